@@ -1,7 +1,8 @@
 """Where a monotone function meets a target."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +17,31 @@ from .._core.roots import find_root, split_bracket
 from .._core.staging import Staged, stage
 from .results import Solution, Status
 
+Gap = Callable[[Array], Array]
+
+# Growing eightfold this many times, a search towards an infinite bound covers 45 orders of magnitude.
+_WIDENINGS = 50
+# Enough to widen fully, and then to halve the way to the edge of the domain down to the last digit.
+_BRACKET_STEPS = 120
+# Enough to find the exponent of any edge, and then its digits.
+_EDGE_STEPS = 200
+# A root is flat if the target is still met this far from it, relatively. It is well above the error of the root.
+_BESIDE = 1e-9
+_LAST_DIGIT = 4 * float(jnp.finfo(jnp.float64).eps)
+# A function that only tends to its target seems to reach it: by underflow at 0, and elsewhere by rounding, with a
+# relative slope of about 1e-14.
+_UNDERFLOW, _VANISHING_SLOPE = 1e-250, 1e-13
+
 
 def solve(fn: Callable[[Any], Any], target: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Solution:
     """The `x` between `lower` and `upper` at which the monotone `fn(x)` equals `target`.
 
-    `fn` may rise or fall, and may be infinite over part of the range; so may the bounds. `target` and the
-    bounds broadcast. It runs under `jit` and `vmap`, and `x` is differentiable with respect to `target` and
-    anything that `fn` closes over. If the target is out of reach, `x` is NaN and `converged` is false.
+    `fn` may rise or fall, and may be infinite or NaN towards either end. The bounds may be infinite, and
+    broadcast with `target`. It runs under `jit` and `vmap`, and `x` is differentiable with respect to `target`
+    and anything that `fn` closes over. If the target is out of reach, `x` is NaN and `converged` is false.
+
+    Where `fn` equals the target over a stretch, `x` is where that flat part starts: its lower end, or its upper end
+    if it reaches down to `lower`.
 
     >>> import jaxq as jq
     >>> solve(lambda rate: jq.GIM1(jq.Exponential(1.0), rate).mean_sojourn(), 0.5, 0.1, 100.0)
@@ -44,27 +63,84 @@ def _solve_all(fn: Staged, *arrays: Array) -> Solution:
     return over_scenarios(lambda *scalars: _solve(fn, *scalars), arrays, shapes)
 
 
-def _bracket(gap: Callable[[Array], Array], lower: Array, upper: Array) -> tuple[Array, Array]:
+class _Ends(NamedTuple):
+    points: Array  # the outermost points at which the gap is a number
+    values: Array
+    limits: Array  # the bounds, or the innermost points at which it is NaN
+    steps: Array
+
+
+def _bracket(gap: Gap, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Finite ends at which `gap` is not NaN, with its values there; of opposite signs if that can be had."""
-    ends, outward = jnp.stack([lower, upper]), jnp.array([-1.0, 1.0])
-    anchor = jnp.where(jnp.isinf(ends[::-1]), 0.0, ends[::-1])
+    bounds, outward = jnp.stack([lower, upper]), jnp.array([-1.0, 1.0])
+    anchor = jnp.where(jnp.isinf(bounds[::-1]), 0.0, bounds[::-1])
     size = jnp.where(anchor == 0, 1.0, jnp.abs(anchor))
 
-    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        points, values, k = state
-        farther = anchor + outward * size * 8.0**k
-        # An end may be just outside the domain, as a rate of 0 is.
-        width = jnp.where(jnp.isinf(upper - lower), size[::-1], upper - lower)
-        inward = ends - outward * width * jnp.where(k == 0, 0.0, jnp.minimum(10.0 ** (3 * k - 21), 0.5))
-        points = jnp.where(jnp.isinf(ends), farther, jnp.where(jnp.isnan(values), inward, points))
-        return points, lax.map(gap, points), k + 1
+    def inside(k: Array) -> Array:
+        """The `k`th guess at a point of the domain, from each bound."""
+        near_and_far = size[::-1] * 2 ** jnp.where(k % 2 == 0, k / 4, -k / 4)
+        distance = jnp.where(jnp.isinf(upper - lower), near_and_far, (upper - lower) * 2 ** (-(k + 1) / 2))
+        return bounds - outward * jnp.where(k == 0, 0.0, distance)
 
-    def searching(state: tuple[Any, ...]) -> Array:
-        _, values, k = state
-        hopeful = jnp.where(jnp.any(jnp.isinf(ends)), k < 50, jnp.any(jnp.isnan(values)) & (k < 8))
-        return ~(jnp.prod(jnp.sign(values)) <= 0) & hopeful
+    def attempt(ends: _Ends) -> _Ends:
+        points, values, limits, k = ends
+        lost = jnp.isnan(values)
+        farther = anchor + outward * size * 8.0 ** jnp.minimum(k, _WIDENINGS)
+        between = split_bracket(jnp.minimum(points, limits), jnp.maximum(points, limits))
+        trials = jnp.select([jnp.isinf(limits), lost, points == limits], [farther, inside(k), points], between)
+        found = lax.map(gap, trials)
+        valid = ~jnp.isnan(found)
+        points, values = jnp.where(valid, trials, points), jnp.where(valid, found, values)
+        # An end that has no valid point of its own starts from the other's.
+        borrow = jnp.isnan(values)
+        points, values = jnp.where(borrow, points[::-1], points), jnp.where(borrow, values[::-1], values)
+        return _Ends(points, values, jnp.where(~valid & ~lost, trials, limits), k + 1)
 
-    return lax.while_loop(searching, attempt, (ends, jnp.full(2, jnp.nan), jnp.zeros(())))[:2]
+    def searching(ends: _Ends) -> Array:
+        points, values, limits, k = ends
+        # With the target met at both ends, the edge of the flat part lies farther out.
+        bracketed = (jnp.prod(jnp.sign(values)) <= 0) & jnp.any(values != 0)
+        resolution = jnp.maximum(_LAST_DIGIT * jnp.abs(points), size * 8.0**-_WIDENINGS)
+        room = jnp.where(jnp.isinf(limits), k < _WIDENINGS, jnp.abs(limits - points) > resolution)
+        return ~bracketed & jnp.any(room | jnp.isnan(values)) & (k < _BRACKET_STEPS)
+
+    return lax.while_loop(searching, attempt, _Ends(bounds, jnp.full(2, jnp.nan), bounds, jnp.zeros(())))[:2]
+
+
+class _Edge(NamedTuple):
+    inner: Array  # meets the target
+    outer: Array  # does not
+    miss: Array  # the gap and its slope: at the root if that is not flat, and otherwise at `outer`
+    slope: Array
+    is_flat: Array
+    steps: Array
+
+
+def _flat_edge(gap: Gap, root: Array, end: Array, reach: Array) -> _Edge:
+    """Check the `root`. If the gap stays 0 from there towards `end`, find where it ceases to."""
+    beside = root + jnp.clip(end - root, -_BESIDE * reach, _BESIDE * reach)
+
+    def attempt(edge: _Edge) -> _Edge:
+        middle = split_bracket(jnp.minimum(edge.inner, edge.outer), jnp.maximum(edge.inner, edge.outer))
+        x = jnp.select([edge.steps == 0, edge.steps == 1], [root, beside], middle)
+        miss, slope = jax.jvp(gap, (x,), (jnp.ones(()),))
+        on_flat, off_flat = (edge.steps > 0) & (miss == 0), (edge.steps > 1) & (miss != 0)
+        noted = (edge.steps == 0) | off_flat
+        return _Edge(
+            jnp.where(on_flat, x, edge.inner),
+            jnp.where(off_flat, x, edge.outer),
+            jnp.where(noted, miss, edge.miss),
+            jnp.where(noted, slope, edge.slope),
+            edge.is_flat | (on_flat & (x != root)),
+            edge.steps + 1,
+        )
+
+    def searching(edge: _Edge) -> Array:
+        wide = jnp.abs(edge.outer - edge.inner) > _LAST_DIGIT * jnp.abs(edge.inner)
+        return (edge.steps < 2) | (edge.is_flat & wide & (edge.steps < _EDGE_STEPS))
+
+    unknown = jnp.full((), jnp.nan, float)
+    return lax.while_loop(searching, attempt, _Edge(root, end, unknown, unknown, jnp.array(False), jnp.array(0)))
 
 
 def _solve(fn: Staged, target: Array, lower: Array, upper: Array) -> Solution:
@@ -74,16 +150,35 @@ def _solve(fn: Staged, target: Array, lower: Array, upper: Array) -> Solution:
         value = fn(x)
         return guarded(~jnp.isinf(value), relative, value, target, otherwise=jnp.sign(lax.stop_gradient(value)))
 
-    frozen = lax.stop_gradient((fn, target))
-    (low, high), values = _bracket(lambda x: gap(*frozen, x), *lax.stop_gradient((lower, upper)))
+    frozen = functools.partial(gap, *lax.stop_gradient((fn, target)))
+    lower, upper = lax.stop_gradient((lower, upper))
+    (low, high), values = _bracket(frozen, lower, upper)
     bracketed = (jnp.prod(jnp.sign(values)) <= 0) & (lower <= upper)
+    met_low, met_high = values == 0
     sign = jnp.where(values[1] >= values[0], 1.0, -1.0)
-    start = jnp.select([~bracketed, values[0] == 0, values[1] == 0], [jnp.nan, low, high], split_bracket(low, high))
-    x = find_root(lambda x: sign * gap(fn, target, x), start, low, high, tolerance=1e-11).x
+    anywhere = jnp.where(jnp.isinf(lower), jnp.clip(0.0, low, high), low)
+    start = jnp.select(
+        [~bracketed, met_low & met_high, met_low, met_high], [jnp.nan, anywhere, low, high], split_bracket(low, high)
+    )
+    root = find_root(lambda x: sign * frozen(x), start, low, high, tolerance=1e-11).x
 
-    point = lax.stop_gradient(x)
-    miss, slope = jax.jvp(lambda x: gap(*frozen, x), (point,), (jnp.ones(()),))
-    reach = jnp.maximum(jnp.abs(point), 1e-6 * (high - low) * (low <= 0) * (high >= 0))
-    met = (jnp.abs(miss) <= 1e-9 * (target != 0)) | (jnp.abs(miss) <= 1e-10 * jnp.abs(slope) * reach)
-    status = jnp.select([~bracketed, met], [Status.NOT_BRACKETED, Status.CONVERGED], Status.JUMP)
-    return Solution(status, nan_unless(bracketed & met, x))
+    # A root near 0 has no size of its own.
+    least_reach = jnp.where((low <= 0) & (high >= 0), 1e-6 * (high - low), 0.0)
+    reach = jnp.maximum(jnp.abs(root), least_reach)
+    edge = _flat_edge(frozen, root, jnp.select([met_low & met_high, met_low], [root, high], low), reach)
+    miss, slope = jnp.abs(edge.miss), jnp.abs(edge.slope)
+    met = edge.is_flat | (miss <= jnp.where(target == 0, 0.0, 1e-9)) | (miss <= 1e-10 * slope * reach)
+    fades = jnp.where(target == 0, miss < _UNDERFLOW, slope * jnp.abs(edge.inner) < _VANISHING_SLOPE)
+    only_tends = edge.is_flat & (met_low | met_high) & fades & (miss > 0) & (miss < 1e-15) & (edge.slope != 0)
+    status = jnp.select([~bracketed | only_tends, met], [Status.NOT_BRACKETED, Status.CONVERGED], Status.JUMP)
+
+    # The edge of a flat part moves as the sloping part beside it does.
+    x = edge.inner
+    sloping = jnp.where(edge.is_flat, edge.outer + jnp.sign(edge.outer - x) * 1e-12 * jnp.abs(x), x)
+    moving = lax.custom_root(lambda x: gap(fn, target, x), sloping, lambda _, x: x, _divide_by_slope)
+    return Solution(status, nan_unless(status == Status.CONVERGED, x + (moving - sloping)))
+
+
+def _divide_by_slope(linear: Gap, y: Array) -> Array:
+    slope = linear(jnp.ones_like(y))
+    return y / jnp.where(slope == 0, jnp.nan, slope)
