@@ -1,7 +1,6 @@
 """Minimisation whose answer is itself differentiable."""
 
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from .._core.domains import Condition, Domain, checked, extended_real, real, whole_number
+from .._core.domains import real, whole_number
 from .._core.guards import nan_unless
 from .._core.precision import require_double_precision
 from .._core.staging import Staged, stage
 from . import _first_order
+from ._arguments import as_bounds, as_constraints, as_numbers
 from ._constrained import augmented_lagrangian
 from ._newton import Box, Cost, finite_start, newton, typical_size
 from .results import Optimum, Status
@@ -58,84 +58,16 @@ def minimize(
     default_steps = 300 if method == "newton" else 5000
     steps = whole_number("max_steps", default_steps if max_steps is None else max_steps, 1, 10**9)
     args = args if isinstance(args, tuple) else (args,)
-    x0 = _numbers("x0", x0, real)
+    x0 = as_numbers("x0", x0, real)
     if sum(map(np.size, jax.tree.leaves(x0))) == 0:
         raise ValueError("x0 must hold at least one number, but it is empty.")
     lower, upper = as_bounds(lower, upper, x0)
-    limits = as_constraints(constraints, args)
+    limits = as_constraints(constraints, fn, args)
     problem, (shape, _) = stage(lambda x: (fn(x, *args), limits(x)), x0)
     if getattr(shape, "shape", None) not in ((), (1,)):
         found = f"shape {shape.shape}" if hasattr(shape, "shape") else type(shape).__name__
         raise ValueError(f"fn must return one number, but it returned {found}. Sum it, or use jax.vmap.")
     return _minimize(problem, x0, lower, upper, method, steps)
-
-
-def as_bounds(lower: Any, upper: Any, x0: Any) -> tuple[Any, Any]:
-    """Both bounds, checked, with the structure and shapes of `x0`."""
-    lower, upper = _bound("lower", lower, x0, -np.inf), _bound("upper", upper, x0, np.inf)
-    with jax.ensure_compile_time_eval():
-        for low, high in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
-            Condition(low <= high, "lower must not exceed upper, but got {} and {}.", (low, high)).enforce()
-    return lower, upper
-
-
-def as_constraints(constraints: Any, args: tuple[Any, ...]) -> Callable[[Any], Any]:
-    """One function of `x` alone, with floating-point results."""
-
-    def call(constraint: Any, x: Any) -> Any:
-        if not callable(constraint):
-            raise TypeError(
-                f"constraints must be a function of x that is at most 0 where feasible, but got {constraint!r}."
-            )
-        try:
-            inspect.signature(constraint).bind(x, *args)
-        except (TypeError, ValueError):
-            return constraint(x)
-        return constraint(x, *args)
-
-    def as_limit(value: Any) -> Array:
-        if jnp.asarray(value).dtype == bool:
-            raise TypeError("constraints must return numbers, not truth values. For a <= b, return a - b.")
-        return jnp.asarray(value, float)
-
-    def limits(x: Any) -> Any:
-        several = isinstance(constraints, list | tuple)
-        found = [call(each, x) for each in constraints] if several else call(constraints, x)
-        return jax.tree.map(as_limit, found, is_leaf=_is_numbers)
-
-    return (lambda x: None) if constraints is None else limits
-
-
-def _is_numbers(node: Any) -> bool:
-    return isinstance(node, list) and all(
-        _is_numbers(item) or np.isscalar(item) or getattr(item, "shape", None) == () for item in node
-    )
-
-
-def _numbers(name: str, tree: Any, domain: Domain) -> Any:
-    return jax.tree.map(lambda leaf: checked(name, leaf, domain), tree, is_leaf=_is_numbers)
-
-
-def _bound(name: str, bound: Any, x0: Any, default: float) -> Any:
-    """`bound`, a prefix of the structure of `x0` in which a dict may leave keys out, broadcast to `x0`."""
-
-    def spread(part: Any, x: Any) -> Any:
-        if isinstance(part, dict) and isinstance(x, dict) and part.keys() <= x.keys():
-            return {key: spread(part.get(key), item) for key, item in x.items()}
-        if isinstance(part, list | tuple) and hasattr(x, "shape"):
-            part = [default if item is None else item for item in part]
-        elif part is not None and not jax.tree_util.all_leaves([part]):
-            return jax.tree.map(spread, part, x, is_leaf=lambda node: node is not part)
-        value = checked(name, default if part is None else part, extended_real)
-        broadcast = jnp.broadcast_to if isinstance(value, jax.Array) else np.broadcast_to
-        return jax.tree.map(lambda leaf: broadcast(value, leaf.shape), x)
-
-    try:
-        return spread(bound, x0)
-    except ValueError as error:
-        if name in str(error):
-            raise
-        raise ValueError(f"{name} must be a number, or match the structure and shapes of x0: {error}") from None
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))

@@ -20,6 +20,9 @@ class Status(enum.IntEnum):
     INFEASIBLE = 6
     NOT_BRACKETED = 7
     JUMP = 8
+    NOT_A_MINIMUM = 9
+    INVALID = 10
+    NO_DIRECTION = 11
 
 
 _MESSAGES = {
@@ -34,6 +37,12 @@ _MESSAGES = {
     Status.INFEASIBLE: "Infeasible: no point was found that meets all the constraints within the bounds.",
     Status.NOT_BRACKETED: "The target is not reached between lower and upper. Widen them.",
     Status.JUMP: "The function jumps past the target, or is NaN on the way to it.",
+    Status.NOT_A_MINIMUM: "The slope is all but zero here, yet the cost is lower close by. Start elsewhere, or add "
+    "bounds if the cost falls without end.",
+    Status.INVALID: "The function is NaN for some numbers of servers, and the target was not met before them. Check "
+    "that every parameter is valid, and that there is room for more servers.",
+    Status.NO_DIRECTION: "The measure is the same for any number of servers, so it does not show which side of the "
+    'target is the good one. Pass direction="rising" or direction="falling".',
 }
 
 

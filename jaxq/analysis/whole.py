@@ -1,5 +1,6 @@
 """From a continuous optimum to whole numbers of servers."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,69 +10,129 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core.domains import TracedSizeError, checked, real, whole_number
+from .._core.domains import TracedSizeError, checked, one_of, real, whole_number
 from .._core.parameters import Result
 from .._core.precision import require_double_precision
 from .._core.staging import Staged, stage
-from .minimize import as_bounds, as_constraints, minimize
-from .results import Optimum, Solution, Status
+from ._arguments import as_bounds, as_constraints
+from ._fewest import FALLING, RISING, UNKNOWN, search
+from .minimize import minimize
+from .results import Optimum, Solution
 
+_DIRECTIONS = {None: UNKNOWN, "rising": RISING, "falling": FALLING}
+# The most that GIMc takes.
+_MOST_PLAIN_SERVERS = 100_000
+# Beyond this, floats skip whole numbers.
+_MOST_SERVERS = 2**52
 # Swaps are tried among this many of the best single moves in each direction.
 _CANDIDATES = 16
 _MOVES_A_NODE = 50
 
 
-def fewest_servers(fn: Callable[[Any], Any], target: ArrayLike, lower: int = 1, upper: int = 1_000_000) -> Solution:
+def fewest_servers(
+    fn: Callable[[Any], Any],
+    target: ArrayLike,
+    lower: int = 1,
+    upper: int = 1_000_000,
+    *,
+    direction: str | None = None,
+) -> Solution:
     """The least whole number from `lower` to `upper` at which the monotone `fn(servers)` meets `target`.
 
     A measure that falls with servers must be at most the target, and one that rises at least the target. If `fn`
-    broadcasts over a batch of problems, all are solved at once. Where `upper` servers are not enough, `x` is NaN
-    and `converged` is false. It runs under `jit` and `vmap`.
+    returns a batch or `target` is an array, all are solved at once. `fn` may be NaN or invalid at either end. Where
+    no number is enough, `x` is NaN and `converged` is false. It runs under `jit` and `vmap`.
+
+    `direction` is `"rising"` or `"falling"`. By default it is read from the measure, outside the range if that is
+    flat. One that never changes, as with no load, takes the direction of the rest of its batch.
 
     >>> import jaxq as jq
     >>> fewest_servers(lambda servers: jq.MMc([0.1, 95.0], 1.0, servers).prob_wait(), 0.2)
     Solution(x=[1, 106], converged=[True, True])
     """
     require_double_precision()
-    lower = whole_number("lower", lower, 0, 2**52)
-    upper, goal = whole_number("upper", upper, lower, 2**52), checked("target", target, real)
+    lower = whole_number("lower", lower, 0, _MOST_SERVERS)
+    upper, goal = whole_number("upper", upper, lower, _MOST_SERVERS), checked("target", target, real)
+    told = _DIRECTIONS[one_of("direction", direction, tuple(_DIRECTIONS))]
     try:
-        shape = np.broadcast_shapes(stage(fn, jax.ShapeDtypeStruct((), float))[1].shape, goal.shape)
-        return _search_compiled(
-            stage(fn, jax.ShapeDtypeStruct(shape, float))[0], jnp.broadcast_to(goal, shape), lower, upper
-        )
-    except TracedSizeError:  # The model needs plain whole numbers, as GIMc does.
-        goal = np.broadcast_arrays(goal, fn(lower))[0]
-        return _search(lambda servers: fn(np.asarray(servers)), goal, lower, min(upper, 100_000), _plain_loop)
+        staged, result = stage(fn, jax.ShapeDtypeStruct((), float))
+    except TracedSizeError:
+        return _search_plainly(fn, goal, lower, max(lower, min(upper, _MOST_PLAIN_SERVERS)), told)
+    goal = jnp.broadcast_to(goal, np.broadcast_shapes(result.shape, goal.shape))
+    batched = _for_whole_batch(fn, result.shape, goal.shape)
+    if batched is None:
+        return _search_compiled(staged, goal, lower, upper, told, one_at_a_time=True)
+    return _search_compiled(batched, goal, lower, upper, told, one_at_a_time=False)
 
 
-def _plain_loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
-    while unfinished(state):
-        state = step(state)
-    return state
+def _for_whole_batch(fn: Callable[[Any], Any], own: tuple[int, ...], shape: tuple[int, ...]) -> Staged | None:
+    """`fn`, whose result has the shape `own`, for an array of servers; `None` unless it gives each their own value.
+
+    A total over a network would take the array for one number a node. An extra axis, longer than any, shows that up.
+    """
+    if own == ():
+        return None
+    extra = max(shape) + 1
+    try:
+        widened = jax.eval_shape(lambda servers: fn(servers), jax.ShapeDtypeStruct((extra,) + (1,) * len(own), float))
+        staged, result = stage(fn, jax.ShapeDtypeStruct(shape, float))
+    except (TypeError, ValueError):
+        return None
+    return staged if widened.shape == (extra, *own) and result.shape == shape else None
 
 
-def _search(fn: Callable[[Array], Array], goal: Any, lower: ArrayLike, upper: ArrayLike, loop: Any) -> Solution:
-    low, high = (jnp.full(goal.shape, end, float) for end in (lower, upper))
-    first, last = fn(low), fn(high)
-    meets = lambda value: jnp.where(last > first, value >= goal, value <= goal)
+@functools.partial(jax.jit, static_argnames="one_at_a_time")
+def _search_compiled(fn: Staged, goal: Array, lower: Array, upper: Array, told: Array, one_at_a_time: bool) -> Solution:
+    fn, goal = lax.stop_gradient((fn, goal))
 
-    # Too few at `low`, enough at `high`. Doubling first keeps the trial sizes near the answer.
-    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = state
-        middle = jnp.minimum(jnp.ceil((low + high) / 2), 2 * low + 2)
-        enough = meets(fn(middle)) | (middle == high)
-        return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
+    def own_value(problem: tuple[Array, Array]) -> Array:
+        servers, index = problem
+        return jnp.broadcast_to(fn(servers), goal.shape).ravel()[index]
 
-    start = low, jnp.where(meets(first) | ~meets(last), low, high)
-    servers = loop(lambda state: jnp.any(state[1] - state[0] > 1), halve, start)[1]
-    found = meets(last) | meets(first)
-    return Solution(jnp.where(found, Status.CONVERGED, Status.NOT_BRACKETED), jnp.where(found, servers, jnp.nan))
+    def measure(servers: Array) -> Array:
+        if not one_at_a_time or goal.shape == ():
+            values = fn(servers)
+        elif jax.eval_shape(fn, jnp.zeros(())).shape == ():
+            values = jax.vmap(fn)(servers.ravel())
+        else:
+            values = lax.map(own_value, (servers.ravel(), jnp.arange(goal.size)))
+        return values.reshape(goal.shape).astype(float)
+
+    return search(measure, goal, lower, upper, told, lax.while_loop)
 
 
-@jax.jit
-def _search_compiled(fn: Staged, goal: Array, lower: Array, upper: Array) -> Solution:
-    return _search(lax.stop_gradient(fn), lax.stop_gradient(goal), lower, upper, lax.while_loop)
+def _search_plainly(fn: Callable[[Any], Any], goal: Any, lower: int, upper: int, told: int) -> Solution:
+    """The search for a model that needs plain whole numbers, as GIMc does, and raises an error at invalid ones."""
+    errors: list[ValueError] = []
+
+    @functools.cache
+    def values_with(servers: float) -> np.ndarray:
+        try:
+            return np.asarray(fn(np.asarray(servers)), float)
+        except ValueError as error:
+            errors.append(error)
+            return np.array(np.nan)
+
+    def measure(servers: Array) -> Array:
+        counts, values = np.asarray(servers), np.empty(shape)
+        for count in np.unique(counts):
+            values = np.where(counts == count, values_with(float(count)), values)
+        return jnp.asarray(values)
+
+    def loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+        while unfinished(state):
+            state = step(state)
+        return state
+
+    # The first valid number gives the shape of the batch. If there is none, the fault is not in the servers.
+    for step in (0, *(2**power for power in range(upper.bit_length() + 1))):
+        known = len(errors)
+        shape = np.broadcast_shapes(values_with(float(min(lower + step, upper))).shape, goal.shape)
+        if len(errors) == known:
+            break
+        if lower + step >= upper:
+            raise errors[0]
+    return search(measure, jnp.broadcast_to(goal, shape), lower, upper, told, loop)
 
 
 class Allocation(Result):
@@ -109,11 +170,12 @@ def allocate_servers(
     >>> allocate_servers(number, [3, 6], constraints=lambda servers: servers.sum() - 9).x
     array([3, 6])
     """
+    args = args if isinstance(args, tuple) else (args,)
     start = np.asarray(checked("x0", x0, real))
     low, high = as_bounds(lower, upper, start)
     low, high = np.ceil(low), np.floor(high)
     relaxed = minimize(fn, start, args=args, lower=low, upper=high, constraints=constraints)
-    limits = as_constraints(constraints, args)
+    limits = as_constraints(constraints, fn, args)
     problem, _ = stage(lambda x: (fn(x, *args), limits(x)), start)
 
     def assess(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +184,8 @@ def allocate_servers(
         outside = ~(cost < np.inf) | np.isnan(excess) | np.any((points < low.ravel()) | (points > high.ravel()), axis=1)
         return np.where(outside, np.inf, cost), np.where(outside, np.inf, excess)
 
-    x = _descend(assess, np.clip(np.ceil(np.asarray(relaxed.x) - 1e-6), low, high).ravel())
+    rounded = np.ceil(np.clip(relaxed.x, -_MOST_SERVERS, _MOST_SERVERS) - 1e-6)
+    x = _descend(assess, np.clip(rounded, low, high).ravel())
     value, excess = (float(found[0]) for found in assess(x[None]))
     gap = value - float(relaxed.value) if relaxed.converged and excess == 0 else np.nan
     return Allocation(x.reshape(start.shape).astype(int), value, excess == 0, gap, relaxed)

@@ -1,0 +1,102 @@
+"""The start, bounds and constraints that a user gives to a minimiser, checked and put in one form."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.domains import Condition, Domain, checked, extended_real
+
+
+def as_bounds(lower: Any, upper: Any, x0: Any) -> tuple[Any, Any]:
+    """Both bounds, checked, with the structure and shapes of `x0`."""
+    lower, upper = _bound("lower", lower, x0, -np.inf), _bound("upper", upper, x0, np.inf)
+    with jax.ensure_compile_time_eval():
+        for low, high in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
+            Condition(low <= high, "lower must not exceed upper, but got {} and {}.", (low, high)).enforce()
+    return lower, upper
+
+
+def as_constraints(constraints: Any, fn: Callable[..., Any], args: tuple[Any, ...]) -> Callable[[Any], Any]:
+    """One function of `x` alone, with floating-point results."""
+
+    def call(constraint: Any, x: Any) -> Any:
+        if not callable(constraint):
+            raise TypeError(
+                f"constraints must be a function of x that is at most 0 where feasible, but got {constraint!r}."
+            )
+        return constraint(x, *_arguments_for(constraint, fn, args))
+
+    def as_limit(value: Any) -> Array:
+        if jnp.asarray(value).dtype == bool:
+            raise TypeError("constraints must return numbers, not truth values. For a <= b, return a - b.")
+        return jnp.asarray(value, float)
+
+    def limits(x: Any) -> Any:
+        several = isinstance(constraints, list | tuple)
+        found = [call(each, x) for each in constraints] if several else call(constraints, x)
+        return jax.tree.map(as_limit, found, is_leaf=_is_numbers)
+
+    return (lambda x: None) if constraints is None else limits
+
+
+def _arguments_for(constraint: Callable[..., Any], fn: Callable[..., Any], args: tuple[Any, ...]) -> list[Any]:
+    """What follows `x` in a call of `constraint`.
+
+    A parameter with a default keeps it, unless `fn` has one of the same name in the same place.
+    """
+    try:
+        inspect.signature(constraint).bind(None, *args)
+    except (TypeError, ValueError):
+        return []
+    shared = [parameter.name for parameter in _positional(fn)[1:]]
+    values = list(args)
+    for place, parameter in enumerate(_positional(constraint)[1 : 1 + len(args)]):
+        is_shared = place < len(shared) and shared[place] == parameter.name
+        if parameter.default is not parameter.empty and not is_shared:
+            values[place] = parameter.default
+    return values
+
+
+def _positional(fn: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        parameters = inspect.signature(fn).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [each for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
+
+
+def _is_numbers(node: Any) -> bool:
+    return isinstance(node, list) and all(
+        _is_numbers(item) or np.isscalar(item) or getattr(item, "shape", None) == () for item in node
+    )
+
+
+def as_numbers(name: str, tree: Any, domain: Domain) -> Any:
+    return jax.tree.map(lambda leaf: checked(name, leaf, domain), tree, is_leaf=_is_numbers)
+
+
+def _bound(name: str, bound: Any, x0: Any, default: float) -> Any:
+    """`bound`, a prefix of the structure of `x0` in which a dict may leave keys out, broadcast to `x0`."""
+
+    def spread(part: Any, x: Any) -> Any:
+        if isinstance(part, dict) and isinstance(x, dict) and part.keys() <= x.keys():
+            return {key: spread(part.get(key), item) for key, item in x.items()}
+        if isinstance(part, list | tuple) and hasattr(x, "shape"):
+            part = [default if item is None else item for item in part]
+        elif part is not None and not jax.tree_util.all_leaves([part]):
+            return jax.tree.map(spread, part, x, is_leaf=lambda node: node is not part)
+        value = checked(name, default if part is None else part, extended_real)
+        broadcast = jnp.broadcast_to if isinstance(value, jax.Array) else np.broadcast_to
+        return jax.tree.map(lambda leaf: broadcast(value, leaf.shape), x)
+
+    try:
+        return spread(bound, x0)
+    except ValueError as error:
+        if name in str(error):
+            raise
+        raise ValueError(f"{name} must be a number, or match the structure and shapes of x0: {error}") from None
