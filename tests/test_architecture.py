@@ -3,6 +3,7 @@
 import ast
 import inspect
 import operator
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -33,6 +34,27 @@ def test_imports_point_down():
                 assert {module, module.split(".")[0]} & MAY_IMPORT[folders[0]], f"{path} imports {module}"
             elif isinstance(node, ast.Import | ast.ImportFrom):
                 assert "jaxq" not in ast.unparse(node), path
+
+
+SEMI_PRIVATE = re.compile(
+    r"jax\.(core|extend|interpreters|experimental|custom_batching|custom_derivatives|ad_checkpoint|lib|_\w+)\b"
+    r"|(equinox|eqx)\.(internal|_\w+)|jaxlib"
+)
+
+
+def dotted_names(source):
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Attribute):
+            yield ast.unparse(node)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_the_semi_private_parts_of_jax_are_used_in_one_file():
+    users = {p for p in PACKAGE.rglob("*.py") if any(map(SEMI_PRIVATE.match, dotted_names(p.read_text("utf-8"))))}
+    assert users == {PACKAGE / "_core" / "internals.py"}
 
 
 def test_heavy_libraries_load_on_first_use():

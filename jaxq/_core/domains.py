@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 
+from .internals import is_traced as is_traced
 from .precision import require_double_precision
+from .values import is_frozen
 
 
 class Domain(NamedTuple):
@@ -32,8 +33,11 @@ right_half_plane = Domain(
 )
 
 
-def is_traced(value: Any) -> bool:
-    return isinstance(value, Tracer)
+def is_readable(value: Any) -> bool:
+    """Whether this process has the numbers in `value`: it is not traced, nor partly on another machine."""
+    if isinstance(value, jax.Array):
+        return not is_traced(value) and (value.is_fully_addressable or value.is_fully_replicated)
+    return True
 
 
 def checked(name: str, value: Any, domain: Domain) -> Any:
@@ -41,7 +45,7 @@ def checked(name: str, value: Any, domain: Domain) -> Any:
     if type(value) is float and domain.contains(value):
         return np.array(value)
     array = _as_array(name, value, domain.allows_complex)
-    if not is_traced(array):
+    if is_readable(array):
         concrete = np.asarray(array)
         with np.errstate(invalid="ignore"):
             inside = domain.contains(concrete)
@@ -57,7 +61,7 @@ def _as_array(name: str, value: Any, allows_complex: bool) -> Any:
         value = jnp.asarray(value)
     if isinstance(value, jax.Array):
         require_double_precision()
-    else:
+    elif not is_frozen(value):
         # Left in NumPy, which is far quicker to check; copied, so that the owner cannot change it later.
         try:
             array = np.array(np.ma.filled(value * 1.0, np.nan) if np.ma.isMaskedArray(value) else value)

@@ -8,6 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .internals import in_any_scenario as in_any_scenario
+from .internals import is_zero_tangent as is_zero_tangent
+from .internals import undefined_slope
+
 
 def gate(ok: ArrayLike, operands: Any) -> Any:
     """`operands` unchanged, except that no derivative, not even NaN, passes through where `ok` is false."""
@@ -67,10 +71,6 @@ def nan_unless(ok: ArrayLike, value: Array, inputs: Sequence[Any] = ()) -> Array
     return _masked(value, jnp.where(ok, 1.0, jnp.nan), tuple(inputs))
 
 
-def is_zero_tangent(tangent: Any) -> bool:
-    return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
-
-
 @jax.custom_jvp
 def _masked(value: Array, mask: Array, inputs: tuple[Any, ...]) -> Array:
     return value * mask
@@ -91,15 +91,18 @@ def _masked_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Ar
 _masked.defjvp(_masked_jvp, symbolic_zeros=True)
 
 
-@jax.custom_batching.custom_vmap
-def in_any_scenario(flag: Array) -> Array:
-    """Whether `flag` holds anywhere, across `vmap` too: a `cond` on this stays a real branch."""
-    return jnp.any(flag)
+def without_derivative_in(count: Array, value: Array) -> Array:
+    """A finite `value`, whose derivative in the whole number `count` is NaN: 0 would say that it does not matter."""
+    zero = _zero_with_undefined_slope(count)
+    return value * (1 + zero) + zero
 
 
-@in_any_scenario.def_vmap
-def _in_any_scenario_vmap(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return in_any_scenario(flag), False
+@jax.custom_jvp
+def _zero_with_undefined_slope(count: Array) -> Array:
+    return jnp.zeros_like(count)
+
+
+_zero_with_undefined_slope.defjvps(lambda tangent, *_: undefined_slope(tangent))
 
 
 def replace_where(needed: Array, compute: Callable[[], Any], default: Any) -> Any:

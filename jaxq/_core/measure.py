@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 
 from .domains import Domain, checked
 from .guards import nan_unless
+from .internals import trace_state
+from .labels import labels_of, require_aligned
 from .parameters import Parametric, batch_shape
+from .placement import wherever_placed
 from .precision import require_double_precision
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -43,6 +45,7 @@ def measure(method: Any = None, /, **checks: Check) -> Any:
     @functools.wraps(method)
     def wrapper(self: Parametric, *args: Any, **kwargs: Any) -> Any:
         require_double_precision()
+        known = _nested.get()
         arrays, options = {}, []
         if checks or args or kwargs:
             bound = signature.bind(self, *args, **kwargs)
@@ -52,17 +55,18 @@ def measure(method: Any = None, /, **checks: Check) -> Any:
                     arrays[name] = checked(name, bound.arguments[name], check)
                 else:
                     options.append((name, check(name, bound.arguments[name])))
+            if labels := [label for name in arrays for label in labels_of(name, bound.arguments[name])]:
+                require_aligned([*self._scenario_labels(), *labels])
         domains = tuple((name, checks[name]) for name in arrays)
-        leaves, tree = jax.tree.flatten(self)
-        # A user's subclass may hold integers, strings or functions: those are compiled in.
+        leaves, tree = jax.tree.flatten(self._prepared() if known is None else self)
+        # A user's subclass may hold counts, strings or functions: those are compiled in.
         fixed = tuple(None if isinstance(leaf, _NUMERIC) else leaf for leaf in leaves)
         numbers = [leaf for leaf in leaves if isinstance(leaf, _NUMERIC)]
-        known = _nested.get()
         call = method, tree, fixed, domains, tuple(options)
         numbers += arrays.values()
         if known is None:
             return _compiled(call, *numbers)
-        key = call, get_opaque_trace_state(), list(map(id, numbers))
+        key = call, trace_state(), list(map(id, numbers))
         if not any(key == entry[0] for entry in known):
             known.append((key, _evaluate(call, *numbers), numbers))  # Holding `numbers` keeps their ids theirs.
         return next(entry[1] for entry in known if key == entry[0])
@@ -97,7 +101,11 @@ def _evaluate(call: tuple[Any, ...], *numbers: Any) -> Any:
 
     model, arrays = rebuild(numbers)
     shapes = [shape for shape, leaf in zip(model._scenario_shapes(), fixed, strict=True) if leaf is None]
-    return over_scenarios(scenario, numbers, shapes + [(name, a.shape) for name, a in arrays.items()])
+    shapes += [(name, array.shape) for name, array in arrays.items()]
+    if _nested.get() is not None:
+        return over_scenarios(scenario, numbers, shapes)
+    ranks = [len(shape) for _, shape in shapes]
+    return wherever_placed(lambda *numbers: over_scenarios(scenario, numbers, shapes), numbers, ranks)
 
 
 _compiled = jax.jit(_evaluate, static_argnums=0)

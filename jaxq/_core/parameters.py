@@ -1,66 +1,49 @@
 """The base of every distribution and model: fields that declare their range and rank."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .domains import Condition, Domain, checked, is_traced, whole_number
+from .domains import Condition, is_readable, is_traced, whole_number
+from .fields import PLAIN, as_parameter, converted, declared_fields, fixed_size, parameter, size_bound, size_bounds
+from .labels import Label, labels_of, require_aligned
+from .undeclared import with_real_leaves
+from .values import Value
+
+__all__ = [
+    "Parametric",
+    "Real",
+    "Result",
+    "batch_shape",
+    "converted",
+    "declared_fields",
+    "describe",
+    "fixed_size",
+    "labelled_by",
+    "parameter",
+    "size_bound",
+]
 
 # The type of a numeric field: it accepts numbers, lists and arrays, and holds an array.
 Real: TypeAlias = Any
 
-
-class Spec(NamedTuple):
-    """What a numeric field holds for one scenario."""
-
-    domain: Domain
-    rank: int
-    time: int
-    shared: bool
+Model = TypeVar("Model", bound="Parametric")
 
 
-def parameter(domain: Domain, *, rank: int = 0, time: int = 0, shared: bool = False, **options: Any) -> Any:
-    """A real field with `rank` axes a scenario, whose unit is time to the power `time`.
+class Parametric(Value):
+    """An immutable pytree whose concrete parameters are checked when it is made.
 
-    If `shared`, one number may stand for a whole vector.
+    `tree_at`, `tree.map` and unpickling go round the constructor. What they make is checked by each measure instead.
     """
-    return eqx.field(metadata={"spec": Spec(domain, rank, time, shared)}, **options)
 
-
-def converted(convert: Callable[[str, Any], Any], **options: Any) -> Any:
-    """A field that `convert(name, value)` checks and normalises."""
-    return eqx.field(metadata={"convert": convert}, **options)
-
-
-def fixed_size(name: str, low: int, high: int) -> Any:
-    """A field that holds one whole number, which sets the size of a computation and is compiled in."""
-    return eqx.field(static=True, converter=lambda value: whole_number(name, value, low, high))
-
-
-def size_bound(name: str, limit: int, least: int = 16) -> Any:
-    """A hidden field: a power of two no less than the whole numbers in field `name`, which set a size."""
-    return eqx.field(metadata={"bounds": (name, limit, least)}, static=True, default=0, kw_only=True, repr=False)
-
-
-@functools.cache
-def _size_bounds(cls: type) -> list[tuple[Any, ...]]:
-    return [(f.name, *f.metadata["bounds"]) for f in dataclasses.fields(cls) if "bounds" in f.metadata]
-
-
-@functools.cache
-def declared_fields(cls: type) -> tuple[tuple[str, Spec | None, Any], ...]:
-    """Each field's name, with its spec or its converter where it has one."""
-    return tuple((f.name, f.metadata.get("spec"), f.metadata.get("convert")) for f in dataclasses.fields(cls))
-
-
-class Parametric(eqx.Module):
-    """An immutable pytree whose concrete parameters are checked when it is made."""
+    # Neither is part of the pytree, and only the constructor sets them. `_ready` is the form that measures take, or
+    # True if that is this object. `_labels` are those of pandas and xarray inputs.
+    __slots__ = ("_labels", "_ready")
 
     # Fields that double as measures, such as a law's `mean`, and so have the shape of the whole batch.
     _measure_fields: ClassVar[tuple[str, ...]] = ()
@@ -69,40 +52,111 @@ class Parametric(eqx.Module):
     __getattribute__ = object.__getattribute__
 
     def __check_init__(self) -> None:
-        batched = False
-        for name, spec, convert in declared_fields(type(self)):
-            value = getattr(self, name)
-            label = f"{type(self).__name__}: {name}"
+        self._settle(is_new=True)
+
+    def _prepared(self) -> Self:
+        """The form that a measure takes: checked, in double precision, and with sizes that fit its values."""
+        ready = getattr(self, "_ready", None)
+        if ready is None:
+            fresh = self._with(_map_parts(Parametric._prepared, self))
+            fresh._settle(is_new=False)
+            return fresh._prepared()
+        return self if ready is True else ready
+
+    def _differentiable(self) -> Self:
+        """As `_prepared`, but with no parameter left out."""
+        fresh = self._with(_map_parts(Parametric._differentiable, self))
+        return fresh._with(fresh._settle(is_new=False))
+
+    def _settle(self, is_new: bool) -> dict[str, Any]:
+        """Convert and check the fields, in place. Returns the further conversions that only measures see."""
+        cls = type(self)
+        batched, undeclared = False, []
+        labels: list[Label] = []
+        for name, spec, convert in declared_fields(cls):
+            value = self.__dict__[name]
             if spec is not None and (value is not None or not self._is_optional(name)):
-                value = checked(label, value, spec.domain)
-                value = value[None] if spec.shared and value.ndim == 0 else value
-                if value.ndim < spec.rank:
-                    kind = "a list or array" if spec.rank == 1 else "a matrix"
-                    raise ValueError(f"{label} must be {kind}, but got shape {value.shape}.")
+                value = as_parameter(cls.__name__, name, value, spec, labels)
                 batched |= value.ndim > spec.rank
+                object.__setattr__(self, name, value)
             elif convert is not None:
-                value = convert(label, value)
-            object.__setattr__(self, name, value)
-        for hidden, name, limit, least in _size_bounds(type(self)):
-            value = getattr(self, name)
-            largest = whole_number(name, value if is_traced(value) else np.max(np.asarray(value), initial=1), 1, limit)
-            object.__setattr__(self, hidden, max(least, 2 ** (largest - 1).bit_length()))
+                object.__setattr__(self, name, convert(f"{cls.__name__}: {name}", value))
+            elif spec is None and type(value) is not float:
+                undeclared.append(name)
+        for_measures = with_real_leaves(self, undeclared, labels) if undeclared else {}
+        parts = _parts(self)
+        self._keep_labels(labels, parts)
+        self._bound_sizes(is_new)
         self._check_sizes()
         if batched:
             shape = batch_shape(self._scenario_shapes())
             for name in self._measure_fields:
                 value = getattr(self, name)
                 object.__setattr__(self, name, (jnp if is_traced(value) else np).broadcast_to(value, shape))
-        if type(self)._conditions is not Parametric._conditions:
-            self._enforce_conditions()
+        if cls._conditions is not Parametric._conditions:
+            self._enforce_conditions(is_new)
+        self._mark_ready(parts, for_measures)
+        return for_measures
+
+    def _mark_ready(self, parts: list["Parametric"], changes: dict[str, Any]) -> None:
+        states = [state for part in parts if (state := getattr(part, "_ready", None)) is not True]
+        if states:
+            if any(state is None for state in states):
+                return  # A part has yet to be checked, which is left to the measure.
+            changes = _map_parts(Parametric._prepared, self._with(changes))
+        changes = changes | self._shortcuts()
+        ready: Any = True
+        if changes:
+            ready = self._with(changes)
+            object.__setattr__(ready, "_ready", True)
+        object.__setattr__(self, "_ready", ready)
+
+    def _with(self, changes: dict[str, Any]) -> Self:
+        """A copy with other values in some fields, not yet checked."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        for name, value in changes.items():
+            object.__setattr__(twin, name, value)
+        return twin
+
+    def _shortcuts(self) -> dict[str, Any]:
+        """Other values for some fields, which give the same measures with less work."""
+        return {}
+
+    def _scenario_labels(self) -> list[Label]:
+        return getattr(self, "_labels", [])
+
+    def _keep_labels(self, labels: list[Label], parts: list["Parametric"]) -> None:
+        labels = labels + self._scenario_labels() + [label for part in parts for label in part._scenario_labels()]
+        if labels:
+            require_aligned(labels)
+            object.__setattr__(self, "_labels", [label for label in labels if label.is_scenario_axis])
+
+    def _bound_sizes(self, is_new: bool) -> None:
+        for hidden, name, limit, least in size_bounds(type(self)):
+            value = getattr(self, name)
+            if is_traced(value) and not is_new:
+                continue  # It was passed into a transformation, and `_is_valid` holds it to the bound that it has.
+            largest = whole_number(name, value if is_traced(value) else np.max(np.asarray(value), initial=1), 1, limit)
+            object.__setattr__(self, hidden, max(least, 2 ** (largest - 1).bit_length()))
 
     def _is_optional(self, name: str) -> bool:
         return self.__dataclass_fields__[name].default is None
 
-    def _enforce_conditions(self) -> None:
-        with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-            for condition in self._conditions():
-                condition._replace(message=f"{type(self).__name__}: {condition.message}").enforce()
+    def _enforce_conditions(self, is_new: bool) -> None:
+        arrays = {name: value for name, value in self.__dict__.items() if isinstance(value, jax.Array)}
+        if not is_new and not all(map(is_readable, jax.tree.leaves(self))):
+            return  # `_is_valid` sees to it.
+        # In NumPy nothing is compiled, and it does not matter how an array is sharded.
+        on_host = {name: np.asarray(value) for name, value in arrays.items() if is_readable(value)}
+        subject = self._with(on_host) if on_host else self
+        object.__setattr__(subject, "_ready", True)  # A condition may call a measure.
+        try:
+            with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+                for condition in subject._conditions():
+                    condition._replace(message=f"{type(self).__name__}: {condition.message}").enforce()
+        finally:
+            object.__setattr__(subject, "_ready", None)
 
     def _check_sizes(self) -> None:
         """Raise if the lengths of vector fields do not fit together."""
@@ -139,12 +193,45 @@ class Parametric(eqx.Module):
                     valid &= leaf._is_valid()
                 elif spec is not None:
                     valid &= jnp.all(spec.domain.contains(leaf))
+        for hidden, name, _, _ in size_bounds(type(self)):
+            valid &= jnp.all(getattr(self, name) <= getattr(self, hidden))
         for condition in self._conditions():
             valid &= jnp.all(condition.holds)
         return valid
 
     def __repr__(self) -> str:
         return _as_call(self, [field.name for field in dataclasses.fields(self) if field.repr])
+
+
+def _parts(model: Parametric) -> list[Parametric]:
+    """The laws and models in the fields of `model`."""
+    found = []
+    for value in model.__dict__.values():
+        if isinstance(value, PLAIN):
+            continue
+        if isinstance(value, Parametric):
+            found.append(value)
+        else:
+            found += [child for child in _children(value) if isinstance(child, Parametric)]
+    return found
+
+
+def _map_parts(fn: Callable[[Parametric], Any], model: Parametric) -> dict[str, Any]:
+    """The fields of `model`, with `fn` applied to the laws and models in them."""
+    is_part = lambda node: isinstance(node, Parametric)
+    apply = lambda node: fn(node) if is_part(node) else node
+    return {
+        name: jax.tree.map(apply, value, is_leaf=is_part) if any(map(is_part, _children(value))) else value
+        for name, value in model.__dict__.items()
+    }
+
+
+def labelled_by(model: Model, **inputs: Any) -> Model:
+    """A new `model`, given the labels of the arrays and laws that its parameters were computed from."""
+    laws = [value for value in inputs.values() if isinstance(value, Parametric)]
+    labels = [label for name, value in inputs.items() for label in labels_of(name, value)]
+    model._keep_labels(labels, laws)
+    return model
 
 
 def _as_call(instance: Any, names: Iterable[str]) -> str:

@@ -14,6 +14,7 @@ def enable_double_precision() -> None:
 def require_double_precision() -> None:
     if not jax.config.read("jax_enable_x64"):
         raise RuntimeError(
-            "jaxq needs double precision (64-bit floats), which is switched off. Unset JAX_ENABLE_X64, "
-            'or call jax.config.update("jax_enable_x64", True).'
+            "jaxq needs double precision (64-bit floats), which is switched off. Make the call inside "
+            "`with jax.enable_x64(True):`, with any jit or grad around it inside too. Or switch it on for the whole "
+            'process. Unset JAX_ENABLE_X64, or call jax.config.update("jax_enable_x64", True).'
         )

@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core.internals import gathered
+from .._core.placement import involves_a_mesh
 from .._core.staging import Staged, widest_array
 
 Key = tuple[str, int | None]  # a variable, and the axis of its derivative
@@ -44,17 +46,21 @@ def evaluate_grid(fn: Staged, axes: list[np.ndarray], grad: bool, progress: bool
     block = min(block, max(16, 2 ** (total - 1).bit_length()))
     # Long tasks keep XLA's threads from splitting a block between them, which costs more than it gains.
     workers = max(len(devices), _cores() if on_cpu else 1)
+    processes, process = jax.process_count(), jax.process_index()
+    on_mesh = involves_a_mesh(leaves)
+    if on_mesh:  # Its devices run every block together.
+        workers, processes, process = 1, 1, 0
     longest = min(_BLOCKS_A_TASK, 4 * block) if on_cpu else 1
-    each = math.ceil(total / (block * workers * jax.process_count()))
+    each = math.ceil(total / (block * workers * processes))
     blocks = math.ceil(each / math.ceil(each / longest))
     size = block * blocks
-    share = size * math.ceil(total / size / jax.process_count())  # Each process takes one stretch of the grid.
-    own = range(min(jax.process_index() * share, total), min((jax.process_index() + 1) * share, total))
+    share = size * math.ceil(total / size / processes)  # Each process takes one stretch of the grid.
+    own = range(min(process * share, total), min((process + 1) * share, total))
     stop_early = threading.Event()
     finished = [0] * workers
 
-    def work(worker: int) -> None:
-        local_fn, local_axes = jax.device_put((fn, axes), devices[worker % len(devices)])
+    def work(worker: int, show: Callable[[int], None] = lambda done: None) -> None:
+        local_fn, local_axes = (fn, axes) if on_mesh else jax.device_put((fn, axes), devices[worker % len(devices)])
 
         starts = itertools.takewhile(lambda _: not stop_early.is_set(), own[worker * size :: workers * size])
 
@@ -68,32 +74,43 @@ def evaluate_grid(fn: Staged, axes: list[np.ndarray], grad: bool, progress: bool
             for result, part in zip(results, parts, strict=True):
                 result[start:stop] = np.asarray(part)[: stop - start]
             finished[worker] += stop - start
+            show(sum(finished))
 
-    with ThreadPoolExecutor(len(finished)) as pool, _progress_bar(len(own), progress) as show:
-        running = [pool.submit(work, i) for i in range(min(len(finished), len(own[::size])))]
-        try:
-            while wait(running, timeout=0.1).not_done:
-                show(sum(finished))
-        finally:
-            stop_early.set()  # for an interrupt
-        for worker in running:
-            worker.result()
-    if jax.process_count() > 1:
+    with _progress_bar(len(own), progress) as show:
+        if on_mesh:  # A mesh is set for this thread alone.
+            work(0, show)
+        else:
+            _in_threads(work, min(workers, len(own[::size])), lambda: show(sum(finished)), stop_early)
+    if processes > 1:
         for result in results:
             _exchange(result, share)
     return dict(zip(keys, results, strict=True))
 
 
+def _in_threads(work: Callable[[int], None], count: int, report: Callable[[], None], stop: threading.Event) -> None:
+    def in_double_precision(worker: int) -> None:
+        with jax.enable_x64(True):  # A new thread does not inherit a scoped setting.
+            work(worker)
+
+    with ThreadPoolExecutor(max(count, 1)) as pool:
+        running = [pool.submit(in_double_precision, worker) for worker in range(count)]
+        try:
+            while wait(running, timeout=0.1).not_done:
+                report()
+        finally:
+            stop.set()  # for an interrupt
+        for worker in running:
+            worker.result()
+
+
 def _exchange(result: np.ndarray, share: int) -> None:
     """Give every process the stretches that the others computed, a piece at a time."""
-    from jax.experimental.multihost_utils import process_allgather
-
     piece = min(share, max(1, _EXCHANGED // max(result[0].size * jax.process_count(), 1)))
     for offset in range(0, share, piece):
         parts = [result[p * share : (p + 1) * share][offset : offset + piece] for p in range(jax.process_count())]
         sent = np.zeros((piece, *result.shape[1:]), result.dtype)
         sent[: len(parts[jax.process_index()])] = parts[jax.process_index()]
-        for part, received in zip(parts, process_allgather(sent), strict=True):
+        for part, received in zip(parts, gathered(sent), strict=True):
             part[:] = received[: len(part)]
 
 

@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._core.domains import checked, is_traced, real
+from .._core.labels import labels_of, require_aligned
 from .._core.parameters import Parametric, Result
+from .._core.placement import wherever_placed
 from .._core.precision import require_double_precision
 from .._core.staging import Staged, stage
 
@@ -25,7 +28,8 @@ def sensitivity(fn: Callable[..., Any], /, **params: Any) -> Sensitivity:
     """The value of `fn(**params)`, and its derivative and elasticity with respect to each parameter.
 
     An elasticity is the per cent change in the value for one per cent more of the parameter. A parameter may
-    be a number, an array or a distribution. A derivative has the value's shape, then the parameter's.
+    be a number, an array or a distribution. A derivative has the value's shape, then the parameter's. It is
+    NaN for a whole number that sets a size, such as a population, and None for a count in a law of your own.
 
     >>> import jaxq as jq
     >>> wait = lambda load: jq.MG1(load, jq.Exponential(1.0)).mean_wait()
@@ -35,21 +39,32 @@ def sensitivity(fn: Callable[..., Any], /, **params: Any) -> Sensitivity:
     require_double_precision()
     if not params:
         raise ValueError("Name at least one parameter: sensitivity(fn, arrival_rate=1.0).")
-    point = {name: p if isinstance(p, Parametric) else checked(name, p, real) for name, p in params.items()}
-    staged, shape = stage(lambda point: fn(**point), point)
+    _require_aligned(params)
+    given = {
+        name: p._differentiable() if isinstance(p, Parametric) else checked(name, p, real) for name, p in params.items()
+    }
+    point, fixed = eqx.partition(given, eqx.is_inexact_array_like)
+    staged, shape = stage(lambda point: fn(**eqx.combine(point, fixed)), point)
     if not hasattr(shape, "shape"):
         raise TypeError(f"fn must return a number or an array, but it returned a {type(shape).__name__}.")
     value, *derivatives = _differentiate(staged, point)
     if not is_traced(value) and jnp.isnan(value).any():
-        fn(**point)  # With concrete values, an invalid one raises the error that names it.
+        fn(**given)  # With concrete values, an invalid one raises the error that names it.
     return Sensitivity(value, *({name: found[name] for name in params} for found in derivatives))
+
+
+def _require_aligned(params: dict[str, Any]) -> None:
+    # `fn` gets plain arrays, and how it pairs them is not known. So only the same labels in another order are refused.
+    labels = [label for name, value in params.items() for label in labels_of(name, value)]
+    require_aligned([label._replace(position=0, order_only=True) for label in labels])
 
 
 @jax.jit
 def _differentiate(fn: Staged, point: dict[str, Any]) -> tuple[Array, dict[str, Any], dict[str, Any]]:
     gradient, value = jax.jacrev(lambda point: (fn(point) * 1.0,) * 2, has_aux=True)(point)
 
-    def elasticity(slope: Array, x: Array) -> Array:
+    def elasticity(slope: Array, x: Array, value: Array) -> Array:
         return jnp.where(slope * x == 0, 0.0, slope * x / value.reshape(value.shape + (1,) * x.ndim))
 
-    return value, gradient, jax.tree.map(elasticity, gradient, point)
+    elasticities = jax.tree.map(lambda slope, x: wherever_placed(elasticity, [slope, x, value]), gradient, point)
+    return value, gradient, elasticities

@@ -58,6 +58,8 @@ def _axis(name: str, values: Any) -> np.ndarray:
         axis = np.asarray(values)
     except ValueError:
         raise ValueError(f"Axis {name!r} must be a flat list of values, but its entries differ in length.") from None
+    if axis.dtype.kind == "U" and axis.ndim == 1 and not all(isinstance(value, str) for value in values):
+        axis = np.array(values, object)  # NumPy would make text of the numbers among them.
     if axis.ndim > 1:
         raise ValueError(f"Axis {name!r} must be one-dimensional, but it has shape {axis.shape}.")
     return axis

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.domains import Condition, Domain, non_negative
+from .._core.guards import without_derivative_in
 from .._core.measure import measure
 from .._core.parameters import Real, parameter, size_bound
 from ..queues.base import Queue
@@ -19,6 +20,7 @@ class ClosedNetwork(Queue):
     `demands[i]` is the mean service time that one cycle needs at node `i`: visits times the time a visit. Waits
     and sojourns are totals over a cycle. The answers are exact for exponential service, and for any service
     under processor sharing. `population` holds whole numbers, up to 1,000,000, that are not traced.
+    A derivative with respect to it is NaN.
 
     >>> print(ClosedNetwork([1.0, 1.0], population=3).throughput())
     0.75
@@ -35,7 +37,7 @@ class ClosedNetwork(Queue):
     @measure
     def throughput(self) -> Array:
         """The rate of completed cycles: one number for the network."""
-        return lax.stop_gradient(self.population) / (self.think_time + self.end_to_end_sojourn())
+        return self.population / (self.think_time + self.end_to_end_sojourn())
 
     @measure
     def utilization(self) -> Array:
@@ -53,7 +55,8 @@ class ClosedNetwork(Queue):
                 count < self.population, count * sojourns / (self.think_time + jnp.sum(sojourns)), seen
             ), None
 
-        return self.demands * lax.scan(add_customer, jnp.zeros_like(self.demands), jnp.arange(1.0, self._steps))[0]
+        seen = lax.scan(add_customer, jnp.zeros_like(self.demands), jnp.arange(1.0, self._steps))[0]
+        return without_derivative_in(self.population, self.demands * seen)
 
     @measure
     def end_to_end_sojourn(self) -> Array:

@@ -1,13 +1,14 @@
 """Open networks: Jackson's solution, and Whitt's decomposition."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._core.chains import can_leave
-from .._core.domains import Condition, is_traced, non_negative, positive, probability
+from .._core.domains import Condition, is_readable, is_traced, non_negative, positive, probability
 from .._core.guards import guarded, plus, ratio
 from .._core.measure import measure
 from .._core.parameters import Real, parameter
@@ -21,6 +22,7 @@ from . import flows
 MAX_NODES = 5000
 # A row of the routing matrix may exceed 1 by this much through rounding. A smaller way out is none.
 _ROUNDING = 1e-12
+_SCVS = ("arrival_scvs", "service_scvs")
 
 
 class OpenNetwork(Queue):
@@ -44,14 +46,15 @@ class OpenNetwork(Queue):
     arrival_scvs: Real = parameter(non_negative, rank=1, shared=True, default=1)
     service_scvs: Real = parameter(non_negative, rank=1, shared=True, default=1)
 
-    def __check_init__(self) -> None:
-        # With both SCVs left at 1 they are not stored, and Whitt's equations are never compiled.
-        if all(type(scvs) is int and scvs == 1 for scvs in (self.arrival_scvs, self.service_scvs)):
-            for name in ("arrival_scvs", "service_scvs"):
-                object.__setattr__(self, name, None)
-
     def _is_optional(self, name: str) -> bool:
-        return name.endswith("scvs") and self.arrival_scvs is self.service_scvs
+        return name in _SCVS  # None stands for 1.
+
+    def _shortcuts(self) -> dict[str, Any]:
+        # Where every SCV is known to be 1, Whitt's equations are never compiled.
+        def is_one(scvs: Any) -> bool:
+            return scvs is None or (is_readable(scvs) and scvs.ndim == 1 and bool(np.all(np.asarray(scvs) == 1)))
+
+        return dict.fromkeys(_SCVS) if is_one(self.arrival_scvs) and is_one(self.service_scvs) else {}
 
     def _check_sizes(self) -> None:
         nodes = self.arrival_rates.shape[-1]
@@ -61,7 +64,7 @@ class OpenNetwork(Queue):
             )
         if self.routing.shape[-2:] != (nodes, nodes):
             raise ValueError(f"OpenNetwork: routing must be {nodes} by {nodes}, but has shape {self.routing.shape}.")
-        for name in ("service_means", "servers", "arrival_scvs", "service_scvs"):
+        for name in ("service_means", "servers", *_SCVS):
             if (values := getattr(self, name)) is not None and (size := values.shape[-1]) not in (1, nodes):
                 raise ValueError(f"OpenNetwork: {name} must be one number or one a node ({nodes}), but has {size}.")
 
@@ -105,12 +108,13 @@ class OpenNetwork(Queue):
 
     def _scvs(self) -> tuple[Array, Array]:
         """The SCVs of each node's arrivals and of its service, with immediate feedback merged."""
-        if self.arrival_scvs is None:
+        if self.arrival_scvs is None and self.service_scvs is None:
             return jnp.ones(()), jnp.ones(())
+        arrival_scvs, service_scvs = (jnp.ones(1) if s is None else s for s in (self.arrival_scvs, self.service_scvs))
         again = jnp.diag(self.routing)
-        service = again + (1 - again) * self.service_scvs
+        service = again + (1 - again) * service_scvs
         routing = (self.routing - jnp.diag(again)) / (1 - again[:, None])
-        outside = self.arrival_rates, self.arrival_scvs
+        outside = self.arrival_rates, arrival_scvs
         load = jnp.where(self.utilization() >= 1, 1.0, self.utilization())
         return flows.arrival_scvs(
             *outside, routing, self.throughput() * (1 - again), load, self.servers, service

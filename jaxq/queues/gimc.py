@@ -6,7 +6,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from .._core.domains import counting, positive
-from .._core.guards import gate, ratio
+from .._core.guards import gate, ratio, without_derivative_in
 from .._core.measure import measure
 from .._core.parameters import Real, parameter, size_bound
 from .._core.quadrature import gauss_legendre
@@ -18,7 +18,8 @@ from .gim1 import decay_rate
 class GIMc(ExponentialWait):
     """A renewal stream at `servers` exponential servers, by Takacs's formula.
 
-    `servers` holds whole numbers, up to 100,000, that are not traced.
+    `servers` holds whole numbers, up to 100,000, that are not traced. The derivative of a wait with respect to it
+    is NaN.
 
     >>> from jaxq import Deterministic
     >>> print(f"{GIMc(Deterministic(1.0), service_rate=0.011, servers=100).prob_wait():.4f}")
@@ -59,6 +60,7 @@ class GIMc(ExponentialWait):
         log_products = jnp.cumsum(factors - jnp.log(jnp.where(value > 1e-150, value, 1e-150)))
         log_terms = log_products + jnp.log(jnp.where(used, decay * quotient / first, 1.0))
         waits = jnp.where(value[0] > 1e-150, jax.nn.sigmoid(-logsumexp(log_terms, where=used)), 0.0)
+        waits, decay = (without_derivative_in(self.servers, value) for value in (waits, decay))
         return jnp.where(stable, waits, 1.0), jnp.where(stable, decay, 0.0)
 
     def _is_stable(self) -> Array:

@@ -27,8 +27,8 @@ def replay(interarrivals: ArrayLike, services: ArrayLike, servers: ArrayLike = 1
 
 
 class Trace(Parametric):
-    interarrivals: Real = parameter(non_negative, rank=1)
-    services: Real = parameter(non_negative, rank=1)
+    interarrivals: Real = parameter(non_negative, rank=1, observations=True)
+    services: Real = parameter(non_negative, rank=1, observations=True)
     servers: Real = parameter(counting)
     _slots: int = size_bound("servers", MAX_SERVERS, least=1)
 

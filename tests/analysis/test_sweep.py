@@ -60,3 +60,18 @@ def test_progress_and_empty_axes(capsys):
 def test_a_bad_grid_is_named(grid, message):
     with pytest.raises(ValueError, match=message):
         jq.sweep(wait, grid)
+
+
+def test_an_axis_of_distributions_can_be_selected_and_tabulated():
+    laws = [jq.Exponential(1.0), jq.Exponential(2.0), jq.Empirical([0.5, 1.5])]
+    table = jq.sweep(lambda load, law: jq.MG1(load, law).mean_wait(), {"load": [0.5, 0.8], "law": laws})
+    assert_close(table.value.sel(law=jq.Empirical([0.5, 1.5])).values, [0.625, 2.5])
+    assert_close(table.value.sel(law=laws[:2], load=0.5).values, [1, 1 / 6])
+    frame = table.to_dataframe()
+    assert_close(frame.value.xs(0.5, level="load").values, [1, 1 / 6, 0.625])
+    assert list(frame.xs(0.5, level="load").index) == laws
+
+
+def test_numbers_among_text_stay_numbers():
+    table = jq.sweep(lambda limit, x: x if limit == "none" else x * limit, {"limit": ["none", 2.5], "x": 2.0})
+    assert_close(table.value.values, [2, 5])

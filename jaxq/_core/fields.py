@@ -1,0 +1,79 @@
+"""Declaring a field's range and rank, and converting a value to fit."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from .domains import Domain, checked, whole_number
+from .labels import Label, as_vector, labels_of
+
+# Values with no labels and no parts.
+PLAIN = (float, int, np.ndarray)
+
+
+class Spec(NamedTuple):
+    """What a numeric field holds for one scenario."""
+
+    domain: Domain
+    rank: int
+    time: int
+    shared: bool
+    observations: bool
+
+
+def parameter(
+    domain: Domain, *, rank: int = 0, time: int = 0, shared: bool = False, observations: bool = False, **options: Any
+) -> Any:
+    """A real field with `rank` axes a scenario, whose unit is time to the power `time`.
+
+    If `shared`, one number may stand for a whole vector. A vector of `observations` is data, which in a table would
+    run down a column.
+    """
+    return eqx.field(metadata={"spec": Spec(domain, rank, time, shared, observations)}, **options)
+
+
+def converted(convert: Callable[[str, Any], Any], **options: Any) -> Any:
+    """A field that `convert(name, value)` checks and normalises."""
+    return eqx.field(metadata={"convert": convert}, **options)
+
+
+def fixed_size(name: str, low: int, high: int) -> Any:
+    """A field that holds one whole number, which sets the size of a computation and is compiled in."""
+    return eqx.field(static=True, converter=lambda value: whole_number(name, value, low, high))
+
+
+def size_bound(name: str, limit: int, least: int = 16) -> Any:
+    """A hidden field: a power of two no less than the whole numbers in field `name`, which set a size."""
+    return eqx.field(metadata={"bounds": (name, limit, least)}, static=True, default=0, kw_only=True, repr=False)
+
+
+@functools.cache
+def size_bounds(cls: type) -> list[tuple[Any, ...]]:
+    return [(f.name, *f.metadata["bounds"]) for f in dataclasses.fields(cls) if "bounds" in f.metadata]
+
+
+@functools.cache
+def declared_fields(cls: type) -> tuple[tuple[str, Spec | None, Any], ...]:
+    """Each field's name, with its spec or its converter where it has one."""
+    return tuple((f.name, f.metadata.get("spec"), f.metadata.get("convert")) for f in dataclasses.fields(cls))
+
+
+def as_parameter(owner: str, name: str, value: Any, spec: Spec, labels: list[Label]) -> Any:
+    """`value` as a field with this spec holds it. Its labels, if it has any, are added to `labels`."""
+    if type(value) is float and spec.rank == 0 and spec.domain.contains(value):
+        return np.float64(value)  # The commonest case, by the shortest way.
+    title = f"{owner}: {name}"
+    if not isinstance(value, PLAIN):
+        if spec.rank == 1:
+            value = as_vector(title, value, spec.observations)
+        labels += labels_of(name, value, spec.rank)
+    value = checked(title, value, spec.domain)
+    value = value[None] if spec.shared and value.ndim == 0 else value
+    if value.ndim < spec.rank:
+        kind = "a list or array" if spec.rank == 1 else "a matrix"
+        raise ValueError(f"{title} must be {kind}, but got shape {value.shape}.")
+    return value

@@ -1,0 +1,215 @@
+"""Every use of JAX's semi-private parts, which move between versions. A test keeps them in this file."""
+
+import os
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.core import Tracer
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
+from jax.interpreters import ad, batching, mlir
+
+__all__ = ["Jaxpr", "JaxprEqn", "Literal"]
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+# Tracers and transformations.
+
+_STATE_MODULE: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, Tracer)
+
+
+def trace_state() -> Any:
+    """A token that is equal for two calls under the very same transformation."""
+    return _STATE_MODULE.get_opaque_trace_state()
+
+
+def is_zero_tangent(tangent: Any) -> bool:
+    return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_scenario(flag: Array) -> Array:
+    """Whether `flag` holds anywhere, across `vmap` too: a `cond` on this stays a real branch."""
+    return jnp.any(flag)
+
+
+@in_any_scenario.def_vmap
+def _in_any_scenario_vmap(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return in_any_scenario(flag), False
+
+
+def gathered(part: np.ndarray) -> np.ndarray:
+    """Every process's `part`, stacked."""
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(part)
+
+
+# Traced programs.
+
+
+def run(jaxpr: Jaxpr, *inputs: Any) -> list[Any]:
+    return jax.core.eval_jaxpr(jaxpr, [], *inputs)
+
+
+def opened(value: Any) -> tuple[Jaxpr, Sequence[Any]] | None:
+    """The operations and the constants of `value`, if it is a traced program."""
+    if isinstance(value, ClosedJaxpr):
+        return value.jaxpr, value.consts
+    return (value, ()) if isinstance(value, Jaxpr) else None
+
+
+def inner_programs(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
+    """The bodies of the loops, branches and calls in `jaxpr`."""
+    for step in jaxpr.eqns:
+        for setting in step.params.values():
+            for item in setting if isinstance(setting, tuple) else (setting,):
+                if program := opened(item):
+                    yield program[0]
+
+
+def without_floats(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
+    """`jaxpr` with its floating-point literals, and then its constants, made its first inputs; and those literals."""
+    lifted: dict[Var, np.ndarray] = {}
+
+    def lift(atom: Any) -> Any:
+        if not isinstance(atom, Literal) or atom.aval.dtype != np.float64:  # type: ignore[attr-defined]
+            return atom
+        variable = Var(atom.aval)
+        lifted[variable] = np.array(atom.val, np.float64)
+        return variable
+
+    steps = [step.replace(invars=list(map(lift, step.invars))) for step in jaxpr.eqns]
+    inputs = [*lifted, *jaxpr.constvars, *jaxpr.invars]
+    unnamed = jaxpr.debug_info.with_unknown_names()
+    return Jaxpr([], inputs, jaxpr.outvars, steps, jaxpr.effects, unnamed), list(lifted.values())
+
+
+def compiled_body(step: JaxprEqn) -> Any:
+    """The program that `step` calls, if it is a call of a `jit` function; else None."""
+    return step.params["jaxpr"] if step.primitive.name == "jit" else None
+
+
+def is_from_this_package(program: Any) -> bool:
+    return (program.jaxpr.debug_info.func_filename or "").startswith(_PACKAGE)
+
+
+# For each kind of call with a derivative rule of its own, the settings that hold the rule as Python functions.
+_RULES = {"custom_jvp_call": ("jvp_jaxpr_fun",), "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees")}
+
+
+def rule_settings(step: JaxprEqn) -> tuple[str, ...]:
+    return _RULES.get(step.primitive.name, ())
+
+
+def traced_rule(step: JaxprEqn) -> Any:
+    """The program of the derivative of a step that has a rule of its own."""
+    inputs = [Var(atom.aval) for atom in step.invars]
+    outputs = [Var(atom.aval) for atom in step.outvars]
+    body = step.params["call_jaxpr"].jaxpr
+    steps = [step.replace(invars=[*inputs], outvars=outputs)]
+    alone = Jaxpr([], inputs, outputs, steps, step.effects, body.debug_info.with_unknown_names())
+    is_inexact = lambda value: jnp.issubdtype(value.dtype, jnp.inexact)
+    moving = [i for i in range(step.params["num_consts"], len(inputs)) if is_inexact(inputs[i].aval)]
+
+    def derivative(*values: Array) -> Any:
+        def call(moved: dict[int, Array]) -> list[Array]:
+            return list(filter(is_inexact, run(alone, *(moved.get(i, value) for i, value in enumerate(values)))))
+
+        point = {i: values[i] for i in moving}
+        if step.primitive.name == "custom_jvp_call":
+            return lambda tangents: jax.jvp(call, (point,), (tangents,))
+        results, pull_back = jax.vjp(call, point)
+        return lambda cotangents: (results, pull_back(cotangents))
+
+    # The directions are inputs of their own, so that the program shows which of them a rule uses where.
+    directions: Any = {i: inputs[i].aval for i in moving}
+    if step.primitive.name == "custom_vjp_call":
+        directions = [variable.aval for variable in outputs if is_inexact(variable.aval)]
+    return jax.make_jaxpr(lambda values, along: derivative(*values)(along))([v.aval for v in inputs], directions)
+
+
+def always_refuses(step: JaxprEqn, error: Exception) -> bool:
+    """Whether `error`, from `traced_rule`, was raised by the rule itself, and would be for any input that moves."""
+    source = traceback.extract_tb(error.__traceback__)[-1].filename
+    from_jax = source == __file__ or source.startswith(os.path.dirname(jax.__file__))
+    return not from_jax and not isinstance(error, jax.errors.JAXTypeError) and not step.params["symbolic_zeros"]
+
+
+# Primitives.
+
+
+def _elementwise(name: str, compute: Callable[..., Any], result_type: Callable[..., Any]) -> Primitive:
+    primitive = Primitive(name)
+    primitive.def_impl(compute)
+    primitive.def_abstract_eval(result_type)
+    batching.defvectorized(primitive)
+    mlir.register_lowering(primitive, mlir.lower_fun(compute, multiple_results=False))
+    return primitive
+
+
+def _nan_or_zero(tangent: Array) -> Array:
+    return jnp.where(tangent == 0, tangent, jnp.nan)
+
+
+_undefined = _elementwise("undefined_slope", _nan_or_zero, lambda aval: aval)
+ad.deflinear2(_undefined, lambda cotangent, _: [_undefined.bind(ad.instantiate_zeros(cotangent))])
+
+
+def undefined_slope(tangent: Array) -> Array:
+    """NaN times `tangent`, except that 0 stays 0. JAX takes it for linear, so it serves in reverse mode too."""
+    return _undefined.bind(tangent)
+
+
+def _with_mesh(aval: Any, *, mesh: Any) -> Any:
+    return aval.update(sharding=aval.sharding.update(mesh=mesh)) if aval.sharding.mesh.empty else aval
+
+
+_on_mesh = _elementwise("on_mesh", lambda value, **_: value, _with_mesh)
+ad.deflinear2(_on_mesh, lambda cotangent, _, *, mesh: [cotangent])
+
+
+def declared_on(value: Any, mesh: Any) -> Array:
+    """`value`, with a type that names `mesh` if it named none."""
+    return _on_mesh.bind(value, mesh=mesh)
+
+
+def varying_axes(value: Any) -> frozenset[Any]:
+    """The axes of an enclosing `shard_map` along which `value` differs from device to device."""
+    aval: Any = jax.typeof(value)
+    return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else aval.vma
+
+
+def _varying_along(aval: Any, *, old: frozenset[Any], new: frozenset[Any]) -> Any:
+    aval = _with_mesh(aval, mesh=jax.sharding.get_abstract_mesh())
+    if hasattr(aval, "manual_axis_type"):
+        return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=new))
+    return aval.update(vma=new)
+
+
+_retyped = _elementwise("retyped", lambda value, **_: value, _varying_along)
+ad.deflinear2(_retyped, lambda ct, _, *, old, new: [_retyped.bind(ad.instantiate_zeros(ct), old=new, new=old)])
+
+
+def declared_varying(value: Any, axes: frozenset[Any]) -> Array:
+    """`value` with a type that says that it varies along `axes`. No data move, in either direction of a derivative."""
+    return _retyped.bind(value, old=varying_axes(value), new=axes)
+
+
+def spread_over(value: Any, axes: frozenset[Any]) -> Array:
+    """A copy of `value` for each device along `axes`. Reverse mode sums over the copies."""
+    missing = tuple(sorted(axes - varying_axes(value), key=str))
+    if not missing:
+        return value
+    if hasattr(lax, "pcast"):
+        return lax.pcast(value, missing, to="varying")
+    return lax.pvary(value, missing)  # type: ignore[attr-defined]

@@ -1,0 +1,54 @@
+"""Running code that was written for one device on arrays that are spread over several.
+
+JAX records in an array's type how it is sharded, and inside `shard_map` whether it differs between devices. It then
+insists that a loop's state keeps its type, which one that starts from a constant does not. Both records are taken off
+on the way in and put back on the way out, so no loop needs to know of them.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from .internals import declared_on, declared_varying, spread_over, varying_axes
+
+
+def wherever_placed(fn: Callable[..., Any], arrays: Sequence[Any], ranks: Sequence[int] | None = None) -> Any:
+    """`fn(*arrays)`, under `jit`. `fn` must not close over traced values.
+
+    The first `ranks[i]` axes of `arrays[i]` broadcast to the leading axes of every result, which are sharded as they
+    are. Without `ranks`, every device gets the whole result.
+    """
+    types = [jax.typeof(array) for array in arrays]
+    meshes = [each.sharding.mesh for each in types if each.sharding.mesh.explicit_axes]
+    if meshes:
+        mesh = meshes[0]
+        sharding = NamedSharding(mesh, _batch_spec(types, ranks or [0] * len(arrays)))
+        # Otherwise JAX 0.10 gives the gradient of a plain number the inner type, which nothing outside accepts.
+        arrays = [declared_on(array, mesh) for array in arrays]
+        fn = jax.sharding.auto_axes(fn, axes=mesh.explicit_axes, out_sharding=sharding)
+    varying = frozenset().union(*map(varying_axes, arrays))
+    if not varying:
+        return fn(*arrays)
+    local = [declared_varying(spread_over(array, varying), frozenset()) for array in arrays]
+    return jax.tree.map(lambda result: declared_varying(result, varying), fn(*local))
+
+
+def involves_a_mesh(arrays: Sequence[Any]) -> bool:
+    """Whether a mesh is set, or any of `arrays` is on one. A program then runs only on that mesh's devices."""
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(array).sharding.mesh for array in arrays)]
+    return not all(mesh.empty for mesh in meshes)
+
+
+def _batch_spec(types: Sequence[Any], ranks: Sequence[int]) -> PartitionSpec:
+    """Each axis of the batch is sharded as the first array has it, if those axes of the mesh are still free."""
+    spec: list[Any] = [None] * max(ranks)
+    used: set[Any] = set()
+    for each, rank in zip(types, ranks, strict=True):
+        for axis, entry in enumerate(tuple(each.sharding.spec)[:rank], len(spec) - rank):
+            names = set(entry) if isinstance(entry, tuple) else {entry}
+            if entry is not None and spec[axis] is None and not names & used:
+                spec[axis] = entry
+                used |= names
+    return PartitionSpec(*spec)

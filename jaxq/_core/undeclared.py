@@ -1,0 +1,110 @@
+"""The numbers in a user's own law, whose fields declare no range.
+
+Integers overflow in a moment, and single precision spoils a root, so they are made doubles. The exception is an
+integer that the law needs as one, for a `range` or an index. That is found by tracing the law with a double there.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .internals import is_traced
+from .labels import Label, is_labelled, labels_of
+
+_PACKAGE = __name__.partition(".")[0] + "."
+
+
+def with_real_leaves(law: Any, names: list[str], labels: list[Label]) -> dict[str, Any]:
+    """Convert the fields `names` in place. Returns other values for those that only measures should see converted.
+
+    These are plain integers in a field that is not annotated `float`: the law's other methods may count with them.
+    """
+    if type(law).__module__.startswith(_PACKAGE) or not hasattr(law, "laplace"):
+        return {}
+    fields = {name: law.__dataclass_fields__[name] for name in names}
+    names = [name for name in names if not fields[name].metadata.get("static")]
+    for name in names:
+        labels += labels_of(name, getattr(law, name))
+        object.__setattr__(law, name, _map(_widened, getattr(law, name)))
+
+    reals: dict[str, Any] = {}
+    with_integers = [name for name in names if any(map(_is_integer, _leaves(getattr(law, name))))]
+    for name in with_integers:
+        trial = reals | {name: _map(_as_real, getattr(law, name))}
+        if _accepts(law, trial):
+            reals = trial
+    for name in list(reals):
+        is_plain = any(type(leaf) is int for leaf in _leaves(getattr(law, name)))
+        if not is_plain or "float" in str(fields[name].type):
+            object.__setattr__(law, name, reals.pop(name))
+    return reals
+
+
+def _is_part(node: Any) -> bool:
+    return hasattr(type(node), "_prepared")
+
+
+def _leaves(value: Any) -> list[Any]:
+    return jax.tree.leaves(value, is_leaf=_is_part)
+
+
+def _map(fn: Any, value: Any) -> Any:
+    return jax.tree.map(fn, value, is_leaf=_is_part)
+
+
+def _has_kind(leaf: Any, kind: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic | jax.Array) and jnp.issubdtype(leaf.dtype, kind)
+
+
+def _is_integer(leaf: Any) -> bool:
+    return type(leaf) is int or _has_kind(leaf, jnp.integer)
+
+
+def _widened(leaf: Any) -> Any:
+    """A plain array, in double precision if it is inexact; or a Python int, which cannot overflow."""
+    leaf = np.array(leaf) if is_labelled(leaf) else leaf
+    if _has_kind(leaf, jnp.floating) and leaf.dtype != np.float64:
+        return _as_type(leaf, np.float64)
+    if _has_kind(leaf, jnp.complexfloating) and leaf.dtype != np.complex128:
+        return _as_type(leaf, np.complex128)
+    if _has_kind(leaf, jnp.integer) and leaf.ndim == 0 and not is_traced(leaf):
+        return int(leaf)
+    return leaf
+
+
+def _as_real(leaf: Any) -> Any:
+    if type(leaf) is int:
+        return float(leaf)
+    return _as_type(leaf, np.float64) if _is_integer(leaf) else leaf
+
+
+def _as_type(leaf: Any, dtype: Any) -> Any:
+    with jax.enable_x64(True):
+        return leaf.astype(dtype) if is_traced(leaf) else np.asarray(leaf).astype(dtype)
+
+
+def _accepts(law: Any, changes: dict[str, Any]) -> bool:
+    """Whether the law's transform and moments can be traced with these values in its fields."""
+    leaves, tree = jax.tree.flatten(law._with(changes))
+    is_number = lambda leaf: isinstance(leaf, float | np.ndarray | np.generic | jax.Array)
+    with jax.enable_x64(True):
+        typed = [jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) if is_number(x) else x for x in leaves]
+        return _traces(tree, tuple(typed))
+
+
+@functools.lru_cache(maxsize=1024)
+def _traces(tree: Any, leaves: tuple[Any, ...]) -> bool:
+    def use(numbers: dict[int, jax.Array], s: jax.Array) -> None:
+        law = jax.tree.unflatten(tree, [numbers.get(i, leaf) for i, leaf in enumerate(leaves)])
+        object.__setattr__(law, "_ready", True)  # or a measure that it calls would start this trial again
+        law.laplace(s), law.moment(1), law.moment(2), law.moment(3)
+
+    numbers = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.ShapeDtypeStruct)}
+    try:
+        jax.eval_shape(use, numbers, jax.ShapeDtypeStruct((), complex))
+    except Exception:  # Any fault of the law's own is raised by the measure that meets it.
+        return False
+    return True

@@ -1,0 +1,91 @@
+"""Sharded arrays and `shard_map`. The number of devices is fixed when JAX starts, so each test is a new process."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jaxq as jq
+from tests.helpers import assert_close
+from tests.tables import DISTRIBUTIONS, MODELS, POINT
+
+LOADS = np.array([0.6, 0.65, 0.7, 0.75])
+
+
+def on_devices(check, *args):
+    program = f"from tests.test_placement import *; {check.__name__}(*{args!r})"
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-c", program], env=environment, cwd=Path(__file__).parents[1], check=True)
+
+
+def sharded(values):
+    mesh = jax.make_mesh((2,), ("batch",), axis_types=(AxisType.Explicit,))
+    return mesh, jax.device_put(values, NamedSharding(mesh, P("batch")))
+
+
+def with_gradients(fn):
+    """The values of `fn(a, b)`, and the derivatives of their sum."""
+    return jax.jit(jax.grad(lambda a, b: (jnp.sum(values := fn(a, b)), values), (0, 1), has_aux=True))
+
+
+def check_a_root():
+    mesh, loads = sharded(LOADS)
+    number = lambda load, rate: jq.GIM1(jq.Exponential(load), rate).mean_in_system()
+    exact = LOADS / (1 - LOADS)
+    by_load, by_rate = 1 / (1 - LOADS) ** 2, -LOADS / (1 - LOADS) ** 2
+
+    found = number(loads, 1.0)
+    assert_close(found, exact)
+    assert found.sharding.spec == P("batch")
+    for fn in (number, jax.shard_map(number, mesh=mesh, in_specs=(P("batch"), P()), out_specs=P("batch"))):
+        slopes, values = with_gradients(fn)(loads, 1.0)
+        assert_close([*values, *slopes[0], slopes[1]], [*exact, *by_load, by_rate.sum()], 1e-10)
+
+    assert_close(jq.Empirical(loads, loads).mean, LOADS @ LOADS / LOADS.sum())
+    load = lambda rate, time: jq.MG1(rate, jq.Deterministic(time)).utilization()
+    assert_close(jq.sweep(lambda time: load(loads, time), {"time": [1.0, 2.0]}).value, [LOADS, 2 * LOADS])
+    assert_close(jq.sensitivity(lambda rate: load(rate, 2.0), rate=loads).elasticity["rate"], np.eye(4))
+    with jax.set_mesh(mesh):
+        assert_close(jax.grad(lambda time: load(loads, time).sum())(1.0), LOADS.sum())
+        assert_close(jq.sweep(load, {"rate": LOADS, "time": 2.0}).value, 2 * LOADS)
+
+
+def test_a_root_with_gradients():
+    on_devices(check_a_root)
+
+
+def row(name):
+    """The sum of the measures in a row of the tables, for each of a batch of first parameters."""
+    if name in DISTRIBUTIONS:
+        make, calls = DISTRIBUTIONS[name], {"moment": (2,), "laplace": (0.3,)}
+    else:
+        make, calls = MODELS[name]
+
+    def total(a, b):
+        model = make(a, b + 0 * a)
+        return sum(getattr(model, m)(*args).reshape(len(a), -1).sum(1) for m, args in calls.items())
+
+    return total
+
+
+def check_a_row(name):
+    fn, (mesh, first) = row(name), sharded(LOADS)
+    expected = jax.tree.leaves(with_gradients(fn)(LOADS, POINT[1]))
+    for spread in (fn, jax.shard_map(fn, mesh=mesh, in_specs=(P("batch"), P()), out_specs=P("batch"))):
+        with jax.set_mesh(mesh):
+            found = jax.tree.leaves(with_gradients(spread)(first, POINT[1]))
+        for value, target in zip(found, expected, strict=True):
+            assert_close(value, target, 1e-6, 1e-9)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", [*DISTRIBUTIONS, *MODELS])
+def test_every_model_with_gradients(name):
+    on_devices(check_a_row, name)
