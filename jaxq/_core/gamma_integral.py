@@ -15,6 +15,8 @@ from .special import exp_ratios
 # The integrand is followed until it has fallen by exp(-_DEPTH) from its peak.
 _DEPTH = 37.0
 _NODES = 32
+# The most by which the rule may miss a known integral of the same shape: the accuracy promised for integrals.
+_TOLERANCE = 1e-8
 
 
 def exponent(slope: Array, bend: Array, growth: Array, t: Array) -> Array:
@@ -22,24 +24,51 @@ def exponent(slope: Array, bend: Array, growth: Array, t: Array) -> Array:
     return t * (slope - bend * t * exp_ratios(-growth * t)[2])
 
 
+def shifted(slope: Array, bend: Array, growth: Array, t: Array) -> tuple[Array, Array, Array]:
+    """The slope, bend and growth of the same exponent, with its origin moved to `t`."""
+    decay, first, _ = exp_ratios(-growth * t)
+    return slope - bend * t * first, bend * decay, growth
+
+
 def gamma_integral(
     slope: Array, bend: Array, growth: Array | float, weight: Callable[[Array], Array] | None = None
 ) -> tuple[Array, Array]:
     """The logarithm of the integral of `exp(exponent(t))` over `t > 0`, and the mean of `weight(t)` under it.
 
-    `weight` must be smooth, and grow no faster than a power.
+    `weight` must be smooth, and grow no faster than a power. Both are NaN where the quadrature fails its check.
     """
     growth = jnp.asarray(growth)
+    peak, log_area, mean = about_peak(slope, bend, growth, weight)
+    return exponent(slope, bend, growth, peak) + log_area, mean
+
+
+def about_peak(
+    slope: Array, bend: Array, growth: Array, weight: Callable[[Array], Array] | None = None
+) -> tuple[Array, Array, Array]:
+    """Where the integrand peaks, as a constant; then `gamma_integral`, with the integrand divided by its height there.
+
+    A large height then costs no digits, in the sum or in the quotient of two such integrals.
+    """
     peak, left, right = _extent(*lax.stop_gradient((slope, bend, growth)))
     nodes, weights = gauss_legendre(_NODES)
     offsets = jnp.concatenate([-left * nodes, right * nodes])
-    # Measured from the peak, so that a large height there costs no digits in the sum.
-    decay, first, _ = exp_ratios(-growth * peak)
-    terms = jnp.exp(exponent(slope - bend * peak * first, bend * decay, growth, offsets))
-    terms *= jnp.concatenate([left * weights, right * weights])
-    total = jnp.sum(terms)
+    shape = shifted(slope, bend, growth, peak)
+    terms = jnp.exp(exponent(*shape, offsets)) * jnp.concatenate([left * weights, right * weights])
+    total = jnp.sum(terms) * jnp.where(
+        _error(*lax.stop_gradient((shape, peak, offsets, terms))) < _TOLERANCE, 1, jnp.nan
+    )
     mean = jnp.sum(terms * weight(peak + offsets)) / total if weight else jnp.ones(())
-    return exponent(slope, bend, growth, peak) + log(total), mean
+    return peak, log(total), mean
+
+
+def _error(shape: tuple[Array, Array, Array], peak: Array, offsets: Array, terms: Array) -> Array:
+    """The rule's error on the derivative of the integrand, whose integral is minus the integrand at 0.
+
+    The derivative is the rougher of the two, and its size integrates to between 1 and 2. So this bounds the relative
+    error, from too few nodes or too short a range, with no new node.
+    """
+    at_zero = jnp.exp(exponent(*shape, -peak))
+    return jnp.abs(jnp.sum(terms * shifted(*shape, offsets)[0]) + jnp.where(at_zero > 0, at_zero, 0.0))
 
 
 def _extent(slope: Array, bend: Array, growth: Array) -> tuple[Array, Array, Array]:

@@ -1,25 +1,43 @@
 """What the Markovian queues with many servers share. Each state is weighed against the one in which all
 servers are just busy, by an integral that is also defined for a number of servers that is not whole."""
 
+import math
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from .._core.derivatives import by_slopes
 from .._core.domains import Condition
 from .._core.gamma_integral import gamma_integral
-from .._core.guards import clip_rounding, nan_unless, zero_where
+from .._core.guards import clip_rounding, nan_unless
 from .._core.measure import measure
+from .._core.near_zero import SMALL, exp_tail, power
+from .._core.parameters import Real
 from .._core.recursions import sums_beyond
 from .base import Queue
 from .mg1_number import level
 
 
 @by_slopes
-def log_inverse_erlang_b(load: Array, servers: Array) -> Array:
-    """`-log B`: the weight of the states with no queue. `1 / B = load * integral of exp(-load y) (1 + y)^servers`."""
-    return jnp.log(load) + gamma_integral(servers + 1 - load, load, 1.0)[0]
+def _log_free_weight(load: Array, servers: Array) -> Array:
+    """The log weight of the states with a server free: `1 / B - 1`, for Erlang's `B`.
+
+    `1 / B` is `load` times the integral of `exp(-load y) (1 + y)^servers`. Under overload `B` nears 1, so there the
+    difference is taken by parts: it is `servers` times the integral with one power fewer.
+    """
+    overloaded = load > jnp.maximum(servers, 1.0)
+    log_integral = gamma_integral(servers + jnp.where(overloaded, 0.0, 1.0) - load, load, 1.0)[0]
+    log_weight = jnp.log(jnp.where(overloaded, servers, load)) + log_integral
+    # With next to no servers, rounding could take this share below 0.
+    less_one = jnp.maximum(-jnp.expm1(-jnp.where(overloaded, 1.0, log_weight)), 1e-100)
+    return jnp.where(overloaded, log_weight, log_weight + jnp.log(less_one))
+
+
+def _poisson_reach(mean: Real) -> Real:
+    """A count beyond which the Poisson terms, from any start above `mean`, have fallen to less than 1e-20 of it."""
+    return mean + 10 * mean**0.5 + 40
 
 
 class BirthDeath(Queue):
@@ -29,9 +47,30 @@ class BirthDeath(Queue):
     service_rate: Array
     servers: Array
 
-    def _log_queue_weight(self, queued: Array) -> Array:
-        """The log weight of the states with more than `queued` waiting, relative to the one with `queued`."""
+    def _log_queue_factor(self, queued: Array) -> Array:
+        """The log weight of the states with more than `queued` waiting, relative to the one with `queued`.
+
+        The weight is divided by the load, so that it is smooth where there is none.
+        """
         raise NotImplementedError
+
+    def _log_unit(self) -> Array:
+        """The log of the unit in which `_share` and `_log_total` take weights; 0 unless the servers are overloaded.
+
+        The weight of a long queue is then so large that its logarithm would have no digits left for a quotient.
+        """
+        return jnp.zeros(())
+
+    def _log_queue_in_units(self) -> Array:
+        """`_log_queue_factor(0) - _log_unit()`, without the subtraction."""
+        return self._log_queue_factor(jnp.zeros(()))
+
+    def _light_queue_factor(self) -> Array:
+        """`exp(_log_queue_factor(0))` in light traffic, and anything finite elsewhere."""
+        return jnp.exp(jnp.where(self._is_light(), self._log_queue_in_units(), 0.0))
+
+    def _most_present(self) -> Array:
+        return jnp.array(jnp.inf)
 
     def _departure_rates(self, present: Array) -> Array:
         return jnp.minimum(present, self.servers) * self.service_rate
@@ -44,21 +83,50 @@ class BirthDeath(Queue):
         """The offered load a server. It may exceed 1."""
         return self.arrival_rate / (self.servers * self.service_rate)
 
-    def _load(self) -> Array:
-        # The floor keeps logarithms finite with no arrivals, where every measure is set to its limit anyway.
-        return self.arrival_rate / self.service_rate + jnp.where(self.arrival_rate > 0, 0.0, 1e-30)
+    def _is_light(self) -> Array:
+        """Whether weights are taken as powers of the load. Their logarithms would spoil second derivatives."""
+        return self.arrival_rate < SMALL * jnp.minimum(self.servers, 1.0) * self.service_rate
+
+    def _light_rate(self) -> Array:
+        """The arrival rate in light traffic, and a harmless one elsewhere."""
+        harmless = lax.stop_gradient(SMALL * jnp.minimum(self.servers, 1.0) * self.service_rate)
+        return jnp.where(self._is_light(), self.arrival_rate, harmless)
+
+    def _usual_load(self) -> Array:
+        """The load, and a harmless one in light traffic."""
+        return jnp.where(self._is_light(), SMALL, self.arrival_rate / self.service_rate)
 
     @measure
+    def _log_free(self) -> Array:
+        return _log_free_weight(self._usual_load(), self.servers)
+
     def _log_no_queue(self) -> Array:
-        return log_inverse_erlang_b(self._load(), self.servers)
+        return jnp.logaddexp(self._log_free(), 0.0)
 
     @measure
     def _log_total(self) -> Array:
-        return jnp.logaddexp(self._log_no_queue(), self._log_queue_weight(jnp.zeros(())))
+        queue = jnp.log(self._usual_load()) + self._log_queue_in_units()
+        return jnp.logaddexp(self._log_no_queue() - self._log_unit(), queue)
+
+    @measure
+    def _light_just_busy(self) -> Array:
+        """In light traffic, the probability of the state in which all servers are just busy."""
+        rate, servers = self._light_rate(), self.servers
+        load = rate / self.service_rate
+        weight = power(rate, self.service_rate, servers) * jnp.exp(-gammaln(servers + 1))
+        # Against the empty state the weights are the terms of exp(load), with the queue's in place of the last ones.
+        replaced = self._light_queue_factor() - exp_tail(load, servers + 1) / (servers + 1)
+        return weight / (jnp.exp(load) + weight * load * replaced)
 
     def _share(self, log_weight: Array) -> Array:
-        """The probability of states with this log weight, all of which have a server busy."""
-        return zero_where(self.arrival_rate == 0, jnp.exp(log_weight - self._log_total()))
+        """The probability of states with this log weight, which must be smooth in the arrival rate at 0."""
+        light = self._is_light()
+        share = jnp.exp(log_weight - jnp.where(light, 0.0, self._log_total()))
+        return share * jnp.where(light, self._light_just_busy(), 1.0)
+
+    def _prob_free(self) -> Array:
+        """The probability that a server is free, outside light traffic."""
+        return jnp.exp(self._log_free() - self._log_unit() - self._log_total())
 
     def number_pmf(self, n: int) -> Array:
         """`P(N = k)` for `k = 0..n`, where `N` is the number in the system. `servers` must be whole."""
@@ -86,14 +154,35 @@ class BirthDeath(Queue):
         )
 
     def _number_law(self, n: int) -> Array:
-        servers, load = self.servers, self._load()
-        steps = jnp.log(load * self.service_rate / self._departure_rates(jnp.arange(1.0, n + 1)))
-        log_empty = gammaln(servers + 1) - servers * jnp.log(load) - self._log_total()
-        log_pmf = log_empty + jnp.cumsum(jnp.append(0.0, steps))
-        pmf = zero_where((self.arrival_rate == 0) & (jnp.arange(n + 1) > 0), jnp.exp(log_pmf))
-        exact = jnp.exp(log_pmf[-1] + self._log_queue_weight(jnp.maximum(n - servers, 0.0)))
-        beyond = jnp.where(n >= servers, exact, clip_rounding(1 - jnp.sum(pmf)))
-        return jnp.stack([pmf, sums_beyond(pmf) + beyond])
+        # Tails are sums of positive terms, taken so far past `n` that the rest is the queue's or is negligible.
+        top = math.ceil(_poisson_reach(n + 1))
+        weights, beyond = self._state_weights(top)
+        law = jnp.stack([weights, sums_beyond(weights) + beyond])[:, : n + 1] / (jnp.sum(weights) + beyond)
+        # Failing both, the weights still rise at `n`, so no tail is small.
+        rising = (top < self.servers) & (self.arrival_rate > (n + 1) * self.service_rate)
+        pmf = self._poisson_start(n, rising)
+        return jnp.where(rising, jnp.stack([pmf, clip_rounding(1 - jnp.cumsum(pmf))]), law)
+
+    def _state_weights(self, top: int) -> tuple[Array, Array]:
+        """Weights in proportion to `P(N = k)` for `k = 0..top`; and to `P(N > top)`, or 0 if a server is then free."""
+        counts = jnp.arange(top + 2.0)
+        # The logarithms hold a fixed rate, and `powers` make up the difference.
+        rate = lax.stop_gradient(jnp.where(self._is_light(), self.service_rate, self.arrival_rate))
+        powers = power(self.arrival_rate, rate, counts)
+        logs = jnp.cumsum(jnp.append(0.0, jnp.log(rate / self._departure_rates(counts[1:-1]))))
+        last = logs[-1] + jnp.log(rate / self.service_rate) + self._log_queue_factor(jnp.maximum(top - self.servers, 0))
+        logs = jnp.append(logs, jnp.where(top >= self.servers, last, -jnp.inf))
+        logs = jnp.where(counts <= self._most_present(), logs, -jnp.inf)
+        weights = jnp.exp(logs - lax.stop_gradient(jnp.max(logs))) * powers
+        return weights[:-1], weights[-1]
+
+    def _poisson_start(self, n: int, needed: Array) -> Array:
+        """`P(N = k)` for `k = 0..n`, where `needed`: there `n` is less than the load and the number of servers."""
+        servers, load, counts = self.servers, self._usual_load(), jnp.arange(n + 1.0)
+        log_empty = gammaln(servers + 1) - servers * jnp.log(load) - self._log_unit() - self._log_total()
+        # With servers to spare the law is Poisson's, and that difference of large terms is not needed.
+        log_empty = jnp.where(servers > _poisson_reach(load), -load, log_empty)
+        return jnp.exp(jnp.where(needed, log_empty + counts * jnp.log(load) - gammaln(counts + 1), 0.0))
 
     def _mean_service(self) -> Array:
         return 1 / self.service_rate

@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.domains import non_negative, positive
-from .._core.gamma_integral import exponent, gamma_integral
+from .._core.gamma_integral import about_peak, exponent, gamma_integral, shifted
 from .._core.guards import clip_rounding, guarded
 from .._core.measure import measure
 from .._core.parameters import Real, parameter
@@ -33,14 +33,19 @@ class ErlangA(BirthDeath, WaitingLaw):
     @measure
     def prob_wait(self) -> Array:
         """The share of all arrivals who find every server busy."""
-        return guarded(self._is_stable(), lambda queue: queue._survival(jnp.zeros(()), False), self, otherwise=1.0)
+
+        def waits(queue: ErlangA) -> Array:
+            just_busy = queue._share(-queue._log_unit())
+            return clip_rounding(just_busy + queue.arrival_rate * queue._share(queue._offered()[1]), 0.0, 1.0)
+
+        return guarded(self._is_stable(), waits, self, otherwise=1.0)
 
     @measure
     def mean_wait(self) -> Array:
         """The mean time in the queue over all arrivals, until service or giving up."""
 
         def wait(queue: ErlangA) -> Array:
-            log_integral, place = queue._beyond(jnp.zeros(()))
+            _, log_integral, place = queue._offered()
             return queue._share(log_integral) * place
 
         return guarded(self._is_stable(), wait, self)
@@ -53,7 +58,7 @@ class ErlangA(BirthDeath, WaitingLaw):
     @measure
     def throughput(self) -> Array:
         """The rate of completed services."""
-        served = self.arrival_rate * (1 - self.prob_abandon())
+        served = self.arrival_rate * self._prob_served()
         return jnp.where(self._is_stable(), served, self.servers * self.service_rate)
 
     @measure(x=non_negative)
@@ -61,8 +66,8 @@ class ErlangA(BirthDeath, WaitingLaw):
         """The share of all arrivals whose service starts within `x`. `wait_cdf` adds those who gave up by then."""
 
         def level(queue: ErlangA, x: Array) -> Array:
-            served_later = queue.servers * queue.service_rate * queue._share(queue._beyond(x)[0])
-            return clip_rounding(1 - queue.prob_abandon() - served_later, 0.0, 1.0)
+            served_later = queue.servers * queue.service_rate * queue._share(queue._log_beyond(x))
+            return clip_rounding(queue._prob_served() - served_later, 0.0, 1.0)
 
         return guarded(self._is_stable(), level, self, x, otherwise=0.0)
 
@@ -71,20 +76,45 @@ class ErlangA(BirthDeath, WaitingLaw):
         slope = self.arrival_rate - self.servers * self.service_rate - (queued + 1) * self.abandon_rate
         return slope, self.arrival_rate * self.abandon_rate, -self.abandon_rate
 
-    def _beyond(self, x: Array) -> tuple[Array, Array]:
-        """The log integral of that density beyond `x`; and at `x = 0`, the mean length of a queue that exists."""
-        slope, bend, growth = self._shape()
-        decay, first, _ = exp_ratios(self.abandon_rate * x)
+    @measure
+    def _offered(self) -> tuple[Array, Array, Array]:
+        """Where that density peaks, its log integral in units of the peak, and the mean length of a queue, if any."""
         place = lambda t: 1 + self.arrival_rate * t * exp_ratios(self.abandon_rate * t)[1]
-        log_integral, mean = gamma_integral(slope - bend * x * first, bend * decay, growth, place)
-        return exponent(slope, bend, growth, x) + log_integral, mean
+        return about_peak(*self._shape(), place)
 
-    def _log_queue_weight(self, queued: Array) -> Array:
-        return jnp.log(self._load() * self.service_rate) + gamma_integral(*self._shape(queued))[0]
+    def _log_density(self, x: Array) -> Array:
+        """That density at `x`, in units of its peak."""
+        peak = self._offered()[0]
+        return exponent(*shifted(*self._shape(), peak), x - peak)
+
+    def _log_beyond(self, x: Array) -> Array:
+        """Its integral beyond `x`, in the same units."""
+        peak, log_area, _ = about_peak(*shifted(*self._shape(), x))
+        return self._log_density(x + peak) + log_area
+
+    def _log_unit(self) -> Array:
+        return exponent(*self._shape(), self._offered()[0])
+
+    def _log_queue_in_units(self) -> Array:
+        return jnp.log(self.service_rate) + self._offered()[1]
+
+    def _log_queue_factor(self, queued: Array) -> Array:
+        return jnp.log(self.service_rate) + gamma_integral(*self._shape(queued))[0]
+
+    @measure
+    def _prob_served(self) -> Array:
+        def served(queue: ErlangA) -> Array:
+            _, log_integral, place = queue._offered()
+            share = queue._share(log_integral)
+            lost = queue.abandon_rate * share * place
+            # Where nearly all give up, the complement would cancel.
+            return jnp.where(lost > 0.5, queue._prob_free() + queue.servers * queue.service_rate * share, 1 - lost)
+
+        return guarded(self._is_stable(), served, self, otherwise=1.0)
 
     def _survival(self, x: Array, sojourn: bool) -> Array:
-        later = self.arrival_rate * jnp.exp(-self.abandon_rate * x) * self._share(self._beyond(x)[0])
-        return self._share(exponent(*self._shape(), x)) + later
+        later = self.arrival_rate * jnp.exp(-self.abandon_rate * x) * self._share(self._log_beyond(x))
+        return self._share(self._log_density(x)) + later
 
     def _quantile(self, p: Array, sojourn: bool) -> Array:
         waiting = self.prob_wait()
@@ -103,4 +133,4 @@ class ErlangA(BirthDeath, WaitingLaw):
         return self.arrival_rate
 
     def _mean_service(self) -> Array:
-        return (1 - self.prob_abandon()) / self.service_rate
+        return self._prob_served() / self.service_rate

@@ -6,11 +6,17 @@ from jax import Array, lax
 from .._core.domains import non_negative
 from .._core.guards import guarded, ratio, times, zero_where
 from .._core.measure import measure
+from .._core.near_zero import SMALL, unknown_from
 from .._core.parameters import Real, fixed_size, parameter
 from .._core.recursions import sums_beyond
 from ..distributions.base import Distribution, distribution
+from ._moments import first_moments
 from .base import Queue
 from .mg1_number import MAX_LEVEL, level, level_weights
+from .mg1k_light import ORDERS, series_holds, series_wait
+
+# Without the series, the mean wait's first and second derivatives keep about seven digits down to these loads.
+_LEAST_LOADS = {1: 1e-9, 2: 1e-4}
 
 
 class MG1K(Queue):
@@ -40,9 +46,8 @@ class MG1K(Queue):
     @measure
     def prob_wait(self) -> Array:
         """The chance that a customer who gets in has to wait."""
-        admitted = self._law()[:-1]
-        waits = lambda admitted: jnp.sum(admitted[1:]) / jnp.sum(admitted)
-        return guarded(jnp.sum(admitted) != 0, waits, admitted, otherwise=float(self.capacity > 1))
+        admitted = self._weights()[0]
+        return jnp.sum(admitted[1:]) / jnp.sum(admitted)
 
     @measure
     def throughput(self) -> Array:
@@ -62,15 +67,20 @@ class MG1K(Queue):
     @measure
     def mean_wait(self) -> Array:
         """The mean wait of the customers who get in."""
-        # With no arrivals this is 0/0, and a trickle of them has the same value and slope.
-        idle = self.utilization() == 0
-        queue = MG1K(
-            self.arrival_rate + lax.stop_gradient(jnp.where(idle, 1e-30 / (self._mean_service() + 1e-100), 0.0)),
-            self.service,
-            self.capacity,
-        )
-        queued = queue.mean_in_queue()
-        return zero_where(idle, guarded(queued != 0, ratio, queued, queue.throughput(), otherwise=0.0))
+        if self.capacity == 1:
+            return jnp.zeros(())
+        rate, queued = self.arrival_rate, self.mean_in_queue()
+        moments = first_moments(self.service, ORDERS)
+        light = series_holds(rate, moments)
+        first_term = times(rate, moments[1]) / 2
+        wait = guarded(~light & (queued != 0), ratio, queued, self.throughput(), otherwise=first_term)
+        for order, load in _LEAST_LOADS.items():
+            lost = ~light & (self.utilization() < load) & (moments[0] > 0)
+            if order == 1:
+                lost &= (rate > 0) | jnp.isinf(moments[1])  # At 0 the first term has the slope.
+            wait += unknown_from(order, rate, lost.astype(float))
+        series = lambda rate, law: series_wait(rate, first_moments(law, ORDERS), self.capacity)
+        return guarded(light, series, rate, self.service, otherwise=wait)
 
     @measure(n=level)
     def number_pmf(self, n: int) -> Array:
@@ -83,11 +93,28 @@ class MG1K(Queue):
         return jnp.pad(sums_beyond(self._law()), (0, n))[: n + 1]
 
     @measure
-    def _law(self) -> Array:
+    def _weights(self) -> tuple[Array, Array]:
+        """Weights in proportion to `P(N = k)` for `k < capacity`, which those who get in find; and for `capacity`."""
+        # With no arrivals the counts have no second derivative, and a trickle of them has the same.
+        idle, mean = self.arrival_rate == 0, self._mean_service()
+        rate = self.arrival_rate + lax.stop_gradient(jnp.where(idle, 1e-30 / (mean + 1e-100), 0.0))
         # Below the limit the balance is M/G/1's, and the mean number lost in a service is its tail's weight.
+        admitted, full = level_weights(rate, self.service, self.capacity - 1)
+        if self.capacity == 1:
+            full = admitted[0] * times(rate, mean)
+        else:
+            # The counts go through logarithms, in which the second derivative of a first power cancels.
+            none, first, _ = self.service._transforms(rate)
+            alone = lambda empty, rate, first, none: empty * rate * first / none
+            operands = admitted[0], rate, first, none
+            admitted = admitted.at[1].set(guarded(rate * mean < SMALL, alone, *operands, otherwise=admitted[1]))
+        return zero_where(idle & (jnp.arange(self.capacity) > 0), admitted), zero_where(idle, full)
+
+    @measure
+    def _law(self) -> Array:
         def law(queue: MG1K) -> Array:
-            weights = jnp.append(*level_weights(queue.arrival_rate, queue.service, queue.capacity - 1))
-            return weights / jnp.sum(weights)
+            admitted, full = queue._weights()
+            return jnp.append(admitted, full) / (jnp.sum(admitted) + full)
 
         full = jnp.arange(self.capacity + 1) == self.capacity
         return guarded(~jnp.isinf(self.utilization()), law, self, otherwise=full * 1.0)

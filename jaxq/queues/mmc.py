@@ -39,8 +39,8 @@ class MMc(BirthDeath, ExponentialWait):
     def _spare_rate(self) -> Array:
         return self.servers * self.service_rate - self.arrival_rate
 
-    def _log_queue_weight(self, queued: Array) -> Array:
-        return jnp.log(self._load() * self.service_rate / self._spare_rate())
+    def _log_queue_factor(self, queued: Array) -> Array:
+        return jnp.log(self.service_rate / self._spare_rate())
 
     def _number_law(self, n: int) -> Array:
         return guarded(self._is_stable(), lambda queue: BirthDeath._number_law(queue, n), self, otherwise=ENDLESS)

@@ -9,28 +9,44 @@ from jax.scipy.special import gammaln
 
 from .._core.domains import Condition, non_negative, positive
 from .._core.gamma_integral import gamma_integral
-from .._core.guards import guarded
+from .._core.guards import guarded, nan_unless
 from .._core.measure import measure
+from .._core.near_zero import SMALL, exp_tail, power
 from .._core.parameters import Real, parameter
 from .._core.special import exp_ratios
 from .birth_death import BirthDeath
 from .waiting_law import WaitingLaw, smooth_quantile
 
+# The law of the wait is a difference of logarithms that grow with the room. Beyond this it has under seven digits.
+_MOST_ROOM = 2e7
+# With less room than this, `1 - rho^room` can cancel, while its derivatives can be taken through logarithms.
+_LITTLE_ROOM = 0.5
+
 
 def _geometric(log_ratio: Array, terms: Array) -> tuple[Array, Array]:
-    """For weights `ratio^j` on `j = 0..terms - 1`: the log of their sum over `terms`, and the mean of `j`."""
+    """For weights `ratio^j` on `j = 0..terms - 1`: the log of their sum over `terms`, and the mean of `j`.
+
+    For a ratio above 1 the sum is in units of `ratio^terms`.
+    """
+    rising = log_ratio > 0
 
     def parts(x: Array) -> tuple[Array, Array]:
-        """The log of the integral of `exp(x u)` over [0, 1], and the mean of `u` under it."""
-        _, first, second = exp_ratios(jnp.where(x > 0, x, -x))
-        return jnp.where(x > 0, x, 0.0) + jnp.log(first), jnp.where(x > 0, second / first, 1 - second / first)
+        """The log of the integral of `exp(x u)` over [0, 1], in units of its peak, and the mean of `u` under it."""
+        _, first, second = exp_ratios(jnp.where(rising, x, -x))
+        return jnp.log(first), jnp.where(rising, second / first, _falling_mean(x, first, second))
 
     (whole, whole_mean), (one, one_mean) = parts(terms * log_ratio), parts(log_ratio)
     # For a small ratio that difference of means cancels, and the textbook form does not.
     light = lambda x, terms: 1 / jnp.expm1(-x) - terms * jnp.exp(terms * x) / -jnp.expm1(terms * x)
-    return whole - one, guarded(
+    return whole - one - jnp.where(rising, log_ratio, 0.0), guarded(
         (log_ratio < -1) & (terms > 0), light, log_ratio, terms, otherwise=terms * whole_mean - one_mean
     )
+
+
+def _falling_mean(x: Array, first: Array, second: Array) -> Array:
+    """The mean of `u` under `exp(x u)` on [0, 1], for `x <= 0`. Far from 0 the first form would cancel."""
+    far = jnp.minimum(x, -1.0)
+    return jnp.where(x > -2, 1 - second / first, -1 / far + jnp.exp(far) / jnp.expm1(far))
 
 
 class MMcK(BirthDeath, WaitingLaw):
@@ -55,7 +71,8 @@ class MMcK(BirthDeath, WaitingLaw):
     @measure
     def prob_blocked(self) -> Array:
         """The chance that an arrival finds the system full."""
-        return self._share(self._room() * self._log_load())
+        log_full = self._room() * jnp.where(self._log_load() > 0, 0.0, self._log_load())
+        return jnp.where(self._is_light(), self._light_just_busy() * self._light_sums()[0], self._share(log_full))
 
     @measure
     def throughput(self) -> Array:
@@ -65,19 +82,39 @@ class MMcK(BirthDeath, WaitingLaw):
     @measure
     def prob_wait(self) -> Array:
         """The chance that a customer who gets in has to wait."""
-        return self._room() * self._share(_geometric(self._log_load(), self._room())[0]) / self._prob_admitted()
+        return self._prob_queued() / self._prob_admitted()
 
     @measure
     def mean_wait(self) -> Array:
         """The mean wait of the customers who get in."""
         ahead = _geometric(self._log_load(), self._room())[1]
-        return self.prob_wait() * (1 + ahead) / (self.servers * self.service_rate)
+        light = self._light_just_busy() * self._light_sums()[2]
+        services = jnp.where(self._is_light(), light, self._prob_queued() * (1 + ahead)) / self._prob_admitted()
+        return services / (self.servers * self.service_rate)
+
+    @measure
+    def _prob_queued(self) -> Array:
+        """The chance that an arrival gets in and has to wait."""
+        usual = self._room() * self._share(_geometric(self._log_load(), self._room())[0])
+        return jnp.where(self._is_light(), self._light_just_busy() * self._light_sums()[1], usual)
 
     @measure
     def _prob_admitted(self) -> Array:
-        free = jnp.exp(self._log_no_queue() - self._log_total()) * -jnp.expm1(-self._log_no_queue())
-        queued = self._room() * self._share(_geometric(self._log_load(), self._room())[0])
-        return jnp.where(self.arrival_rate > 0, free + queued, 1 - self.prob_blocked())
+        blocked = self.prob_blocked()
+        return jnp.where(blocked > 0.5, self._prob_free() + self._prob_queued(), 1 - blocked)
+
+    @measure
+    def _light_sums(self) -> tuple[Array, Array, Array]:
+        """In light traffic: `rho^room`, and the sums of `rho^j` and of `(j + 1) rho^j` over `j < room`."""
+        rate, full_rate, room = self._light_rate(), self.servers * self.service_rate, self._room()
+        load, last = rate / full_rate, power(rate, full_rate, room)
+        little = (room < _LITTLE_ROOM) & (room > 0) & (load > 0)
+        total = guarded(little, lambda x, room: -jnp.expm1(room * jnp.log(x)), load, room, otherwise=1 - last)
+        total /= 1 - load
+        return last, total, (total - room * last) / (1 - load)
+
+    def _light_queue_factor(self) -> Array:
+        return self._light_sums()[1] / self.servers
 
     def _sizes(self) -> dict[str, Array]:
         return super()._sizes() | {"capacity": self.capacity}
@@ -86,38 +123,42 @@ class MMcK(BirthDeath, WaitingLaw):
         return self.capacity - self.servers
 
     def _log_load(self) -> Array:
-        return jnp.log(self._load() / self.servers)
+        # The floor keeps this and two derivatives finite. Light traffic has formulas of its own.
+        return jnp.log(jnp.maximum(self.utilization(), 1e-100))
+
+    def _log_unit(self) -> Array:
+        return self._room() * jnp.where(self._log_load() > 0, self._log_load(), 0.0)
 
     @measure
     def _log_total(self) -> Array:
         # With the room as a factor outside the logarithm, this is smooth where there is none.
-        no_queue, each = self._log_no_queue(), self._log_load() + _geometric(self._log_load(), self._room())[0]
+        no_queue = self._log_no_queue() - self._log_unit()
+        each = self._log_load() + _geometric(self._log_load(), self._room())[0]
         top = lax.stop_gradient(jnp.maximum(no_queue, each))
         return top + jnp.log(jnp.exp(no_queue - top) + self._room() * jnp.exp(each - top))
 
-    def _log_queue_weight(self, queued: Array) -> Array:
-        weight = lambda x, room: jnp.log(room) + x + _geometric(x, room)[0]
-        return guarded(self._room() > queued, weight, self._log_load(), self._room() - queued, otherwise=-jnp.inf)
+    def _log_queue_factor(self, queued: Array) -> Array:
+        def factor(x: Array, room: Array, servers: Array) -> Array:
+            return jnp.log(room / servers) + _geometric(x, room)[0] + room * jnp.where(x > 0, x, 0.0)
 
-    def _departure_rates(self, present: Array) -> Array:
-        return jnp.where(present > self.capacity, 1e300, super()._departure_rates(present))
+        operands = self._log_load(), self._room() - queued, self.servers
+        return guarded(self._room() > queued, factor, *operands, otherwise=-jnp.inf)
 
-    def _number_law(self, n: int) -> Array:
-        return jnp.where(jnp.arange(n + 1) + jnp.array([[0], [1]]) > self.capacity, 0.0, super()._number_law(n))
+    def _most_present(self) -> Array:
+        return self.capacity
 
     def _survival(self, x: Array, sojourn: bool) -> Array:
         services = self.servers * self.service_rate * x
-        waiting = self.prob_wait()
-        tail = lambda waiting, *rest: waiting * _queued_survival(*rest)
-        return guarded(
-            (services > 0) & (waiting != 0), tail, waiting, self._log_load(), self._room(), services, otherwise=waiting
+        queues = (services > 0) & (self._room() > 0)
+        return self.prob_wait() * guarded(
+            queues, _queued_survival, self.utilization(), self._room(), services, otherwise=1.0
         )
 
     def _quantile(self, p: Array, sojourn: bool) -> Array:
         survival = lambda waiting, *rest: waiting * _queued_survival(*rest)
         start = 1 + _geometric(self._log_load(), self._room())[1]
         services = smooth_quantile(
-            survival, p, self.prob_wait(), start, self.prob_wait(), self._log_load(), self._room()
+            survival, p, self.prob_wait(), start, self.prob_wait(), self.utilization(), self._room()
         )
         return services / (self.servers * self.service_rate)
 
@@ -128,13 +169,18 @@ class MMcK(BirthDeath, WaitingLaw):
         return self.throughput()
 
 
-def _queued_survival(log_load: Array, room: Array, z: Array) -> Array:
+def _queued_survival(load: Array, room: Array, z: Array) -> Array:
     """The chance that a customer who has to wait outlasts a time in which `z` services are expected.
 
     It is `rho^room exp(-z) (f(rho) - f(1)) / (1 - rho)` over the weight of the queue, where `f(r)` is the integral
     over `s > z` of `s^(room - 1) exp(-r (s - z)) / Gamma(room)`. Near `rho = 1` the quotient is taken inside.
     """
-    load = jnp.exp(log_load)
+    light = (load * jnp.maximum(z, 1.0) < SMALL) & (room >= _LITTLE_ROOM)
+    light_load, load = jnp.where(light, load, 0.0), jnp.where(light, SMALL, jnp.maximum(load, 1e-100))
+    log_load = jnp.log(load)
+    # Places that the queue reaches with a chance of exp(-40) times the answer change nothing, and would cost digits.
+    reach = lax.stop_gradient(jnp.where(load < 1, z + 40 - 40 / log_load, jnp.inf))
+    room = jnp.where(room < reach, room, reach)
     low, high = jnp.where(load < 1, load, 1.0), jnp.where(load < 1, 1.0, load)
 
     def quotient(u: Array) -> Array:
@@ -146,5 +192,16 @@ def _queued_survival(log_load: Array, room: Array, z: Array) -> Array:
     )
     outside = lambda drop, width: -jnp.expm1(drop) / width
     difference = guarded(smaller - larger < -0.5, outside, smaller - larger, high - low, otherwise=inside)
-    log_front = room * (log_load + jnp.log(z)) - z - gammaln(room + 1) - _geometric(log_load, room)[0]
-    return jnp.exp(log_front + larger) * difference
+    log_poisson = room * jnp.log(z) - z - gammaln(room + 1)
+    log_last = room * jnp.where(log_load > 0, 0.0, log_load) - _geometric(log_load, room)[0]
+    usual = jnp.exp(log_poisson + log_last + larger) * difference
+    unfinished = room * jnp.exp(log_poisson + smaller)
+    survival = guarded(light, _light_survival, light_load, room, z, unfinished, otherwise=usual)
+    return nan_unless(room < _MOST_ROOM, survival)
+
+
+def _light_survival(load: Array, room: Array, z: Array, unfinished: Array) -> Array:
+    """The same with `f(rho)` as a series. `unfinished` is the chance of fewer than `room` services in the time."""
+    arrivals, last = load * z, power(load, 1.0, room)
+    beyond_room = power(arrivals, 1.0, room) * jnp.exp(-gammaln(room + 1)) * exp_tail(arrivals, room)
+    return (jnp.exp(-z) * (jnp.exp(arrivals) - beyond_room) - last * unfinished) / (1 - last)
