@@ -9,15 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from .._core.domains import checked, is_traced, one_of, open_probability, random_key, whole_number
+from .._core.guards import replace_where
 from .._core.parameters import Result
 from .._core.precision import require_double_precision
 from .._core.staging import Staged, stage
-from .._core.student import student_quantile
 from ..distributions.empirical import Empirical
+from ._limits import delta_limits, is_finer_than, percentile_limits, studentised_limits
 
 _FEW = 30
+# Values that differ by less than this share are the same.
+_ROUNDING = 1e-13
+# Resamples for the delta method, where it has no slope to go by.
+_SPARE_RESAMPLES = 499
 
 
 class EstimateWarning(UserWarning):
@@ -38,6 +44,8 @@ class Estimate(Result):
     unstable_share: Array
     _failed_share: Array
     _size: Array
+    _flat: Array | bool = False
+    _extrapolated: Array | bool = False
 
     _shown = ("value", "stderr", "low", "high")
 
@@ -53,8 +61,15 @@ class Estimate(Result):
             f"The value is NaN in {np.max(self._failed_share):.1%} of the resamples, which were left out.": (
                 self._failed_share > 0
             ),
-            "The standard error is 0: the observations are all equal, or the value does not respond to their "
-            "weights (as when a function reads `samples` itself).": self.stderr == 0,
+            "The value does not respond to the weights of the observations: they are all equal, or it has reached the "
+            "end of its range, or the function reads `samples` itself. The limits are the resamples' own "
+            "percentiles.": self._flat,
+            "The standard error is 0, so the limits say nothing of what the observations did not show.": (
+                (self.stderr == 0) & ~np.asarray(self._flat)
+            ),
+            "There are too few resamples for this level, so the limits are extrapolated. Raise `resamples`.": (
+                self._extrapolated
+            ),
         }
         return [message for message, applies in found.items() if np.any(applies)]
 
@@ -62,7 +77,7 @@ class Estimate(Result):
 def estimate(
     fn: Callable[..., Any],
     *samples: Any,
-    level: float = 0.95,
+    level: ArrayLike = 0.95,
     method: str = "bootstrap",
     key: Array | None = None,
     resamples: int = 499,
@@ -73,6 +88,7 @@ def estimate(
     gradient in the weights. `"bootstrap"` studentises `resamples` resamples; `"delta"` takes the value plus
     or minus a t quantile of standard errors, and is quick but too narrow for skewed data. Both work on the
     logarithm of a positive value. `key` fixes the resamples; without it they are the same on every call.
+    An array of levels broadcasts with the value, in `low` and `high`.
 
     Anything doubtful is raised as an `EstimateWarning`, and kept in the result's `warnings`.
 
@@ -93,7 +109,14 @@ def estimate(
     if not hasattr(shape, "shape"):
         raise TypeError(f"fn must return a number or an array, but it returned a {type(shape).__name__}.")
     key = jax.random.key(0) if key is None else random_key(key)
-    result = _estimate(staged, data, checked("level", level, open_probability), key, count)
+    levels = checked("level", level, open_probability)
+    try:
+        np.broadcast_shapes(levels.shape, shape.shape)
+    except ValueError:
+        raise ValueError(
+            f"level has shape {levels.shape}, which does not broadcast with the value's shape {shape.shape}."
+        ) from None
+    result = _estimate(staged, data, levels, key, count)
     if not is_traced(result.value):
         for message in result.warnings:
             warnings.warn(message, EstimateWarning, stacklevel=2)
@@ -115,45 +138,80 @@ def _value_and_stderr(fn: Staged, data: list[Array], weights: list[Array]) -> tu
     influences, value = jax.jacrev(lambda weights: (fn(data, weights),) * 2, has_aux=True)(weights)
     variance = sum(jnp.sum(w * g**2, axis=-1) / (len(w) - 1) for w, g in zip(weights, influences, strict=True))
     stderr = jnp.sqrt(variance)
-    return value, jnp.where(jnp.isinf(value), jnp.inf, jnp.where(stderr < 1e-13 * jnp.abs(value), 0.0, stderr))
+    return value, jnp.where(jnp.isinf(value), jnp.inf, jnp.where(stderr < _ROUNDING * jnp.abs(value), 0.0, stderr))
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def _estimate(fn: Staged, data: list[Array], level: Array, key: Array, resamples: int) -> Estimate:
+def _picks(data: list[Array], key: Array, index: Array) -> list[Array]:
+    """The observations in resample `index` of each sample; number 0 is the data as they are."""
+    keys = jax.random.split(jax.random.fold_in(key, index), len(data))
+    return [
+        jnp.where(index == 0, jnp.arange(len(x)), jax.random.randint(own_key, x.shape, 0, len(x)))
+        for x, own_key in zip(data, keys, strict=True)
+    ]
+
+
+def _resample(fn: Staged, data: list[Array], key: Array, resamples: int) -> tuple[Array, Array]:
+    """Values and standard errors along a last axis, whose entry 0 is the data's own."""
+
     def run(index: Array) -> tuple[Array, Array]:
-        """Resample `index`; number 0 is the data as they are."""
-        weights = []
-        for x, own_key in zip(data, jax.random.split(jax.random.fold_in(key, index), len(data)), strict=True):
-            picks = jnp.where(index == 0, jnp.arange(len(x)), jax.random.randint(own_key, x.shape, 0, len(x)))
-            weights.append(jnp.zeros(len(x)).at[picks].add(1.0) / len(x))
+        weights = [jnp.zeros(len(picks)).at[picks].add(1.0) / len(picks) for picks in _picks(data, key, index)]
         return _value_and_stderr(fn, data, weights)
 
     batch = min(max(1, 2000 // sum(map(len, data))), resamples + 1)
     indices = jnp.arange(-(-(resamples + 1) // batch) * batch).reshape(-1, batch)
     values, stderrs = (x.reshape(-1, *x.shape[2:])[: resamples + 1] for x in lax.map(jax.vmap(run), indices))
-    size, tail = min(map(len, data)), (1 - level) / 2
-    limits = jnp.vectorize(_limits, excluded={2, 3}, signature="(n),(n)->(),(),(),()")
-    low, high, unstable, failed = limits(jnp.moveaxis(values, 0, -1), jnp.moveaxis(stderrs, 0, -1), size, tail)
-    return Estimate(values[0], stderrs[0], low, high, unstable, failed, jnp.asarray(size))
+    return jnp.moveaxis(values, 0, -1), jnp.moveaxis(stderrs, 0, -1)
 
 
-def _limits(values: Array, stderrs: Array, size: int, tail: Array) -> tuple[Array, Array, Array, Array]:
-    """The limits, and the shares of resamples that were infinite and NaN. Entry 0 is the data's own."""
-    logs = ~jnp.any(values <= 0)
-    scaled, spreads = jnp.where(logs, jnp.log(values), values), jnp.where(logs, stderrs / values, stderrs)
-    if len(values) == 1:
-        quantile = student_quantile(1 - tail, size - 1)
-        pivots, unstable, failed = jnp.stack([quantile, -quantile]), jnp.zeros(()), jnp.zeros(())
+def _without_slopes(fn: Staged, data: list[Array], key: Array, resamples: int, tail: Array) -> tuple[Array, ...]:
+    """A standard error and limits from values alone, for where the value is flat in the weights.
+
+    No resample shows what the data did not. But `n` observations cannot rule out `-log(tail)` more of a kind that
+    they missed, so the limits also hold the value with that many moved to each end of a sample: to its least and its
+    greatest, and if no resample differs, beyond them to 0 and to twice the greatest.
+    """
+    moved, probes = jnp.ceil(-jnp.log(jnp.min(tail))), 4 * len(data)
+    ranks = [jnp.argsort(jnp.argsort(x)) for x in data]
+
+    def run(index: Array) -> Array:
+        samples = []
+        for place, (x, picks) in enumerate(zip(data, _picks(data, key, jnp.maximum(index, 0)), strict=True)):
+            end = jnp.stack([x.min(), x.max(), 0.0, 2 * x.max()])[index % 4]
+            probed = (index < 0) & ((index + probes) // 4 == place) & (x.min() < x.max())
+            # They take the places of the observations nearest to the median.
+            middling = jnp.abs(ranks[place] - len(x) / 2 + 0.25) < moved / 2
+            samples.append(jnp.where(probed & middling, end, x[picks]))
+        return fn(samples, [jnp.full(len(x), 1 / len(x)) for x in data])
+
+    values = jnp.moveaxis(lax.map(run, jnp.arange(-probes, resamples + 1)), 0, -1).astype(float)
+    probed, values = values[..., :probes], values[..., probes:]
+    own = values[..., :1]
+    unmoved = jnp.all(jnp.abs(values - own) <= _ROUNDING * jnp.abs(own), axis=-1, keepdims=True)
+    probed = jnp.where(unmoved | (np.arange(probes) % 4 < 2), probed, own)
+    low, high = percentile_limits(values, tail)
+    stderr = jnp.where(jnp.isinf(values).any(-1), jnp.inf, jnp.where(unmoved[..., 0], 0.0, jnp.nanstd(values, -1)))
+    return stderr, jnp.minimum(low, jnp.nanmin(probed, -1)), jnp.maximum(high, jnp.nanmax(probed, -1))
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _estimate(fn: Staged, data: list[Array], level: Array, key: Array, resamples: int) -> Estimate:
+    values, stderrs = _resample(fn, data, key, resamples)
+    value, stderr, size, tail = values[..., 0], stderrs[..., 0], min(map(len, data)), (1 - level) / 2
+    flat = stderr == 0
+    if resamples:
+        low, high, failed = studentised_limits(values, stderrs, size, tail)
+        unstable = jnp.mean(jnp.isinf(values[..., 1:]), axis=-1, dtype=float)
+        saturated = flat | (jnp.mean(stderrs[..., 1:] == 0, axis=-1, dtype=float) > jnp.min(tail))
+        extrapolated = is_finer_than(tail, resamples)
     else:
-        # As a queue nears instability its standard error outgrows its value, so the pivot tends to 0.
-        at_rest = jnp.isinf(values) | (scaled == scaled[0])
-        spreads = jnp.where(spreads == 0, spreads[0], spreads)  # as where a probability has reached 1
-        pivot = jnp.clip(jnp.where(at_rest, 0.0, (scaled - scaled[0]) / spreads), -1e300, 1e300)[1:]
-        # These ranks make the limits exact for a true pivot, whatever the number of resamples.
-        ranks = jnp.clip((len(values) * jnp.stack([1 - tail, tail]) - 1) / (len(values) - 2), 0.0, 1.0)
-        pivots = jnp.nanquantile(pivot, ranks)
-        unstable, failed = jnp.mean(jnp.isinf(values[1:]), dtype=float), jnp.mean(jnp.isnan(pivot), dtype=float)
-    low, high = jnp.where(logs, jnp.exp(scaled[0] - pivots * spreads[0]), scaled[0] - pivots * spreads[0])
-    lowest = jnp.nanquantile(values, tail, method="lower") if len(values) > 1 else jnp.zeros(())
-    low = jnp.where(jnp.isinf(values[0]), lowest, low)
-    return low, jnp.where(jnp.isinf(values[0]) | (unstable > tail), jnp.inf, high), unstable, failed
+        low, high = delta_limits(value, stderr, size, tail)
+        unstable = failed = jnp.zeros(value.shape)
+        saturated, extrapolated = flat, jnp.array(False)
+
+    def widened() -> tuple[Array, Array, Array]:
+        operands = lax.stop_gradient((fn, data, key))
+        spread, least, most = _without_slopes(*operands, resamples or _SPARE_RESAMPLES, lax.stop_gradient(tail))
+        return jnp.where(flat, spread, stderr), jnp.minimum(low, least), jnp.maximum(high, most)
+
+    stderr, low, high = replace_where(saturated, widened, (stderr, low, high))
+    return Estimate(value, stderr, low, high, unstable, failed, jnp.asarray(size), flat, extrapolated)

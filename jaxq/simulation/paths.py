@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.domains import whole_number
+from .._core.domains import is_traced, whole_number
 from ..approx.gigc import GIGc
 from ..approx.klb import KLB
 from ..distributions.base import Distribution
@@ -50,7 +50,7 @@ class Sizes(NamedTuple):
 
 def sizes_of(queue: Any, customers: int) -> Sizes:
     def largest(name: str, values: Any, least: int) -> int:
-        distinct = [values] if isinstance(values, jax.core.Tracer) else np.unique(values)
+        distinct = [values] if is_traced(values) else np.unique(values)
         return max((whole_number(name, value, least, MAX_SERVERS) for value in distinct), default=least)
 
     servers, capacity = getattr(queue, "servers", 1), getattr(queue, "capacity", 1)

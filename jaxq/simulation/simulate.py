@@ -10,32 +10,29 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core.domains import open_probability, random_key, whole_number
+from .._core.domains import is_traced, open_probability, random_key, whole_number
 from .._core.guards import gate
 from .._core.measure import measure
 from .._core.parameters import Parametric, Real, Result, parameter
-from .._core.student import student_quantile
+from .limits import Interval, summarise
 from .paths import RUNNERS, Sizes, sizes_of
 
 # Replications run side by side, as many as hold this many customers between them.
 _AT_ONCE = 2**21
 MAX_CUSTOMERS = 10**8
 
-
-class Interval(Result):
-    """A `value` with its standard error `stderr`, and confidence limits `low` and `high`."""
-
-    value: Array
-    stderr: Array
-    low: Array
-    high: Array
+_WARNINGS = {
+    "drift": "The waits were still rising after the warm-up, so the means are too low. Simulate more customers.",
+    "heavy": "A law has so heavy a tail that a run misses the long times that matter. The values are likely to be too "
+    "low, and the upper limits are widened, or infinite.",
+}
 
 
 class Simulation(Result):
     """Each measure is an `Interval`. Differentiating one whose pathwise derivative is biased raises an error."""
 
     _measures: dict[str, Interval]
-    _drift: Array
+    _doubts: dict[str, Array]
     _moved: Array  # 0, with a derivative in every parameter
     _jumps: str | None = eqx.field(static=True)
 
@@ -64,8 +61,7 @@ class Simulation(Result):
     @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the limits."""
-        message = "The waits were still rising after the warm-up, so the means are too low. Simulate more customers."
-        return [message] * bool(np.any(self._drift))
+        return [message for name, message in _WARNINGS.items() if np.any(self._doubts[name] > 0)]
 
     def _get(self, name: str, jumps: str | None) -> Interval:
         found = self._measures[name]
@@ -97,8 +93,9 @@ def simulate(
     """Run `replications` independent paths of a single queue, each of `customers` after a warm-up.
 
     The `warmup` customers, by default a quarter as many, are not counted. The limits come from the spread between
-    replications. An unstable queue gives `inf`. `approx.KLB` and `approx.GIGc` are simulated as the true queues that
-    they approximate. Parameters broadcast, on common random numbers.
+    replications, and are widened for heavy tails and for events that were seldom or never seen. A mean that is
+    infinite, by instability or by a heavy tail, gives `inf`. `approx.KLB` and `approx.GIGc` are simulated as the true
+    queues that they approximate. Parameters broadcast, on common random numbers.
 
     Where service is first come, first served and nobody is lost, `mean_wait` and `mean_sojourn` have unbiased
     derivatives. One in a probability that picks a branch or a batch size would be biased, and is NaN.
@@ -113,12 +110,12 @@ def simulate(
     customers = whole_number("customers", customers, 2, MAX_CUSTOMERS)
     warmup = whole_number("warmup", customers // 4 if warmup is None else warmup, 0, MAX_CUSTOMERS)
     replications = whole_number("replications", replications, 1, 10**7)
-    found, drift = _Experiment(queue, random_key(key), level).run(
+    found, doubts = _Experiment(queue, random_key(key), level).run(
         (sizes_of(queue, warmup + customers), warmup, replications)
     )
-    leaves = [leaf for leaf in jax.tree.leaves(queue) if isinstance(leaf, jax.core.Tracer)]
+    leaves = [leaf for leaf in jax.tree.leaves(queue) if is_traced(leaf)]
     moved = sum((jnp.sum(leaf - lax.stop_gradient(leaf)) for leaf in leaves), jnp.zeros(()))
-    return Simulation(found, drift > 0, moved, RUNNERS[type(queue)][1])
+    return Simulation(found, lax.stop_gradient(doubts), moved, RUNNERS[type(queue)][1])
 
 
 class _Experiment(Parametric):
@@ -130,7 +127,7 @@ class _Experiment(Parametric):
         return np.ndim(leaf)
 
     @measure(design=lambda _, design: design)
-    def run(self, design: tuple[Sizes, int, int]) -> tuple[dict[str, Interval], Array]:
+    def run(self, design: tuple[Sizes, int, int]) -> tuple[dict[str, Interval], dict[str, Array]]:
         sizes, warmup, replications = design
         runner, jumps = RUNNERS[type(self.queue)]
         endless = ~self.queue._is_stable()
@@ -147,6 +144,8 @@ class _Experiment(Parametric):
                 "prob_wait": mean(path.waits > 0, counted),
                 "prob_blocked": mean(path.blocked, place >= 0),
                 "prob_abandon": mean(path.abandoned, place >= 0),
+                "square": mean(path.sojourns**2, counted),
+                "customers": jnp.sum(counted | (path.blocked & (place >= 0)), axis=-1, dtype=float),
                 "rise": mean(path.waits, counted & late) - mean(path.waits, counted & ~late),
             }
 
@@ -157,18 +156,4 @@ class _Experiment(Parametric):
         )
         keys = jax.random.split(self.key, (replications // together, together))
         runs = jax.tree.map(lambda x: x.reshape(replications, *x.shape[2:]), lax.map(jax.vmap(one), keys))
-        quantile = student_quantile((1 + self.level) / 2, replications - 1) if replications > 1 else jnp.nan
-        found = {}
-        for name, values in runs.items():
-            value, stderr = (
-                jnp.mean(values, axis=0),
-                lax.stop_gradient(jnp.std(values, axis=0, ddof=1)) / replications**0.5,
-            )
-            limit = {"mean_wait": jnp.inf, "mean_sojourn": jnp.inf, "prob_wait": 1.0}.get(name, 0.0)
-            value, stderr = jnp.where(endless, limit, value), jnp.where(endless, 0.0, stderr)
-            low, high = value - quantile * stderr, value + quantile * stderr
-            found[name] = Interval(
-                value, stderr, jnp.maximum(low, 0.0), jnp.minimum(high, 1.0) if name.startswith("prob") else high
-            )
-        rise = found.pop("rise")
-        return found, (rise.value > 1.3 * quantile * rise.stderr) * 1.0
+        return summarise(lax.stop_gradient(self.queue), runs, self.level)

@@ -53,3 +53,47 @@ def test_too_little_data_is_reported():
     assert_close([result.low, result.high], [0.25, 0.25])
     with pytest.raises(ValueError, match="too few"):
         jq.estimate(wait, [0.5])
+
+
+def at_load(load, size=300):
+    times = np.random.default_rng(3).exponential(1.0, size)
+    return times * load / times.mean()
+
+
+@pytest.mark.filterwarnings("ignore::jaxq.EstimateWarning")
+@pytest.mark.parametrize("method", ["bootstrap", "delta"])
+def test_limits_at_the_end_of_a_range(method):
+    # The chance of waiting is the load up to 1, so the lower limit is the load's own.
+    for load in (0.99, 1.01):
+        times = at_load(load)
+        result = jq.estimate(lambda service: jq.MG1(1.0, service).prob_wait(), times, method=method)
+        assert abs(result.low - (load - 1.96 * stats.sem(times))) < 0.025
+        assert result.high >= 1
+
+
+@pytest.mark.filterwarnings("ignore::jaxq.EstimateWarning")
+def test_a_nearly_unstable_sample_leaves_room_for_a_short_wait():
+    times = at_load(0.99, 100)
+    result = jq.estimate(lambda law: jnp.array([1, -1]) * wait(law), times)
+    assert result.low[0] < wait(jq.Empirical(times * (1 - 1.5 * stats.sem(times))))
+    assert result.high[0] == -result.low[1] == np.inf
+
+
+@pytest.mark.filterwarnings("ignore::jaxq.EstimateWarning")
+def test_what_the_sample_seldom_or_never_shows_is_not_ruled_out():
+    late = lambda law: law.weights @ (law.samples > jnp.array([[98.5], [99.5]])).T
+    result = jq.estimate(late, np.arange(100.0))
+    exact = stats.beta.ppf(0.975, [2, 1], [99, 100])  # Clopper and Pearson's, for 1 and 0 in 100
+    assert_close(result.high, exact, 0.15)
+
+
+def test_an_array_of_levels():
+    mean = lambda law: -law.mean
+    result = jq.estimate(mean, SAMPLES[0], level=[0.9, 0.99], method="delta")
+    for i, level in enumerate([0.9, 0.99]):
+        assert_close([result.low[i], result.high[i]], stats.ttest_1samp(-SAMPLES[0], 0).confidence_interval(level))
+    with pytest.warns(jq.EstimateWarning, match="too few resamples"):
+        result = jq.estimate(mean, SAMPLES[0], level=[0.9, 0.999, 0.99999])
+    assert np.all((np.diff(result.low) < 0) & (np.diff(result.high) > 0))
+    with pytest.raises(ValueError, match=r"level has shape \(2,\)"):
+        jq.estimate(lambda law: law.mean * jnp.ones(3), SAMPLES[0], level=[0.9, 0.99])

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxq as jq
-from tests.helpers import assert_close
+from tests.helpers import assert_close, long
 
 KEY, FAST, SLOW = jax.random.key(0), jq.Exponential(2.0), jq.Uniform(0.2, 1.4)
 QUEUES = [
@@ -61,3 +61,73 @@ def test_unstable_and_unsettled_runs_are_flagged():
     result = jq.simulate(jq.MG1([1.999, 3.0], FAST), KEY, 2000, 256)
     assert result.mean_wait.value[1] == np.inf
     assert "still rising" in result.warnings[0]
+
+
+HEAVY = jq.Pareto([1.9, 2.5, 3.5, 9.0], 0.3)
+
+
+@pytest.mark.parametrize(
+    "queue",
+    [
+        jq.MG1(0.7, HEAVY),
+        long(jq.MG1(0.7, jq.Mixture([0.5, 0.5], [FAST, jq.Shifted(HEAVY, 0.1)]))),
+        long(jq.BatchMG1(0.3, HEAVY, jq.Batch.geometric(2.0))),
+        long(jq.VacationMG1(0.7, FAST, HEAVY)),
+        long(jq.BreakdownMG1(0.7, FAST, 0.5, HEAVY)),
+        long(jq.ThresholdMG1(0.7, HEAVY, FAST, 2)),
+        long(jq.ThresholdMG1(0.7, FAST, HEAVY, 2)),
+    ],
+    ids=lambda queue: type(queue).__name__,
+)
+def test_heavy_tails_give_infinite_means_or_limits(queue):
+    result, exact = jq.simulate(queue, KEY, 5000, level=0.99), queue.mean_wait()
+    wait = result.mean_wait
+    assert np.isinf(wait.value).tolist() == np.isinf(result.mean_sojourn.value).tolist() == [True, False, False, False]
+    assert np.isinf(wait.high).tolist() == [True, True, False, False]
+    assert np.all((wait.low <= exact) & (exact <= wait.high))
+    assert any("heavy a tail" in message for message in result.warnings)
+
+
+@pytest.mark.long
+def test_heavy_tails_count_only_where_they_matter():
+    law = jq.Pareto(1.9, 0.3)
+    for queue, infinite in [
+        (jq.PriorityMG1([0.5, 0.5], [FAST, law], preemptive=True), [False, True]),
+        (jq.PriorityMG1([0.5, 0.5], [FAST, law]), [True, True]),
+        (jq.MG1K(0.5, jq.Pareto([0.9, 1.9], 0.3), 3), [True, False]),
+        (jq.approx.GIGc(jq.Exponential([2.5, 0.5]), law, 2), [True, False]),
+        (jq.BreakdownMG1(0.5, FAST, [1.0, 0.0], law), [True, False]),
+        (jq.MG1([0.5, 0.0], law), [True, False]),
+        (jq.GIM1(law, [1.0, 3.0]), [True, False]),
+    ]:
+        assert np.isinf(jq.simulate(queue, KEY, 1000).mean_wait.value).tolist() == infinite, queue
+
+
+def test_an_event_never_seen_is_not_ruled_out():
+    result = jq.simulate(jq.MMcK(0.5, 1, [1, 12], 25), KEY, 20_000)
+    assert np.all(result.prob_blocked.value == 0)
+    assert 0.5**26 < result.prob_blocked.high[0] < 1e-3
+    assert result.mean_wait.value[1] == 0
+    assert 1e-13 < result.mean_wait.high[1] < 1e-4
+    assert np.all(result.prob_abandon.high == 0)
+    always = jq.simulate(jq.MMcK(3.0, 1, [1, 1], 25), KEY, 20_000).prob_wait
+    assert np.all((always.low > 0.999) & (always.low < 1 - 3.0**-24) & (always.high == 1))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("queue", "name"),
+    [
+        (jq.MMcK(0.5, 1, 1, np.array([10, 14, 16])), "prob_blocked"),
+        (jq.MMcK(0.9, 1, 1, np.array([40, 60, 80])), "prob_blocked"),
+        (jq.MMc(1.0, 1, np.array([5, 7])), "mean_wait"),
+        (jq.MG1(0.3, jq.Pareto([3.1, 3.5, 4.0], 1.0)), "mean_wait"),
+        (jq.MG1(0.3, jq.Pareto([1.6, 1.9, 2.5], 1.0)), "prob_wait"),
+        (jq.MG1(0.05, jq.LogNormal(0.0, [1.0, 1.5, 2.0])), "mean_wait"),
+    ],
+)
+def test_limits_cover_rare_events_and_heavy_tails(queue, name):
+    found = jax.lax.map(lambda key: getattr(jq.simulate(queue, key, 2000), name), jax.random.split(KEY, 150))
+    exact = getattr(queue, name)()
+    covered = np.mean((found.low <= exact) & (exact <= found.high), axis=0)
+    assert np.all(covered > 0.89)
