@@ -1,0 +1,397 @@
+"""Every measure of every model has a value here that owes nothing to the model's own method.
+
+Each queue is written out as a Markov chain, and the measures are read off it from their definitions.
+"""
+
+import functools
+import inspect
+from collections import defaultdict
+
+import jax
+import numpy as np
+import pytest
+from scipy import linalg, special, stats
+
+import jaxq as jq
+from jaxq._core.measure import measure
+from tests.helpers import assert_close, long, solve_chain
+
+X, TOP, LEVELS = 1.3, 4, 70
+
+# Phase-type laws: where they start, and the rates between phases.
+EXPONENTIAL = np.array([1.0]), np.array([[-1.0]])
+ERLANG = np.array([1.0, 0.0]), np.array([[-2.0, 2.0], [0.0, -2.0]])
+MIXED = np.array([0.25, 0.75]), np.diag([-1.0, -3.0])
+
+
+def timed(law, rate):
+    return law[0], law[1] * rate
+
+
+def steps(law, phase):
+    """Each next phase with its rate; None for the end."""
+    yield from ((other, rate) for other, rate in enumerate(law[1][phase]) if rate > 0)
+    if (ending := -law[1][phase].sum()) > 0:
+        yield None, ending
+
+
+def starts(law):
+    return [(phase, chance) for phase, chance in enumerate(law[0]) if chance > 0]
+
+
+def moments(start, generator):
+    once = np.linalg.solve(-generator, np.ones(len(start)))
+    return start @ once, 2 * start @ np.linalg.solve(-generator, once)
+
+
+class Chain:
+    """A queue whose states begin with the number present. `waiting(state)` of them have not started service."""
+
+    def __init__(self, start, moves, waiting):
+        law = solve_chain(start, moves)
+        index = {state: i for i, state in enumerate(law)}
+        self.states, self.law = list(law), np.array(list(law.values()))
+        self.present, self.waiting = np.array([[state[0], waiting(state)] for state in law]).T
+        self.rates = np.zeros((len(law), len(law)))
+        for state in law:
+            for target, rate in moves(state):
+                self.rates[index[state], index[target]] += rate
+        self.change = self.present - self.present[:, None]
+        self.ups, self.downs = self.rates * (self.change > 0), self.rates * (self.change < 0)
+        self.entry_rate = self.law @ (self.ups * self.change).sum(1)
+
+    def means(self, servers=1):
+        queued, present = self.law @ self.waiting, self.law @ self.present
+        delayed = self.law @ (self.ups * np.minimum(self.change, self.waiting)).sum(1)
+        return {
+            "utilization": (present - queued) / servers,
+            "throughput": self.entry_rate,
+            "mean_in_queue": queued,
+            "mean_in_system": present,
+            "mean_wait": queued / self.entry_rate,
+            "mean_sojourn": present / self.entry_rate,
+            "prob_wait": delayed / self.entry_rate,
+        }
+
+    def number_law(self):
+        pmf = np.bincount(self.present, self.law)
+        return {("number_pmf", TOP): pmf[: TOP + 1], ("number_sf", TOP): 1 - np.cumsum(pmf)[: TOP + 1]}
+
+    def until(self, rates, stops):
+        """The generator of moves at `rates`, ended by those at `stops`."""
+        return rates - np.diag((rates + stops).sum(1))
+
+    def departure_scv(self):
+        start = self.law @ self.downs
+        first, second = moments(start / start.sum(), self.until(self.rates - self.downs, self.downs))
+        return {"departure_scv": second / first**2 - 1}
+
+    def idle_moments(self):
+        empty = self.present == 0
+        start = (self.law @ self.downs)[empty]
+        return moments(start / start.sum(), self.until(self.rates, 0)[np.ix_(empty, empty)])
+
+    def periods(self):
+        cycles, idle = (self.law @ self.downs)[self.present == 0].sum(), self.law[self.present == 0].sum()
+        return {"mean_idle_period": idle / cycles, "mean_busy_period": (1 - idle) / cycles} | self.departure_scv()
+
+    def wait(self):
+        """The wait as a phase-type law: with later arrivals left out, it lasts until nobody is waiting."""
+        queued = self.waiting > 0
+        generator = self.until(self.rates - self.ups, 0)[np.ix_(queued, queued)]
+        return (self.law @ self.ups)[queued] / self.entry_rate, generator
+
+    def waiting_laws(self, service):
+        start, generator = self.wait()
+        onward = np.outer(-generator.sum(1), service[0])
+        both = np.block([[generator, onward], [np.zeros_like(onward.T), service[1]]])
+        return law_of("wait", start, generator) | law_of(
+            "sojourn", np.append(start, (1 - start.sum()) * service[0]), both
+        )
+
+
+def law_of(name, start, generator):
+    tail = float((start @ linalg.expm(generator * X)).sum())
+    return {(f"{name}_sf", X): tail, (f"{name}_cdf", X): 1 - tail, (f"{name}_quantile", 1 - tail): X}
+
+
+def without(expected, *names):
+    return {key: value for key, value in expected.items() if name_of(key) not in names}
+
+
+def name_of(key):
+    return key if isinstance(key, str) else key[0]
+
+
+def one_server(arrivals, service, capacity=LEVELS, sizes=(0, 1), choose=None):
+    """States hold the number, the arrival's phase, and the law and phase of the service. `choose(n)` picks a law."""
+    laws = service if choose else [service]
+
+    def begin(n, gap, rate):
+        kind = choose(n) if choose else 0
+        return [((n, gap, kind, phase), rate * p) for phase, p in starts(laws[kind])] if n else [((0, gap, 0, 0), rate)]
+
+    def moves(state):
+        n, gap, kind, phase = state
+        for other, rate in steps(arrivals, gap):
+            if other is not None:
+                yield (n, other, kind, phase), rate
+                continue
+            for fresh, p in starts(arrivals):
+                for size, q in starts([sizes]):
+                    more = min(n + size, capacity)
+                    yield from [((more, fresh, kind, phase), rate * p * q)] if n else begin(more, fresh, rate * p * q)
+        for other, rate in steps(laws[kind], phase) if n else ():
+            yield from begin(n - 1, gap, rate) if other is None else [((n, gap, kind, other), rate)]
+
+    return Chain((0, 0, 0, 0), moves, lambda state: max(state[0] - 1, 0))
+
+
+def many_servers(arrivals, servers, capacity=LEVELS, patience_rate=0.0):
+    def moves(state):
+        n, gap = state
+        for other, rate in steps(arrivals, gap):
+            yield (min(n + 1, capacity), 0) if other is None else (n, other), rate
+        if n:
+            yield (n - 1, gap), min(n, servers) + patience_rate * max(n - servers, 0)
+
+    return Chain((0, 0), moves, lambda state: max(state[0] - servers, 0))
+
+
+SERVICE = jq.HyperExponential([0.25, 0.75], [1.0, 3.0])
+POISSON = timed(EXPONENTIAL, 0.8)
+
+
+def gig1():
+    chain = one_server(timed(ERLANG, 0.8), MIXED)
+    return jq.GIG1(jq.Erlang(2, 1.6), SERVICE), chain.means() | chain.periods() | chain.waiting_laws(MIXED)
+
+
+def gim1():
+    chain = one_server(timed(ERLANG, 0.5), EXPONENTIAL)
+    expected = chain.means() | chain.periods() | chain.waiting_laws(EXPONENTIAL) | chain.number_law()
+    return jq.GIM1(jq.Erlang(2, 1.0), 1.0), expected | {"sigma": expected["prob_wait"]}
+
+
+def mg1():
+    chain = one_server(POISSON, MIXED)
+    return jq.MG1(0.8, SERVICE), chain.means() | chain.periods() | chain.waiting_laws(MIXED) | chain.number_law()
+
+
+def mg1_in_time():
+    chain = one_server(POISSON, MIXED)
+    generator, busy = chain.until(chain.rates, 0), chain.present > 0
+    law = linalg.expm(2.0 * generator)[0]
+    draining = chain.until(chain.rates - chain.ups, 0)[np.ix_(busy, busy)]
+    centred = chain.present - chain.law @ chain.present
+    variance = 2 * (chain.law * centred) @ np.linalg.solve(chain.law - generator, centred)
+    inside = generator[np.ix_(busy, busy)]
+    ends = np.linalg.solve(0.7 * np.eye(busy.sum()) - inside, -inside.sum(1))
+    return jq.MG1(0.8, SERVICE), {
+        ("prob_empty_at", 2.0): law[0],
+        ("mean_wait_at", 2.0): moments(law[busy], draining)[0],
+        ("wait_sf_at", 2.0, X): (law[busy] @ linalg.expm(X * draining)).sum(),
+        ("busy_period_laplace", 0.7): chain.ups[0, busy] @ ends / 0.8,
+        "time_average_variance": variance,
+        ("observation_time", 0.1): variance * (stats.norm.ppf(0.975) / 0.1) ** 2,
+    }
+
+
+def mg1k():
+    chain = one_server(POISSON, MIXED, capacity=5)
+    lost = {"utilization": 0.8 * 0.5, "prob_blocked": chain.law[chain.present == 5].sum()}
+    return jq.MG1K(0.8, SERVICE, 5), chain.means() | chain.number_law() | lost
+
+
+def batch_measures():
+    chain = one_server(timed(EXPONENTIAL, 0.4), MIXED, capacity=2 * LEVELS, sizes=(0.2, 0.5, 0.3))
+    return chain.means() | chain.periods() | {"idle_period_second_moment": chain.idle_moments()[1]}
+
+
+def batch():
+    return jq.BatchMG1(0.4, SERVICE, jq.Batch([0.2, 0.5, 0.3])), batch_measures()
+
+
+def klb():
+    """It is exact for Poisson arrivals."""
+    return jq.approx.KLB(jq.Exponential(0.4), SERVICE, jq.Batch([0.2, 0.5, 0.3])), batch_measures()
+
+
+def threshold():
+    chain = one_server(POISSON, [ERLANG, MIXED], choose=lambda n: int(n > 2))
+    fast = (chain.law * [state[2] for state in chain.states]) @ chain.downs.sum(1) / 0.8
+    expected = chain.means() | chain.number_law() | {"fast_share": fast, "slow_share": 1 - fast}
+    return jq.ThresholdMG1(0.8, jq.Erlang(2, 2.0), SERVICE, 2), expected
+
+
+def breakdown():
+    # A service at rate 3, in which failures come at rate 1 and are repaired at rate 2.
+    chain = one_server(POISSON, (np.array([1.0, 0.0]), np.array([[-4.0, 1.0], [2.0, -2.0]])))
+    return jq.BreakdownMG1(0.8, jq.Exponential(3.0), 1.0, jq.Exponential(2.0)), chain.means()
+
+
+def vacation():
+    def moves(state):
+        n, stage = state  # Stages 0 and 1 are a vacation's, and 2 is service.
+        yield (min(n + 1, LEVELS), stage), 0.8
+        yield [((n, 1), 2.0), ((n, 2 if n else 0), 2.0), ((n - 1, 2 if n > 1 else 0), 2.5)][stage]
+
+    chain = Chain((0, 0), moves, lambda state: state[0] - 1 if state[1] == 2 else state[0])
+    return jq.VacationMG1(0.8, jq.Exponential(2.5), jq.Erlang(2, 2.0)), chain.means()
+
+
+def priority():
+    arrivals, services = np.array([0.2, 0.3]), np.array([2.0, 3.0])
+
+    def moves(state):
+        *counts, serving = state
+        for rank, step in enumerate(np.eye(2, dtype=int)):
+            if sum(counts) < 22:
+                yield (*(counts + step), rank if serving is None else serving), arrivals[rank]
+            if serving == rank:
+                left = counts - step
+                yield (*left, int(np.argmax(left > 0)) if left.any() else None), services[rank]
+
+    law = solve_chain((0, 0, None), moves)
+    present = sum(p * np.array(state[:2]) for state, p in law.items())
+    busy = np.array([sum(p for state, p in law.items() if state[2] == rank) for rank in (0, 1)])
+    expected = by_class(present, busy, arrivals) | {"throughput": busy * services, "prob_wait": [busy.sum()] * 2}
+    return jq.PriorityMG1(arrivals, [jq.Exponential(rate) for rate in services]), expected
+
+
+def by_class(present, busy, rates):
+    return {
+        "utilization": busy,
+        "mean_in_system": present,
+        "mean_in_queue": present - busy,
+        "mean_sojourn": present / rates,
+        "mean_wait": (present - busy) / rates,
+    }
+
+
+def mmc():
+    chain = many_servers(timed(EXPONENTIAL, 1.5), 3)
+    expected = chain.means(3) | chain.number_law() | chain.departure_scv() | chain.waiting_laws(EXPONENTIAL)
+    return jq.MMc(1.5, 1.0, 3), expected
+
+
+def gigc():
+    """It is exact for M/M/c."""
+    chain = many_servers(timed(EXPONENTIAL, 1.5), 3)
+    return jq.approx.GIGc(jq.Exponential(1.5), jq.Exponential(1.0), 3), without(chain.means(3), "prob_wait")
+
+
+def gimc():
+    chain = many_servers(timed(ERLANG, 1.8), 3)
+    return jq.GIMc(jq.Erlang(2, 3.6), 1.0, 3), chain.means(3) | chain.waiting_laws(EXPONENTIAL)
+
+
+def mmck():
+    chain = many_servers(timed(EXPONENTIAL, 3.5), 3, capacity=7)
+    lost = {"utilization": 3.5 / 3, "prob_blocked": chain.law[chain.present == 7].sum()}
+    return jq.MMcK(3.5, 1.0, 3, 7), chain.means(3) | chain.number_law() | law_of("wait", *chain.wait()) | lost
+
+
+def erlang_a():
+    chain = many_servers(timed(EXPONENTIAL, 3.5), 3, patience_rate=0.4)
+    start, generator = chain.wait()
+    generator = generator - 0.4 * np.eye(len(start), k=-1)  # The last to leave the queue may be the customer itself.
+    served_late = 3 * np.linalg.solve(generator.T, start @ linalg.expm(generator * X) - start)[0]
+    expected = chain.means(3)
+    expected |= {
+        "utilization": 3.5 / 3,
+        "throughput": 3 * expected["utilization"],
+        "prob_abandon": 0.4 * expected["mean_in_queue"] / 3.5,
+        ("service_level", X): 1 - start.sum() + served_late,
+    }
+    return jq.ErlangA(3.5, 1.0, 3, 0.4), expected | chain.number_law() | law_of("wait", start, generator)
+
+
+def network_counts(start, moves):
+    law = solve_chain(start, moves)
+    states, law = np.array(list(law)), np.array(list(law.values()))
+    return law @ states, law @ (states > 0)
+
+
+def open_network():
+    def moves(state):
+        a, b = state
+        if a + b < 24:
+            yield (a + 1, b), 0.3
+        if a:
+            yield (a - 1, b + 1), 2.0
+        if b:
+            yield from [((a + 1, b - 1), 3.0 * 0.25), ((a, b - 1), 3.0 * 0.75)]
+
+    present, busy = network_counts((0, 0), moves)
+    totals = {"end_to_end_sojourn": present.sum() / 0.3, "end_to_end_wait": (present - busy).sum() / 0.3}
+    expected = by_class(present, busy, busy * [2, 3]) | totals | {"throughput": busy * [2, 3]}
+    return jq.OpenNetwork([0.3, 0], [[0, 1], [0.25, 0]], [1 / 2, 1 / 3]), expected
+
+
+def closed_network():
+    def moves(state):
+        a, b = state
+        if a + b < 5:
+            yield (a + 1, b), (5 - a - b) / 1.5
+        if a:
+            yield (a - 1, b + 1), 2.0
+        if b:
+            yield (a, b - 1), 3.0
+
+    present, busy = network_counts((0, 0), moves)
+    cycles = 2 * busy[0]
+    expected = by_class(present, busy, cycles) | {"throughput": cycles, "end_to_end_sojourn": present.sum() / cycles}
+    return jq.ClosedNetwork([1 / 2, 1 / 3], 5, 1.5), expected
+
+
+QUICK = [gim1, mg1k, batch, klb, threshold, breakdown, vacation, priority, mmc, gigc, open_network, closed_network]
+SLOW_TO_COMPILE = [gig1, mg1, mg1_in_time, gimc, mmck, erlang_a]
+case = functools.cache(lambda make: make())
+
+
+@pytest.mark.parametrize("make", [*QUICK, *map(long, SLOW_TO_COMPILE)], ids=lambda make: make.__name__)
+def test_every_measure_matches_the_chain(make):
+    queue, expected = case(make)
+    calls = [(key,) if isinstance(key, str) else key for key in expected]
+    found = measure(lambda self: [getattr(self, name)(*args) for name, *args in calls])(queue)
+    for call, value, right in zip(calls, found, expected.values(), strict=True):
+        inverted = isinstance(queue, jq.GIG1 | jq.MG1)
+        np.testing.assert_allclose(value, right, 1e-8 if inverted else 1e-10, err_msg=str(call))
+
+
+def test_no_measure_is_left_out():
+    covered = defaultdict(set)
+    for queue, expected in map(case, QUICK + SLOW_TO_COMPILE):
+        covered[type(queue)].update(map(name_of, expected))
+    for cls in [getattr(module, name) for module in (jq, jq.approx) for name in module.__all__]:
+        if inspect.isclass(cls) and hasattr(cls, "mean_wait"):
+            assert covered[cls] == {name for name in dir(cls) if name[0] != "_" and callable(getattr(cls, name))}, cls
+
+
+@pytest.mark.parametrize(
+    ("law", "peer"),
+    [
+        (jq.LogNormal(0.3, 0.8), stats.lognorm(0.8, scale=np.exp(0.3))),
+        (jq.Weibull(1.7, 2.0), stats.weibull_min(1.7, scale=2.0)),
+        (jq.Pareto(4.5, 2.0), stats.pareto(4.5, scale=2.0)),
+        (jq.Uniform(0.5, 2.0), stats.uniform(0.5, 1.5)),
+        (jq.Gamma(0.25, 3.0), stats.gamma(0.25, scale=3.0)),
+        (jq.InverseGaussian(2.0, 1.0), stats.invgauss(2.0)),
+        (jq.from_scv(2.0, 0.5), stats.gamma(2.0)),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_moments_match_scipy(law, peer):
+    found = jax.jit(lambda law: [law.mean, law.variance, law.scv, law.moment(3), law.scaled(2.0).moment(2)])(law)
+    assert_close(found, [peer.mean(), peer.var(), peer.var() / peer.mean() ** 2, peer.moment(3), 4 * peer.moment(2)])
+
+
+def test_batch_sizes_match_scipy():
+    binomial = jq.Batch(special.comb(3, np.arange(4)) / 8)
+    for law, peer in [
+        (binomial, stats.binom(3, 0.5)),
+        (jq.Batch.geometric(2.5), stats.geom(0.4)),
+        (jq.Batch.poisson(1.4), stats.poisson(1.4)),
+    ]:
+        assert_close([law.mean, law.variance], peer.stats())
