@@ -30,6 +30,8 @@ def test_a_scope_is_enough():
     with jax.enable_x64(True):
         table = jq.sweep(wait, {"load": [0.1, 0.9]}, grad=True)
         found = [queue.mean_wait(), wait(load), jq.sensitivity(wait, load=0.9).elasticity["load"]]
+        solution = jq.solve(lambda x: x, 0.5, 0.0, 1.0)
+    assert solution.converged
     assert_close(found, [4.5, 3, 10])
     assert_close([*table.value.values, *table.d_value_d_load.values], [1 / 9, 9, 1 / 0.81, 100], 1e-11)
     assert jnp.ones(1).dtype == np.float32

@@ -121,6 +121,21 @@ def test_leaves_of_another_type_are_converted(dtype):
     assert_close([queue.mean_wait(), jax.jit(lambda queue: queue.mean_wait())(queue)], [1 / 6, 1 / 6])
 
 
+def test_routing_may_be_rounded_to_single_precision():
+    network = jq.OpenNetwork([1, 0, 0], [[0, 0.4, 0.6], [0, 0, 0], [0, 0, 0]], 0.5)
+    assert_close(jax.tree.map(np.float32, network).utilization(), [0.5, 0.2, 0.3], 1e-7)
+
+
+def test_a_users_constructor_may_leave_a_default():
+    class Named(OwnExponential):
+        name: str = "desk"
+
+        def __init__(self, mean):
+            self.rate = 1 / mean
+
+    assert_close(jq.sensitivity(lambda law: law.variance, law=Named(2.0)).elasticity["law"].rate, -2)
+
+
 def test_what_is_put_in_is_checked():
     law = jq.HyperExponential([0.5, 0.5], [1.0, 2.0])
     assert_close(eqx.tree_at(lambda d: d.rates, law, [1, 0.5]).mean, 1.5)
@@ -218,6 +233,21 @@ def test_a_users_law_keeps_its_counts_and_not_its_callers_arrays():
     law = OwnTable(rates, np.array([0, 1]))
     rates *= 2
     assert_close(law.mean, 0.75)
+
+
+def test_a_whole_exponent_stays_whole():
+    class Stages(jq.Distribution):
+        count: int
+        rate: float
+
+        def laplace(self, s):
+            return (-self.rate) ** self.count / (-self.rate - s) ** self.count
+
+        def moment(self, k):
+            return jax.scipy.special.poch(self.count, k) / self.rate**k
+
+    slope = jax.grad(lambda rate: jq.GIM1(Stages(1, rate), 1.0).prob_wait())(0.5)
+    assert_close(slope, 1, 1e-9)
 
 
 def along(dimension, values, **options):

@@ -77,6 +77,12 @@ def inner_programs(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
                     yield program[0]
 
 
+def count_of(operation: str, jaxpr: Jaxpr) -> int:
+    """How often a primitive of this name appears in `jaxpr`, at any depth."""
+    own = [step for step in jaxpr.eqns if step.primitive.name == operation]
+    return len(own) + sum(count_of(operation, inner) for inner in inner_programs(jaxpr))
+
+
 def without_floats(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
     """`jaxpr` with its floating-point literals, and then its constants, made its first inputs; and those literals."""
     lifted: dict[Var, np.ndarray] = {}

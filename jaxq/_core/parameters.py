@@ -1,8 +1,9 @@
 """The base of every distribution and model: fields that declare their range and rank."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ClassVar, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from .domains import Condition, is_readable, is_traced, whole_number
 from .fields import PLAIN, as_parameter, converted, declared_fields, fixed_size, parameter, size_bound, size_bounds
 from .labels import Label, labels_of, require_aligned
+from .placement import eagerly
 from .undeclared import with_real_leaves
 from .values import Value
 
@@ -74,6 +76,8 @@ class Parametric(Value):
         batched, undeclared = False, []
         labels: list[Label] = []
         for name, spec, convert in declared_fields(cls):
+            if name not in self.__dict__:  # A user's own `__init__` may leave a field to its default.
+                object.__setattr__(self, name, getattr(self, name))
             value = self.__dict__[name]
             if spec is not None and (value is not None or not self._is_optional(name)):
                 value = as_parameter(cls.__name__, name, value, spec, labels)
@@ -152,7 +156,7 @@ class Parametric(Value):
         subject = self._with(on_host) if on_host else self
         object.__setattr__(subject, "_ready", True)  # A condition may call a measure.
         try:
-            with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+            with eagerly(subject), np.errstate(all="ignore"):
                 for condition in subject._conditions():
                     condition._replace(message=f"{type(self).__name__}: {condition.message}").enforce()
         finally:
@@ -271,6 +275,15 @@ class Result(eqx.Module):
     """The base of result objects: pytrees that print readably."""
 
     _shown: ClassVar[tuple[str, ...]] = ()
+
+    if not TYPE_CHECKING:  # which would take any name for an attribute
+
+        def __getattribute__(self, name: str) -> Any:
+            # A result may be read after the 64-bit scope that made it has ended, and its properties compute.
+            if not isinstance(getattr(type(self), name, None), property | functools.cached_property):
+                return super().__getattribute__(name)
+            with jax.enable_x64(True):
+                return super().__getattribute__(name)
 
     def __repr__(self) -> str:
         names = self._shown or [field.name for field in dataclasses.fields(self)]

@@ -5,6 +5,7 @@ insists that a loop's state keeps its type, which one that starts from a constan
 on the way in and put back on the way out, so no loop needs to know of them.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -35,8 +36,17 @@ def wherever_placed(fn: Callable[..., Any], arrays: Sequence[Any], ranks: Sequen
     return jax.tree.map(lambda result: declared_varying(result, varying), fn(*local))
 
 
-def involves_a_mesh(arrays: Sequence[Any]) -> bool:
-    """Whether a mesh is set, or any of `arrays` is on one. A program then runs only on that mesh's devices."""
+def eagerly(*values: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context in which checks of the concrete ones among `values` stay concrete, even under `jit`.
+
+    On a mesh JAX cannot do that, and only arithmetic on NumPy arrays stays concrete.
+    """
+    return contextlib.nullcontext() if involves_a_mesh(values) else jax.ensure_compile_time_eval()
+
+
+def involves_a_mesh(values: Any) -> bool:
+    """Whether a mesh is set, or any array in `values` is on one. A program then runs only on that mesh's devices."""
+    arrays = [leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, jax.Array)]
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(array).sharding.mesh for array in arrays)]
     return not all(mesh.empty for mesh in meshes)
 

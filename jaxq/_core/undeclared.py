@@ -1,7 +1,8 @@
 """The numbers in a user's own law, whose fields declare no range.
 
 Integers overflow in a moment, and single precision spoils a root, so they are made doubles. The exception is an
-integer that the law needs as one, for a `range` or an index. That is found by tracing the law with a double there.
+integer that the law needs as one, for a `range`, an index or a power. That is found by tracing the law with a double
+in its place.
 """
 
 import functools
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .internals import is_traced
+from .internals import count_of, is_traced
 from .labels import Label, is_labelled, labels_of
 
 _PACKAGE = __name__.partition(".")[0] + "."
@@ -30,15 +31,19 @@ def with_real_leaves(law: Any, names: list[str], labels: list[Label]) -> dict[st
         labels += labels_of(name, getattr(law, name))
         object.__setattr__(law, name, _map(_widened, getattr(law, name)))
 
+    says_float = lambda name: "float" in str(fields[name].type)
     reals: dict[str, Any] = {}
     with_integers = [name for name in names if any(map(_is_integer, _leaves(getattr(law, name))))]
     for name in with_integers:
         trial = reals | {name: _map(_as_real, getattr(law, name))}
-        if _accepts(law, trial):
+        before, after = _real_powers(law, reals), _real_powers(law, trial)
+        # A real exponent would give NaN slopes for a negative base, where a whole one does not.
+        is_exponent = before is not None and after is not None and after > before and not says_float(name)
+        if after is not None and not is_exponent:
             reals = trial
     for name in list(reals):
         is_plain = any(type(leaf) is int for leaf in _leaves(getattr(law, name)))
-        if not is_plain or "float" in str(fields[name].type):
+        if not is_plain or says_float(name):
             object.__setattr__(law, name, reals.pop(name))
     return reals
 
@@ -86,25 +91,25 @@ def _as_type(leaf: Any, dtype: Any) -> Any:
         return leaf.astype(dtype) if is_traced(leaf) else np.asarray(leaf).astype(dtype)
 
 
-def _accepts(law: Any, changes: dict[str, Any]) -> bool:
-    """Whether the law's transform and moments can be traced with these values in its fields."""
+def _real_powers(law: Any, changes: dict[str, Any]) -> int | None:
+    """How many real powers the law's transform and moments take with these changes; None if they then fail."""
     leaves, tree = jax.tree.flatten(law._with(changes))
     is_number = lambda leaf: isinstance(leaf, float | np.ndarray | np.generic | jax.Array)
     with jax.enable_x64(True):
         typed = [jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) if is_number(x) else x for x in leaves]
-        return _traces(tree, tuple(typed))
+        return _trial(tree, tuple(typed))
 
 
 @functools.lru_cache(maxsize=1024)
-def _traces(tree: Any, leaves: tuple[Any, ...]) -> bool:
-    def use(numbers: dict[int, jax.Array], s: jax.Array) -> None:
+def _trial(tree: Any, leaves: tuple[Any, ...]) -> int | None:
+    def use(numbers: dict[int, jax.Array], s: jax.Array) -> list[Any]:
         law = jax.tree.unflatten(tree, [numbers.get(i, leaf) for i, leaf in enumerate(leaves)])
         object.__setattr__(law, "_ready", True)  # or a measure that it calls would start this trial again
-        law.laplace(s), law.moment(1), law.moment(2), law.moment(3)
+        return [law.laplace(s), law.moment(1), law.moment(2)]
 
     numbers = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.ShapeDtypeStruct)}
     try:
-        jax.eval_shape(use, numbers, jax.ShapeDtypeStruct((), complex))
+        traced = jax.make_jaxpr(use)(numbers, jax.ShapeDtypeStruct((), complex))
     except Exception:  # Any fault of the law's own is raised by the measure that meets it.
-        return False
-    return True
+        return None
+    return count_of("pow", traced.jaxpr)

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._core.chains import can_leave
 from .._core.domains import Condition, is_readable, is_traced, non_negative, positive, probability
@@ -20,8 +20,10 @@ from . import flows
 
 # Each measure solves linear systems of this size.
 MAX_NODES = 5000
-# A row of the routing matrix may exceed 1 by this much through rounding. A smaller way out is none.
+# A way out smaller than this is only rounding.
 _ROUNDING = 1e-12
+# A row of the routing matrix may exceed 1 by this much, as one rounded to single precision does.
+_EXCESS = 1e-6
 _SCVS = ("arrival_scvs", "service_scvs")
 
 
@@ -70,7 +72,7 @@ class OpenNetwork(Queue):
 
     def _conditions(self) -> Iterator[Condition]:
         onward, nodes = self.routing.sum(-1), np.arange(self.routing.shape[-1])
-        yield Condition(onward <= 1 + _ROUNDING, "row {} of routing sums to {}, which is more than 1.", (nodes, onward))
+        yield Condition(onward <= 1 + _EXCESS, "row {} of routing sums to {}, which is more than 1.", (nodes, onward))
         leaves = can_leave(self.routing > 0, onward < 1 - _ROUNDING)
         trapped = [] if is_traced(leaves) else nodes[~np.asarray(leaves).reshape(-1, len(nodes)).all(0)].tolist()
         yield Condition(leaves, f"routing traps customers: none can leave from nodes {trapped} (counted from 0).")
@@ -103,6 +105,10 @@ class OpenNetwork(Queue):
     def _per_customer(self, numbers: Array) -> Array:
         return ratio(plus(jnp.sum(numbers), 0.0), jnp.sum(self.arrival_rates))
 
+    def _routing(self) -> Array:
+        """Without any excess over 1, which round a loop would make customers."""
+        return self.routing / lax.stop_gradient(jnp.maximum(self.routing.sum(-1, keepdims=True), 1.0))
+
     def _by_node(self) -> list[Array]:
         return jnp.broadcast_arrays(self.service_means, self.servers, self.arrival_rates)[:2]
 
@@ -111,9 +117,9 @@ class OpenNetwork(Queue):
         if self.arrival_scvs is None and self.service_scvs is None:
             return jnp.ones(()), jnp.ones(())
         arrival_scvs, service_scvs = (jnp.ones(1) if s is None else s for s in (self.arrival_scvs, self.service_scvs))
-        again = jnp.diag(self.routing)
+        again = jnp.diag(self._routing())
         service = again + (1 - again) * service_scvs
-        routing = (self.routing - jnp.diag(again)) / (1 - again[:, None])
+        routing = (self._routing() - jnp.diag(again)) / (1 - again[:, None])
         outside = self.arrival_rates, arrival_scvs
         load = jnp.where(self.utilization() >= 1, 1.0, self.utilization())
         return flows.arrival_scvs(
@@ -123,7 +129,7 @@ class OpenNetwork(Queue):
     @measure
     def _entry_rate(self) -> Array:
         means, servers = self._by_node()
-        return flows.arrival_rates(self.arrival_rates, self.routing, servers / means)
+        return flows.arrival_rates(self.arrival_rates, self._routing(), servers / means)
 
     def _mean_service(self) -> Array:
         return self._by_node()[0]
