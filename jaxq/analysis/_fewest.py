@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ._choice import select
 from .results import Solution, Status
 
 Measure = Callable[[Array], Array]  # a number of servers for each problem, to a value for each
@@ -64,7 +65,7 @@ def search(fn: Measure, goal: Array, lower: ArrayLike, upper: ArrayLike, told: A
     # No model is valid with no servers, but one with no load needs none.
     idle = (scan.direction == UNKNOWN) & (scan.fewest.servers < 1)
     needs_none = idle & (low == 0) & jnp.isnan(scan.first) & (bracket.enough == 1)
-    status = jnp.select(
+    status = select(
         [jnp.isinf(scan.valid_from), direction == UNKNOWN, bracket.met, bracket.enough <= high],
         [Status.INVALID, Status.NO_DIRECTION, Status.CONVERGED, Status.INVALID],
         Status.NOT_BRACKETED,
@@ -114,7 +115,7 @@ def _scan(fn: Measure, goal: Array, lower: Array, upper: Array, loop: Loop) -> _
 def _change(before: Array, after: Array, goal: Array) -> Array:
     size = jnp.maximum(jnp.minimum(jnp.abs(before), jnp.abs(after)), jnp.abs(goal))
     noise = jnp.where(jnp.isinf(size), 0.0, _ROUNDING * size)
-    return jnp.select([after > before + noise, after < before - noise], [RISING, FALLING], UNKNOWN)
+    return select([after > before + noise, after < before - noise], [RISING, FALLING], UNKNOWN)
 
 
 def _direction(scan: _Scan, goal: Array) -> Array:
@@ -124,7 +125,7 @@ def _direction(scan: _Scan, goal: Array) -> Array:
     # it may as well be a share served in time, which no number of servers will raise.
     value = scan.most.value
     could_be_share = (value > _ROUNDING * goal) & (value < goal) & (goal <= 1)
-    return jnp.select(
+    return select(
         [scan.direction != UNKNOWN, rises & ~falls, falls & ~rises, (value <= goal) & ~could_be_share],
         [scan.direction, RISING, FALLING, FALLING],
         UNKNOWN,
@@ -147,13 +148,13 @@ def _bisect(fn: Measure, meets: Measure, scan: _Scan, lower: Array, upper: Array
         reopened = last_step & met & ~passes & ~jnp.isnan(value)
         return _Bracket(
             jnp.where((searching & ~lowered) | reopened, servers, too_few),
-            jnp.select([lowered, reopened], [servers, upper + 1], enough),
+            select([lowered, reopened], [servers, upper + 1], enough),
             jnp.where(lowered, passes, met & ~reopened),
             last_step & ~jnp.any(reopened),
         )
 
     at_once = meets(scan.first)
     hopeless = (~jnp.isnan(scan.last) & ~meets(scan.last)) | jnp.isinf(scan.valid_from)
-    too_few = jnp.select([at_once, hopeless], [lower - 1, upper], lower)
+    too_few = select([at_once, hopeless], [lower - 1, upper], lower)
     start = _Bracket(too_few, jnp.where(at_once, lower, upper + 1), at_once, jnp.array(False))
     return loop(lambda bracket: ~bracket.confirmed, step, start)

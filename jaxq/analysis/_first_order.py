@@ -4,13 +4,19 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ._newton import Box, Cost, typical_size
+from .._core.staging import Staged, stage
+from ._choice import select
+from ._newton import Box, Cost, Descent, typical_size
 from .results import Status
+
+# One run of L-BFGS-B can mend a scale by several orders of magnitude.
+_RESCALINGS = 8
 
 
 def _is_stationary(x: Array, value: Array, gradient: Array, box: Box, typical: Array, first: Array) -> Array:
@@ -20,27 +26,26 @@ def _is_stationary(x: Array, value: Array, gradient: Array, box: Box, typical: A
     return jnp.max(effect) <= 1e-6 * jnp.maximum(jnp.abs(value), 1e-6 * jnp.abs(first))
 
 
-def _verdict(cost: Cost, x: Array, box: Box, typical: Array, first: Array) -> Array:
-    value, gradient = jax.value_and_grad(cost)(x)
+def _verdict(cost: Cost, x: Array, box: Box, typical: Array, first: Array, restarted: Array) -> Descent:
+    """The descent that ends at `x`, from a start where the cost was `first`. NaN means that `x` is the start."""
     # A cost that only levels off is stationary too, but is lower still farther out.
-    runaway = cost(box.clip(2 * x)) < value - 1e-14 * jnp.abs(value)
-    return jnp.select(
-        [
-            ~(first < jnp.inf),
-            _is_stationary(x, value, gradient, box, typical, first) & ~(runaway & (jnp.max(jnp.abs(x) / typical) > 2)),
-        ],
-        [Status.NO_START, Status.CONVERGED],
+    (value, farther), (gradient, _) = lax.map(jax.value_and_grad(cost), jnp.stack([x, box.clip(2 * x)]))
+    runaway = (farther < value - 1e-14 * jnp.abs(value)) & (restarted | (jnp.max(jnp.abs(x) / typical) > 2))
+    first = jnp.where(jnp.isnan(first), value, first)
+    status = select(
+        [~(first < jnp.inf), value == -jnp.inf, _is_stationary(x, value, gradient, box, typical, first) & ~runaway],
+        [Status.NO_START, Status.UNBOUNDED, Status.CONVERGED],
         Status.OUT_OF_STEPS,
     )
+    return Descent(x, value, status, gradient == 0, jnp.zeros_like(x))
 
 
-def lbfgsb(cost: Cost, x0: Array, first: Array, box: Box, max_steps: int) -> tuple[Array, Array]:
+def lbfgsb(cost: Cost, x0: Array, box: Box, max_steps: int, restarted: Array) -> Descent:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         from jaxopt import LBFGSB
 
-    def run(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, value, _, rounds = state
+    def descend(x: Array, value: Array) -> Array:
         size, unit = jnp.maximum(jnp.abs(x), 1e-3 * typical), typical_size(value)
 
         def scaled(y: Array) -> Array:
@@ -50,50 +55,92 @@ def lbfgsb(cost: Cost, x0: Array, first: Array, box: Box, max_steps: int) -> tup
 
         solver = LBFGSB(scaled, maxiter=max_steps, tol=1e-9, implicit_diff=False, unroll=False, verbose=False)
         y = solver.run(x / size, bounds=(box.lower / size, box.upper / size)).params
-        found = jnp.where(y <= box.lower / size, box.lower, jnp.where(y >= box.upper / size, box.upper, y * size))
-        new = cost(found)
-        x, value = jnp.where(new <= value, found, x), jnp.fmin(new, value)
-        return x, value, _verdict(cost, x, box, typical, first), rounds + 1
+        return jnp.where(y <= box.lower / size, box.lower, jnp.where(y >= box.upper / size, box.upper, y * size))
 
-    # Each round rescales the variables and the cost by their latest sizes.
+    def run(state: tuple[Descent, Array, Array]) -> tuple[Descent, Array, Array]:
+        """Round 0 only judges the start. Each later one rescales the variables and the cost by their latest sizes."""
+        old, first, rounds = state
+        x = lax.cond(rounds == 0, lambda x, _: x, descend, old.x, old.value)
+        new = _verdict(cost, x, box, typical, first, restarted)
+        kept = (rounds == 0) | (new.value <= old.value)
+        descent = jax.tree.map(lambda new, old: jnp.where(kept, new, old), new, old)
+        return descent, jnp.where(rounds == 0, new.value, first), rounds + 1
+
+    def unfinished(state: tuple[Descent, Array, Array]) -> Array:
+        descent, _, rounds = state
+        untried = (rounds <= 1) & (descent.status != Status.NO_START)
+        return untried | ((descent.status == Status.OUT_OF_STEPS) & (rounds <= _RESCALINGS))
+
     typical = typical_size(x0)
-    start = x0, first, jnp.array(int(Status.OUT_OF_STEPS)), jnp.array(0)
-    x, _, status, _ = lax.while_loop(lambda s: (s[2] == Status.OUT_OF_STEPS) & (s[3] < 8), run, start)
-    return x, status
+    return lax.while_loop(unfinished, run, (Descent.starting_at(x0), jnp.full((), jnp.nan, float), jnp.array(0)))[0]
+
+
+class Optimiser(eqx.Module):
+    """An Optax optimiser as data, so that an equal one, or one with another learning rate, does not compile again.
+
+    One that calls the cost itself, for a line search, cannot be traced ahead of the cost. It is kept as `opaque`.
+    """
+
+    staged: tuple[Staged, Staged] | None
+    opaque: Any = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, method: Any, x0: Any) -> "Optimiser":
+        def cost_is_needed(*args: Any, **kwargs: Any) -> None:
+            raise _CostIsNeededError
+
+        def update(gradient: Any, memory: Any, x: Any, value: Array) -> tuple[Any, Any]:
+            return _update(method, gradient, memory, x, value, cost_is_needed)
+
+        init, memory = stage(method.init, x0)
+        try:
+            return cls((init, stage(update, x0, memory, x0, jax.ShapeDtypeStruct((), float))[0]), None)
+        except _CostIsNeededError:
+            return cls(None, method)
+
+    def init(self, x: Any) -> Any:
+        return self.opaque.init(x) if self.staged is None else self.staged[0](x)
+
+    def update(self, gradient: Any, memory: Any, x: Any, value: Array, cost: Callable[[Any], Array]) -> tuple[Any, Any]:
+        if self.staged is None:
+            return _update(self.opaque, gradient, memory, x, value, cost)
+        return self.staged[1](gradient, memory, x, value)
+
+
+class _CostIsNeededError(Exception):
+    pass
+
+
+def _update(method: Any, gradient: Any, memory: Any, x: Any, value: Array, cost: Callable[..., Any]) -> tuple[Any, Any]:
+    import optax
+
+    return optax.with_extra_args_support(method).update(gradient, memory, x, value=value, grad=gradient, value_fn=cost)
 
 
 def with_optax(
-    optimiser: Any,
+    optimiser: Optimiser,
     unravel: Callable[[Array], Any],
     cost: Cost,
     x0: Array,
-    first: Array,
     box: Box,
     max_steps: int,
-) -> tuple[Array, Array]:
-    import optax
-
-    optimiser = optax.with_extra_args_support(optimiser)
+    restarted: Array,
+) -> Descent:
     flatten = lambda tree: ravel_pytree(tree)[0]
     typical = typical_size(x0)
 
     def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, memory, _, count = state
+        x, memory, first, _, count = state
         value, gradient = jax.value_and_grad(cost)(x)
-        updates, memory = optimiser.update(
-            unravel(gradient),
-            memory,
-            unravel(x),
-            value=value,
-            grad=unravel(gradient),
-            value_fn=lambda p: cost(flatten(p)),
-        )
+        first = jnp.where(count == 0, value, first)
+        updates, memory = optimiser.update(unravel(gradient), memory, unravel(x), value, lambda p: cost(flatten(p)))
         step = box.clip(x + flatten(updates)) - x
         outside = lambda length: ~(cost(x + length * step) < jnp.inf) & (length > 1e-12)
         length = lax.while_loop(outside, lambda length: length / 4, jnp.array(1.0))
-        done = _is_stationary(x, value, 100 * gradient, box, typical, first)
-        return jnp.where(done | (length <= 1e-12), x, box.clip(x + length * step)), memory, done, count + 1
+        done = _is_stationary(x, value, 100 * gradient, box, typical, first) | ~(first < jnp.inf)
+        x = jnp.where(done | (length <= 1e-12), x, box.clip(x + length * step))
+        return x, memory, first, done, count + 1
 
-    start = x0, optimiser.init(unravel(x0)), ~(first < jnp.inf), jnp.array(0)
-    x = lax.while_loop(lambda state: ~state[2] & (state[3] < max_steps), iterate, start)[0]
-    return x, _verdict(cost, x, box, typical, first)
+    start = x0, optimiser.init(unravel(x0)), jnp.zeros(()), jnp.array(False), jnp.array(0)
+    x, _, first, _, _ = lax.while_loop(lambda state: ~state[3] & (state[4] < max_steps), iterate, start)
+    return _verdict(cost, x, box, typical, first, restarted)

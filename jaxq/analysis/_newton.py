@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from .._core.guards import replace_where
+from ._choice import select
 from .results import Status
 
 Cost = Callable[[Array], Array]
@@ -27,32 +28,27 @@ class Box(NamedTuple):
         return jnp.clip(x, self.lower, self.upper)
 
 
+class Descent(NamedTuple):
+    """The end of a search on a box."""
+
+    x: Array
+    value: Array
+    status: Array
+    flat: Array  # the variables in which the slope is exactly 0
+    softest: Array  # the direction of least curvature; zeros if it is not known
+
+    @classmethod
+    def starting_at(cls, x: Array) -> "Descent":
+        running = jnp.array(int(Status.RUNNING))
+        return cls(x, jnp.full((), jnp.inf, float), running, jnp.zeros(len(x), bool), jnp.zeros_like(x))
+
+
 def typical_size(x: Array) -> Array:
     return jnp.where(x == 0, 1.0, jnp.abs(x))
 
 
 def variable_sizes(x: Array, typical: Array) -> Array:
     return jnp.maximum(jnp.abs(x), 1e-6 * typical)
-
-
-def finite_start(cost: Cost, x0: Array, box: Box) -> tuple[Array, Array]:
-    """`x0` and its cost or, if that is not finite, the first point of a widening search that is."""
-
-    def candidate(k: Array) -> Array:
-        level = ((k + 3) // 4).astype(float)
-        sign = jnp.where(k % 2 == 1, 1.0, -1.0)
-        growth = 2 ** (sign * level * (1 + level / 16))
-        bound = jnp.where(sign > 0, box.upper, box.lower)
-        toward = jnp.where(jnp.isinf(bound), x0 + sign * typical_size(x0) * 2**level, bound + (x0 - bound) / 2**level)
-        return box.clip(jnp.where(k == 0, x0, jnp.where((k - 1) % 4 < 2, x0 * growth, toward)))
-
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x = candidate(state[2])
-        return x, cost(x), state[2] + 1
-
-    searching = lambda state: ~(state[1] < jnp.inf) & (state[2] < 160)
-    x, value, _ = lax.while_loop(searching, attempt, (x0, jnp.array(jnp.inf), jnp.array(0)))
-    return jnp.where(value < jnp.inf, x, x0), value
 
 
 def _positive_solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
@@ -109,20 +105,36 @@ def _line_search(
     return jnp.where(good, trial, x), jnp.where(good, new, value), good
 
 
-def newton(
-    cost: Cost,
-    x: Array,
-    value: Array,
-    box: Box,
-    typical: Array,
-    max_steps: int,
-    tolerance: Array | float = 1e-8,
-) -> tuple[Array, Array]:
-    """Minimise from `x`, where the cost is `value`. Returns the last point and a `Status`."""
+def _softest(x: Array, hessian: Array, box: Box, typical: Array) -> Array:
+    """The direction of least curvature among the variables that are not at a bound."""
+    if len(x) == 1:
+        return jnp.zeros(1)
+    size, free = jnp.maximum(jnp.abs(x), 1e-3 * typical), (x > box.lower) & (x < box.upper)
+    matrix = jnp.where(free & free[:, None] & jnp.isfinite(hessian), hessian * size * size[:, None], 0.0)
+    matrix = matrix / typical_size(jnp.max(jnp.abs(matrix))) + jnp.diag(jnp.where(free, 0.0, 2.0 * len(x)))
+    return jnp.where(free, jnp.linalg.eigh(matrix)[1][:, 0] * size, 0.0)
 
-    def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, value, _, count = state
-        hessian, gradient = jax.jacfwd(lambda x: (jax.grad(cost)(x),) * 2, has_aux=True)(x)
+
+class _State(NamedTuple):
+    descent: Descent
+    hessian: Array
+    start_value: Array
+    steps: Array
+
+
+def newton(cost: Cost, x: Array, box: Box, typical: Array, max_steps: int, tolerance: Array | float) -> Descent:
+    """Minimise from `x`, until a step is shorter than the relative `tolerance`."""
+
+    def slopes(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = jax.value_and_grad(cost)(x)
+        return gradient, (value, gradient)
+
+    def iterate(state: _State) -> _State:
+        x, first = state.descent.x, state.steps == 0
+        hessian, (value, gradient) = jax.jacfwd(slopes, has_aux=True)(x)
+        # Later values come from the line search, so that those it compares are rounded alike.
+        value, start_value = jnp.where(first, value, state.descent.value), jnp.where(first, value, state.start_value)
+        outside = ~(value < jnp.inf)
         size = variable_sizes(x, typical)
         step, bend, flat = _direction(x, gradient, hessian, box, jnp.where(x == 0, typical, size))
         length = jnp.max(jnp.abs(box.clip(x + step) - x) / size)
@@ -132,22 +144,24 @@ def newton(
         small = ((length <= tolerance) & (gain <= jnp.maximum(tolerance**2, 1e-12) * jnp.abs(value))) | (
             (length <= 1e-14) & (gain <= 1e-3 * jnp.abs(value) + 1e-9 * jnp.abs(start_value))
         )
-        new_x, new_value, moved = _line_search(cost, x, value, gradient, jnp.where(small & saddle, bend, step), box)
+        step = select([outside, small & saddle], [0.0, bend], step)
+        new_x, new_value, moved = _line_search(cost, x, value, gradient, step, box)
         at_noise = ~moved & (length <= 1e-6) & (gain <= _NOISE * (jnp.abs(value) + jnp.abs(start_value)))
-        status = jnp.select(
+        status = select(
             [
+                outside,
                 (new_value == -jnp.inf) | (jnp.max(jnp.abs(new_x) / typical) > 1e40),
                 flat,
                 (small | at_noise) & ~(saddle & moved),
                 ~moved,
-                count + 1 >= max_steps,
+                state.steps + 1 >= max_steps,
             ],
-            [Status.UNBOUNDED, Status.FLAT, Status.CONVERGED, Status.STALLED, Status.OUT_OF_STEPS],
+            [Status.NO_START, Status.UNBOUNDED, Status.FLAT, Status.CONVERGED, Status.STALLED, Status.OUT_OF_STEPS],
             Status.RUNNING,
         )
-        return new_x, new_value, status, count + 1
+        descent = state.descent._replace(x=new_x, value=new_value, status=status, flat=gradient == 0)
+        return _State(descent, hessian, start_value, state.steps + 1)
 
-    start_value = value
-    status = jnp.where(value < jnp.inf, Status.RUNNING, Status.NO_START).astype(int)
-    x, _, status, _ = lax.while_loop(lambda s: s[2] == Status.RUNNING, iterate, (x, value, status, jnp.array(0)))
-    return x, status
+    state = _State(Descent.starting_at(x), jnp.zeros((len(x), len(x))), jnp.zeros(()), jnp.array(0))
+    state = lax.while_loop(lambda state: state.descent.status == Status.RUNNING, iterate, state)
+    return state.descent._replace(softest=_softest(state.descent.x, state.hessian, box, typical))

@@ -16,8 +16,9 @@ from .._core.precision import require_double_precision
 from .._core.staging import Staged, stage
 from . import _first_order
 from ._arguments import as_bounds, as_constraints, as_numbers
-from ._constrained import augmented_lagrangian
-from ._newton import Box, Cost, finite_start, newton, typical_size
+from ._constrained import Caution, Landing, augmented_lagrangian, unconstrained
+from ._newton import Box, Cost, Descent, newton
+from ._restarts import search
 from .results import Optimum, Status
 
 
@@ -39,7 +40,11 @@ def minimize(
     thousands of variables), or an Optax optimiser (for noisy costs).
 
     `constraints(x) <= 0` is feasible. It returns a number, an array or a pytree, or is a list of such functions, and
-    is given `args` too if it asks for them. The result's `multipliers` are the shadow prices.
+    is given `args` too if it asks for them. A parameter with a default keeps it, unless `fn` has one of the same name
+    in the same place. The result's `multipliers` are the shadow prices.
+
+    A plateau, a maximum, a saddle or an inflection is not taken for a minimum: the search goes on from a lower point.
+    So it may start where a queue is unstable, whether the measure is infinite there or a probability of 1.
 
     It runs under `jit` and `vmap`. The result's `x`, `value` and `multipliers` are differentiable with respect to
     `args`, the bounds and anything that the functions close over. Check `converged`: if it is false, `x` is the
@@ -67,11 +72,13 @@ def minimize(
     if getattr(shape, "shape", None) not in ((), (1,)):
         found = f"shape {shape.shape}" if hasattr(shape, "shape") else type(shape).__name__
         raise ValueError(f"fn must return one number, but it returned {found}. Sum it, or use jax.vmap.")
-    return _minimize(problem, x0, lower, upper, method, steps)
+    if is_optax:
+        return _minimize(problem, x0, lower, upper, _first_order.Optimiser.of(method, x0), "optax", steps)
+    return _minimize(problem, x0, lower, upper, None, method, steps)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
-def _minimize(staged: Staged, x0: Any, lower: Any, upper: Any, method: Any, max_steps: int) -> Optimum:
+@functools.partial(jax.jit, static_argnames=("method", "max_steps"))
+def _minimize(staged: Staged, x0: Any, lower: Any, upper: Any, optimiser: Any, method: str, max_steps: int) -> Optimum:
     start, unravel = ravel_pytree(x0)
     box = Box(ravel_pytree(lower)[0], ravel_pytree(upper)[0])
 
@@ -85,24 +92,25 @@ def _minimize(staged: Staged, x0: Any, lower: Any, upper: Any, method: Any, max_
     problem, frozen, frozen_box = flat(staged), flat(lax.stop_gradient(staged)), lax.stop_gradient(box)
     no_limits, unravel_limits = ravel_pytree(jax.tree.map(jnp.zeros_like, jax.eval_shape(staged, x0)[1]))
 
-    def cost_where_finite(x: Array) -> Array:
-        cost, limits = frozen(x)
-        return jnp.where(jnp.all(limits < jnp.inf), cost, jnp.inf)
+    count, is_newton = no_limits.size, method == "newton"
 
-    x, first = finite_start(cost_where_finite, frozen_box.clip(lax.stop_gradient(start)), frozen_box)
-    typical = typical_size(x)
+    def local(x: Array, typical: Array, caution: Caution) -> Landing:
+        def descend(cost: Cost, x: Array, tolerance: Array | float) -> Descent:
+            if is_newton:
+                return newton(cost, x, frozen_box, typical, max_steps, tolerance)
+            if method == "lbfgsb":
+                return _first_order.lbfgsb(cost, x, frozen_box, max_steps, caution.careful)
+            return _first_order.with_optax(
+                lax.stop_gradient(optimiser), unravel, cost, x, frozen_box, max_steps, caution.careful
+            )
 
-    def descend(cost: Cost, x: Array, value: Array, tolerance: Array | float) -> tuple[Array, Array]:
-        if method == "newton":
-            return newton(cost, x, value, frozen_box, typical, max_steps, tolerance)
-        if method == "lbfgsb":
-            return _first_order.lbfgsb(cost, x, value, frozen_box, max_steps)
-        return _first_order.with_optax(method, unravel, cost, x, value, frozen_box, max_steps)
+        if count == 0:
+            return unconstrained(descend(lambda x: frozen(x)[0], x, 1e-8))
+        return augmented_lagrangian(frozen, descend, x, count, typical, 1e-10 if is_newton else 1e-6, caution)
 
-    if no_limits.size:
-        x, prices, status = augmented_lagrangian(frozen, descend, x, typical, 1e-10 if method == "newton" else 1e-6)
-    else:
-        (x, status), prices = descend(cost_where_finite, x, first, 1e-8), jnp.zeros(0)
+    x, prices, status, cost, _ = search(
+        frozen, local, frozen_box.clip(lax.stop_gradient(start)), count, frozen_box, method
+    )
     status = jnp.where(jnp.all(box.lower <= box.upper), status, Status.INFEASIBLE)
     at_lower, at_upper, binding = x <= frozen_box.lower, x >= frozen_box.upper, prices > 0
 
@@ -116,7 +124,18 @@ def _minimize(staged: Staged, x0: Any, lower: Any, upper: Any, method: Any, max_
 
     unknowns = implicit_solution(optimality, jnp.concatenate([x, prices]), status == Status.CONVERGED)
     x, prices = jnp.split(unknowns, [len(start)])
-    return Optimum(status, unravel(x), problem(x)[0], unravel_limits(prices))
+    return Optimum(status, unravel(x), _already_known(cost, problem(x)[0]), unravel_limits(prices))
+
+
+@jax.custom_jvp
+def _already_known(known: Array, computed: Array) -> Array:
+    """`computed`, which equals `known`. Its code is compiled only if a derivative is asked for."""
+    return known
+
+
+@_already_known.defjvp
+def _already_known_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return primals[1], tangents[1]
 
 
 def implicit_solution(equations: Callable[[Array], Array], x: Array, converged: Array) -> Array:

@@ -15,6 +15,7 @@ from .._core.measure import over_scenarios
 from .._core.precision import require_double_precision
 from .._core.roots import find_root, split_bracket
 from .._core.staging import Staged, stage
+from ._choice import select
 from .results import Solution, Status
 
 Gap = Callable[[Array], Array]
@@ -87,7 +88,7 @@ def _bracket(gap: Gap, lower: Array, upper: Array) -> tuple[Array, Array]:
         lost = jnp.isnan(values)
         farther = anchor + outward * size * 8.0 ** jnp.minimum(k, _WIDENINGS)
         between = split_bracket(jnp.minimum(points, limits), jnp.maximum(points, limits))
-        trials = jnp.select([jnp.isinf(limits), lost, points == limits], [farther, inside(k), points], between)
+        trials = select([jnp.isinf(limits), lost, points == limits], [farther, inside(k), points], between)
         found = lax.map(gap, trials)
         valid = ~jnp.isnan(found)
         points, values = jnp.where(valid, trials, points), jnp.where(valid, found, values)
@@ -122,7 +123,7 @@ def _flat_edge(gap: Gap, root: Array, end: Array, reach: Array) -> _Edge:
 
     def attempt(edge: _Edge) -> _Edge:
         middle = split_bracket(jnp.minimum(edge.inner, edge.outer), jnp.maximum(edge.inner, edge.outer))
-        x = jnp.select([edge.steps == 0, edge.steps == 1], [root, beside], middle)
+        x = select([edge.steps == 0, edge.steps == 1], [root, beside], middle)
         miss, slope = jax.jvp(gap, (x,), (jnp.ones(()),))
         on_flat, off_flat = (edge.steps > 0) & (miss == 0), (edge.steps > 1) & (miss != 0)
         noted = (edge.steps == 0) | off_flat
@@ -157,7 +158,7 @@ def _solve(fn: Staged, target: Array, lower: Array, upper: Array) -> Solution:
     met_low, met_high = values == 0
     sign = jnp.where(values[1] >= values[0], 1.0, -1.0)
     anywhere = jnp.where(jnp.isinf(lower), jnp.clip(0.0, low, high), low)
-    start = jnp.select(
+    start = select(
         [~bracketed, met_low & met_high, met_low, met_high], [jnp.nan, anywhere, low, high], split_bracket(low, high)
     )
     root = find_root(lambda x: sign * frozen(x), start, low, high, tolerance=1e-11).x
@@ -165,12 +166,12 @@ def _solve(fn: Staged, target: Array, lower: Array, upper: Array) -> Solution:
     # A root near 0 has no size of its own.
     least_reach = jnp.where((low <= 0) & (high >= 0), 1e-6 * (high - low), 0.0)
     reach = jnp.maximum(jnp.abs(root), least_reach)
-    edge = _flat_edge(frozen, root, jnp.select([met_low & met_high, met_low], [root, high], low), reach)
+    edge = _flat_edge(frozen, root, select([met_low & met_high, met_low], [root, high], low), reach)
     miss, slope = jnp.abs(edge.miss), jnp.abs(edge.slope)
     met = edge.is_flat | (miss <= jnp.where(target == 0, 0.0, 1e-9)) | (miss <= 1e-10 * slope * reach)
     fades = jnp.where(target == 0, miss < _UNDERFLOW, slope * jnp.abs(edge.inner) < _VANISHING_SLOPE)
     only_tends = edge.is_flat & (met_low | met_high) & fades & (miss > 0) & (miss < 1e-15) & (edge.slope != 0)
-    status = jnp.select([~bracketed | only_tends, met], [Status.NOT_BRACKETED, Status.CONVERGED], Status.JUMP)
+    status = select([~bracketed | only_tends, met], [Status.NOT_BRACKETED, Status.CONVERGED], Status.JUMP)
 
     # The edge of a flat part moves as the sloping part beside it does.
     x = edge.inner

@@ -23,7 +23,7 @@ def optimal_service_rate(arrivals: Distribution, holding_cost: ArrayLike, capaci
     Optimum(x=0.872594, value=6.02412, converged=True)
     """
     rate, cost = ServiceRateProblem(arrivals, holding_cost, capacity_cost).solve()
-    return Optimum(jnp.where(jnp.isnan(rate), Status.NO_START, Status.CONVERGED), rate, cost)
+    return Optimum(jnp.where(jnp.isfinite(cost), Status.CONVERGED, Status.NO_START), rate, cost)
 
 
 class ServiceRateProblem(Parametric):

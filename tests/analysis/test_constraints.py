@@ -84,3 +84,15 @@ def test_a_whole_allocation_matches_exhaustive_search():
         if found.feasible:
             assert_close(found.value, best)
             assert 0 <= found.gap == found.value - found.relaxed.value
+
+
+def test_a_constraint_keeps_its_own_defaults():
+    def best(constraint):
+        return jq.minimize(lambda rate, price: price * rate, 3.0, args=(5.0,), constraints=constraint).x
+
+    over = lambda rate, limit: jq.MG1(1, jq.Exponential(rate)).mean_sojourn() - limit
+    assert_close(best(lambda rate, limit=0.5: over(rate, limit)), 3, 1e-9)
+    assert_close(best(lambda rate, price, limit=0.5: over(rate, limit)), 3, 1e-9)
+    # These ask for the cost's argument: by having no default, by its name, or by taking any.
+    for constraint in (over, lambda rate, price=0.5: over(rate, price), lambda *given: over(*given)):
+        assert_close(best(constraint), 1.2, 1e-9)

@@ -97,3 +97,20 @@ def test_a_changed_closure_is_seen_without_compiling_again():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         jq.minimize(lambda x: x**2, 1.0, **options)
+
+
+def test_an_optimiser_made_afresh_does_not_compile_again():
+    cost = lambda x: (x - 1.5) ** 2 + 1
+    jq.minimize(cost, 0.0, method=optax.adam(0.05))
+    with compilations() as seen:
+        assert_close(jq.minimize(cost, 0.0, method=optax.adam(0.05)).x, 1.5, 1e-6)
+        # Adam's first step is as long as its learning rate, so the new rate is in use.
+        assert not jq.minimize(cost, 0.0, method=optax.adam(1e-5)).converged
+    assert not seen
+
+
+@pytest.mark.long
+def test_an_optimiser_with_a_line_search():
+    result = jq.minimize(mm1_cost, 3.0, lower=1.1, method=optax.lbfgs())
+    assert result.converged
+    assert_close(result.x, 1.5, 1e-6)

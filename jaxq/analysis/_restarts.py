@@ -1,0 +1,123 @@
+"""A local search, repeated from a better start for as long as a survey of its end finds one."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._choice import select
+from ._constrained import Caution, Landing, Problem
+from ._newton import Box, typical_size
+from ._survey import Survey, has_collapsed, survey
+from .results import Status
+
+LocalSearch = Callable[[Array, Array, Caution], Landing]  # given a start and the typical sizes of the variables
+
+# Each search can free every variable that is stuck, so a few suffice unless the cost falls in steps without end.
+_MOST_SEARCHES = 10
+# The least relative changes of cost that are neither noise nor the error of the search itself.
+_NEWTON_NOISE, _FIRST_ORDER_NOISE = 1e-9, 1e-6
+# A method without second derivatives is started again from this far away, relatively. It leaves a saddle from there.
+_NUDGE = 0.01
+# A start is tried again for an infeasible problem only if the last one cut the violation to this share.
+_PROGRESS = 0.99
+
+
+class Answer(NamedTuple):
+    x: Array
+    multipliers: Array
+    status: Array
+    cost: Array
+    excess: Array  # the total violation of the constraints; 0 if they are met to the tolerance
+
+
+class _State(NamedTuple):
+    best: Answer
+    start: Array
+    typical: Array
+    caution: Caution
+    running: Array
+    searches: Array
+
+
+def search(problem: Problem, local: LocalSearch, x0: Array, count: int, box: Box, method: str) -> Answer:
+    """The best end of `local` searches under `count` constraints."""
+    has_curvature = method == "newton"
+    noise = _NEWTON_NOISE if has_curvature else _FIRST_ORDER_NOISE
+
+    def attempt(state: _State) -> _State:
+        landing = local(state.start, state.typical, state.caution)
+        x, cost, status = landing.descent.x, landing.descent.value, landing.descent.status
+        excess = jnp.where(status == Status.INFEASIBLE, jnp.sum(jnp.maximum(landing.limits, 0.0)), 0.0)
+        found = Answer(x, landing.pricing.multipliers, status, cost, jnp.where(jnp.isnan(excess), jnp.inf, excess))
+        kept = (state.searches == 0) | _improves(found, state.best, landing, noise)
+
+        # A search that ran out of steps is left there, unless it spent them against the edge of the domain at 0.
+        # L-BFGS-B is helped on too: it crawls where the cost is concave.
+        stuck = jnp.any(has_collapsed(x, state.typical) & (x != 0)) | (method == "lbfgsb")
+        wanted = kept & (status != Status.UNBOUNDED) & ((status != Status.OUT_OF_STEPS) | stuck)
+        seen = survey(problem, landing, box, state.typical, noise, wanted)
+        found = found._replace(status=_verdict(landing, seen, state.caution.careful))
+
+        start = box.clip(x + seen.move)
+        again = jnp.any(start != x)
+        was_lost = ~(cost < jnp.inf) | ~jnp.all(landing.limits < jnp.inf)
+        careful = again & ~was_lost
+        caution = Caution(careful, jnp.where(careful & (found.excess == 0), cost, jnp.inf))
+        if not has_curvature and len(x) > 1:
+            nudged = wanted & ~again & (found.status == Status.CONVERGED)
+            start = jnp.where(nudged, box.clip(x + _nudge(x, state.start, state.typical)), start)
+            again |= nudged
+        return _State(
+            jax.tree.map(lambda new, old: jnp.where(kept, new, old), found, state.best),
+            start,
+            jnp.where(was_lost, typical_size(start), jnp.maximum(state.typical, jnp.abs(start))),
+            caution,
+            again & (state.searches + 1 < _MOST_SEARCHES),
+            state.searches + 1,
+        )
+
+    none = Answer(x0, jnp.zeros(count), jnp.array(int(Status.NO_START)), jnp.zeros(()), jnp.zeros(()))
+    caution = Caution(jnp.array(False), jnp.full((), jnp.inf, float))
+    start = _State(none, x0, typical_size(x0), caution, jnp.array(True), jnp.array(0))
+    return lax.while_loop(lambda state: state.running, attempt, start).best
+
+
+def _improves(new: Answer, old: Answer, landing: Landing, noise: float) -> Array:
+    size = jnp.abs(old.cost) + jnp.sum(new.multipliers * landing.pricing.units)
+    lower = (new.excess == 0) & (new.cost < old.cost - noise * size)
+    # A true local minimum stays the answer, though the cost falls without end somewhere else.
+    runaway = (old.status == Status.CONVERGED) & (new.status == Status.UNBOUNDED)
+    return select(
+        [new.status == Status.NO_START, old.status == Status.NO_START, old.excess > 0, old.status == Status.CONVERGED],
+        [False, True, new.excess < _PROGRESS * old.excess, lower & ~runaway],
+        lower
+        | ((new.status == Status.CONVERGED) & (new.cost <= old.cost + noise * size) & (old.status != Status.FLAT)),
+    )
+
+
+def _verdict(landing: Landing, seen: Survey, restarted: Array) -> Array:
+    """The status of a search, in the light of the survey."""
+    status = landing.descent.status
+    on_plateau = seen.plateau & jnp.all(landing.descent.flat)
+    doubtful = jnp.any(seen.move != 0)
+    # Under constraints the cost may well be constant, where any feasible point will do.
+    if landing.limits.size == 0:
+        # The floor of a hinge is a minimum. One that only restarts could reach is where the cost underflows.
+        doubtful |= ~seen.rises | restarted
+    return select(
+        [status != Status.CONVERGED, on_plateau & doubtful, seen.refuted],
+        [status, Status.FLAT, Status.NOT_A_MINIMUM],
+        Status.CONVERGED,
+    )
+
+
+def _nudge(x: Array, start: Array, typical: Array) -> Array:
+    """A small move: onward, which passes an inflection, and aside, which breaks any symmetry of the variables."""
+    size = jnp.where(has_collapsed(x, typical), typical, jnp.abs(x))
+    onward = (x - start) / typical_size(jnp.max(jnp.abs(x - start) / size))
+    aside = size * np.random.default_rng(0).uniform(-0.5, 0.5, len(x))
+    return _NUDGE * (onward + aside)

@@ -1,0 +1,177 @@
+"""Looking around the end of a local search, for what slopes cannot show.
+
+The survey walks outward along rays, in steps that grow, until the cost changes. If it falls before it rises, the
+point was a plateau, a maximum, a saddle or an inflection. A variable at a bound may have slid there across a plateau,
+as a service rate does when its queue is unstable and it has a price; so its rays go on past a rise.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._choice import select
+from ._constrained import Landing, Problem
+from ._newton import Box, typical_size
+from .results import Status
+
+# Distances along a ray, as multiples of the variable's size. They are closest where the edge of stability is likely.
+_RUNGS = 2.0 ** np.concatenate(
+    [[-16, -12, -9, -7, -5, -4], np.arange(-3, 10, 0.5), np.arange(10, 16), np.arange(16, 41, 2), [50, 64, 90, 140]]
+)
+# A cost that has not changed by this rung is on a plateau.
+_PLATEAU_RUNG = int(np.searchsorted(_RUNGS, 1 / 8))
+# A start that is merely finite may be hard against a pole, so the search for one begins well away.
+_CLEAR_RUNG = int(np.searchsorted(_RUNGS, 1 / 2))
+# Farther than this, a finite cost may be mostly rounding. Only the search for a finite start goes on.
+_TRUSTED_RUNGS = int(np.searchsorted(_RUNGS, 2.0**40)) + 1
+# Beyond this many variables, several share a ray.
+_MOST_GROUPS = 128
+# A variable this near a bound or 0, relative to its size at the start, has reached it.
+_REACHED = 1e-6
+# Such a variable has lost its scale. It is given this share of the one that it started with.
+_LEAST_SIZE = 1 / 16
+# Rays go up, down, towards 0 and away from it.
+_RAYS = 4
+
+
+class Survey(NamedTuple):
+    move: Array  # to a promising start; zeros if there is none
+    refuted: Array  # the cost falls before it rises
+    plateau: Array  # the cost is level for a long way in some variable
+    rises: Array  # the cost is higher somewhere
+
+
+class _Walk(NamedTuple):
+    group: Array
+    ray: Array
+    rung: Array
+    last_rung: Array  # a ray need not go beyond where another of its group succeeded
+    merit_rose: Array
+    lagrangian_rose: Array
+    sliding: Array  # down from the point
+    lowest: Array  # in this group
+    survey: Survey
+
+
+def has_collapsed(x: Array, typical: Array) -> Array:
+    return jnp.abs(x) < _REACHED * typical
+
+
+class _Rays:
+    """Each variable moves alone, then those that are stuck together, then all, then all in the softest direction."""
+
+    def __init__(self, landing: Landing, box: Box, typical: Array) -> None:
+        self.x, self.box = landing.descent.x, box
+        self.at_bound = jnp.minimum(self.x - box.lower, box.upper - self.x) <= _REACHED * typical
+        self.stuck = self.at_bound | landing.descent.flat
+        lost_scale = self.at_bound | has_collapsed(self.x, typical)
+        self.size = jnp.maximum(jnp.abs(self.x), jnp.where(lost_scale, _LEAST_SIZE * typical, 0.0))
+        self.softest = landing.descent.softest / typical_size(jnp.max(jnp.abs(landing.descent.softest) / self.size))
+        self.singles = min(len(self.x), _MOST_GROUPS)
+        self.together, self.everything, self.soft = range(self.singles, self.singles + 3)
+        self.groups = 1 if len(self.x) == 1 else self.singles + 3
+
+    def members(self, group: Array) -> Array:
+        sharing = jnp.arange(len(self.x)) % self.singles == group
+        sharing = jnp.where(jnp.any(sharing & self.stuck), sharing & self.stuck, sharing)
+        return jnp.where(group < self.singles, sharing, self.stuck | (group != self.together))
+
+    def move(self, group: Array, members: Array, ray: Array, rung: Array) -> Array:
+        """The move from `x`; zeros if the ray is blocked, or repeats another."""
+        x, (lower, upper) = self.x, self.box
+        zero, outer = jnp.clip(0.0, lower, upper), jnp.where(x < 0, lower, upper)
+        room = select([ray == 0, ray == 1, ray == 2], [upper, lower, zero], outer) - x
+        # It slows as it nears its wall, so that no scale between the two is skipped.
+        multiple = jnp.asarray(_RUNGS)[rung]
+        move = jnp.where(members, jnp.sign(room) / (1 / (multiple * self.size) + 1 / jnp.abs(room)), 0.0)
+        mixed_signs = jnp.any(members & (x < 0)) & jnp.any(members & (x > 0))
+        is_new = select([ray == 2, ray == 3], [jnp.any(members & (zero == 0) & (lower < 0)), mixed_signs], True)
+
+        straight = select([ray == 0, ray == 1], [multiple, -multiple], 0.0) * self.softest
+        return jnp.clip(jnp.where(group == self.soft, straight, jnp.where(is_new, move, 0.0)), lower - x, upper - x)
+
+
+def survey(problem: Problem, landing: Landing, box: Box, typical: Array, noise: float, wanted: Array) -> Survey:
+    """Look around `landing`, if that is `wanted`. Relative changes of cost below `noise` count as none."""
+    rays, pricing = _Rays(landing, box, typical), landing.pricing
+    x, cost, status = landing.descent.x, landing.descent.value, landing.descent.status
+    lost = ~_is_finite(cost, landing.limits)
+    infeasible = ~lost & (status == Status.INFEASIBLE)
+    broken = landing.limits > noise * pricing.units
+
+    def scores(cost: Array, limits: Array) -> tuple[Array, Array, Array]:
+        """The merit, of which a solution is a local minimum; the Lagrangian; and the least change that counts.
+
+        The Lagrangian lets a variable buy its way past a constraint, at the price at which the others would yield.
+        """
+        paid = jnp.where(pricing.prices > 0, pricing.multipliers * limits, 0.0)
+        size = jnp.abs(cost) + jnp.sum(jnp.abs(paid) + pricing.multipliers * pricing.units)
+        priced = cost + pricing.cost_unit * pricing.charge(limits), cost + jnp.sum(paid), size
+        excess = jnp.sum(jnp.where(broken, jnp.maximum(limits, 0.0) / pricing.units, 0.0))
+        merit, lagrangian, size = (select([lost, infeasible], [0.0, excess], score) for score in priced)
+        finite = _is_finite(cost, limits)
+        least_change = jnp.where(size < jnp.inf, noise * size, 0.0)
+        return jnp.where(finite, merit, jnp.inf), jnp.where(finite, lagrangian, jnp.inf), least_change
+
+    merit_here, lagrangian_here, noise_here = scores(cost, landing.limits)
+    first_rung = jnp.where(lost, _CLEAR_RUNG, 0)
+    last_rung = jnp.where(lost, len(_RUNGS), _TRUSTED_RUNGS) - 1
+
+    def step(walk: _Walk) -> _Walk:
+        members = rays.members(walk.group)
+        move = rays.move(walk.group, members, walk.ray, walk.rung)
+        blocked = jnp.all(move == 0)
+        new_cost, new_limits = lax.cond(blocked, lambda: (cost, landing.limits), lambda: problem(box.clip(x + move)))
+        merit, lagrangian, noise_there = scores(new_cost, new_limits)
+        margin = jnp.maximum(noise_here, noise_there)
+        merit_rose = walk.merit_rose | (merit > merit_here + margin)
+        lagrangian_rose = walk.lagrangian_rose | (lagrangian > lagrangian_here + margin)
+        refutes = ~merit_rose & (merit < merit_here - margin)
+        falls = refutes | (lagrangian < lagrangian_here - margin)
+        # A slope that starts at the point is followed to its foot, and broken constraints until they hold. Otherwise
+        # the first fall will do: far beyond it, a probability is flat again.
+        score = jnp.where(refutes, merit, lagrangian)
+        descends = falls & (score < walk.lowest - margin)
+        at_foot = walk.sliding & ~(refutes & descends)
+        succeeds = jnp.where(lost | infeasible, falls & (lagrangian == 0), at_foot | (falls & ~refutes))
+        taken = jnp.where(lost | infeasible, succeeds | descends, falls & ~at_foot & (descends | ~refutes))
+
+        alone = walk.group < rays.singles
+        level = alone & ~blocked & ~lagrangian_rose & ~falls & (walk.rung >= _PLATEAU_RUNG)
+        seen = Survey(
+            jnp.where(taken & members, move, walk.survey.move),
+            walk.survey.refuted | refutes,
+            walk.survey.plateau | level,
+            walk.survey.rises | (new_cost > cost + margin),
+        )
+
+        suspect = (status != Status.CONVERGED) | (jnp.all(rays.at_bound | ~members) & (walk.group != rays.soft))
+        stop = jnp.where(succeeds, walk.rung - 1, walk.last_rung)
+        ray_done = blocked | (walk.rung >= stop) | (merit_rose & lagrangian_rose & ~suspect)
+        group_done = ray_done & ((walk.ray == _RAYS - 1) | (stop < first_rung))
+        # Variables move together only if none can do better alone.
+        finished = (walk.group >= rays.singles - 1) & jnp.any(seen.move != 0)
+        return _Walk(
+            jnp.where(group_done, jnp.where(finished, rays.groups, walk.group + 1), walk.group),
+            select([group_done, ray_done], [0, walk.ray + 1], walk.ray),
+            jnp.where(ray_done, first_rung, walk.rung + 1),
+            jnp.where(group_done, last_rung, stop),
+            merit_rose & ~ray_done,
+            lagrangian_rose & ~ray_done,
+            refutes & taken & ~ray_done,
+            select([group_done, taken], [jnp.inf, score], walk.lowest),
+            seen,
+        )
+
+    # An infinite cost is seldom mended by one variable, and trying each would be slow.
+    first_group = jnp.where(lost & (len(x) > 1), rays.everything, 0)
+    no = jnp.array(False)
+    nothing = Survey(jnp.zeros_like(x), no, no, no)
+    start = _Walk(first_group, jnp.array(0), first_rung, last_rung, no, no, no, jnp.full((), jnp.inf, float), nothing)
+    return lax.while_loop(lambda walk: wanted & (walk.group < rays.groups), step, start).survey
+
+
+def _is_finite(cost: Array, limits: Array) -> Array:
+    return (cost < jnp.inf) & jnp.all(limits < jnp.inf)
