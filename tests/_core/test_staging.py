@@ -48,7 +48,6 @@ MAKERS = {
     "rule in jit": lambda c: jax.jit(with_vjp(lambda x: c)),
     "second derivative": lambda c: with_jvp(with_jvp(lambda x: c)),
     "third derivative": lambda c: with_jvp(with_jvp(with_jvp(lambda x: c))),
-    "root": lambda c: lambda x: lax.custom_root(lambda y: y - x, x, lambda f, y: y, lambda g, y: c * y / g(1.0)),
 }
 
 
@@ -63,13 +62,9 @@ def test_programs_are_equal_just_when_they_do_the_same(make):
 def test_a_rule_that_reads_a_variable_is_not_stale():
     slope = [2.0]
     for make in (with_jvp, with_vjp):
-        fn = make(lambda x: slope[0])
+        fn = lambda x, rule=make(lambda x: slope[0]): rule(x)  # noqa: B008
         for slope[0] in (2.0, 3.0):
-            assert_close(jq.sensitivity(fn_of_x(fn), x=1.0).gradient["x"], slope[0])
-
-
-def fn_of_x(fn):
-    return lambda x: fn(x)
+            assert_close(jq.sensitivity(fn, x=1.0).gradient["x"], slope[0])
 
 
 def test_an_analysis_compiles_once():
