@@ -42,7 +42,7 @@ class _Scan(NamedTuple):
     most: _Point
     valid_from: Array  # the fewest servers within the range that are known to be valid
     direction: Array
-    index: Array
+    position: Array  # among the numbers to try
 
 
 class _Bracket(NamedTuple):
@@ -80,7 +80,7 @@ def _scan(fn: Measure, goal: Array, lower: Array, upper: Array, loop: Loop) -> _
     counts = jnp.concatenate([jnp.stack([lower, upper]), inward, _FEW, jnp.maximum(upper, 1) * _ABOVE])
 
     def step(scan: _Scan) -> _Scan:
-        servers = counts[scan.index]
+        servers = counts[scan.position]
         value = fn(jnp.full(goal.shape, servers))
         valid = ~jnp.isnan(value)
         wanted = valid & (scan.direction == UNKNOWN)
@@ -91,20 +91,20 @@ def _scan(fn: Measure, goal: Array, lower: Array, upper: Array, loop: Loop) -> _
 
         fewest = replaced(scan.fewest, servers < scan.fewest.servers)
         most = replaced(scan.most, servers > scan.most.servers)
-        first, last = jnp.where(scan.index == 0, value, scan.first), jnp.where(scan.index == 1, value, scan.last)
+        first, last = jnp.where(scan.position == 0, value, scan.first), jnp.where(scan.position == 1, value, scan.last)
         in_range = (servers >= lower) & (servers <= upper) & (servers % 1 == 0)
         valid_from = jnp.where(valid & in_range, jnp.minimum(scan.valid_from, servers), scan.valid_from)
         direction = _change(fewest.value, most.value, goal)
 
         # Between two valid ends there is nothing more to learn.
         look_inside = jnp.any((direction == UNKNOWN) & (jnp.isnan(first) | jnp.isnan(last)))
-        index = scan.index + 1
+        index = scan.position + 1
         exhausted = (index > _ENDS) & (servers >= upper)
         skip = (index >= _ENDS) & (index < _FIRST_OUTSIDE) & (~look_inside | exhausted)
         return _Scan(first, last, fewest, most, valid_from, direction, jnp.where(skip, _FIRST_OUTSIDE, index))
 
     def unfinished(scan: _Scan) -> Array:
-        return jnp.any(scan.direction == UNKNOWN) & (scan.index < len(counts))
+        return jnp.any(scan.direction == UNKNOWN) & (scan.position < len(counts))
 
     nothing, never = jnp.full(goal.shape, jnp.nan, float), jnp.full(goal.shape, jnp.inf, float)
     unknown = jnp.full(goal.shape, UNKNOWN)

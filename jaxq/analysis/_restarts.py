@@ -39,6 +39,7 @@ class _State(NamedTuple):
     start: Array
     typical: Array
     caution: Caution
+    nudged: Array  # the start is just beside the best point, and the other side is yet to be tried
     running: Array
     searches: Array
 
@@ -67,22 +68,27 @@ def search(problem: Problem, local: LocalSearch, x0: Array, count: int, box: Box
         was_lost = ~(cost < jnp.inf) | ~jnp.all(landing.limits < jnp.inf)
         careful = again & ~was_lost
         caution = Caution(careful, jnp.where(careful & (found.excess == 0), cost, jnp.inf))
+        nudged = jnp.array(False)
         if not has_curvature and len(x) > 1:
             nudged = wanted & ~again & (found.status == Status.CONVERGED)
-            start = jnp.where(nudged, box.clip(x + _nudge(x, state.start, state.typical)), start)
-            again |= nudged
+            # An inflection falls on one side only.
+            mirrored = state.nudged & ~kept
+            starts = [x + _nudge(x, state.start, state.typical), 2 * state.best.x - state.start]
+            start = box.clip(select([nudged, mirrored], starts, start))
+            again |= nudged | mirrored
         return _State(
             jax.tree.map(lambda new, old: jnp.where(kept, new, old), found, state.best),
             start,
             jnp.where(was_lost, typical_size(start), jnp.maximum(state.typical, jnp.abs(start))),
             caution,
+            nudged,
             again & (state.searches + 1 < _MOST_SEARCHES),
             state.searches + 1,
         )
 
     none = Answer(x0, jnp.zeros(count), jnp.array(int(Status.NO_START)), jnp.zeros(()), jnp.zeros(()))
     caution = Caution(jnp.array(False), jnp.full((), jnp.inf, float))
-    start = _State(none, x0, typical_size(x0), caution, jnp.array(True), jnp.array(0))
+    start = _State(none, x0, typical_size(x0), caution, jnp.array(False), jnp.array(True), jnp.array(0))
     return lax.while_loop(lambda state: state.running, attempt, start).best
 
 
