@@ -119,6 +119,10 @@ class Replay(Engine):
         self._trace = jax.device_put((gaps, services))
         self.waits = functools.lru_cache(2)(self._waits)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The rest is made again from these, and a cache cannot be pickled.
+        return Replay, (self.gaps, self.open_gaps, self.services)
+
     def _waits(self, setting: Setting) -> np.ndarray:
         gaps, services = self._trace
         gaps, services = _respread(gaps, setting.arrival_scv), _respread(services, setting.service_scv)

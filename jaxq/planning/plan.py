@@ -13,6 +13,8 @@ from ..simulation.replay import MAX_SERVERS
 from .logs.log import Log
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from .engines import Engine
 
 _PERCENTILE = Domain("a share such as 0.95 or a percentage such as 95", lambda p: (p > 0) & (p < 100) & (p != 1))
@@ -35,11 +37,17 @@ class Plan:
         """The plan as strict JSON values, with None for what is infinite or unknown."""
         return {name: _strict(value) for name, value in vars(self).items() if not name.startswith("_")}
 
-    def plot(self, file: str | os.PathLike[str]) -> None:
-        """Draw the trade-off between capacity and wait, and the load over time. The suffix gives the format."""
+    def plot(self, file: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw the trade-off between capacity and wait, and the load over time, and return the figure.
+
+        With `file` it is saved too, in the format of the suffix.
+        """
         from .plot import draw
 
-        draw(self, file)
+        figure = draw(self)
+        if file is not None:
+            figure.write(file)
+        return figure
 
     def __repr__(self) -> str:
         from .report import as_text

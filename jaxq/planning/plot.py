@@ -1,5 +1,6 @@
 """A plan as a picture: the trade-off between capacity and wait, and the load over time."""
 
+import io
 import os
 import textwrap
 import warnings
@@ -17,9 +18,23 @@ from .report import headline, statistic
 _POINTS = 25
 
 
-def draw(plan: Plan, file: str | os.PathLike[str]) -> None:
+class PlanFigure(Figure):
+    """A figure that shows in a notebook, even where pyplot has never been started."""
+
+    def write(self, file: str | os.PathLike[str] | io.BytesIO, format: str | None = None) -> None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # A column's name may be in any script.
+            self.savefig(file, dpi=110, format=format)
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.write(image, "png")
+        return image.getvalue()
+
+
+def draw(plan: Plan) -> PlanFigure:
     engine = plan._engine
-    figure = Figure(figsize=(11.5, 4.6), layout="constrained")
+    figure = PlanFigure(figsize=(11.5, 4.6), layout="constrained")
     left, right = figure.subplots(1, 2)
     _trade_off(left, plan)
     if isinstance(engine, Replay):
@@ -30,9 +45,7 @@ def draw(plan: Plan, file: str | os.PathLike[str]) -> None:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.2)
     figure.suptitle(textwrap.fill(headline(plan), 120), fontweight="bold")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # A column's name may be in any script.
-        figure.savefig(file, dpi=110)
+    return figure
 
 
 def _trade_off(axes: Axes, plan: Plan) -> None:

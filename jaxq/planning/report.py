@@ -15,7 +15,9 @@ _INPUTS = {"load": "arrivals", "speed": "speed", "service_scv": "service SCV", "
 
 
 def as_text(plan: Plan) -> str:
-    console = Console(file=(text := io.StringIO()), width=110, color_system=None)
+    text = io.StringIO()
+    # In a notebook, Rich would otherwise display the report itself and write nothing.
+    console = Console(file=text, width=110, color_system=None, force_jupyter=False)
     console.print(as_renderable(plan))
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
