@@ -1,9 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+LOWEST ?= $(VENV)/lowest
+TEST_OPTIONS := -q -n auto --maxprocesses 4 --dist worksteal
+PYTEST := $(BIN)/python -m pytest $(TEST_OPTIONS)
 
-.PHONY: demo test test-long lint docs bench
+.PHONY: demo test test-long test-optimised test-lowest lint docs bench
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py
@@ -13,6 +15,22 @@ test: $(VENV)/.installed-test
 
 test-long: $(VENV)/.installed-test
 	JAXQ_POINTS=300 $(PYTEST) -m "long or not long"
+
+# The other tests compile without XLA's optimisation, which may reorder arithmetic. This is the code that users get.
+test-optimised: $(VENV)/.installed-test
+	XLA_FLAGS= $(PYTEST) tests/_core tests/test_every_measure.py tests/analysis/test_solve.py \
+		$(addprefix tests/queues/test_,gim1.py light_traffic.py many_servers.py waiting_law.py)
+
+# Every dependency at its lower bound. boto3 caps python-dateutil, and must fit beside them.
+# The oldest Matplotlib calls names that pyparsing 3.3 warns about, and warnings are errors here.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/requirements.txt
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check \
+		-r $(LOWEST)/requirements.txt -e ".[test]" boto3 "pyparsing<3.3"
+	$(LOWEST)/bin/python -m pytest $(TEST_OPTIONS) README.md tests/_core tests/cli tests/test_every_measure.py \
+		tests/planning/logs tests/planning/test_notebook.py tests/queues/test_waiting_law.py \
+		$(addprefix tests/analysis/test_,estimate.py minimize.py sensitivity.py sweep.py)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

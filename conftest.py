@@ -5,7 +5,7 @@ import os
 from importlib.metadata import version
 
 # Compiling is nearly all of the tests' time, and code that compiles quickly gives the same numbers to rounding.
-# Set XLA_FLAGS to the empty string to test the code that users run.
+# Set XLA_FLAGS to the empty string to test the code that users run, as `make test-optimised` does.
 QUICK = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
@@ -13,3 +13,13 @@ os.environ.setdefault("XLA_FLAGS", QUICK)
 
 # Tracing makes millions of small objects, and looking through them for cycles so often is wasted time.
 gc.set_threshold(200_000, 20, 100)
+
+
+def pytest_configure():
+    """Give the oldest JAX the public name by which the tests stop counting compilations."""
+    import jax
+
+    if not hasattr(jax.monitoring, "unregister_event_duration_listener"):
+        from jax._src.monitoring import _unregister_event_duration_listener_by_callback
+
+        jax.monitoring.unregister_event_duration_listener = _unregister_event_duration_listener_by_callback

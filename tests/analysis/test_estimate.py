@@ -91,7 +91,8 @@ def test_an_array_of_levels():
     mean = lambda law: -law.mean
     result = jq.estimate(mean, SAMPLES[0], level=[0.9, 0.99], method="delta")
     for i, level in enumerate([0.9, 0.99]):
-        assert_close([result.low[i], result.high[i]], stats.ttest_1samp(-SAMPLES[0], 0).confidence_interval(level))
+        expected = stats.ttest_1samp(-SAMPLES[0], 0).confidence_interval(level)
+        assert_close([result.low[i], result.high[i]], expected, 1e-10)
     with pytest.warns(jq.EstimateWarning, match="too few resamples"):
         result = jq.estimate(mean, SAMPLES[0], level=[0.9, 0.999, 0.99999])
     assert np.all((np.diff(result.low) < 0) & (np.diff(result.high) > 0))
