@@ -53,22 +53,24 @@ def about_peak(
     nodes, weights = gauss_legendre(_NODES)
     offsets = jnp.concatenate([-left * nodes, right * nodes])
     shape = shifted(slope, bend, growth, peak)
-    terms = jnp.exp(exponent(*shape, offsets)) * jnp.concatenate([left * weights, right * weights])
-    total = jnp.sum(terms) * jnp.where(
-        _error(*lax.stop_gradient((shape, peak, offsets, terms))) < _TOLERANCE, 1, jnp.nan
-    )
+    logs = exponent(*shape, offsets)
+    terms = jnp.exp(logs) * jnp.concatenate([left * weights, right * weights])
+    error = _error(*lax.stop_gradient((shape, peak, offsets, logs, terms)))
+    total = jnp.sum(terms) * jnp.where(error < _TOLERANCE, 1, jnp.nan)
     mean = jnp.sum(terms * weight(peak + offsets)) / total if weight else jnp.ones(())
     return peak, log(total), mean
 
 
-def _error(shape: tuple[Array, Array, Array], peak: Array, offsets: Array, terms: Array) -> Array:
+def _error(shape: tuple[Array, Array, Array], peak: Array, offsets: Array, logs: Array, terms: Array) -> Array:
     """The rule's error on the derivative of the integrand, whose integral is minus the integrand at 0.
 
     The derivative is the rougher of the two, and its size integrates to between 1 and 2. So this bounds the relative
     error, from too few nodes or too short a range, with no new node.
     """
     at_zero = jnp.exp(exponent(*shape, -peak))
-    return jnp.abs(jnp.sum(terms * shifted(*shape, offsets)[0]) + jnp.where(at_zero > 0, at_zero, 0.0))
+    slope, bend, growth = shape
+    slopes = slope - (bend + growth * slope) * offsets + growth * logs  # The exponent's derivative, from its value.
+    return jnp.abs(jnp.sum(terms * slopes) + jnp.where(at_zero > 0, at_zero, 0.0))
 
 
 def _extent(slope: Array, bend: Array, growth: Array) -> tuple[Array, Array, Array]:
