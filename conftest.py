@@ -13,13 +13,3 @@ os.environ.setdefault("XLA_FLAGS", QUICK)
 
 # Tracing makes millions of small objects, and looking through them for cycles so often is wasted time.
 gc.set_threshold(200_000, 20, 100)
-
-
-def pytest_configure():
-    """Give the oldest JAX the public name by which the tests stop counting compilations."""
-    import jax
-
-    if not hasattr(jax.monitoring, "unregister_event_duration_listener"):
-        from jax._src.monitoring import _unregister_event_duration_listener_by_callback
-
-        jax.monitoring.unregister_event_duration_listener = _unregister_event_duration_listener_by_callback

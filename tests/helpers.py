@@ -66,17 +66,24 @@ def solve_chain(start, moves):
     return dict(zip(states, stationary(generator), strict=True))
 
 
+_watching = []
+
+
+def _note_compilation(event, duration, **_):
+    if event.endswith("backend_compile_duration"):
+        for seen in _watching:
+            seen.append(event)
+
+
+# Registered once, since the oldest supported JAX cannot take a listener off again.
+jax.monitoring.register_event_duration_secs_listener(_note_compilation)
+
+
 @contextlib.contextmanager
 def compilations():
     """A list that gains an entry for each XLA compilation."""
-    seen = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
+    _watching.append([])
     try:
-        yield seen
+        yield _watching[-1]
     finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+        _watching.pop()

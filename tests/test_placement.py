@@ -61,6 +61,23 @@ def test_a_root_with_gradients():
     on_devices(check_a_root)
 
 
+def check_the_searches():
+    mesh, loads = sharded(LOADS)
+    sojourn = lambda load, rate: jq.MG1(load, jq.Exponential(rate)).mean_sojourn()
+    rate_for = lambda targets: jq.solve(lambda rate: sojourn(1.0, rate), targets, 1.0, 100.0).x
+    fewest = lambda loads: jq.fewest_servers(lambda servers: jq.MMc(loads, 1.0, servers).utilization(), 0.11).x
+    cheapest = jax.vmap(lambda load: jq.minimize(lambda rate: sojourn(load, rate) + rate, 2.0).x)
+    spread = lambda fn: jax.jit(jax.shard_map(fn, mesh=mesh, in_specs=P("batch"), out_specs=P("batch")))
+    assert_close([rate_for(loads), spread(rate_for)(loads)], [1 + 1 / LOADS] * 2)
+    assert_close([fewest(loads), spread(fewest)(loads)], [np.ceil(LOADS / 0.11)] * 2)
+    assert_close(spread(cheapest)(loads), 1 + LOADS, 1e-9)
+
+
+@pytest.mark.long
+def test_the_searches():
+    on_devices(check_the_searches)
+
+
 def row(name):
     """The sum of the measures in a row of the tables, for each of a batch of first parameters."""
     if name in DISTRIBUTIONS:

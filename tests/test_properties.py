@@ -46,7 +46,9 @@ def points(name):
     random = np.random.default_rng(0)
     loads = [0.0] * (name not in RENEWAL) + [2.0**-30, 0.5, 1 - 2.0**-30, 1.0, 4.0]
     drawn = zip(random.uniform(0.02, 1.2, RANDOM_POINTS), np.exp(random.uniform(-5, 4, RANDOM_POINTS)), strict=True)
-    return np.array([*itertools.product(loads, [0.0, 1.0, 1000.0]), *drawn])
+    # With less than one server, the slope at no load is infinite.
+    edges = [p for p in itertools.product(loads, [0.0, 1.0, 1000.0]) if (name, p) != ("MMc", (0.0, 0.0))]
+    return np.array([*edges, *drawn])
 
 
 def at_every_point(name, measures):

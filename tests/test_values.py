@@ -287,3 +287,10 @@ def test_labelled_inputs_that_agree_are_paired():
 def test_labels_that_disagree_are_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_arithmetic_in_place_makes_a_new_array():
+    queue = jq.MG1([0.2, 0.4], jq.Exponential(1.0))
+    rates = queue.arrival_rate
+    rates *= 1.5
+    assert_close([rates, queue.utilization()], [[0.3, 0.6], [0.2, 0.4]])

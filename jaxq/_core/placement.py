@@ -29,11 +29,37 @@ def wherever_placed(fn: Callable[..., Any], arrays: Sequence[Any], ranks: Sequen
         # Otherwise JAX 0.10 gives the gradient of a plain number the inner type, which nothing outside accepts.
         arrays = [declared_on(array, mesh) for array in arrays]
         fn = jax.sharding.auto_axes(fn, axes=mesh.explicit_axes, out_sharding=sharding)
-    varying = frozenset().union(*map(varying_axes, arrays))
-    if not varying:
-        return fn(*arrays)
-    local = [declared_varying(spread_over(array, varying), frozenset()) for array in arrays]
-    return jax.tree.map(lambda result: declared_varying(result, varying), fn(*local))
+    varying = varying_among(arrays)
+    return put_back(fn(*taken_off(arrays, varying)), varying)
+
+
+def varying_among(tree: Any) -> frozenset[Any]:
+    """The axes of an enclosing `shard_map` along which any array in `tree` differs from device to device."""
+    return frozenset().union(*(varying_axes(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)))
+
+
+def taken_off(tree: Any, axes: frozenset[Any]) -> Any:
+    """Each device's own copy of `tree`, with no record that it differs along `axes`."""
+    return jax.tree.map(lambda x: declared_varying(spread_over(x, axes), frozenset()), tree) if axes else tree
+
+
+def put_back(tree: Any, axes: frozenset[Any]) -> Any:
+    return jax.tree.map(lambda x: declared_varying(x, axes), tree) if axes else tree
+
+
+def is_sharded(value: Any) -> bool:
+    return isinstance(value, jax.Array) and any(entry is not None for entry in jax.typeof(value).sharding.spec)
+
+
+def replicated(tree: Any) -> Any:
+    """`tree`, with the whole of each sharded array on every device."""
+
+    def whole(value: Any) -> Any:
+        if not is_sharded(value):
+            return value
+        return jax.sharding.reshard(value, NamedSharding(jax.typeof(value).sharding.mesh, PartitionSpec()))
+
+    return jax.tree.map(whole, tree)
 
 
 def eagerly(*values: Any) -> contextlib.AbstractContextManager[Any]:

@@ -14,6 +14,7 @@ import jax
 
 from .fingerprint import fingerprint
 from .internals import Jaxpr, inner_programs, run, without_floats
+from .placement import is_sharded, put_back, replicated, taken_off, varying_among
 
 
 class _Program:
@@ -48,6 +49,21 @@ def stage(fn: Callable[..., Any], *examples: Any) -> tuple[Staged, Any]:
     closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*examples)
     jaxpr, numbers = without_floats(closed.jaxpr)  # so that a new value does not compile again
     return Staged(_Program(jaxpr, jax.tree.structure(shapes)), [*numbers, *closed.consts]), shapes
+
+
+def search_on_each_device(
+    search: Callable[..., Any], fn: Callable[[Any], Any], staged: Staged, example: Any, *arguments: Any
+) -> Any:
+    """`search(staged, *arguments)`, where `staged` is `fn` traced for `example`; inside `shard_map` too.
+
+    There each device runs its own search, whose loops know nothing of the others. With sharded arrays the function
+    is shared out, and the loops are not.
+    """
+    axes = varying_among((staged, arguments))
+    if axes or any(map(is_sharded, jax.tree.leaves((staged, arguments)))):
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), example)
+        staged = stage(lambda x: taken_off(replicated(fn(put_back(x, axes))), axes), shapes)[0]
+    return put_back(search(staged, *taken_off(replicated(arguments), axes)), axes)
 
 
 def widest_array(jaxpr: Jaxpr, lanes: int) -> int:

@@ -13,6 +13,28 @@ import numpy as np
 _HASHED = 16
 
 
+class _Lent(np.ndarray):
+    """A read-only view on which `x *= 2` makes a new array, as it does on a JAX array or a number."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        (target, *others) = options.pop("out", (None,))
+        if target is inputs[0] and isinstance(target, _Lent) and not target.flags.writeable:
+            target = None
+        if target is not None or others:
+            options["out"] = tuple(map(_plain, (target, *others)))
+        return getattr(ufunc, method)(*map(_plain, inputs), **options)
+
+    def __repr__(self) -> str:
+        return repr(_plain(self))
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return _plain(self).__reduce_ex__(protocol)
+
+
+def _plain(value: Any) -> Any:
+    return value.view(np.ndarray) if isinstance(value, _Lent) else value
+
+
 def is_frozen(value: Any) -> bool:
     """Whether `value` is a NumPy array that can be written neither directly nor through another."""
     return type(value) is np.ndarray and not value.flags.writeable and value.flags.owndata
@@ -20,6 +42,7 @@ def is_frozen(value: Any) -> bool:
 
 def frozen(value: Any) -> Any:
     """`value` with its NumPy arrays made read-only copies, and those of one number made scalars."""
+    value = _plain(value)
     if type(value) is np.ndarray and value.dtype.kind in "biufc":
         if value.ndim == 0:
             return value[()]
@@ -54,7 +77,7 @@ class _Field:
         value = instance.__dict__.get(self._name, self._in_class)
         if value is dataclasses.MISSING:
             raise AttributeError(self._name)
-        return value
+        return value.view(_Lent) if type(value) is np.ndarray else value
 
 
 if TYPE_CHECKING:

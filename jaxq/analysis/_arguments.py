@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from .._core.domains import Condition, Domain, checked, extended_real
+from .._core.placement import eagerly
 
 
 def as_bounds(lower: Any, upper: Any, x0: Any) -> tuple[Any, Any]:
     """Both bounds, checked, with the structure and shapes of `x0`."""
     lower, upper = _bound("lower", lower, x0, -np.inf), _bound("upper", upper, x0, np.inf)
-    with jax.ensure_compile_time_eval():
+    with eagerly(lower, upper):
         for low, high in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
             Condition(low <= high, "lower must not exceed upper, but got {} and {}.", (low, high)).enforce()
     return lower, upper

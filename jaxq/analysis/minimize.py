@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from .._core.domains import real, whole_number
 from .._core.guards import nan_unless
 from .._core.precision import require_double_precision
-from .._core.staging import Staged, stage
+from .._core.staging import Staged, search_on_each_device, stage
 from . import _first_order
 from ._arguments import as_bounds, as_constraints, as_numbers
 from ._constrained import Caution, Landing, augmented_lagrangian, unconstrained
@@ -68,13 +68,17 @@ def minimize(
         raise ValueError("x0 must hold at least one number, but it is empty.")
     lower, upper = as_bounds(lower, upper, x0)
     limits = as_constraints(constraints, fn, args)
-    problem, (shape, _) = stage(lambda x: (fn(x, *args), limits(x)), x0)
+
+    def with_limits(x: Any) -> tuple[Any, Any]:
+        return fn(x, *args), limits(x)
+
+    problem, (shape, _) = stage(with_limits, x0)
     if getattr(shape, "shape", None) not in ((), (1,)):
         found = f"shape {shape.shape}" if hasattr(shape, "shape") else type(shape).__name__
         raise ValueError(f"fn must return one number, but it returned {found}. Sum it, or use jax.vmap.")
-    if is_optax:
-        return _minimize(problem, x0, lower, upper, _first_order.Optimiser.of(method, x0), "optax", steps)
-    return _minimize(problem, x0, lower, upper, None, method, steps)
+    optimiser = _first_order.Optimiser.of(method, x0) if is_optax else None
+    run = functools.partial(_minimize, optimiser=optimiser, method="optax" if is_optax else method, max_steps=steps)
+    return search_on_each_device(run, with_limits, problem, x0, x0, lower, upper)
 
 
 @functools.partial(jax.jit, static_argnames=("method", "max_steps"))

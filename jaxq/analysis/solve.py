@@ -11,10 +11,12 @@ from jax.typing import ArrayLike
 
 from .._core.domains import Condition, checked, extended_real, real
 from .._core.guards import guarded, nan_unless
+from .._core.labels import labels_of, require_aligned
 from .._core.measure import over_scenarios
+from .._core.placement import eagerly
 from .._core.precision import require_double_precision
 from .._core.roots import find_root, split_bracket
-from .._core.staging import Staged, stage
+from .._core.staging import Staged, search_on_each_device, stage
 from ._choice import select
 from .results import Solution, Status
 
@@ -50,12 +52,14 @@ def solve(fn: Callable[[Any], Any], target: ArrayLike, lower: ArrayLike, upper: 
     """
     require_double_precision()
     low, high = checked("lower", lower, extended_real), checked("upper", upper, extended_real)
-    with jax.ensure_compile_time_eval():
+    with eagerly(low, high):
         Condition(low <= high, "lower must not exceed upper, but got {} and {}.", (low, high)).enforce()
-    staged, shape = stage(fn, jax.ShapeDtypeStruct((), float))
+    require_aligned([*labels_of("target", target), *labels_of("lower", lower), *labels_of("upper", upper)])
+    one = jax.ShapeDtypeStruct((), float)
+    staged, shape = stage(fn, one)
     if getattr(shape, "shape", None) != ():
         raise ValueError("fn must return one number for one x. Use jax.vmap to solve a batch of problems.")
-    return _solve_all(staged, checked("target", target, real), low, high)
+    return search_on_each_device(_solve_all, fn, staged, one, checked("target", target, real), low, high)
 
 
 @jax.jit

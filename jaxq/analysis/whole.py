@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from .._core.domains import TracedSizeError, checked, one_of, real, whole_number
 from .._core.parameters import Result
 from .._core.precision import require_double_precision
-from .._core.staging import Staged, stage
+from .._core.staging import Staged, search_on_each_device, stage
 from ._arguments import as_bounds, as_constraints
 from ._fewest import FALLING, RISING, UNKNOWN, search
 from .minimize import minimize
@@ -60,9 +60,9 @@ def fewest_servers(
         return _search_plainly(fn, goal, lower, max(lower, min(upper, _MOST_PLAIN_SERVERS)), told)
     goal = jnp.broadcast_to(goal, np.broadcast_shapes(result.shape, goal.shape))
     batched = _for_whole_batch(fn, result.shape, goal.shape)
-    if batched is None:
-        return _search_compiled(staged, goal, lower, upper, told, one_at_a_time=True)
-    return _search_compiled(batched, goal, lower, upper, told, one_at_a_time=False)
+    run = functools.partial(_search_compiled, lower=lower, upper=upper, told=told, one_at_a_time=batched is None)
+    example = jax.ShapeDtypeStruct(() if batched is None else goal.shape, float)
+    return search_on_each_device(run, fn, staged if batched is None else batched, example, goal)
 
 
 def _for_whole_batch(fn: Callable[[Any], Any], own: tuple[int, ...], shape: tuple[int, ...]) -> Staged | None:

@@ -3,7 +3,6 @@ servers are just busy, by an integral that is also defined for a number of serve
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
@@ -15,6 +14,7 @@ from .._core.guards import clip_rounding, nan_unless
 from .._core.measure import measure
 from .._core.near_zero import SMALL, exp_tail, power
 from .._core.parameters import Real
+from .._core.placement import eagerly
 from .._core.recursions import sums_beyond
 from .base import Queue
 from .mg1_number import level
@@ -137,7 +137,7 @@ class BirthDeath(Queue):
         return self._checked_number_law(n)[..., 1, :]
 
     def _checked_number_law(self, n: int) -> Array:
-        with jax.ensure_compile_time_eval():
+        with eagerly(self):
             for name, size in self._sizes().items():
                 Condition(
                     size // 1 == size, f"The law of the number needs a whole {name}, but got {{}}.", (size,)
