@@ -12,6 +12,7 @@ nav:
       - Models: models.md
       - Accuracy: accuracy.md
       - Performance: performance.md
+      - Methods: methods.md
       - The papers: papers.md
       - API: api.md
   - Extending jaxq: extending.md

@@ -1,10 +1,11 @@
 """Slow, independent answers, shared by the tests and by benchmarks/accuracy.py."""
 
+import collections
 import itertools
 
 import mpmath as mp
 import numpy as np
-from scipy import integrate, linalg, special, stats
+from scipy import integrate, linalg, signal, special, stats
 
 
 def lognormal_laplace(sigma, s):
@@ -57,15 +58,15 @@ def phases(name, mean):
 def ladder_wait(arrivals, service):
     """The wait in GI/PH/1 as (a, U), with P(W > x) = a exp(U x) 1, by Asmussen's ladder-height iteration.
 
-    `arrivals` is a phase-type law, or a number for deterministic ones.
+    `arrivals` is a phase-type law, or a sample of gaps, or one number.
     """
     initial, generator = service
     exits, ladder = -generator.sum(1), np.zeros(len(initial))
 
     def image(ladder):
         u = generator + np.outer(exits, ladder)
-        if np.isscalar(arrivals):
-            return initial @ linalg.expm(u * arrivals)
+        if not isinstance(arrivals, tuple):
+            return initial @ linalg.expm(u * np.reshape(arrivals, (-1, 1, 1))).mean(0)
         start, moves = arrivals
         return start @ linalg.solve_sylvester(moves, u, np.outer(moves.sum(1), initial))
 
@@ -173,3 +174,58 @@ def birth_death(rate, deaths):
     logs = np.append(0, np.cumsum(np.log(np.longdouble(rate) / deaths)))
     weights = np.exp(logs - logs.max())
     return (weights / weights.sum()).astype(float)
+
+
+def lindley_law(gaps, services, size):
+    """The law of the wait for samples of whole numbers, by running Lindley's recursion on it until it settles."""
+    gaps = np.minimum(gaps, size + services.max())
+    step = np.convolve(np.bincount(services), np.bincount(gaps)[::-1]) / (len(gaps) * len(services))
+    law = np.eye(1, size)[0]
+    for _ in range(200_000):
+        moved = signal.convolve(law, step)
+        new = np.append(moved[: gaps.max() + 1].sum(), moved[gaps.max() + 1 :])
+        new = np.pad(new, (0, size))[:size]
+        law, change = new / new.sum(), np.abs(new / new.sum() - law).sum()
+        if change < 1e-11:
+            return law
+    raise AssertionError("Lindley's recursion did not settle")
+
+
+def two_point_means(gaps, gap_prob, services, service_prob, terms=3000):
+    """The mean wait and the chance of waiting where each law has two values, by enumerating Spitzer's sums."""
+    wait = exponent = 0.0
+    for n in range(1, terms + 1):
+        k = np.arange(n + 1)
+        work, time = (k * pair[0] + (n - k) * pair[1] for pair in (services, gaps))
+        order = np.argsort(time)
+        time, weights = time[order], stats.binom.pmf(k, n, gap_prob)[order]
+        shorter = np.searchsorted(time, work * (1 - 1e-13))
+        share, total = (np.append(0, np.cumsum(each))[shorter] for each in (weights, weights * time))
+        own = stats.binom.pmf(k, n, service_prob)
+        wait, exponent = wait + own @ (work * share - total) / n, exponent + own @ share / n
+        if own @ share < 1e-10 * exponent and n > 20:
+            break
+    return wait, -np.expm1(-exponent)
+
+
+def discrete_mg1_wait_sf(rate, services, x):
+    """Erlang's formula for M/D/1, generalised to service times that are a sample of whole numbers."""
+    with mp.workdps(40 + int(2 * rate * x)):
+        rate, x, pmf = mp.mpf(rate), mp.mpf(x), {int(s): mp.mpf(int(c)) / len(services) for s, c in counted(services)}
+        load, rate = rate * mp.fsum(s * p for s, p in pmf.items()), rate * (1 - pmf.get(0, 0))
+        pmf = {s: p / (1 - pmf.get(0, 0)) for s, p in pmf.items() if s}
+        sums, total = {0: mp.mpf(1)}, 0
+        for n in range(int(x) + 1):
+            total += mp.fsum(
+                p * mp.exp(rate * (x - s)) * (rate * (s - x)) ** n for s, p in sums.items()
+            ) / mp.factorial(n)
+            following = collections.defaultdict(int)
+            for (s, p), (more, q) in itertools.product(sums.items(), pmf.items()):
+                if s + more <= x:
+                    following[s + more] += p * q
+            sums = following
+        return float(1 - (1 - load) * total)
+
+
+def counted(values):
+    return zip(*np.unique(values, return_counts=True), strict=True)

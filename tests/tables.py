@@ -32,6 +32,37 @@ class TwoStages(jq.Distribution):
         return math.factorial(k) * sum(self.first**j * self.second ** (k - j) for j in range(k + 1))
 
 
+class TextbookUniform(jq.Distribution):
+    """A user's subclass whose transform cancels near 0."""
+
+    low: float
+    high: float
+
+    def laplace(self, s):
+        return (jnp.exp(-self.low * s) - jnp.exp(-self.high * s)) / (s * (self.high - self.low))
+
+    def moment(self, k):
+        return (self.high ** (k + 1) - self.low ** (k + 1)) / ((k + 1) * (self.high - self.low))
+
+
+class TextbookTriangle(jq.Distribution):
+    """The same, cancelling twice."""
+
+    low: float
+    mode: float
+    high: float
+
+    def _weights(self):
+        a, c, b = self.low, self.mode, self.high
+        return (a, 2 / ((b - a) * (c - a))), (c, -2 / ((c - a) * (b - c))), (b, 2 / ((b - a) * (b - c)))
+
+    def laplace(self, s):
+        return sum(weight * jnp.exp(-point * s) for point, weight in self._weights()) / s**2
+
+    def moment(self, k):
+        return sum(weight * point ** (k + 2) for point, weight in self._weights()) / ((k + 1) * (k + 2))
+
+
 DISTRIBUTIONS = {
     "Exponential": lambda a, b: jq.Exponential(b / a),
     "Deterministic": lambda a, b: jq.Deterministic(a / b),

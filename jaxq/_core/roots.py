@@ -1,7 +1,7 @@
 """The root finder: safeguarded Newton, real or complex, differentiated implicitly."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ _EPSILON = float(jnp.finfo(jnp.float64).eps)
 class Root(NamedTuple):
     x: Array
     converged: Array
+    aux: Any = None  # what else the function gave at the last point tried, as a constant
 
     @property
     def or_nan(self) -> Array:
@@ -30,26 +31,30 @@ class _State(NamedTuple):
     upper: Array
     last_step: Array
     taken: Array
+    aux: Any
 
 
 def find_root(
-    fn: Callable[[Array], Array],
+    fn: Callable[[Array], Any],
     start: ArrayLike,
     lower: ArrayLike = -jnp.inf,
     upper: ArrayLike = jnp.inf,
     *,
     tolerance: float = 1e-8,
     max_steps: int = 200,
+    has_aux: bool = False,
 ) -> Root:
     """Solve `fn(x) = 0` elementwise, to a relative error of about `tolerance` squared.
 
     A real `fn` must be negative left of the root and positive right of it, within `[lower, upper]`; steps
     that leave the bracket, or gain too little, become bisections. A complex `fn` must be analytic, and
-    `lower` bounds the real part. Derivatives come from the equation, never from the iterations.
+    `lower` bounds the real part. Derivatives come from the equation, never from the iterations. With
+    `has_aux`, `fn` returns a pair of its value and a real array of the same shape.
     """
     start = lax.stop_gradient(jnp.asarray(start))
     low, high = (lax.stop_gradient(jnp.broadcast_to(b * 1.0, start.shape)) for b in (lower, upper))
     is_complex = jnp.iscomplexobj(start)
+    no_aux = jnp.zeros(start.shape) if has_aux else None
 
     def is_done(state: _State) -> Array:
         if is_complex:
@@ -59,7 +64,17 @@ def find_root(
         collapsed = (state.upper - state.lower <= 4 * _EPSILON * scale) & ~jnp.isnan(size)
         return (size <= tolerance * scale) | collapsed
 
-    def solve(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    # The auxiliary result rides through `custom_root` as a second unknown.
+    def paired(unknowns: tuple[Array, Any]) -> tuple[Array, Any]:
+        if not has_aux:
+            return fn(unknowns[0]), None
+        value, aux = fn(unknowns[0])
+        return value, lax.stop_gradient(aux)
+
+    def tangent_solve(linear: Callable[[Any], Any], y: tuple[Array, Any]) -> tuple[Array, Any]:
+        return y[0] * reciprocal(linear((jnp.ones_like(y[0]), no_aux))[0]), no_aux
+
+    def solve(paired: Callable[[Any], Any], unknowns: tuple[Array, Any]) -> tuple[Any, Array]:
         # The loop carries the step, so the costly part has one output, and XLA makes it one kernel.
         def iterate(state: _State) -> _State:
             def move(state: _State) -> _State:
@@ -68,22 +83,23 @@ def find_root(
 
             moved = lax.cond(state.taken > 0, move, lambda state: state, state)
             x = moved.x
-            value, slope = jax.jvp(fn, (x,), (jnp.ones_like(x),))
+            value, slope, aux = jax.jvp(lambda x: paired((x, no_aux)), (x,), (jnp.ones_like(x),), has_aux=True)
             if not is_complex:
                 slope = jnp.where((slope > 0) & (slope < jnp.inf), slope, jnp.where(value == 0, 1.0, 0.0))
-            return moved._replace(step=-value * reciprocal(slope), taken=state.taken + 1)
+            return moved._replace(step=-value * reciprocal(slope), taken=state.taken + 1, aux=aux)
 
         def unfinished(state: _State) -> Array:
             active = ~is_done(state) & ~jnp.isnan(state.step)
             return (in_any_scenario(active) | (state.taken == 0)) & (state.taken < max_steps)
 
-        state = _State(x, jnp.full_like(x, jnp.nan), low, high, jnp.full(x.shape, jnp.inf), jnp.array(0))
+        x = unknowns[0]
+        state = _State(x, jnp.full_like(x, jnp.nan), low, high, jnp.full(x.shape, jnp.inf), jnp.array(0), no_aux)
         state = lax.while_loop(unfinished, iterate, state)
         last = jnp.abs(state.step.real) <= tolerance * (jnp.abs(state.x.real) + jnp.abs(state.x.imag))
-        return state.x + jnp.where(last, state.step, 0.0), is_done(state).astype(float)
+        return (state.x + jnp.where(last, state.step, 0.0), state.aux), is_done(state).astype(float)
 
-    x, converged = lax.custom_root(fn, start, solve, lambda g, y: y * reciprocal(g(jnp.ones_like(y))), has_aux=True)
-    return Root(x, converged > 0)
+    (x, aux), converged = lax.custom_root(paired, (start, no_aux), solve, tangent_solve, has_aux=True)
+    return Root(x, converged > 0, lax.stop_gradient(aux))
 
 
 def _real_move(state: _State) -> _State:

@@ -10,9 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.elementary import exp, reciprocal
+from .._core.elementary import exp, reciprocal, size
+from .._core.guards import nan_unless
 from .._core.special import exp_ratios
 from .base import Transforms
+
+# Halving the step squares the trapezoidal rule's error. So the whole rule is good to 1e-6 or better if every other
+# node gives this much.
+_HALF_RULE_ERROR = 1e-3
 
 
 def polar(s: Array) -> tuple[Array, Array]:
@@ -33,6 +38,14 @@ def stretched_nodes(knee: Array, top: Array, count: int) -> tuple[Array, Array]:
     return knee + u - jnp.exp(-u), jnp.log(step) + jnp.log1p(jnp.exp(-u))
 
 
+def checked_sum(terms: Array) -> Array:
+    """The sum over the last axis; NaN if the rule has not converged."""
+    frozen = lax.stop_gradient(terms)
+    null_rule = (-1.0) ** np.arange(terms.shape[-1])
+    error = size(jnp.sum(frozen * null_rule, axis=-1))
+    return nan_unless(~(error > _HALF_RULE_ERROR * jnp.sum(size(frozen), axis=-1) + 1e-17), jnp.sum(terms, axis=-1))
+
+
 def from_nodes(s: Array, mean: Array, small: Array, points: Array, log_weights: Array) -> Transforms:
     """The transforms of a law that is represented, for each `s`, by weighted points along the last axis.
 
@@ -42,7 +55,7 @@ def from_nodes(s: Array, mean: Array, small: Array, points: Array, log_weights: 
     weights = exp(log_weights - jnp.where(near, 0.0, exponent))
     value, first, second = exp_ratios(jnp.where(near, exponent, 0.0))
     total: Callable[[Array], Array] = lambda terms: jnp.sum(weights * terms, axis=-1)
-    value, inverse = total(value), reciprocal(jnp.where(small, 1.0, s))
+    value, inverse = checked_sum(weights * value), reciprocal(jnp.where(small, 1.0, s))
     direct = (1 - value) * inverse
     return Transforms(
         value,

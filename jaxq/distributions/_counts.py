@@ -38,7 +38,8 @@ def from_pmf(pmf: Array, first: Counts, size: int) -> Counts:
         return clip_rounding(summed + jnp.where((missing > 2e-13 * total) | (total == 0), missing, 0.0))
 
     tail = tails(pmf, first.tail)
-    return Counts(tail[:size], tails(tail, first.excess)[:size])
+    # The probabilities go through logarithms, in which the second derivative of a first power cancels.
+    return Counts(tail[:size].at[0].set(first.tail), tails(tail, first.excess)[:size])
 
 
 def from_transform(tails: Callable[[Array], tuple[Array, Array]], rate: Array, size: int) -> Counts:

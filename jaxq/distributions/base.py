@@ -1,5 +1,6 @@
 """What every distribution offers, and the fallbacks that need only `laplace` and `moment`."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -11,12 +12,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.domains import checked, positive, random_key, right_half_plane, whole_number
-from .._core.guards import clip_rounding, guarded, times
-from .._core.measure import elementwise, measure, measure_property
-from .._core.parameters import Parametric, Real, converted, declared_fields, parameter
+from .._core.domains import Condition, checked, is_traced, positive, random_key, right_half_plane, whole_number
+from .._core.guards import clip_rounding, guarded, nan_unless, times
+from .._core.measure import measure, measure_property
+from .._core.parameters import Parametric, Real, converted, declared_fields, labelled_by, parameter
+from .._core.placement import eagerly
 from .._core.precision import require_double_precision
-from . import _counts, _fallbacks
+from . import _bare, _counts, _tabulated
 from ._counts import Counts
 
 
@@ -28,8 +30,8 @@ class Transforms(NamedTuple):
     second: Array  # T2 = (mean - T1) / s
 
 
-# How smooth a law is: a sample; with atoms, or a density that jumps, away from 0; or neither.
-SAMPLE, KINKS, SMOOTH = range(3)
+# How smooth a law is: a sample; with atoms, or a density that jumps, away from 0; a user's own; or none of these.
+SAMPLE, KINKS, UNKNOWN, SMOOTH = range(4)
 
 
 class Traits(NamedTuple):
@@ -39,6 +41,7 @@ class Traits(NamedTuple):
     low: Array | float = 0.0
     high: Array | float = math.inf
     growth: Array | None = None  # The transform may be used down to Re s = -growth; None if only down to 0.
+    discrete: bool = False  # All of its probability is in `_atoms`, whatever its parameters.
 
     @staticmethod
     def bounded_growth(high: Array) -> Array:
@@ -100,17 +103,18 @@ class Distribution(Parametric):
 
     def scaled(self, factor: ArrayLike) -> "Distribution":
         """The distribution of `factor` times this variable: `scaled(0.5)` is twice as fast."""
-        return self._scaled(checked("factor", factor, positive))
+        return labelled_by(self._scaled(checked("factor", factor, positive)), law=self, factor=factor)
 
     # What follows is for one scenario. A built-in family overrides `_transforms`, `_moment` and `_sample`.
 
     def _transforms(self, s: Array) -> Transforms:
         """The transform and its tails, elementwise in `s`."""
-        tails = lambda s: _fallbacks.transforms(self.laplace, self._moment(1), self._moment(2), s)
-        return Transforms(*elementwise(tails, s))
+        return Transforms(*_bare.transforms(self, s))
 
     def _moment(self, k: int) -> Array:
-        return jnp.asarray(self.moment(k), float)
+        claimed = jnp.asarray(self.moment(k), float)
+        # The first two are checked with the parameters. No model needs more than four.
+        return nan_unless(~self._contradictions(k)[0][k], claimed) if k in (3, 4) else claimed
 
     def _variance(self) -> Array:
         second = self._moment(2)
@@ -123,7 +127,7 @@ class Distribution(Parametric):
         return guarded(~degenerate, lambda mean, variance: variance / mean**2, mean, variance, otherwise=limit)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return _fallbacks.sample(self, key, shape)
+        return _tabulated.sample(self, key, shape)
 
     def _scaled(self, factor: Array) -> "Distribution":
         fields = declared_fields(type(self))
@@ -160,7 +164,33 @@ class Distribution(Parametric):
         return jnp.sum(jnp.where(points == 0, probs, 0.0))
 
     def _traits(self) -> Traits:
-        return Traits()
+        return Traits(UNKNOWN if self._is_bare() else SMOOTH)
+
+    def _is_bare(self) -> bool:
+        """Whether the law is known only by its own `laplace` and `moment`, as a user's is."""
+        return type(self)._transforms is Distribution._transforms and type(self).laplace is not Distribution.laplace
+
+    def _is_valid(self) -> Array:
+        return super()._is_valid() & ~jnp.any(self._contradictions(2)[0])
+
+    def _contradictions(self, order: int) -> tuple[Array, Array, Array]:
+        if self._is_bare():
+            # A model that needs only moments never calls `laplace`, so there it need not even run.
+            with contextlib.suppress(Exception):
+                return _bare.contradictions(self, order)
+        return jnp.zeros(order + 1, bool), jnp.ones(order + 1), jnp.ones(order + 1)
+
+    def _require_consistent(self, order: int) -> None:
+        """Raise if the law is concrete, and its transform contradicts one of its moments up to `order`."""
+        if not self._is_bare() or not jax.config.read("jax_enable_x64") or any(map(is_traced, jax.tree.leaves(self))):
+            return
+        with eagerly(self):
+            contradicted, implied, claimed = _Audit(self).run(order)
+            for k in range(order + 1):
+                claim = f"moment({k}) is {{:.7g}}" if k else "every law has {:g}"
+                what = f"a moment of order {k} of" if k else "a total probability of"
+                message = f"{type(self).__name__}: laplace implies {what} {{:.7g}}, but {claim}. One of them is wrong."
+                Condition(contradicted[..., k] == 0, message, (implied[..., k], claimed[..., k])).enforce()
 
     def _bandwidth(self) -> Array:
         """The angular frequency up to which sums of these times make a queue's measures oscillate."""
@@ -182,6 +212,7 @@ class Distribution(Parametric):
 
 def as_distribution(name: str, value: Any) -> Distribution:
     if isinstance(value, Distribution):
+        value._require_consistent(2)
         return value
     if isinstance(value, type) and issubclass(value, Distribution):
         raise TypeError(f"{name} must be a distribution, but got its class. Write {value.__name__}(...).")
@@ -189,6 +220,13 @@ def as_distribution(name: str, value: Any) -> Distribution:
         f"{name} must be a distribution, but got {value!r}. Write Exponential(rate), Deterministic(value), "
         "from_scv(mean, scv), or Empirical(samples) for data."
     )
+
+
+def require_moments(law: Distribution, order: int) -> None:
+    """Raise if a user's law, or one within `law`, contradicts its own moments up to `order`."""
+    for part in jax.tree.leaves(law, is_leaf=lambda node: isinstance(node, Distribution) and node._is_bare()):
+        if isinstance(part, Distribution):
+            part._require_consistent(order)
 
 
 def as_distributions(name: str, values: Any) -> tuple[Distribution, ...]:
@@ -200,6 +238,19 @@ def as_distributions(name: str, values: Any) -> tuple[Distribution, ...]:
 def distribution() -> Any:
     """A field that holds a distribution."""
     return converted(as_distribution)
+
+
+class _Audit(Parametric):
+    """A law that may be invalid, so that what is wrong with it can be computed as a measure is."""
+
+    law: Distribution
+
+    def _is_valid(self) -> Array:
+        return jnp.array(True)
+
+    @measure(order=lambda _, order: order)
+    def run(self, order: int) -> tuple[Array, Array, Array]:
+        return self.law._contradictions(order)
 
 
 class _Draws(Parametric):
@@ -244,10 +295,12 @@ class Scaled(Distribution):
         return points * self.factor, probs
 
     def _traits(self) -> Traits:
-        smoothness, low, high, growth = self.base._traits()
-        return Traits(
-            smoothness, low * self.factor, high * self.factor, None if growth is None else growth / self.factor
-        )
+        base = self.base._traits()
+        growth = None if base.growth is None else base.growth / self.factor
+        return base._replace(low=base.low * self.factor, high=base.high * self.factor, growth=growth)
+
+    def _bandwidth(self) -> Array:
+        return self.base._bandwidth() / jax.lax.stop_gradient(self.factor)
 
     def _counts(self, rate: Array, size: int) -> Counts:
         return self.base._counts(rate * self.factor, size)

@@ -30,8 +30,8 @@ class Empirical(Distribution):
     3.0
     """
 
-    samples: Real = parameter(non_negative, rank=1, time=1)
-    weights: Real = parameter(non_negative, rank=1, default=None)
+    samples: Real = parameter(non_negative, rank=1, time=1, observations=True)
+    weights: Real = parameter(non_negative, rank=1, observations=True, default=None)
 
     def _check_sizes(self) -> None:
         if self.samples.shape[-1] == 0:
@@ -102,6 +102,5 @@ class Empirical(Distribution):
     def _traits(self) -> Traits:
         used = self._probs() > 0
         low, high = jnp.min(jnp.where(used, self.samples, jnp.inf)), jnp.max(jnp.where(used, self.samples, 0.0))
-        return Traits(
-            SAMPLE if len(self.samples) > 32 else KINKS, low, high, Traits.bounded_growth(jnp.max(self.samples))
-        )
+        smoothness = SAMPLE if len(self.samples) > 32 else KINKS
+        return Traits(smoothness, low, high, Traits.bounded_growth(jnp.max(self.samples)), discrete=True)

@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 
 from .._core.domains import Condition, checked, is_traced, positive
 from .._core.guards import clip_rounding, guarded
-from .._core.parameters import Real, parameter
+from .._core.parameters import Real, labelled_by, parameter
+from .._core.placement import eagerly
 from .._core.special import smooth_step
 from ._counts import Counts
 from ._weights import choose, unless_differentiated
@@ -141,13 +142,13 @@ def from_moments(m1: ArrayLike, m2: ArrayLike, m3: ArrayLike | None = None) -> D
     if m3 is not None:
         return ThreeMomentFit(m1, m2, m3)
     mean, second = checked("m1", m1, positive), checked("m2", m2, positive)
-    with jax.ensure_compile_time_eval():
+    with eagerly(mean, second):
         (feasible,) = feasible_moments(mean, second)
         feasible.enforce()
         scv = second / mean**2 - 1
     if not is_traced(scv):
-        return TwoMomentFit(mean, scv * (scv > 0))
-    return TwoMomentFit(mean, jnp.where(feasible.holds, clip_rounding(scv), scv))
+        return labelled_by(TwoMomentFit(mean, scv * (scv > 0)), m1=m1, m2=m2)
+    return labelled_by(TwoMomentFit(mean, jnp.where(feasible.holds, clip_rounding(scv), scv)), m1=m1, m2=m2)
 
 
 def from_scv(mean: ArrayLike, scv: ArrayLike) -> Distribution:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.domains import counting, non_negative, positive
+from .._core.guards import gate, without_derivative_in
 from .._core.parameters import Real, parameter
 from .._core.special import exp_ratios, log_ratios
 from ._counts import Counts, extended, floored
@@ -62,7 +63,9 @@ class GammaFamily(Distribution):
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         mean, scv = self._mean_and_scv()
         safe = jnp.where(scv > 0, scv, 1.0)
-        return mean * jnp.where(scv > 0, safe * jax.random.gamma(key, 1 / safe, shape), 1.0)
+        draws = mean * jnp.where(scv > 0, safe * jax.random.gamma(key, 1 / safe, shape), 1.0)
+        # A draw moves as the square root of the SCV, so at 0 it has no derivative in it.
+        return without_derivative_in(gate(scv == 0, scv), draws)
 
 
 class Gamma(GammaFamily):
@@ -135,7 +138,7 @@ class Deterministic(GammaFamily):
         return self.value[None], jnp.ones(1)
 
     def _traits(self) -> Traits:
-        return Traits(KINKS, self.value, self.value, Traits.bounded_growth(self.value))
+        return Traits(KINKS, self.value, self.value, Traits.bounded_growth(self.value), discrete=True)
 
 
 class TwoMomentFit(GammaFamily):

@@ -67,6 +67,8 @@ class Mixture(Distribution):
         return jnp.max(jnp.stack([super()._bandwidth(), *(law._bandwidth() for law in self.components)]))
 
     def _traits(self) -> Traits:
-        smoothness, low, high, growth = zip(*(law._traits() for law in self.components), strict=True)
+        smoothness, low, high, growth, discrete = zip(*(law._traits() for law in self.components), strict=True)
         slowest = None if any(g is None for g in growth) else jnp.min(jnp.array(growth))
-        return Traits(min(smoothness), jnp.min(jnp.array(low)), jnp.max(jnp.array(high)), slowest)
+        used = self.probs > 0
+        least, most = jnp.where(used, jnp.array(low), jnp.inf), jnp.where(used, jnp.array(high), 0.0)
+        return Traits(min(smoothness), jnp.min(least), jnp.max(most), slowest, all(discrete))

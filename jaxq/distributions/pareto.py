@@ -8,7 +8,7 @@ from .._core.domains import positive
 from .._core.elementary import exp, log
 from .._core.guards import guarded
 from .._core.parameters import Real, parameter
-from ._contour import lowered, polar, stretched_nodes
+from ._contour import checked_sum, lowered, polar, stretched_nodes
 from .base import KINKS, Continuous, Traits, Transforms
 from .shifted import delayed
 
@@ -39,7 +39,7 @@ class Pareto(Continuous):
         terms = exp(log_weights + v - z[..., None] * y - self.shape * log(1 + y))
         excess = jnp.where(shape > 1, self.shape - 1, 1.0)
         rest = Transforms(
-            self.shape * jnp.sum(terms / (1 + y), axis=-1),
+            self.shape * checked_sum(terms / (1 + y)),
             self.minimum * jnp.sum(terms, axis=-1),
             self.minimum**2 * jnp.sum(terms * (1 + y), axis=-1) / excess,
         )

@@ -67,4 +67,4 @@ class Shifted(Distribution):
     def _traits(self) -> Traits:
         base = self.base._traits()
         growth = None if base.growth is None else jnp.minimum(base.growth, Traits.bounded_growth(self.shift))
-        return Traits(min(base.smoothness, KINKS), base.low + self.shift, base.high + self.shift, growth)
+        return Traits(min(base.smoothness, KINKS), base.low + self.shift, base.high + self.shift, growth, base.discrete)

@@ -49,9 +49,14 @@ class Uniform(Distribution):
         return (self.high - self.low) ** 2 / 12
 
     def _counts(self, rate: Array, size: int) -> Counts:
-        # Each probability is the integral of a power times an exponential, which Gauss's rule gets to rounding.
+        # Each probability is the integral of a power times an exponential. Gauss's rule gets that to rounding on
+        # the range where the counts that are asked for can happen; beyond it one point, the mean, is exact.
         nodes, weights = gauss_legendre(64 + 4 * math.isqrt(size))
-        return Empirical(self.low + (self.high - self.low) * nodes, weights)._counts(rate, size)
+        width = self.high - self.low
+        in_reach = (size + 40 * math.sqrt(size) + 300) / (rate * width)
+        share = jnp.minimum(jax.lax.stop_gradient(in_reach), 1.0)
+        points = self.low + width * jnp.append(share * nodes, (1 + share) / 2)
+        return Empirical(points, jnp.append(share * weights, 1 - share))._counts(rate, size)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.low + (self.high - self.low) * jax.random.uniform(key, shape)

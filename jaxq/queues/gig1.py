@@ -1,20 +1,41 @@
 """The GI/G/1 queue."""
 
-import equinox as eqx
-import jax
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._core.guards import clip_rounding, gate, ratio
+from .._core.accuracy import Approximate
+from .._core.guards import clip_rounding, gate, ratio, replace_where
 from .._core.measure import measure
-from ..distributions.base import Distribution, distribution
-from . import gig1_factors
-from .gig1_factors import Means
-from .inverted_law import InvertedLaw, WaitTransform
+from ..distributions.base import SMOOTH, Distribution, distribution
+from ._methods.wiener_hopf import integrals, lattice, table
+from ._methods.wiener_hopf.integrand import Problem, make_problem
+from ._methods.wiener_hopf.transform import wait_transform
+from .inverted_law import (
+    WORST_QUANTILE_ERROR,
+    WaitTransform,
+    inverted_quantile,
+    inverted_survival,
+    survival_at_zero,
+)
 from .single_server import SingleServer, renewal_slack
+from .waiting_law import SojournLaw
+
+# A survival probability whose error is larger is NaN. Only beside a kink or a jump need it come near the second.
+_WORST_SMOOTH_ERROR, _WORST_ERROR = 1e-6, 1e-3
+# A table this accurate is not worth comparing with another method.
+_GOOD_TABLE = 1e-4
+_ZERO, _UNKNOWN = Approximate(np.zeros(()), np.zeros(())), Approximate(np.zeros(()), np.full((), np.inf))  # type: ignore[arg-type]
 
 
-class GIG1(SingleServer, InvertedLaw):
+def _either(condition: Array, first: Approximate, second: Approximate) -> Approximate:
+    return Approximate(*(jnp.where(condition, one, other) for one, other in zip(first, second, strict=True)))
+
+
+class GIG1(SingleServer, SojournLaw):
     """One server with any laws of interarrival and service times, solved exactly.
 
     >>> from jaxq import Erlang
@@ -27,30 +48,76 @@ class GIG1(SingleServer, InvertedLaw):
 
     @measure
     def mean_wait(self) -> Array:
-        return clip_rounding(self._means().wait)
+        found = clip_rounding(integrals.mean_wait(self._problem()))
+        return jnp.where(self._never_waits(), 0.0, jnp.where(self._is_stable(), found, jnp.inf))
 
     @measure
     def prob_wait(self) -> Array:
-        """The chance that an arrival finds the server busy."""
-        return clip_rounding(self._means().prob_wait, 0.0, 1.0)
+        """The chance that an arrival finds the server busy. One who arrives just as it falls free does not wait."""
+        return -jnp.expm1(-self._exponent()[0])
 
     @measure
-    def _means(self) -> Means:
-        stable, never = self._is_stable(), self._never_waits()
-        found = gig1_factors.means(*gate(stable & ~never, (self.arrivals, self.service)))
-        choose = lambda value, idle, endless: jnp.where(never, idle, jnp.where(stable, value, endless))
-        return Means(*map(choose, found, (0.0, 0.0, 1.0), (jnp.inf, 1.0, 0.0)))
+    def _exponent(self) -> tuple[Array, Array]:
+        """`-log P(W = 0)`, and a second integral with which to check the nodes of the wait's transform."""
+        found, check = integrals.exponent(self._problem())
+        return jnp.where(self._never_waits(), 0.0, jnp.where(self._is_stable(), clip_rounding(found), jnp.inf)), check
 
-    def _wait_transform(self) -> tuple[WaitTransform, Distribution]:
-        never = self._never_waits()
-        found = gig1_factors.wait_transform(*gate(~never, (self.arrivals, self.service)))
-        idle = lambda leaf: jnp.where(never, 0.0, leaf)
-        parts = lambda wait: (wait.prob_wait, wait.inverse_gap, wait.terms)
-        wait = eqx.tree_at(parts, found, replace_fn=idle)
-        return jax.tree.map(lambda leaf: jnp.where(never & ~jnp.isfinite(leaf), 1.0, leaf), wait), self.service
+    @measure
+    def _problem(self) -> Problem:
+        """The random walk, which passes no derivative unless the queue is stable and some customers wait."""
+        return make_problem(*gate(self._is_stable() & ~self._never_waits(), (self.arrivals, self.service)))
+
+    def _survival(self, x: Array, sojourn: bool) -> Array:
+        def tabulated(law: Any, x: Array) -> Approximate:
+            return _either(x > 0, law.survival(x), Approximate(law.at_zero, jnp.zeros(())))
+
+        first, second = (
+            (law._traits().smoothness == SMOOTH) & (law._bandwidth() == 0) for law in (self.arrivals, self.service)
+        )
+        worst = jnp.where(first & second, _WORST_SMOOTH_ERROR, _WORST_ERROR)
+        return self._by_best_method(tabulated, inverted_survival, x, sojourn).within(worst)
+
+    def _quantile(self, p: Array, sojourn: bool) -> Array:
+        def tabulated(law: Any, p: Array) -> Approximate:
+            positive = ~(p <= 1 - law.at_zero) & (p > 0)
+            return _either(positive, gate(positive, law).quantile(gate(positive, p)), _ZERO)
+
+        return self._by_best_method(tabulated, inverted_quantile, p, sojourn).within(WORST_QUANTILE_ERROR)
+
+    def _by_best_method(
+        self, tabulated: Callable[..., Approximate], inverted: Callable[..., Approximate], point: Array, sojourn: bool
+    ) -> Approximate:
+        """From a table where both laws have atoms; else, or where the table is poor, in another way."""
+        laws = self.arrivals, self.service
+        if not lattice.may_tie(*laws) or self.service._traits().growth is None:
+            return inverted(self._wait_transform(), self.service, point, sojourn)
+
+        at_zero = survival_at_zero(self.prob_wait(), self.service, sojourn)
+        has_jumps = lattice.can_tie(*laws) & self._is_stable() & (at_zero > 0)
+
+        def from_table() -> Approximate:
+            arrivals, service, start, at = gate(has_jumps, (*laws, at_zero, point))
+            return tabulated(table.tabulate(arrivals, service, sojourn, start), at)
+
+        first = replace_where(has_jumps, from_table, _either(at_zero == 0, _ZERO, _UNKNOWN))
+        is_poor = ~(first.error <= _GOOD_TABLE)
+
+        def otherwise() -> Approximate:
+            if all(law._traits().discrete for law in laws):
+                return tabulated(table.heavy_traffic(*gate(is_poor, (*laws, at_zero))), gate(is_poor, point))
+            operands = self._wait_transform(), self.service, jnp.where(is_poor, point, jnp.nan)
+            return inverted(*gate(is_poor, operands), sojourn)
+
+        second = replace_where(is_poor, otherwise, _UNKNOWN)
+        return _either((second.error < first.error) | jnp.isnan(first.error), second, first)
+
+    def _wait_transform(self) -> WaitTransform:
+        return wait_transform(self._problem(), *self._exponent()).or_no_wait(self._never_waits())
 
     def _never_waits(self) -> Array:
-        return jnp.asarray(self.service._traits().high <= self.arrivals._traits().low)
+        longest, shortest = self.service._traits().high, self.arrivals._traits().low
+        stable = self.service._moment(1) < self.arrivals._moment(1)
+        return jnp.asarray((longest <= shortest) | (stable & (longest <= shortest * (1 + lattice.SINGLE_ROUNDING))))
 
     def _longest(self, sojourn: bool) -> Array:
         return jnp.where(self._never_waits(), self.service._traits().high if sojourn else 0.0, jnp.inf)
@@ -62,7 +129,7 @@ class GIG1(SingleServer, InvertedLaw):
         return renewal_slack(self.arrivals._moment(1), self._mean_service())
 
     def _prob_no_wait(self) -> Array:
-        return clip_rounding(self._means().prob_no_wait, 0.0, 1.0)
+        return jnp.exp(-self._exponent()[0])
 
     def _entry_rate(self) -> Array:
         return ratio(1.0, self.arrivals._moment(1))

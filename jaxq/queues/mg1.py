@@ -21,17 +21,20 @@ from .._core.domains import (
 from .._core.guards import guarded, nan_unless, ratio, times
 from .._core.measure import measure
 from .._core.parameters import Real, parameter
-from ..distributions.base import Distribution, distribution
+from .._core.placement import eagerly
+from ..distributions.base import Distribution, distribution, require_moments
 from . import mg1_approximations, mg1_transient, mg1_transient_law
+from ._inversion import WORST_ERROR
 from .base import Queue
-from .inverted_law import InvertedLaw, PoissonWait, WaitTransform
+from .inverted_law import WORST_QUANTILE_ERROR, PoissonWait, inverted_quantile, inverted_survival
 from .mg1_number import ENDLESS, level, level_weights, number_law
 from .single_server import SingleServer
+from .waiting_law import SojournLaw
 
 _EMPTY = Domain('0 for an approximate method (only "exact" starts from a backlog)', lambda work: work == 0)
 
 
-class MG1(SingleServer, InvertedLaw):
+class MG1(SingleServer, SojournLaw):
     """One server with any service law, fed by a Poisson stream.
 
     >>> from jaxq import Gamma
@@ -64,13 +67,21 @@ class MG1(SingleServer, InvertedLaw):
         """`P(N > k)` for `k = 0..n`, summed from positive terms, so that far tails keep their digits."""
         return self._number_law(n)[1]
 
-    @measure
     def time_average_variance(self) -> Array:
         """Divided by a long observation time, the variance of the time average of the number in the system.
 
         It is Rodrigo's `2 V`, and needs the service time's fourth moment.
         """
+        require_moments(self.service, 4)
+        return self._time_average_variance()
 
+    def observation_time(self, half_width: ArrayLike, level: ArrayLike = 0.95) -> Array:
+        """How long to watch the queue to know its mean number within `half_width`, with confidence `level`."""
+        require_moments(self.service, 4)
+        return self._observation_time(half_width, level)
+
+    @measure
+    def _time_average_variance(self) -> Array:
         def variance(rate: Array, slack: Array, m2: Array, m3: Array, m4: Array) -> Array:
             x2, x3 = rate**2 * m2, rate**3 * m3
             y2, y3, y4 = rate * m2, rate**2 * m3, rate**3 * m4
@@ -83,9 +94,8 @@ class MG1(SingleServer, InvertedLaw):
         return guarded(finite, variance, self.arrival_rate, self._prob_no_wait(), *moments, otherwise=limit)
 
     @measure(half_width=positive, level=open_probability)
-    def observation_time(self, half_width: ArrayLike, level: ArrayLike = 0.95) -> Array:
-        """How long to watch the queue to know its mean number within `half_width`, with confidence `level`."""
-        return times(self.time_average_variance(), (ndtri((1 - level) / 2) / half_width) ** 2)
+    def _observation_time(self, half_width: Any, level: Any) -> Array:
+        return times(self._time_average_variance(), (ndtri((1 - level) / 2) / half_width) ** 2)
 
     def mean_wait_at(self, t: ArrayLike, initial_work: ArrayLike = 0.0, method: str = "exact") -> Array:
         """The mean wait of a customer who arrives at time `t`, at any utilization.
@@ -97,7 +107,7 @@ class MG1(SingleServer, InvertedLaw):
         if one_of("method", method, ("exact", *mg1_approximations.METHODS)) == "exact":
             return self._exact_wait_at(t, initial_work)
         if method == "busy_period":
-            with jax.ensure_compile_time_eval():
+            with eagerly(self):
                 load = self.utilization()
                 message = 'method="busy_period" needs a utilization below 1, but it is {}. Use "exponential".'
                 Condition(load < 1, message, (load,)).enforce()
@@ -133,8 +143,14 @@ class MG1(SingleServer, InvertedLaw):
         law = lambda queue: number_law(*level_weights(queue.arrival_rate, queue.service, n), queue._prob_no_wait())
         return guarded(self._is_stable(), law, self, otherwise=ENDLESS)
 
-    def _wait_transform(self) -> tuple[WaitTransform, Distribution]:
-        return PoissonWait(self.utilization(), jnp.zeros(()), self.arrival_rate / self._prob_no_wait()), self.service
+    def _wait_transform(self) -> PoissonWait:
+        return PoissonWait(self.utilization(), self.arrival_rate / self._prob_no_wait())
+
+    def _survival(self, x: Array, sojourn: bool) -> Array:
+        return inverted_survival(self._wait_transform(), self.service, x, sojourn).within(WORST_ERROR)
+
+    def _quantile(self, p: Array, sojourn: bool) -> Array:
+        return inverted_quantile(self._wait_transform(), self.service, p, sojourn).within(WORST_QUANTILE_ERROR)
 
     def _prob_no_wait(self) -> Array:
         return self._slack()

@@ -10,9 +10,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._core.domains import whole_number
+from .._core.guards import zero_where
 from .._core.recursions import renewal, sums_beyond
 from ..distributions.base import Distribution
 
@@ -33,6 +34,9 @@ def level_weights(
 
     A service that starts with at most `threshold <= top` customers present follows `slow`.
     """
+    # With no arrivals the counts have no second derivative, and a trickle of them has the same.
+    idle = rate == 0
+    rate += lax.stop_gradient(jnp.where(idle, 1e-30 / (service._moment(1) + 1e-100), 0.0))
     laws = [service] if slow is None or threshold == 0 else [slow, service]
     counts = [law._counts(rate, top + 1) for law in laws]
     none = [law._transforms(rate).value for law in laws]
@@ -43,7 +47,8 @@ def level_weights(
         first, factor = renewal(counts[0].tail[:top], kernel, jnp.where(is_slow, none[0], none[-1]))
     overshoot = jnp.where(is_slow, counts[0].excess[:top][::-1], counts[-1].excess[:top][::-1])
     from_empty = counts[0].excess[top] + counts[0].tail[top]
-    return jnp.append(factor, first), factor * from_empty + jnp.sum(first * overshoot)
+    beyond = factor * from_empty + jnp.sum(first * overshoot)
+    return jnp.append(factor, zero_where(idle, first)), zero_where(idle, beyond)
 
 
 def number_law(weights: Array, beyond: Array, slack: Array) -> Array:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.elementary import exp, reciprocal, size, sqrt
-from .._core.guards import clip_rounding, guarded, times
+from .._core.guards import clip_rounding, guarded, nan_unless, times
 from .._core.roots import find_root
 from .._core.special import exp_ratios
 from ..distributions.base import Distribution
-from ._inversion import invert_mean, invert_probability
+from ._inversion import WORST_ERROR, invert_mean, invert_probability
 
 
 def busy_root(rate: Array, service: Distribution, s: Array) -> Array:
@@ -58,43 +58,76 @@ def instant(rate: Array, service: Distribution) -> Array:
     return lax.stop_gradient(1e-18 / (rate + 1 / service._moment(1)))
 
 
+def _is_early(rate: Array, service: Distribution, elapsed: Array, work: Array) -> Array:
+    """Whether so little has happened that a measure is close to its first terms in time.
+
+    Then only the remainder is inverted, which keeps the digits that derivatives need.
+    """
+    return (elapsed * (rate + 1 / service._moment(1)) < 0.1) & (rate * work < 30)
+
+
 def mean_wait_at(rate: Array, service: Distribution, t: Array, work: Array) -> Array:
     """The mean work in the system at `t`, from `work` at time 0."""
     load = times(rate, service._moment(1))
 
     def later(rate: Array, service: Distribution, elapsed: Array, work: Array) -> Array:
-        def transform(s: Array, service: Distribution, rate: Array, work: Array) -> Array:
+        def transform(s: Array, service: Distribution, rate: Array, work: Array, early: Array) -> Array:
             eta = busy_root(rate, service, s)
             _, first, second = service._transforms(eta)
             inverse = reciprocal(s)
-            # The transform of E[W] at work + elapsed, rearranged into terms of one sign.
-            backlog = eta * (rate * first * work) ** 2 * exp_ratios(rate * eta * first * work)[2]
-            return (rate * eta * second * (inverse + work) + backlog) * inverse
+            _, once, twice = exp_ratios(rate * eta * first * work)
+            # The transform of E[W] at work + elapsed, rearranged into terms of one sign; or of the time spent busy.
+            mean = rate * eta * second * (inverse + work) + eta * (rate * first * work) ** 2 * twice
+            return jnp.where(early, rate * first * (inverse + work * once), mean) * inverse
 
-        return clip_rounding(invert_mean(transform, elapsed, service, rate, work))
+        early = _is_early(rate, service, elapsed, work)
+        found = invert_mean(transform, elapsed, service, rate, work, early)
+        mean = jnp.where(early, rate * service._moment(1) * (work + elapsed) - found.value, found.value)
+        return clip_rounding(nan_unless(found.error <= WORST_ERROR * jnp.abs(mean), mean))
 
-    # The server is busy until the first work is done. From empty, the slope at 0 is the load.
-    elapsed = t - work
-    early = times(load, t) + jnp.where(elapsed < 0, -elapsed, 0.0)
+    # The server is busy until the first work is done, and from then on if anybody has come.
+    elapsed, busy_rate = t - work, rate * (1 - service._mass_at_zero())
+    none = jnp.exp(-busy_rate * work)
+    served = jnp.where(elapsed < 0, elapsed, (1 - none) * elapsed + none * busy_rate * elapsed**2 / 2)
+    start = times(load, t) - jnp.where(jnp.isinf(load), 0.0, served) + jnp.where((t == 0) & (work == 0), work, 0.0)
     begun = (elapsed > instant(rate, service)) & ~jnp.isinf(load) & (service._moment(1) > 0)
-    return guarded(begun, later, rate, service, jnp.where(begun, elapsed, jnp.nan), work, otherwise=early)
+    return guarded(begun, later, rate, service, jnp.where(begun, elapsed, jnp.nan), work, otherwise=start)
 
 
 def prob_empty_at(rate: Array, service: Distribution, t: Array, work: Array) -> Array:
     """The chance that nobody is present at `t`, from `work` at time 0."""
 
     def later(rate: Array, service: Distribution, elapsed: Array, work: Array) -> Array:
-        def transform(s: Array, service: Distribution, rate: Array, work: Array) -> Array:
+        def transform(s: Array, service: Distribution, rate: Array, work: Array, early: Array) -> Array:
             eta = busy_root(rate, service, s)
-            return exp(-rate * eta * service._transforms(eta).first * work) * reciprocal(eta)
+            value, first, _ = service._transforms(eta)
+            empty = exp(-rate * eta * first * work)
+            # The same, less the chance that no work has come at all.
+            at_zero = service._mass_at_zero()
+            busy_rate, returning = rate * (1 - at_zero), jnp.where(early, rate * (value - at_zero), 0.0)
+            again = empty * work * exp_ratios(returning * work)[1] + jnp.exp(-busy_rate * work) / (s + busy_rate)
+            return jnp.where(early, returning * again, empty) * reciprocal(eta)
 
-        return clip_rounding(invert_probability(transform, elapsed, service, rate, work), 0.0, 1.0)
+        early = _is_early(rate, service, elapsed, work)
+        found = invert_probability(transform, elapsed, service, rate, work, early).within(WORST_ERROR)
+        untouched = jnp.exp(-rate * (1 - service._mass_at_zero()) * (work + elapsed))
+        return clip_rounding(found + jnp.where(early, untouched, 0.0), 0.0, 1.0)
 
-    elapsed = t - work
-    busy_rate = rate * (1 - service._mass_at_zero())
-    early = jnp.where(elapsed < 0, 0.0, jnp.exp(-busy_rate * t))
+    elapsed, busy_rate = t - work, rate * (1 - service._mass_at_zero())
     begun = (elapsed > instant(rate, service)) & (service._moment(1) > 0)
-    return guarded(begun, later, rate, service, jnp.where(begun, elapsed, jnp.nan), work, otherwise=early)
+    returned = rate * _density_at_zero(service) * (work + elapsed / 2) * jnp.where(begun, 0.0, elapsed)
+    start = jnp.where(elapsed < 0, 0.0, jnp.exp(-busy_rate * t) * (1 + returned))
+    return guarded(begun, later, rate, service, jnp.where(begun, elapsed, jnp.nan), work, otherwise=start)
+
+
+def _density_at_zero(service: Distribution) -> Array:
+    """The limit of `s F(s)`, without any atom at 0, as a constant: huge where that limit is infinite."""
+    service = lax.stop_gradient(service)
+    mean, at_zero = service._moment(1), service._mass_at_zero()
+    # Subtracting an atom leaves rounding, which a larger `s` would magnify.
+    s = jnp.where(at_zero > 0, 1e8, 1e14) / jnp.where((mean > 0) & (mean < jnp.inf), mean, 1.0)
+    density = s * (service._transforms(s).value - at_zero)
+    return jnp.where(jnp.isfinite(density), density, 0.0)
 
 
 def busy_period_laplace(rate: Array, service: Distribution, s: Array) -> Array:

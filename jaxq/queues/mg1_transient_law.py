@@ -1,6 +1,7 @@
 """The law of the wait in M/G/1 at a finite time, by inverting in time and then in the wait."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._core.elementary import exp, reciprocal
@@ -12,6 +13,8 @@ from ._inversion import invert_probability
 from .mg1_transient import busy_root, instant
 
 _TIME_TERMS = 384
+# Kinks in time limit a double inversion to this absolute error. Beyond it the result is NaN.
+_WORST_ERROR = 1e-3
 
 
 def wait_sf_at(rate: Array, service: Distribution, t: Array, x: Array, work: Array) -> Array:
@@ -22,11 +25,13 @@ def wait_sf_at(rate: Array, service: Distribution, t: Array, x: Array, work: Arr
     level = x + jnp.where(begun, 0.0, jnp.minimum(elapsed, 0.0))
 
     def roots(rate: Array, service: Distribution, elapsed: Array, work: Array) -> Array:
-        s, weights = quiet_rule(elapsed, _TIME_TERMS)
+        s, weights, change = quiet_rule(elapsed, _TIME_TERMS)
         eta = busy_root(rate, service, s)
-        return jnp.stack([s, weights, exp(-rate * eta * service._transforms(eta).first * work) * reciprocal(eta)])
+        return jnp.stack(
+            [s, weights, exp(-rate * eta * service._transforms(eta).first * work) * reciprocal(eta), change]
+        )
 
-    idle = jnp.array([[1.0], [0.0], [0.0]])
+    idle = jnp.array([[1.0], [0.0], [0.0], [0.0]])
     nodes = guarded(begun, roots, rate, service, jnp.where(begun, elapsed, jnp.nan), work, otherwise=idle)
 
     def transform(
@@ -43,9 +48,13 @@ def wait_sf_at(rate: Array, service: Distribution, t: Array, x: Array, work: Arr
         return jnp.where(begun > 0, in_time(*nodes) + in_time(*nodes.conj()), arrived)
 
     least = lax.stop_gradient(1e-13 / (rate + 1 / service._moment(1)))
-    operands = rate, jnp.minimum(t, work), nodes, begun * 1.0
-    tail = invert_probability(transform, jnp.where(level > least, level, least), service, *operands)
-    return nan_unless(_is_resolved(rate, service, t, x, work), jnp.where(level < 0, 1.0, clip_rounding(tail, 0.0, 1.0)))
+    operands = jnp.where(level > least, level, least), service, rate, jnp.minimum(t, work)
+    tail, error = invert_probability(transform, *operands, nodes[:3], begun * 1.0)
+    # The same inversion of what the second half of the terms in time changed.
+    late_half = lax.stop_gradient((*operands, nodes[np.array([0, 3, 2])]))
+    error += jnp.where(begun, jnp.abs(invert_probability(transform, *late_half, jnp.ones(())).value), 0.0)
+    trusted = _is_resolved(rate, service, t, x, work) & ((error <= _WORST_ERROR) | (level < 0))
+    return nan_unless(trusted, jnp.where(level < 0, 1.0, clip_rounding(tail, 0.0, 1.0)))
 
 
 def _is_resolved(rate: Array, service: Distribution, t: Array, x: Array, work: Array) -> Array:

@@ -1,12 +1,12 @@
 """The M/G/1/K queue."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._core.domains import non_negative
-from .._core.guards import guarded, ratio, times, zero_where
+from .._core.guards import guarded, ratio, times
 from .._core.measure import measure
-from .._core.near_zero import SMALL, unknown_from
+from .._core.near_zero import unknown_from
 from .._core.parameters import Real, fixed_size, parameter
 from .._core.recursions import sums_beyond
 from ..distributions.base import Distribution, distribution
@@ -95,20 +95,8 @@ class MG1K(Queue):
     @measure
     def _weights(self) -> tuple[Array, Array]:
         """Weights in proportion to `P(N = k)` for `k < capacity`, which those who get in find; and for `capacity`."""
-        # With no arrivals the counts have no second derivative, and a trickle of them has the same.
-        idle, mean = self.arrival_rate == 0, self._mean_service()
-        rate = self.arrival_rate + lax.stop_gradient(jnp.where(idle, 1e-30 / (mean + 1e-100), 0.0))
         # Below the limit the balance is M/G/1's, and the mean number lost in a service is its tail's weight.
-        admitted, full = level_weights(rate, self.service, self.capacity - 1)
-        if self.capacity == 1:
-            full = admitted[0] * times(rate, mean)
-        else:
-            # The counts go through logarithms, in which the second derivative of a first power cancels.
-            none, first, _ = self.service._transforms(rate)
-            alone = lambda empty, rate, first, none: empty * rate * first / none
-            operands = admitted[0], rate, first, none
-            admitted = admitted.at[1].set(guarded(rate * mean < SMALL, alone, *operands, otherwise=admitted[1]))
-        return zero_where(idle & (jnp.arange(self.capacity) > 0), admitted), zero_where(idle, full)
+        return level_weights(self.arrival_rate, self.service, self.capacity - 1)
 
     @measure
     def _law(self) -> Array:

@@ -52,7 +52,9 @@ class PriorityMG1(Queue):
     def mean_wait(self) -> Array:
         """Cobham's formula, with the residual work of only those classes that can delay each."""
         above, through = self._slacks()
-        residual = _running_total(times(self.throughput(), self._moments(2)) / 2)
+        # A service with no mean ends at a rate of 0, but holds the server for ever once it has started.
+        starts = jnp.where(jnp.isinf(self._moments(1)) & (above > 0), self.arrival_rates, self.throughput())
+        residual = _running_total(times(starts, self._moments(2)) / 2)
         blocking = residual if self.preemptive else jnp.full_like(residual, residual[-1])
         return guarded(self._is_stable(), lambda work, a, b: ratio(work, jnp.abs(a * b)), blocking, above, through)
 

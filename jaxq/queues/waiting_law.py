@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._core.accuracy import Approximate
 from .._core.domains import extended_real, probability
-from .._core.guards import clip_rounding, guarded
+from .._core.guards import clip_rounding, gate, guarded
 from .._core.measure import measure
 from .._core.roots import find_root
 from .base import Queue
@@ -85,10 +86,23 @@ def smooth_quantile(
     survival: Callable[..., Array], p: Array, beyond_zero: Array, start: Array, *operands: Any
 ) -> Array:
     """Where `survival(*operands, x)`, which is `beyond_zero` at 0, falls to `1 - p`; 0 if it starts there."""
+
+    def exact(*arguments: Any) -> Approximate:
+        return Approximate(survival(*arguments), jnp.zeros(()))
+
+    return approximate_quantile(exact, p, beyond_zero, start, *operands).value
+
+
+def approximate_quantile(
+    survival: Callable[..., Approximate], p: Array, beyond_zero: Array, start: Array, *operands: Any
+) -> Approximate:
+    """The same for a `survival` that knows its error, with that error at the quantile."""
     positive = ~(p <= 1 - beyond_zero) & (p > 0)
+    p, operands = gate(positive, (p, operands))
 
-    def root(p: Array, *operands: Any) -> Array:
-        residual = lambda x: jnp.log1p(-p) - jnp.log(jnp.maximum(survival(*operands, x), 1e-300))
-        return find_root(residual, jnp.where(positive, start, jnp.nan), 0.0, tolerance=1e-7).or_nan
+    def residual(x: Array) -> tuple[Array, Array]:
+        value, error = survival(*operands, x)
+        return jnp.log1p(-p) - jnp.log(jnp.maximum(value, 1e-300)), error
 
-    return guarded(positive, root, p, *operands, otherwise=0.0)
+    root = find_root(residual, jnp.where(positive, start, jnp.nan), 0.0, tolerance=1e-7, has_aux=True)
+    return Approximate(jnp.where(positive, root.or_nan, 0.0), jnp.where(positive, root.aux, 0.0))

@@ -100,3 +100,16 @@ def test_two_moments_reach_the_deterministic_law_smoothly():
     transform = lambda scv: jq.from_scv(1.0, scv).laplace(2.0)
     assert_close(jax.value_and_grad(transform)(0.0), [np.exp(-2), 2 * np.exp(-2)])
     assert jq.from_moments(0.1, 0.01).scv == 0
+
+
+def test_a_constant_draw_has_no_derivative_in_its_scv():
+    square = lambda mean, scv: (jq.from_scv(mean, scv).sample(jax.random.key(0), 10) ** 2).mean()
+    in_mean, in_scv = jax.grad(square, (0, 1))(1.0, 0.0)
+    assert_close(in_mean, 2.0)
+    assert np.isnan(in_scv)
+
+
+def test_a_uniform_service_in_which_thousands_arrive():
+    # With room for two, the server is idle only after a service in which nobody came.
+    none, load = 1 / 20_000, 10_000
+    assert_close(jq.MG1K(1.0, jq.Uniform(0.0, 20_000.0), 2).number_pmf(0), [none / (none + load)], 1e-10)

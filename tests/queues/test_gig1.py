@@ -1,12 +1,12 @@
 import jax
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, special
 
 import jaxq as jq
 from jaxq._core.measure import measure
 from tests.helpers import assert_close, long
-from tests.oracles import ladder_wait, lattice_wait, phases, standard_means
+from tests.oracles import ladder_wait, lattice_wait, lindley_law, phases, standard_means
 from tests.tables import DISTRIBUTIONS, POINT, standard_law
 
 LOADS = np.array([0.2, 0.5, 0.9, 0.99])
@@ -82,3 +82,46 @@ def test_queues_that_never_wait_or_never_settle():
     queue = jq.GIG1(jq.Deterministic(1.0), jq.Uniform(0.5, [0.9, 1.0, 1.5]))
     assert_close(both(queue), [[0, 0, np.inf], [0, 0, 1]])
     assert_close(queue.sojourn_sf(0.7), [0.5, 0.6, 1], 1e-6)
+
+
+def test_ties_are_not_waits():
+    # A service as long as the gap leaves the wait as it was, so this is D/M/1 with some customers left out.
+    queue = jq.GIG1(jq.Deterministic(1.0), jq.Mixture([0.5, 0.5], [jq.Deterministic(1.0), jq.Exponential(2.0)]))
+    assert_close(queue.prob_wait(), -special.lambertw(-2 * np.exp(-2)).real / 2, 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("gaps", "unit", "cubic"),
+    [
+        ([1, 2, 3], 1.0, [2, 3, -6, 1]),
+        ([1, 2, 3.001], 1.0, [2, 3, -6, 1]),
+        ([1, 2, 3.00000123456], 1.0, [2, 3, -6, 1]),
+        (np.float32([0.1, 0.2, 0.3]), np.float32(0.1), [2, 3, -6, 1]),
+        (np.float32([0.7, 1.4, 2.1]), np.float32(0.7), [2, 3, -6, 1]),
+        ([1, 2, 3600], 1.0, [0, 2, -6, 1]),
+        ([1, 2, 1e7 * np.pi], 1.0, [0, 2, -6, 1]),
+    ],
+)
+def test_near_ties_single_precision_and_nights(gaps, unit, cubic):
+    # The wait rises by one unit at a time, so it is geometric, and its ratio is the least root of a polynomial.
+    ratio = min(root for root in np.roots(cubic).real if root > 0)
+    wait, prob = both(jq.GIG1(jq.Empirical(gaps), jq.Empirical(unit * np.float32([1, 2, 1]))))
+    assert_close(prob, ratio, 1e-5)
+    assert_close(wait, unit * ratio / (1 - ratio), 1e-4 if gaps[2] == 3.001 else 1e-6)
+
+
+def test_a_gap_just_short_of_a_tie_causes_waits():
+    pmf = lindley_law(np.array([100, 200, 299]), np.array([100, 200, 100]), 2000)
+    assert_close(both(jq.GIG1(jq.Empirical([1, 2, 2.99]), jq.Empirical([1, 2, 1])))[1], 1 - pmf[0], 1e-6)
+    # However little shorter it is.
+    assert_close(both(jq.GIG1(jq.Empirical([1, 2, 2.99999812345]), jq.Empirical([1, 2, 1])))[1], 1 - pmf[0], 1e-4)
+
+
+def test_derivatives_of_the_mean_wait_in_samples_on_a_lattice():
+    wait = jax.jit(
+        lambda x: jq.GIG1(jq.Empirical(x[0] * np.array([1, 2, 4])), jq.Empirical([x[1], 2], x[2:])).mean_wait()
+    )
+    point = np.array([1.0, 1.0, 0.6, 0.4])
+    # At a tie the slopes to the two sides differ, and the derivative is their mean.
+    expected = [(wait(point + step) - wait(point - step)) / 2e-3 for step in 1e-3 * np.eye(4)]
+    assert_close(jax.grad(wait)(point), expected, 2e-3)

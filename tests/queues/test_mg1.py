@@ -107,3 +107,9 @@ def test_time_average_variance_matches_a_markov_chain():
     queue = jq.MG1(rate, jq.Coxian([3.0, 0.6], [0.3]))
     assert_close([queue.mean_in_system(), queue.time_average_variance()], [law @ number, expected], 1e-9)
     assert_close(queue.observation_time(0.1, 0.9), expected * (stats.norm.ppf(0.95) / 0.1) ** 2, 1e-9)
+
+
+def test_second_derivatives_of_the_number_with_almost_no_arrivals():
+    # In M/M/1, P(N > k) is the load to the power k + 1.
+    tails = jax.hessian(lambda rate: jq.MG1(rate, jq.Exponential(1.0)).number_sf(2))
+    assert_close(jax.jit(jax.vmap(tails))(np.array([0.0, 1e-12])), [[0, 2, 0]] * 2, atol=1e-9)

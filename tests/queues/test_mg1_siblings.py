@@ -71,3 +71,9 @@ def test_breakdowns_match_a_markov_chain():
     assert_close(
         [queue.mean_in_system(), queue.prob_wait()], [sum(p * s[0] for s, p in law.items()), 1 - law[0, False]], 1e-10
     )
+
+
+def test_a_low_class_with_no_mean_service_blocks_the_high_one():
+    laws = [jq.Exponential(1.0), jq.Pareto(0.5, 1.0)]
+    assert_close(jq.PriorityMG1([0.5, 0.1], laws).mean_wait(), [np.inf, np.inf])
+    assert_close(jq.PriorityMG1([0.5, 0.1], laws, preemptive=True).mean_wait(), [1.0, np.inf])

@@ -74,3 +74,11 @@ def test_the_law_in_finite_time_matches_a_markov_chain():
     rate, t, x, work = np.transpose(cases)
     expected = [erlang_wait_sf_at(r, 2, *rest, size=240) for r, *rest in cases]
     assert_close(jq.MG1(rate, jq.Erlang(2, 2.0)).wait_sf_at(t, x, work), expected, 0, 1e-8)
+
+
+def test_derivatives_at_and_just_after_the_start():
+    queue, t = jq.MG1(0.5, jq.Exponential(1.0)), np.array([0.0, 1e-12, 1e-7])
+    slopes = lambda fn: jax.jit(jax.vmap(jax.value_and_grad(jax.grad(fn))))(t)
+    # From the forward equations: the chance of being empty is 1 - lam t + lam (lam + mu) t^2 / 2 + ...
+    assert_close(slopes(queue.mean_wait_at), [[0.5] * 3, [-0.5] * 3], 1e-6)
+    assert_close(slopes(queue.prob_empty_at), [[-0.5] * 3, [0.75] * 3], 1e-6)

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 
@@ -41,3 +42,11 @@ def test_idle_unstable_and_too_far_out():
     quantiles = queue.wait_quantile(1 - 1e-12)
     assert_close(quantiles[:2], [0, np.inf])
     assert np.isnan(quantiles[2])
+
+
+def test_slopes_at_and_near_zero():
+    queue, x = jq.MG1(0.5, jq.Exponential(1.0)), np.array([0.0, 1e-12, 1e-3, 0.1])
+    both = lambda x: jnp.stack([queue.wait_sf(x), queue.sojourn_sf(x)])
+    found = jax.jit(jax.vmap(lambda x: jax.jvp(both, (x,), (1.0,))))(x)
+    expected = np.outer(np.exp(-x / 2), [0.5, 1.0])
+    assert_close(np.array(found), [expected, -expected / 2], 1e-8)

@@ -1,0 +1,153 @@
+"""Loops whose length depends on the numbers, and that can still be differentiated in any mode."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .guards import in_any_scenario, is_zero_tangent
+
+State = TypeVar("State")
+
+# A reversible loop is a nest of scans of this length, so that an early end skips whole inner scans.
+_SCAN_LENGTH = 32
+# Up to this many numbers, forward mode compiles to much less work than reverse mode.
+_FEW_NUMBERS = 6
+
+
+def repeat_while(is_active: Callable[[State], Array], step: Callable[[Array, State], State], state: State) -> State:
+    """Apply `step(index, state)` while the state is active. Under `vmap` the index stays one number."""
+    unfinished, advance = _masked(is_active, step)
+    return lax.while_loop(unfinished, advance, (jnp.zeros((), int), state))[1]
+
+
+def reversible_while(
+    is_active: Callable[[State], Array], step: Callable[..., State], state: State, limit: int, *operands: Any
+) -> State:
+    """The same for `step(index, state, *operands)`, which ends within `limit` steps, with derivatives in any mode.
+
+    `step` must reach every array through its arguments.
+    """
+
+    @jax.custom_jvp
+    def run(state: State, operands: Any) -> State:
+        return repeat_while(is_active, lambda index, state: step(index, state, *operands), state)
+
+    def by_scans(state: State, operands: Any) -> State:
+        unfinished, advance = _masked(is_active, lambda index, state: step(index, state, *operands))
+
+        def repeated(body: Callable[[Any], Any], carry: Any) -> Any:
+            def maybe(carry: Any, _: None) -> tuple[Any, None]:
+                return lax.cond(unfinished(carry), body, lambda same: same, carry), None
+
+            return lax.scan(jax.checkpoint(maybe), carry, length=_SCAN_LENGTH)[0]
+
+        for _ in range(math.ceil(math.log2(limit) / math.log2(_SCAN_LENGTH))):
+            advance = functools.partial(repeated, advance)
+        return advance((jnp.zeros((), int), state))[1]
+
+    run.defjvp(functools.partial(_jvp_of, by_scans), symbolic_zeros=True)
+    return run(state, operands)
+
+
+def _masked(is_active: Callable[[Any], Array], step: Callable[[Array, Any], Any]) -> tuple[Any, Any]:
+    def unfinished(carry: tuple[Array, Any]) -> Array:
+        return in_any_scenario(is_active(carry[1]))
+
+    def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        index, state = carry
+        return index + 1, jax.tree.map(functools.partial(jnp.where, is_active(state)), step(index, state), state)
+
+    return unfinished, advance
+
+
+def _jvp_of(fn: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    """`jax.jvp` in only those leaves that move, so that a constant cannot bring in a NaN slope."""
+    (leaves, tree), directions = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    moving = moving_leaves(directions)
+
+    def of_moving(*varied: Array) -> Any:
+        return fn(*jax.tree.unflatten(tree, _replaced(leaves, moving, varied)))
+
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [directions[i] for i in moving])
+
+
+def _replaced(leaves: list[Array], moving: list[int], varied: Any) -> list[Array]:
+    replaced = dict(zip(moving, varied, strict=True))
+    return [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+
+
+def moving_leaves(tangents: list[Any]) -> list[int]:
+    return [i for i, tangent in enumerate(tangents) if not is_zero_tangent(tangent)]
+
+
+def linearised(
+    fn: Callable[[list[Array]], tuple[Array, Any]], leaves: list[Array], moving: list[int]
+) -> tuple[Array, Callable[[Array], list[Array]], Any]:
+    """`jax.vjp` of `fn(leaves)`, a vector with an auxiliary result, in the leaves that `moving` lists."""
+
+    def of_moving(varied: Any) -> tuple[Array, Any]:
+        return fn(_replaced(leaves, moving, varied))
+
+    def with_values(varied: Array) -> tuple[Array, tuple[Array, Any]]:
+        found = of_moving(varied)
+        return found[0], found
+
+    points = [leaves[i] for i in moving]
+    if 0 < len(points) <= _FEW_NUMBERS and not any(point.ndim or jnp.iscomplexobj(point) for point in points):
+        slopes, (values, extra) = jax.jacfwd(with_values, has_aux=True)(jnp.stack(points))
+        return values, lambda weights: list(weights @ slopes), extra
+    values, pull_back, extra = jax.vjp(of_moving, points, has_aux=True)
+    return values, lambda weights: pull_back(weights)[0], extra
+
+
+def along(gradient: list[Array], tangents: list[Any], moving: list[int]) -> Array:
+    """The derivative that a gradient in the `moving` leaves gives along `tangents`."""
+    return sum((jnp.sum(g * tangents[i]).real for i, g in zip(moving, gradient, strict=True)), jnp.zeros(()))
+
+
+def already_found(value: Any, fn: Callable[..., Any], *operands: Any) -> Any:
+    """`fn(*operands)`, which a search has found to be `value`. It is computed again only for its derivatives."""
+    found = jax.custom_jvp(lambda value, operands: value)
+    found.defjvp(functools.partial(_jvp_of, lambda _, operands: fn(*operands)), symbolic_zeros=True)
+    return found(lax.stop_gradient(value), operands)
+
+
+def as_sum_of_blocks(value: Array, block: Callable[..., Array], count: Array, limit: int, *operands: Any) -> Array:
+    """`value`, with the derivatives of the sum of all entries of `block(i, *operands)` for `i < count <= limit`.
+
+    A search that has already found the sum, and how many blocks it needs, is thus never differentiated. `block` must
+    reach every array through `operands`.
+    """
+    leaves, tree = jax.tree.flatten(operands)
+
+    def of_leaves(index: Array, leaves: list[Array]) -> tuple[Array, None]:
+        return block(index, *jax.tree.unflatten(tree, leaves)), None
+
+    return _known_sum(of_leaves, limit, lax.stop_gradient(value), count, leaves)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _known_sum(block: Callable[..., Any], limit: int, value: Array, count: Array, leaves: list[Array]) -> Array:
+    return value
+
+
+def _known_sum_jvp(block: Callable[..., Any], limit: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    _, count, leaves = primals
+    moving = moving_leaves(tangents[2])
+
+    def add_block(index: Array, state: Any, count: Array, leaves: list[Array]) -> tuple[Array, list[Array]]:
+        values, pull_back, _ = linearised(functools.partial(block, index), leaves, moving)
+        slopes = pull_back(jnp.ones_like(values))
+        return index + 1 < count, [total + slope for total, slope in zip(state[1], slopes, strict=True)]
+
+    start = count > 0, [jnp.zeros_like(leaves[i]) for i in moving]
+    gradient = reversible_while(lambda state: state[0], add_block, start, limit, count, leaves)[1]
+    return _known_sum(block, limit, *primals), along(gradient, tangents[2], moving)
+
+
+_known_sum.defjvp(_known_sum_jvp, symbolic_zeros=True)

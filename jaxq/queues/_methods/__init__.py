@@ -1,0 +1,1 @@
+"""The methods that the models share. Nothing here is public."""
