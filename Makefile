@@ -5,13 +5,13 @@ LOWEST ?= $(VENV)/lowest
 TEST_OPTIONS := -q -n auto --maxprocesses 4 --dist worksteal
 PYTEST := $(BIN)/python -m pytest $(TEST_OPTIONS)
 
-.PHONY: demo test test-long test-optimised test-lowest lint docs bench
+.PHONY: demo test test-long test-optimised test-lowest format lint docs generated bench
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.installed-test
-	$(PYTEST)
+	$(PYTEST) $(if $(ONLY),-k "$(ONLY)")
 
 test-long: $(VENV)/.installed-test
 	JAXQ_POINTS=300 $(PYTEST) -m "long or not long"
@@ -32,6 +32,10 @@ test-lowest:
 		tests/planning/logs tests/planning/test_notebook.py tests/queues/test_waiting_law.py \
 		$(addprefix tests/analysis/test_,estimate.py minimize.py sensitivity.py sweep.py)
 
+format: $(VENV)/.installed-lint
+	$(BIN)/ruff check --quiet --fix --select I,RUF022 .
+	$(BIN)/ruff format .
+
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -39,6 +43,9 @@ lint: $(VENV)/.installed-lint
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/mkdocs build --strict
+
+generated: $(VENV)/.installed-test
+	$(BIN)/python -m tests.generate
 
 # The peers hold pandas back, so they get an environment of their own.
 bench:

@@ -7,6 +7,7 @@ from importlib.metadata import version
 # Compiling is nearly all of the tests' time, and code that compiles quickly gives the same numbers to rounding.
 # Set XLA_FLAGS to the empty string to test the code that users run, as `make test-optimised` does.
 QUICK = "--xla_backend_optimization_level=0"
+QUICK += " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
 if version("jaxlib").startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)

@@ -1,6 +1,6 @@
 """Differentiable queueing theory on JAX. Importing it switches JAX to double precision."""
 
-from . import approx
+from . import approx, extend
 from ._core.precision import enable_double_precision as _enable_double_precision
 from .analysis.estimate import EstimateWarning, estimate
 from .analysis.minimize import minimize
@@ -89,6 +89,7 @@ __all__ = [
     "approx",
     "estimate",
     "estimate_mean_in_system",
+    "extend",
     "fewest_servers",
     "from_moments",
     "from_scv",

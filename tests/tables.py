@@ -1,9 +1,10 @@
-"""Every distribution and every model, once. A new one goes here, and inherits the contract's tests.
+"""Every law and every model, once. A new one is a row here, and inherits its tests and its line in the manual."""
 
-Each row makes its object from two positive numbers, and is valid and stable near `POINT`.
-"""
-
+import dataclasses
+import inspect
 import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,6 +64,7 @@ class TextbookTriangle(jq.Distribution):
         return sum(weight * point ** (k + 2) for point, weight in self._weights()) / ((k + 1) * (k + 2))
 
 
+# Each row makes its law from two positive numbers, and is valid near `POINT`.
 DISTRIBUTIONS = {
     "Exponential": lambda a, b: jq.Exponential(b / a),
     "Deterministic": lambda a, b: jq.Deterministic(a / b),
@@ -87,90 +89,151 @@ DISTRIBUTIONS = {
 }
 
 
-def without_arguments(names):
-    return dict.fromkeys(names.split(), ())
+class Point(NamedTuple):
+    """Where a model is tested. Each number may be a traced array."""
+
+    load: Any
+    scv: Any
+    unit: Any = 1.0  # of time
+    family: Callable = jq.from_scv
+
+    def law(self, mean):
+        """A law with this mean and the point's SCV."""
+        return self.family(mean, self.scv)
 
 
-MEANS = without_arguments("utilization mean_wait mean_sojourn mean_in_queue mean_in_system")
-PERIODS = without_arguments("prob_wait throughput departure_scv mean_idle_period mean_busy_period")
-RATES = without_arguments("prob_wait throughput")
-IDLE = without_arguments("idle_period_second_moment")
-STUDY = {"time_average_variance": (), "observation_time": (10.0,)}
+def quickly_compiled(mean, scv):
+    return jq.ThreeMoment(mean, (1 + scv) * mean**2, 20 * mean**3)
+
+
+# What a measure is given for each argument that has no default, by the argument's name.
+ARGUMENTS = {"x": 2.0, "p": 0.9, "n": 3, "t": 3.0, "s": 0.4, "half_width": 10.0}
+
+
+def measures_of(cls):
+    """Each public measure, with the names of the arguments that it needs."""
+    methods = {name: getattr(cls, name) for name in dir(cls) if name[0] != "_" and callable(getattr(cls, name))}
+    return {
+        name: [p.name for p in inspect.signature(method).parameters.values() if p.default is p.empty][1:]
+        for name, method in methods.items()
+    }
+
+
+@dataclasses.dataclass
+class Row:
+    """A model at any `Point`, with that utilization and all its times in that unit."""
+
+    make: Callable
+    # Values at load 0.7, SCV 1.3 and unit 1, found by another method, by measure or by (measure, *arguments).
+    known: dict = dataclasses.field(default_factory=dict)
+    # What the manual says of its means, if not "exact".
+    accuracy: str = "exact"
+    # Its Hessians, and its waiting law's properties, take so long to compile that only `make test-long` has them.
+    costly: bool = False
+    # It cannot be made, or has an infinite slope, at load 0.
+    needs_load: bool = False
+    # Measures that the contract's tests leave to another row; or all that they call, with the arguments.
+    leave_out: tuple = ()
+    calls: dict | None = None
+
+    @property
+    def example(self):
+        return self.make(Point(*POINT))
+
+    def calls_by_kind(self):
+        """The calls for the contract's tests, in groups that are compiled together."""
+        if self.calls:
+            return {"": self.calls}
+        kinds = {}
+        for name, needed in measures_of(type(self.example)).items():
+            kind = "in time" if "t" in needed else "laws" if {"x", "p"} & set(needed) else ""
+            if name not in self.leave_out:
+                kinds.setdefault(kind, {})[name] = tuple(ARGUMENTS[each] for each in needed)
+        return kinds
+
+
 NUMBERS = {"number_pmf": (3,), "number_sf": (3,)}
-WAITS = {
-    f"{time}_{kind}": (0.9 if kind == "quantile" else 2.0,)
-    for time in ("wait", "sojourn")
-    for kind in ("cdf", "sf", "quantile")
-}
-QUEUEING = {name: args for name, args in WAITS.items() if name.startswith("wait")}
+LAWS = tuple(f"{time}_{kind}" for time in ("wait", "sojourn") for kind in ("cdf", "sf", "quantile"))
 
-# name: (constructor, {measure: arguments}). A model's costly measures have rows of their own.
+
+def mg1(p):
+    return jq.MG1(p.load / p.unit, p.law(p.unit))
+
+
+def priorities(p, preemptive):
+    return jq.PriorityMG1(vector(p.load, p.load) / (2 * p.unit), [p.law(p.unit)] * 2, preemptive)
+
+
+def with_feedback(p):
+    share, scv = p.load / (4 + 4 * p.load), vector(p.scv)
+    routing = jnp.stack([vector(0.5, share), vector(0 * share, 0.0)], -2)
+    return jq.OpenNetwork(vector(p.load / (2 * p.unit), 0.0), routing, p.unit, vector(1.0, 1 + share), scv, scv)
+
+
 MODELS = {
-    "GIM1": (lambda a, b: jq.GIM1(jq.ThreeMoment(1.0, 2 * b, 20.0), 1 / a), MEANS | PERIODS | {"sigma": ()}),
-    "GIM1 laws": (lambda a, b: jq.GIM1(jq.Exponential(a), b), WAITS | NUMBERS),
-    "MG1": (
-        lambda a, b: jq.MG1(a, jq.Gamma(b, 0.8)),
-        MEANS | PERIODS | NUMBERS | STUDY | {"busy_period_laplace": (0.4,)},
-    ),
+    "MG1": Row(mg1),
     **{
-        f"MG1 {method}": (lambda a, b: jq.MG1(a, jq.Exponential(b)), {"mean_wait_at": (3.0, 0.0, method)})
+        f"MG1 {method}": Row(mg1, calls={"mean_wait_at": (3.0, 0.0, method)})
         for method in ("exponential", "heavy_traffic", "busy_period")
     },
-    "ThresholdMG1": (
-        lambda a, b: jq.ThresholdMG1(a, jq.ThreeMoment(b, 5.0, 40.0), jq.ThreeMoment(0.5, 1.0, 6.0), 3),
-        MEANS | NUMBERS | without_arguments("prob_wait throughput fast_share slow_share"),
+    "MG1 from a backlog": Row(mg1, calls={"mean_wait_at": (3.0, 0.5)}, costly=True),
+    "GIM1": Row(lambda p: jq.GIM1(p.law(p.unit / p.load), 1 / p.unit), needs_load=True),
+    "GIG1": Row(lambda p: jq.GIG1(p.law(p.unit / p.load), jq.Erlang(2, 2 / p.unit)), costly=True, needs_load=True),
+    "GIG1 with any service": Row(
+        lambda p: jq.GIG1(jq.Erlang(2, 2 * p.load / p.unit), p.law(p.unit)),
+        costly=True,
+        needs_load=True,
+        leave_out=LAWS,
     ),
-    "MG1 laws": (lambda a, b: jq.MG1(a, jq.Exponential(b)), WAITS),
-    "MG1 law in time": (lambda a, b: jq.MG1(a, jq.Exponential(b)), {"wait_sf_at": (3.0, 1.0, 0.5)}),
-    "GIG1": (lambda a, b: jq.GIG1(jq.ThreeMoment(1.0, 2 * b, 20.0), jq.Exponential(1 / a)), MEANS | PERIODS),
-    "GIG1 on the axis": (lambda a, b: jq.GIG1(jq.Exponential(a), jq.ThreeMoment(1.0, 2 * b, 20.0)), {"mean_wait": ()}),
-    "GIG1 laws": (lambda a, b: jq.GIG1(jq.Exponential(a), jq.Exponential(b)), WAITS),
-    "MG1K": (
-        lambda a, b: jq.MG1K(a, jq.ThreeMoment(b, 5.0, 40.0), 3),
-        MEANS | NUMBERS | without_arguments("prob_wait prob_blocked throughput"),
+    "MG1K": Row(lambda p: jq.MG1K(p.load / p.unit, p.law(p.unit), 5)),
+    "ThresholdMG1": Row(lambda p: jq.ThresholdMG1(p.load / p.unit, p.law(2 * p.unit), p.law(p.unit), 2)),
+    "BatchMG1": Row(lambda p: jq.BatchMG1(p.load / (2 * p.unit), p.law(p.unit), jq.Batch.geometric(2.0))),
+    "PriorityMG1": Row(lambda p: priorities(p, False)),
+    "PriorityMG1 preemptive": Row(lambda p: priorities(p, True)),
+    "VacationMG1": Row(lambda p: jq.VacationMG1(p.load / p.unit, jq.Exponential(1 / p.unit), p.law(p.unit))),
+    "BreakdownMG1": Row(
+        lambda p: jq.BreakdownMG1(p.load / (2 * p.unit), jq.Exponential(1 / p.unit), 1 / p.unit, p.law(p.unit))
     ),
-    **{
-        f"PriorityMG1 {kind}": (
-            lambda a, b, kind=kind: jq.PriorityMG1(vector(a / 3, 0.2), [jq.Exponential(b), jq.Gamma(b, a)], kind),
-            MEANS | RATES,
-        )
-        for kind in (False, True)
-    },
-    "VacationMG1": (lambda a, b: jq.VacationMG1(a, jq.Exponential(b), jq.Gamma(b, a)), MEANS | RATES),
-    "BreakdownMG1": (lambda a, b: jq.BreakdownMG1(a, jq.Exponential(b), a / 5, jq.Gamma(b, a)), MEANS | RATES),
-    "MMc": (lambda a, b: jq.MMc(3 * a, 1.0, 2 * b), MEANS | RATES | WAITS | {"departure_scv": ()}),
-    "MMcK": (lambda a, b: jq.MMcK(3 * a, 1.0, 2 * b, 6.0), MEANS | RATES | {"prob_blocked": ()}),
-    "MMcK laws": (lambda a, b: jq.MMcK(3 * a, b, 2, 6), QUEUEING | NUMBERS),
-    "ErlangA": (lambda a, b: jq.ErlangA(3 * a, 1.0, 2 * b, a), MEANS | RATES | {"prob_abandon": ()}),
-    "ErlangA laws": (lambda a, b: jq.ErlangA(3 * a, b, 2, a), QUEUEING | NUMBERS | {"service_level": (0.3,)}),
-    "MMc numbers": (lambda a, b: jq.MMc(3 * a, b, 2), NUMBERS),
-    "GIMc": (lambda a, b: jq.GIMc(jq.ThreeMoment(1.0, 2 * b, 20.0), a, 2), MEANS | RATES | WAITS),
-    "GIGc": (lambda a, b: jq.approx.GIGc(jq.Gamma(b, a), jq.Gamma(b, 1.0), 2 * b), MEANS | {"throughput": ()}),
-    "OpenNetwork": (
-        lambda a, b: jq.OpenNetwork(
-            vector(a, 0.1),
-            jnp.stack([vector(0.1, a + 0 * b), vector(b / 9, 0 * a)], -2),
-            0.5,
-            vector(b, 1.0),
-            0.5,
-            vector(a, b),
-        ),
-        MEANS | without_arguments("throughput end_to_end_wait end_to_end_sojourn"),
+    "MMc": Row(
+        lambda p: jq.MMc(p.load * (0.125 + p.scv) / p.unit, 1 / p.unit, 0.125 + p.scv),
+        needs_load=True,  # with less than one server
+        leave_out=tuple(NUMBERS),
     ),
-    "ClosedNetwork": (
-        lambda a, b: jq.ClosedNetwork(vector(a, 0.5), 4, b),
-        MEANS | without_arguments("throughput end_to_end_sojourn"),
+    "MMc numbers": Row(lambda p: jq.MMc(2 * p.load, p.scv, 2), calls=NUMBERS),
+    "MMcK": Row(
+        lambda p: jq.MMcK(p.load * (1 + p.scv) / p.unit, 1 / p.unit, 1 + p.scv, 1 + 2 * p.scv),
+        costly=True,
+        leave_out=tuple(NUMBERS),
     ),
-    "BatchMG1": (lambda a, b: jq.BatchMG1(a / 2, jq.Gamma(b, 1.0), jq.Batch.geometric(b)), MEANS | PERIODS | IDLE),
-    "KLB": (
-        lambda a, b: jq.approx.KLB(jq.Gamma(2.0, b), jq.Gamma(b, 1.0), jq.Batch.poisson(a)),
-        MEANS | PERIODS | IDLE,
+    "MMcK numbers": Row(lambda p: jq.MMcK(3 * p.load, p.scv, 2, 6), calls=NUMBERS, costly=True),
+    "ErlangA": Row(
+        lambda p: jq.ErlangA(p.load * (3 + p.load) / p.unit, 1 / p.unit, 3 + p.load, p.scv / p.unit),
+        costly=True,
+        leave_out=tuple(NUMBERS),
     ),
-    "MG1 in time": (
-        lambda a, b: jq.MG1(a, jq.Exponential(b)),
-        {"mean_wait_at": (3.0, 0.5), "prob_empty_at": (3.0,)},
+    "ErlangA numbers": Row(lambda p: jq.ErlangA(3 * p.load, p.scv, 2, p.load), calls=NUMBERS, costly=True),
+    "GIMc": Row(lambda p: jq.GIMc(p.law(p.unit / (3 * p.load)), 1 / p.unit, 3), costly=True, needs_load=True),
+    "KLB": Row(
+        lambda p: jq.approx.KLB(p.law(2 * p.unit / p.load), p.law(p.unit), jq.Batch.poisson(2.0)),
+        accuracy="approximate",
+        costly=True,
+        needs_load=True,
     ),
+    "GIGc": Row(
+        lambda p: jq.approx.GIGc(p.law(p.unit / (2 * p.load)), p.law(p.unit), 2),
+        accuracy="approximate",
+        needs_load=True,
+    ),
+    "OpenNetwork": Row(with_feedback, accuracy="exact with SCVs of 1, else approximate", costly=True),
+    "ClosedNetwork": Row(lambda p: jq.ClosedNetwork(vector(p.load * p.unit, p.unit), 5, p.scv * p.unit), costly=True),
 }
+# The rows that stand for a whole model, and not only for some calls.
+WHOLE_MODELS = {name: row for name, row in MODELS.items() if not row.calls}
+
+
+def for_the_contract(row):
+    """The row as a function of two numbers, as those of `DISTRIBUTIONS` are."""
+    return lambda load, scv: row.make(Point(load, scv, 1.0, quickly_compiled))
 
 
 def standard_law(name, mean):

@@ -1,21 +1,24 @@
 """Imports point one way, and the public names and signatures stay as they are."""
 
 import ast
-import inspect
-import operator
+import graphlib
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxq as jq
+from tests import generate
 
 PACKAGE = Path(jq.__file__).parent
-BELOW_QUEUES = {"_core", "distributions", "queues"}
+# `extend` only gathers the names that laws and models are built from.
+BELOW_QUEUES = {"_core", "distributions", "queues", "extend"}
 MAY_IMPORT = {
     "_core": set(),
-    "distributions": {"_core"},
-    "queues": {"_core", "distributions"},
+    "distributions": {"_core", "extend"},
+    "queues": {"_core", "distributions", "extend"},
     "approx": BELOW_QUEUES,
     "networks": BELOW_QUEUES | {"approx"},
     "simulation": BELOW_QUEUES | {"approx"},
@@ -34,6 +37,27 @@ def test_imports_point_down():
                 assert {module, module.split(".")[0]} & MAY_IMPORT[folders[0]], f"{path} imports {module}"
             elif isinstance(node, ast.Import | ast.ImportFrom):
                 assert "jaxq" not in ast.unparse(node), path
+
+
+def imported_files(path):
+    """The files of the package that `path` imports, inside functions and for type checking too."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            place = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for alias in node.names:
+                options = place / f"{alias.name}.py", place / alias.name / "__init__.py", place / "__init__.py"
+                yield next((option for option in options if option.exists()), place.with_suffix(".py"))
+
+
+def test_no_files_import_one_another():
+    graphlib.TopologicalSorter({path: set(imported_files(path)) for path in PACKAGE.rglob("*.py")}).prepare()
+    assert PACKAGE / "planning" / "plot.py" in set(imported_files(PACKAGE / "planning" / "plan.py"))
+
+
+def test_each_file_in_queues_is_one_model():
+    homes = [getattr(jq, name).__module__ for name in jq.__all__ if hasattr(getattr(jq, name), "mean_wait")]
+    files = {path.stem for path in (PACKAGE / "queues").glob("*.py")} - {"__init__", "base"}
+    assert sorted(files) == sorted(home.split(".")[-1] for home in homes if home.startswith("jaxq.queues."))
 
 
 SEMI_PRIVATE = re.compile(
@@ -65,35 +89,18 @@ def test_heavy_libraries_load_on_first_use():
     )
 
 
-def test_the_public_api_is_pinned():
-    """A line may be added to public_api.txt, and an optional argument to a line. Nothing may be taken away."""
-    assert public_api() == (Path(__file__).parent / "public_api.txt").read_text().splitlines()
+@pytest.mark.parametrize("path", generate.FILES, ids=lambda path: path.name)
+def test_the_generated_files_are_up_to_date(path):
+    assert generate.FILES[path]() == path.read_text("utf-8"), "Run `make generated`."
 
 
-def signature(name, value):
-    parameters = [p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values()]
-    return name + str(inspect.Signature([p for p in parameters if p.name != "self" and p.name[0] != "_"]))
+def test_nothing_can_be_taken_out_of_the_pinned_api():
+    pinned = "MG1(rate, law)\n    wait(t)\n    mean\nsolve(fn)\n"
+    assert not generate.lost(pinned, "MG1(rate, law, extra=1)\n    wait(t, *, how=0)\n    mean\n    more\nsolve(fn)\n")
+    broken = "MG1(law, rate)\n    wait(t, needed)\nsolve(fn)\n"
+    assert generate.lost(pinned, broken) == ["MG1", "MG1.wait", "MG1.mean"]
 
 
-def public_api():
-    lines = []
-    for prefix, module in (("", jq), ("approx.", jq.approx)):
-        for name in module.__all__:
-            value = getattr(module, name)
-            is_callable = callable(value) and not (inspect.isclass(value) and issubclass(value, Warning))
-            lines.append(signature(prefix + name, value) if is_callable else name)
-            if is_callable and inspect.isclass(value):
-                members = {
-                    m: getattr(value, m) for m in dir(value) if m[0] != "_" and m not in value.__dataclass_fields__
-                }
-                lines += ["    " + (signature(m, each) if callable(each) else m) for m, each in members.items()]
-    return lines
-
-
-def test_the_table_of_models_is_true():
-    lines = (PACKAGE.parent / "docs" / "models.md").read_text("utf-8").split("## ")[0].splitlines()
-    header, _, *rows = ([cell.strip(" `") for cell in line.split("|")[1:-1]] for line in lines if line.startswith("|"))
-    models = [line.split("(")[0] for line in public_api() if line[0] != " "]
-    assert {row[0] for row in rows} == {name for name in models if hasattr(operator.attrgetter(name)(jq), "mean_wait")}
-    for name, _, *cells, _ in rows:
-        assert [bool(cell) for cell in cells] == [hasattr(operator.attrgetter(name)(jq), m) for m in header[2:-1]], name
+def test_the_manual_shows_no_doctest_marks():
+    for page in [*PACKAGE.parent.glob("docs/*.md"), PACKAGE.parent / "README.md"]:
+        assert "<BLANKLINE>" not in page.read_text("utf-8"), page

@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import re
 import subprocess
 import sys
 
@@ -14,7 +13,7 @@ import pytest
 import jaxq as jq
 from jaxq._core.measure import measure
 from tests.helpers import assert_close, compilations, finite_difference
-from tests.tables import DISTRIBUTIONS, MODELS, POINT
+from tests.tables import DISTRIBUTIONS, MODELS, POINT, for_the_contract, measures_of
 
 
 def distribution_measures(law):
@@ -22,18 +21,24 @@ def distribution_measures(law):
     return [law.mean, law.variance, law.scv, law.moment(3), law.laplace(0.05), wave.real, wave.imag]
 
 
-# The Hessians of these take from ten seconds to a minute to compile. The quick run stops at their gradients.
-COSTLY = re.compile("law|GIMc|GIG1|in time|Network|ErlangA|KLB")
+def calling(calls):
+    return lambda queue: [getattr(queue, name)(*args) for name, args in calls.items()]
 
 
 def cases():
     for name, make in DISTRIBUTIONS.items():
         yield pytest.param(make, distribution_measures, True, id=name)
-    for name, (make, calls) in MODELS.items():
-        measures = lambda queue, calls=calls: [getattr(queue, m)(*args) for m, args in calls.items()]
-        costly = bool(COSTLY.search(name))
-        yield pytest.param(make, measures, True, id=name, marks=[pytest.mark.long] * costly)
-        yield from [pytest.param(make, measures, False, id=f"{name}, first order")] * costly
+    for name, row in MODELS.items():
+        for kind, calls in row.calls_by_kind().items():
+            make, label = for_the_contract(row), f"{name} {kind}".strip()
+            if not (row.costly or kind):
+                yield pytest.param(make, calling(calls), True, id=label)
+                continue
+            # These Hessians take from ten seconds to a minute to compile. The quick run stops at the gradients.
+            yield pytest.param(make, calling(calls), True, id=label, marks=pytest.mark.long)
+            if row.costly and "wait_quantile" in calls:  # It rests on the others.
+                calls = {"wait_quantile": calls["wait_quantile"]}
+            yield pytest.param(make, calling(calls), False, id=f"{label}, first order")
 
 
 @pytest.mark.parametrize(("make", "measures", "second_order"), list(cases()))
@@ -56,25 +61,26 @@ def test_transformations_broadcasting_and_lowering_for_a_gpu(make, measures, sec
     assert np.isnan([values[-1], gradients[-1, 0]]).all()
 
     a, b = points[:2, :1], points[:3, 1]
-    assert {value.shape[:2] for value in jax.eval_shape(lambda a, b: measures(make(a, b)), a, b)} == {(2, 3)}
+    shapes = {value.shape[:2] for value in jax.eval_shape(lambda a, b: measures(make(a, b)), a, b)}
+    assert shapes in ({(2, 3)}, {(2, 1)})  # A row need not use its second number.
     if second_order:
         forwards, hessians = forward_mode
         assert_close(forwards[0], gradients[0], 1e-7)
         assert_close(hessians[0] @ direction, slope(gradients), 2e-4, 1e-6)
         assert np.isnan(forwards[-1, 0])
-        assert_close(np.diag(together(make(a, b))), values[:2], 1e-9)
+        assert_close(np.diag(np.broadcast_to(together(make(a, b)), (2, 3))), values[:2], 1e-9)
 
 
 def test_the_tables_list_everything_public():
     laws = {type(make(*POINT)) for make in DISTRIBUTIONS.values()}
     covered = {}
-    for make, calls in MODELS.values():
-        covered.setdefault(type(make(*POINT)), set()).update(calls)
+    for row in MODELS.values():
+        covered.setdefault(type(row.example), set()).update(*row.calls_by_kind().values())
     for cls in [getattr(module, name) for module in (jq, jq.approx) for name in module.__all__]:
         if inspect.isclass(cls) and issubclass(cls, jq.Distribution) and cls is not jq.Distribution:
-            assert cls in laws
+            assert cls in laws, f"{cls.__name__} needs a row in tests/tables.py"
         elif hasattr(cls, "mean_wait"):
-            assert covered[cls] == {m for m in dir(cls) if m[0] != "_" and callable(getattr(cls, m))}
+            assert covered.get(cls) == set(measures_of(cls)), f"{cls.__name__} needs a row in tests/tables.py"
 
 
 def test_reverse_mode_nests():

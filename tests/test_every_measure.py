@@ -4,7 +4,6 @@ Each queue is written out as a Markov chain, and the measures are read off it fr
 """
 
 import functools
-import inspect
 from collections import defaultdict
 
 import jax
@@ -15,6 +14,7 @@ from scipy import linalg, special, stats
 import jaxq as jq
 from jaxq._core.measure import measure
 from tests.helpers import assert_close, long, solve_chain
+from tests.tables import MODELS, measures_of
 
 X, TOP, LEVELS = 1.3, 4, 70
 
@@ -347,26 +347,39 @@ def closed_network():
 
 QUICK = [gim1, mg1k, batch, klb, threshold, breakdown, vacation, priority, mmc, gigc, open_network, closed_network]
 SLOW_TO_COMPILE = [gig1, mg1, mg1_in_time, gimc, mmck, erlang_a]
-case = functools.cache(lambda make: make())
+KNOWN = [name for name, row in MODELS.items() if row.known]
 
 
-@pytest.mark.parametrize("make", [*QUICK, *map(long, SLOW_TO_COMPILE)], ids=lambda make: make.__name__)
-def test_every_measure_matches_the_chain(make):
-    queue, expected = case(make)
+@functools.cache
+def case(source):
+    """A model with its right values: from a chain here, or from its row of the table."""
+    queue, expected = (MODELS[source].example, MODELS[source].known) if source in KNOWN else source()
+    if {"mean_in_system", "mean_sojourn", "mean_wait"} <= expected.keys():
+        number, sojourn, wait = (np.asarray(expected[name]) for name in ("mean_in_system", "mean_sojourn", "mean_wait"))
+        expected = {"entry_rate": number / sojourn, "mean_service": sojourn - wait} | expected
+    return queue, expected
+
+
+@pytest.mark.parametrize(
+    "source", [*QUICK, *KNOWN, *map(long, SLOW_TO_COMPILE)], ids=lambda source: getattr(source, "__name__", source)
+)
+def test_every_measure_matches_the_chain(source):
+    queue, expected = case(source)
     calls = [(key,) if isinstance(key, str) else key for key in expected]
     found = measure(lambda self: [getattr(self, name)(*args) for name, *args in calls])(queue)
     for call, value, right in zip(calls, found, expected.values(), strict=True):
-        inverted = isinstance(queue, jq.GIG1 | jq.MG1)
-        np.testing.assert_allclose(value, right, 1e-8 if inverted else 1e-10, err_msg=str(call))
+        roughly = source in KNOWN or isinstance(queue, jq.GIG1 | jq.MG1)
+        np.testing.assert_allclose(value, right, 1e-8 if roughly else 1e-10, err_msg=str(call))
 
 
 def test_no_measure_is_left_out():
     covered = defaultdict(set)
-    for queue, expected in map(case, QUICK + SLOW_TO_COMPILE):
+    for queue, expected in map(case, QUICK + SLOW_TO_COMPILE + KNOWN):
         covered[type(queue)].update(map(name_of, expected))
-    for cls in [getattr(module, name) for module in (jq, jq.approx) for name in module.__all__]:
-        if inspect.isclass(cls) and hasattr(cls, "mean_wait"):
-            assert covered[cls] == {name for name in dir(cls) if name[0] != "_" and callable(getattr(cls, name))}, cls
+    for cls in {type(row.example) for row in MODELS.values()}:
+        own = {name for name in measures_of(cls) if getattr(cls, name) is not getattr(jq.extend.Queue, name, None)}
+        missing = own - covered[cls] - {"entry_rate", "mean_service"}
+        assert not missing, f"Give {cls.__name__}'s row in tests/tables.py `known` values for {sorted(missing)}."
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,18 @@
-"""The scripts in examples/ run to the end, with no warning."""
+"""The scripts in examples/ run with no warning, and their answers agree with ones found in other ways."""
 
-import subprocess
-import sys
+import re
+import runpy
 from pathlib import Path
 
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from scipy import optimize, stats
+
+import jaxq as jq
+from tests.helpers import assert_close, stationary
+from tests.oracles import birth_death, standard_means, takacs_mean_wait
 
 FOLDER = Path(__file__).parents[1] / "examples"
 SCRIPTS = sorted({*FOLDER.glob("*.py"), *FOLDER.glob("papers/*.py")} - {FOLDER / "papers" / "common.py"})
@@ -12,8 +20,104 @@ SCRIPTS = sorted({*FOLDER.glob("*.py"), *FOLDER.glob("papers/*.py")} - {FOLDER /
 
 @pytest.mark.long
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
-def test_example(script, tmp_path):
-    run = subprocess.run([sys.executable, "-W", "error", script], cwd=tmp_path, capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
-    assert run.stdout
-    assert "nan" not in run.stdout.lower().split()
+def test_example(script, tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(script.parent)
+    names = runpy.run_path(str(script), run_name="__main__")
+    plt.close("all")
+    printed = capfd.readouterr().out
+    assert "nan" not in printed.lower().split()
+    assert all((tmp_path / name).stat().st_size for name in re.findall(r"Wrote (\S+)", printed))
+    globals()[f"check_{script.stem}"](names, printed)
+
+
+def lindley(gaps, services):
+    walk = np.append(0, np.cumsum(services[:-1] - gaps[: len(services) - 1]))
+    return walk - np.minimum.accumulate(walk)
+
+
+def check_call_centre(names, printed):
+    def answered(rate, agents):
+        """A caller with `k` ahead moves up at the rate of the agents and of those `k`, and must outlast all of it."""
+        ahead = np.arange(120)
+        present = birth_death(rate, np.append(np.arange(1, agents + 1) / 240, agents / 240 + ahead[1:] / 90))
+        later = stats.beta.sf(np.exp(-20 / 90), agents * 90 / 240 + 1, ahead + 1)
+        return present[:agents].sum() + present[agents:] @ (later * agents / 240 / (agents / 240 + (ahead + 1) / 90))
+
+    for rate, agents in zip(names["calls"], np.asarray(names["agents"], int), strict=True):
+        assert answered(rate, agents - 1) < 0.8 <= answered(rate, agents)
+
+
+def check_demo(names, printed):
+    def cost(rate):
+        free = optimize.brentq(lambda u: 1 - np.exp((1 - np.sqrt(1 + 8 * rate * u)) / 2) - u, 1e-6, 1)
+        return 0.5 / (rate * free) + 5 * rate
+
+    assert_close(names["best"].x, optimize.minimize_scalar(cost, bounds=(0.6, 2), options={"xatol": 1e-9}).x, 1e-6)
+    assert_close(names["result"].value, takacs_mean_wait(1.0, 0.2, 0.9, 48.6), 1e-7)
+    point = names["point"]
+    shape, load, wait = 1 / float(point.scv), float(point.load), float(point.value)
+    assert_close((1 + 1 / ((1 + wait) * load * shape)) ** -shape, wait / (1 + wait), 1e-10)
+    log = jq.read_log(names["log"])
+    speed = float(re.search(r"serve at (\S+) times", printed)[1])
+    assert_close(lindley(np.diff(log.arrivals), log.services / speed).mean(), 15.0, 5e-3)
+
+
+def check_network_budget(names, printed):
+    found, prices = names["found"], names["PRICES"]
+    options = found.x + np.indices([5] * 4).reshape(4, -1).T - 2
+    options = options[(options.min(1) > 0) & (options @ prices <= 68)]
+    assert found.feasible
+    assert_close(found.value, names["network"](options).end_to_end_sojourn().min())
+
+
+def check_percentile_target(names, printed):
+    random, rate = np.random.default_rng(0), float(names["result"].value)
+    services = random.lognormal(-0.32, 0.8, 4_000_000) / rate
+    sojourns = lindley(random.exponential(1 / 3, len(services)), services) + services
+    assert_close(np.quantile(sojourns, 0.99), 2.0, 0.015)
+
+
+def check_tune_by_simulation(names, printed):
+    def cost(speeds):
+        pools = jq.approx.GIGc(names["ARRIVALS"], names["WORK"].scaled(1 / speeds), 3)
+        sojourns = jq.simulate(pools, jax.random.key(1), 50_000, 8).mean_sojourn.value
+        return sojourns / names["ARRIVALS"].mean + names["PRICES"] * speeds
+
+    # On common random numbers, and with no gradient, 10% more or less speed costs more in each pool.
+    slower, found, faster = cost(np.exp(names["log_speeds"]) * np.array([[0.9], [1.0], [1.1]]))
+    assert np.all(found < np.minimum(slower, faster))
+
+
+def check_jacobs_gaver(names, printed):
+    assert_close(names["rows"].jaxq, names["rows"].recomputed, 1e-8)
+    # The last table is from the paper's own, smaller, experiment.
+    assert_close(names["table"]["mean"], names["table"]["printed mean"], 0.1)
+
+
+def check_kraemer_langenbach_belz(names, printed):
+    waits = dict(re.findall(r"(\S+)/1 +(\S+)  ", printed))
+    assert_close(float(waits["E2/E2"]), standard_means("E2", "E2", 0.7)[0] / 0.7, 0.05)
+    lines = names["axes"][0, 0].lines  # D/G/1: each curve, then its replayed points, of which the last is at load 0.8
+    for curve, dots in zip(lines[2::2], lines[3::2], strict=True):
+        assert_close(np.interp(0.8, *curve.get_data()), dots.get_ydata()[-1], 0.25)
+
+
+def check_moghimihadji_rangan(names, printed):
+    assert_close(names["rows"].jaxq, names["rows"].recomputed, 1e-8)
+    assert_close(names["costs"]["jaxq, c2 = 10"], names["printed"], 1e-3)
+
+
+def check_rodrigo(names, printed):
+    assert_close(names["rows"].jaxq, names["rows"].recomputed_v, 1e-8)
+    assert_close(names["needed"], 1_685_527, 1e-6)
+    assert all(row["indirect"] < 0.3 * row["L"] for row in names["summary"])
+
+
+def check_roughan(names, printed):
+    # The number of stages of work is a chain that rises by two and falls by one.
+    stages = stationary(0.5 * np.eye(700, k=2) + 2 * np.eye(700, k=-1))
+    assert_close(names["tail"][names["k"]], [stages[2 * k + 1 :].sum() for k in names["k"]], 1e-8)
+    # The server is busy for the slow and the fast services together, and idle for the rest.
+    queue, fast = names["queue"], names["rows"][-1]["fast"]
+    assert_close(1 - queue.number_pmf(0)[0], (1 - fast) / 0.9 + fast / 2, 1e-10)

@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxq as jq
 from tests.helpers import assert_close
-from tests.tables import DISTRIBUTIONS, MODELS, POINT
+from tests.tables import DISTRIBUTIONS, MODELS, POINT, for_the_contract
 
 LOADS = np.array([0.6, 0.65, 0.7, 0.75])
 
@@ -83,7 +83,8 @@ def row(name):
     if name in DISTRIBUTIONS:
         make, calls = DISTRIBUTIONS[name], {"moment": (2,), "laplace": (0.3,)}
     else:
-        make, calls = MODELS[name]
+        kinds = MODELS[name].calls_by_kind().values()
+        make, calls = for_the_contract(MODELS[name]), {m: args for kind in kinds for m, args in kind.items()}
 
     def total(a, b):
         model = make(a, b + 0 * a)

@@ -11,44 +11,26 @@ import pytest
 import jaxq as jq
 from jaxq._core.measure import measure
 from tests.helpers import assert_close, long
-from tests.tables import DISTRIBUTIONS, MEANS, PERIODS, POINT, vector
+from tests.tables import DISTRIBUTIONS, POINT, WHOLE_MODELS, Point
 
 RANDOM_POINTS = int(os.environ.get("JAXQ_POINTS", 10))
 UNITS = np.array([1.0, 1e-9, 1e9])
-
-# Each is a function of the utilization, an SCV and the unit of time.
-MODELS = {
-    "MG1": lambda r, c, u: jq.MG1(r / u, jq.from_scv(u, c)),
-    "GIM1": lambda r, c, u: jq.GIM1(jq.from_scv(u / r, c), 1 / u),
-    "GIMc": lambda r, c, u: jq.GIMc(jq.from_scv(u / (3 * r), c), 1 / u, 3),
-    "GIG1": lambda r, c, u: jq.GIG1(jq.from_scv(u / r, c), jq.Erlang(2, 2 / u)),
-    "G/G/1": lambda r, c, u: jq.GIG1(jq.Erlang(2, 2 * r / u), jq.from_scv(u, c)),
-    "MG1K": lambda r, c, u: jq.MG1K(r / u, jq.from_scv(u, c), 5),
-    "ThresholdMG1": lambda r, c, u: jq.ThresholdMG1(r / u, jq.Exponential(0.5 / u), jq.from_scv(u, c), 2),
-    "BatchMG1": lambda r, c, u: jq.BatchMG1(r / (2 * u), jq.from_scv(u, c), jq.Batch.poisson(2.0)),
-    "PriorityMG1": lambda r, c, u: jq.PriorityMG1(vector(r, r) / (2 * u), [jq.from_scv(u, c)] * 2, True),
-    "VacationMG1": lambda r, c, u: jq.VacationMG1(r / u, jq.Exponential(1 / u), jq.from_scv(u, c)),
-    "BreakdownMG1": lambda r, c, u: jq.BreakdownMG1(r / (2 * u), jq.Exponential(1 / u), 1 / u, jq.from_scv(u, c)),
-    "MMc": lambda r, c, u: jq.MMc(r * (0.125 + c) / u, 1 / u, 0.125 + c),
-    "MMcK": lambda r, c, u: jq.MMcK(r * (1 + c) / u, 1 / u, 1 + c, 1 + 2 * c),
-    "ErlangA": lambda r, c, u: jq.ErlangA(r * 4 / u, 1 / u, 4.0, c / u),
-    "KLB": lambda r, c, u: jq.approx.KLB(jq.from_scv(u / r, c), jq.from_scv(u, c)),
-    "GIGc": lambda r, c, u: jq.approx.GIGc(jq.from_scv(u / (2 * r), c), jq.from_scv(u, c), 2),
-    "OpenNetwork": lambda r, c, u: jq.OpenNetwork(vector(r / u, 0.0), [[0, 0.5], [0, 0]], u, 1, c, c),
-    "ClosedNetwork": lambda r, c, u: jq.ClosedNetwork(vector(r * u, u), 5, c * u),
+# The measures that are checked in every unit, where a model has them, with the power of time in each.
+SCALARS = {
+    **dict.fromkeys(["mean_wait", "mean_sojourn", "mean_idle_period", "mean_busy_period"], 1),
+    **dict.fromkeys(["utilization", "mean_in_queue", "mean_in_system", "departure_scv"], 0),
+    **dict.fromkeys(["prob_wait", "prob_blocked", "prob_abandon"], 0),
+    "throughput": -1,
 }
-# These have no arrival rate of their own, so no arrivals would be an infinite interarrival time.
-RENEWAL = {"GIM1", "GIMc", "GIG1", "G/G/1", "KLB", "GIGc"}
-SCALARS = [*MEANS, *PERIODS, "prob_blocked", "prob_abandon"]
 
 
 def points(name):
     random = np.random.default_rng(0)
-    loads = [0.0] * (name not in RENEWAL) + [2.0**-30, 0.5, 1 - 2.0**-30, 1.0, 4.0]
+    loads = [2.0**-30, 0.5, 1 - 2.0**-30, 1.0, 4.0]
+    if not WHOLE_MODELS[name].needs_load:
+        loads.insert(0, 0.0)
     drawn = zip(random.uniform(0.02, 1.2, RANDOM_POINTS), np.exp(random.uniform(-5, 4, RANDOM_POINTS)), strict=True)
-    # With less than one server, the slope at no load is infinite.
-    edges = [p for p in itertools.product(loads, [0.0, 1.0, 1000.0]) if (name, p) != ("MMc", (0.0, 0.0))]
-    return np.array([*edges, *drawn])
+    return np.array([*itertools.product(loads, [0.0, 1.0, 1000.0]), *drawn])
 
 
 def at_every_point(name, measures):
@@ -56,7 +38,7 @@ def at_every_point(name, measures):
     together = measure(lambda self: measures(self))
 
     def total(x, unit):
-        found = together(MODELS[name](*x, unit))
+        found = together(WHOLE_MODELS[name].make(Point(*x, unit)))
         return sum(jnp.sum(jnp.where(jnp.isinf(value), 0.0, value)) for value in found.values()), found
 
     run = jax.vmap(jax.vmap(jax.grad(total, has_aux=True), (None, 0)), (0, None))
@@ -70,19 +52,18 @@ def at_every_point(name, measures):
     return found
 
 
-def in_units(name, values):
-    power = 1 if "quantile" in name or (name.startswith("mean") and "_in_" not in name) else -(name == "throughput")
+def in_units(values, power=1):
     return np.moveaxis(np.moveaxis(values, 1, -1) / UNITS**power, -1, 1)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", WHOLE_MODELS)
 def test_means(name):
     found = at_every_point(name, lambda queue: {m: getattr(queue, m)() for m in SCALARS if hasattr(queue, m)})
     loads = points(name)[:, 0]
     usual = np.abs(loads - 1) > 1e-3
     for key, values in found.items():
         assert not key.startswith("prob") or values.max() <= 1 + 1e-12, key
-        scaled = in_units(key, values)
+        scaled = in_units(values, SCALARS[key])
         assert_close(scaled[usual], np.repeat(scaled[usual, :1], 3, 1), 1e-7, 1e-14)
         # In heavy traffic the departures' SCV is a small difference of terms as large as the arrivals' SCV.
         assert_close(scaled[loads < 1], np.repeat(scaled[loads < 1, :1], 3, 1), 1e-5, 1e-3 if "scv" in key else 1e-14)
@@ -93,7 +74,10 @@ def test_means(name):
     assert np.all(found["mean_wait"] <= found["mean_sojourn"])
 
 
-@pytest.mark.parametrize("name", ["MG1", "GIM1", "MMc", *map(long, ["MMcK", "ErlangA", "GIMc", "GIG1", "G/G/1"])])
+@pytest.mark.parametrize(
+    "name",
+    [long(name) if row.costly else name for name, row in WHOLE_MODELS.items() if hasattr(row.example, "wait_sf")],
+)
 def test_waiting_laws(name):
     p = np.array([0.0, 0.5, 0.9, 0.9999])
 
@@ -106,7 +90,7 @@ def test_waiting_laws(name):
     assert np.all(quantiles[..., 1:] >= quantiles[..., :-1])
     assert_close(found["tail"][stable], np.minimum(1 - p, found["prob_wait"][stable][:, None]), 1e-5, 1e-14)
     usual = np.abs(points(name)[:, 0] - 1) > 1e-3
-    scaled = in_units("quantile", quantiles)[usual]
+    scaled = in_units(quantiles)[usual]
     assert_close(scaled, np.repeat(scaled[:, :1], 3, 1), 1e-5, 1e-12)
 
 
@@ -116,7 +100,7 @@ def test_finite_time_and_the_number_present():
         return {"mean_wait_at": queue.mean_wait_at(t), "prob": queue.prob_empty_at(t), "pmf": queue.number_pmf(4)}
 
     found = at_every_point("MG1", measures)
-    waits, loads = in_units("mean_wait_at", found["mean_wait_at"]), points("MG1")[:, :1, None]
+    waits, loads = in_units(found["mean_wait_at"]), points("MG1")[:, :1, None]
     assert np.all(np.diff(waits) >= -1e-8 * waits[..., 1:])
     assert_close(waits[..., :2], loads * [0.0, 1e-9] + 0 * waits[..., :2], 1e-7)
     assert np.all(np.diff(found["prob"]) <= 1e-9)

@@ -25,7 +25,10 @@ def _with_rule(fn: Callable[..., Any]) -> Callable[..., Any]:
     def with_slopes(moving: list[int], *args: Array) -> tuple[Any, list[Any]]:
         found = []
         for i in moving:
-            along = lambda x, i=i: fn(*args[:i], x, *args[i + 1 :])
+
+            def along(x: Array, i: int = i) -> Any:
+                return fn(*args[:i], x, *args[i + 1 :])
+
             found.append(jax.jvp(along, (args[i],), (jnp.ones_like(args[i]),)))
         return found[0][0], [slope for _, slope in found]
 

@@ -124,7 +124,10 @@ def traced_rule(step: JaxprEqn) -> Any:
     body = step.params["call_jaxpr"].jaxpr
     steps = [step.replace(invars=[*inputs], outvars=outputs)]
     alone = Jaxpr([], inputs, outputs, steps, step.effects, body.debug_info.with_unknown_names())
-    is_inexact = lambda value: jnp.issubdtype(value.dtype, jnp.inexact)
+
+    def is_inexact(value: Any) -> bool:
+        return jnp.issubdtype(value.dtype, jnp.inexact)
+
     moving = [i for i in range(step.params["num_consts"], len(inputs)) if is_inexact(inputs[i].aval)]
 
     def derivative(*values: Array) -> Any:

@@ -21,8 +21,8 @@ from .loops import along, linearised, moving_leaves, reversible_while
 
 # The aliasing error is exp(-_DAMPING) and rounding errors grow by exp(_DAMPING / 2): this balances them.
 _DAMPING = 23.0
-_BLOCK = 32
-_AVERAGED = 15
+# One block, with its last 15 partial sums averaged, settles a smooth function.
+_BLOCK, _AVERAGED = 32, 15
 # A fade over fewer terms than this is too abrupt to be accurate.
 _SHORTEST_FADE = 128
 # A faded series has this many terms unless it needs more, as it does beside a kink, and at most `_MOST_TERMS`.
@@ -43,7 +43,7 @@ def _euler_weights(plain: int) -> np.ndarray:
 _WEIGHTS = _euler_weights(_BLOCK - _AVERAGED - 1)
 # A block's plain sum, its tapered sum, and two estimates of the taper's error.
 _SUMS = np.stack([np.ones(_BLOCK), _WEIGHTS, *(_WEIGHTS - _euler_weights(_BLOCK - _AVERAGED - n) for n in (2, 4))])
-_FADE_RATE = 24.0
+_FADE_RATE = 24.0  # at which the fade is 1 and 0, to rounding, at the two ends of an octave
 
 
 def _fade(position: ArrayLike) -> Array:

@@ -222,8 +222,13 @@ def _parts(model: Parametric) -> list[Parametric]:
 
 def _map_parts(fn: Callable[[Parametric], Any], model: Parametric) -> dict[str, Any]:
     """The fields of `model`, with `fn` applied to the laws and models in them."""
-    is_part = lambda node: isinstance(node, Parametric)
-    apply = lambda node: fn(node) if is_part(node) else node
+
+    def is_part(node: Any) -> bool:
+        return isinstance(node, Parametric)
+
+    def apply(node: Any) -> Any:
+        return fn(node) if is_part(node) else node
+
     return {
         name: jax.tree.map(apply, value, is_leaf=is_part) if any(map(is_part, _children(value))) else value
         for name, value in model.__dict__.items()

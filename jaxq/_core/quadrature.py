@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_BLOCK = 8192
+_BLOCK = 8192  # points at a time, which times a few dozen values of `s` fit the cache
 
 
 @functools.cache

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_SEGMENT = 128
+_SEGMENT = 128  # steps between checkpoints: about the square root of the longest recursion
 
 
 def renewal(inflow: Array, kernel: Callable[[Array], Array], divisors: Array) -> tuple[Array, Array]:

@@ -12,6 +12,8 @@ from .elementary import reciprocal
 from .guards import in_any_scenario, nan_unless
 
 _EPSILON = float(jnp.finfo(jnp.float64).eps)
+# A Newton step must be this much shorter than the last, or it is gaining less than bisection would.
+_CONTRACTION = 0.7
 
 
 class Root(NamedTuple):
@@ -58,7 +60,10 @@ def find_root(
 
     def is_done(state: _State) -> Array:
         if is_complex:
-            norm = lambda z: z.real**2 + z.imag**2
+
+            def norm(z: Array) -> Array:
+                return z.real**2 + z.imag**2
+
             return norm(state.step) <= tolerance**2 * norm(state.x)
         size, scale = jnp.abs(state.step), jnp.abs(state.x)
         collapsed = (state.upper - state.lower <= 4 * _EPSILON * scale) & ~jnp.isnan(size)
@@ -106,7 +111,7 @@ def _real_move(state: _State) -> _State:
     x, step = state.x, state.step
     lower = jnp.where(step > 0, x, state.lower)
     upper = jnp.where(step < 0, x, state.upper)
-    newton = (x + step > lower) & (x + step < upper) & (jnp.abs(step) <= 0.7 * state.last_step)
+    newton = (x + step > lower) & (x + step < upper) & (jnp.abs(step) <= _CONTRACTION * state.last_step)
     moved = jnp.where(newton | jnp.isnan(step), x + step, split_bracket(lower, upper))
     return state._replace(x=moved, lower=lower, upper=upper, last_step=jnp.where(newton, jnp.abs(step), jnp.inf))
 
@@ -115,7 +120,10 @@ def split_bracket(lower: Array, upper: Array) -> Array:
     """A point inside a bracket, which may be open-ended or span many orders of magnitude."""
     middle = jnp.where(lower > 0, jnp.sqrt(jnp.abs(lower * upper)), 0.5 * lower + 0.5 * upper)
     middle = jnp.where(lower == 0, upper / 8, middle)
-    reach = lambda end: end + jnp.where(end == 0, 1.0, 3 * jnp.abs(end))
+
+    def reach(end: Array) -> Array:
+        return end + jnp.where(end == 0, 1.0, 3 * jnp.abs(end))
+
     return jnp.where(upper == jnp.inf, reach(lower), jnp.where(lower == -jnp.inf, -reach(-upper), middle))
 
 

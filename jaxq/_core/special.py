@@ -8,6 +8,8 @@ from jax import Array
 from .derivatives import by_slopes
 from .elementary import ATANH_TAIL, exp, log, polynomial, reciprocal
 
+# Series are used within these radii, where their terms reach rounding. Outside, subtracting loses under two digits.
+_EXP_RADIUS, _LOG_RADIUS = 0.4, 0.3
 _EXP_TAIL = tuple((-1) ** k / math.factorial(k + 2) for k in range(14))
 
 
@@ -18,7 +20,7 @@ def _is_within(z: Array, radius: float) -> Array:
 @by_slopes
 def exp_ratios(w: Array) -> tuple[Array, Array, Array]:
     """`exp(-w)`, `(1 - exp(-w)) / w` and `(exp(-w) - 1 + w) / w^2`."""
-    small = _is_within(w, 0.4)
+    small = _is_within(w, _EXP_RADIUS)
     near, inverse = jnp.where(small, w, 0.0), reciprocal(jnp.where(small, 1.0, w))
     value = exp(-w)
     series = polynomial(_EXP_TAIL, near)
@@ -29,7 +31,7 @@ def exp_ratios(w: Array) -> tuple[Array, Array, Array]:
 @by_slopes
 def log_ratios(z: Array) -> tuple[Array, Array]:
     """`log(1 + z) / z` and `(z - log(1 + z)) / z^2`."""
-    small = _is_within(z, 0.3)
+    small = _is_within(z, _LOG_RADIUS)
     near, far = jnp.where(small, z, 0.0), jnp.where(small, 1.0, z)
     inverse = reciprocal(jnp.where(small, 2 + z, z))
     y = near * inverse

@@ -13,5 +13,8 @@ def student_quantile(p: ArrayLike, freedom: int) -> Array:
     if freedom > 10**6:
         return ndtri(p)
     frozen = lax.stop_gradient(jnp.asarray(p))
-    tail = lambda t: betainc(freedom / 2, 0.5, freedom / (freedom + t * t)) / 2
+
+    def tail(t: Array) -> Array:
+        return betainc(freedom / 2, 0.5, freedom / (freedom + t * t)) / 2
+
     return find_root(lambda t: jnp.log((1 - frozen) / tail(t)), ndtri(frozen), 0.0).or_nan

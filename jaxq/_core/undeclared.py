@@ -31,7 +31,9 @@ def with_real_leaves(law: Any, names: list[str], labels: list[Label]) -> dict[st
         labels += labels_of(name, getattr(law, name))
         object.__setattr__(law, name, _map(_widened, getattr(law, name)))
 
-    says_float = lambda name: "float" in str(fields[name].type)
+    def says_float(name: str) -> bool:
+        return "float" in str(fields[name].type)
+
     reals: dict[str, Any] = {}
     with_integers = [name for name in names if any(map(_is_integer, _leaves(getattr(law, name))))]
     for name in with_integers:
@@ -94,7 +96,10 @@ def _as_type(leaf: Any, dtype: Any) -> Any:
 def _real_powers(law: Any, changes: dict[str, Any]) -> int | None:
     """How many real powers the law's transform and moments take with these changes; None if they then fail."""
     leaves, tree = jax.tree.flatten(law._with(changes))
-    is_number = lambda leaf: isinstance(leaf, float | np.ndarray | np.generic | jax.Array)
+
+    def is_number(leaf: Any) -> bool:
+        return isinstance(leaf, float | np.ndarray | np.generic | jax.Array)
+
     with jax.enable_x64(True):
         typed = [jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) if is_number(x) else x for x in leaves]
         return _trial(tree, tuple(typed))

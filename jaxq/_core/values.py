@@ -13,12 +13,12 @@ import numpy as np
 _HASHED = 16
 
 
-class _Lent(np.ndarray):
-    """A read-only view on which `x *= 2` makes a new array, as it does on a JAX array or a number."""
+class _Frozen(np.ndarray):
+    """A read-only array on which `x *= 2` makes a new array, as it does on a JAX array or a number."""
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         (target, *others) = options.pop("out", (None,))
-        if target is inputs[0] and isinstance(target, _Lent) and not target.flags.writeable:
+        if target is inputs[0] and isinstance(target, _Frozen) and not target.flags.writeable:
             target = None
         if target is not None or others:
             options["out"] = tuple(map(_plain, (target, *others)))
@@ -32,23 +32,23 @@ class _Lent(np.ndarray):
 
 
 def _plain(value: Any) -> Any:
-    return value.view(np.ndarray) if isinstance(value, _Lent) else value
+    return value.view(np.ndarray) if isinstance(value, _Frozen) else value
 
 
 def is_frozen(value: Any) -> bool:
     """Whether `value` is a NumPy array that can be written neither directly nor through another."""
-    return type(value) is np.ndarray and not value.flags.writeable and value.flags.owndata
+    return type(value) is _Frozen and isinstance(value.base, np.ndarray) and not value.base.flags.writeable
 
 
 def frozen(value: Any) -> Any:
     """`value` with its NumPy arrays made read-only copies, and those of one number made scalars."""
-    value = _plain(value)
-    if type(value) is np.ndarray and value.dtype.kind in "biufc":
+    if type(value) in (np.ndarray, _Frozen) and value.dtype.kind in "biufc":
         if value.ndim == 0:
             return value[()]
         if not is_frozen(value):
-            value = value.copy()
+            value = np.array(value)
             value.flags.writeable = False
+            return value.view(_Frozen)
     return value
 
 
@@ -77,7 +77,7 @@ class _Field:
         value = instance.__dict__.get(self._name, self._in_class)
         if value is dataclasses.MISSING:
             raise AttributeError(self._name)
-        return value.view(_Lent) if type(value) is np.ndarray else value
+        return value
 
 
 if TYPE_CHECKING:

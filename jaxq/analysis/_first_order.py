@@ -18,12 +18,19 @@ from .results import Status
 # One run of L-BFGS-B can mend a scale by several orders of magnitude.
 _RESCALINGS = 8
 
+# Gradients alone give about six digits. An Optax optimiser goes on to `_MARGIN` times better, since it wobbles.
+_STATIONARY, _MARGIN = 1e-6, 100
+# A variable near 0 is measured against this share of its typical size.
+_LEAST_SIZE = 1e-3
+# A step that is still outside the domain at this share of its length is not taken.
+_SHORTEST_STEP = 1e-12
+
 
 def _is_stationary(x: Array, value: Array, gradient: Array, box: Box, typical: Array, first: Array) -> Array:
     """Whether a relative change in any free variable changes the cost by a millionth as much, or less."""
     free = ~(((x <= box.lower) & (gradient > 0)) | ((x >= box.upper) & (gradient < 0)))
-    effect = jnp.where(free, jnp.abs(gradient), 0.0) * jnp.maximum(jnp.abs(x), 1e-3 * typical)
-    return jnp.max(effect) <= 1e-6 * jnp.maximum(jnp.abs(value), 1e-6 * jnp.abs(first))
+    effect = jnp.where(free, jnp.abs(gradient), 0.0) * jnp.maximum(jnp.abs(x), _LEAST_SIZE * typical)
+    return jnp.max(effect) <= _STATIONARY * jnp.maximum(jnp.abs(value), _STATIONARY * jnp.abs(first))
 
 
 def _verdict(cost: Cost, x: Array, box: Box, typical: Array, first: Array, restarted: Array) -> Descent:
@@ -46,7 +53,7 @@ def lbfgsb(cost: Cost, x0: Array, box: Box, max_steps: int, restarted: Array) ->
         from jaxopt import LBFGSB
 
     def descend(x: Array, value: Array) -> Array:
-        size, unit = jnp.maximum(jnp.abs(x), 1e-3 * typical), typical_size(value)
+        size, unit = jnp.maximum(jnp.abs(x), _LEAST_SIZE * typical), typical_size(value)
 
         def scaled(y: Array) -> Array:
             # Its line search interpolates, which an infinite cost would spoil.
@@ -126,7 +133,9 @@ def with_optax(
     max_steps: int,
     restarted: Array,
 ) -> Descent:
-    flatten = lambda tree: ravel_pytree(tree)[0]
+    def flatten(tree: Any) -> Array:
+        return ravel_pytree(tree)[0]
+
     typical = typical_size(x0)
 
     def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -135,10 +144,13 @@ def with_optax(
         first = jnp.where(count == 0, value, first)
         updates, memory = optimiser.update(unravel(gradient), memory, unravel(x), value, lambda p: cost(flatten(p)))
         step = box.clip(x + flatten(updates)) - x
-        outside = lambda length: ~(cost(x + length * step) < jnp.inf) & (length > 1e-12)
+
+        def outside(length: Array) -> Array:
+            return ~(cost(x + length * step) < jnp.inf) & (length > _SHORTEST_STEP)
+
         length = lax.while_loop(outside, lambda length: length / 4, jnp.array(1.0))
-        done = _is_stationary(x, value, 100 * gradient, box, typical, first) | ~(first < jnp.inf)
-        x = jnp.where(done | (length <= 1e-12), x, box.clip(x + length * step))
+        done = _is_stationary(x, value, _MARGIN * gradient, box, typical, first) | ~(first < jnp.inf)
+        x = jnp.where(done | (length <= _SHORTEST_STEP), x, box.clip(x + length * step))
         return x, memory, first, done, count + 1
 
     start = x0, optimiser.init(unravel(x0)), jnp.zeros(()), jnp.array(False), jnp.array(0)

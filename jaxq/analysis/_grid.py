@@ -141,7 +141,9 @@ def _scenario(fn: Staged, grad: bool, *xs: Array) -> list[tuple[Key, Array]]:
     found: list[tuple[Key, Array]] = [((name, None), value) for name, value in everything.items()]
     for name in values:
         # Each variable apart, so that an infinite or NaN one cannot spoil another's derivatives.
-        only = lambda *xs, name=name: fn(*xs)[name]
+        def only(*xs: Array, name: str = name) -> Array:
+            return fn(*xs)[name]
+
         if len(values) == 1 and values[name].ndim == 0:
             slopes = pull_back({name: jnp.ones_like(values[name])})
         else:

@@ -18,6 +18,15 @@ Cost = Callable[[Array], Array]
 _REACH = 10.0
 # Measures that come from an inversion are this noisy, relatively. Smaller changes of cost mean nothing.
 _NOISE = 1e-10
+# A variable near 0 is measured against this share of its typical size.
+_LEAST_SIZE = 1e-6
+# In the scaled Hessian, whose diagonal is 1: an eigenvalue that is rounding, and one that is truly negative.
+_ZERO_CURVATURE, _NEGATIVE_CURVATURE = 1e-12, -1e-7
+# A step must gain this share of what its slope promises (Armijo's rule). It is halved down to `_SHORT_STEP`, and
+# then cut faster, as far as `_SHORTEST_STEP`: beside a pole the right length can be tiny.
+_ENOUGH_GAIN, _SHORT_STEP, _SHORTEST_STEP = 1e-4, 1e-2, 1e-30
+# Relative steps: one that only changes the last digits, and one so short that noise may be why it gains nothing.
+_LAST_DIGITS, _NOISY_STEP = 1e-14, 1e-6
 
 
 class Box(NamedTuple):
@@ -48,21 +57,24 @@ def typical_size(x: Array) -> Array:
 
 
 def variable_sizes(x: Array, typical: Array) -> Array:
-    return jnp.maximum(jnp.abs(x), 1e-6 * typical)
+    return jnp.maximum(jnp.abs(x), _LEAST_SIZE * typical)
 
 
 def _positive_solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
     """Solve with the eigenvalues made positive. Also gives a direction of negative curvature, or zeros."""
 
     def by_eigenvalues(values: Array, vectors: Array) -> tuple[Array, Array]:
-        weights = jnp.sum(vectors * vector[:, None], axis=0) / jnp.maximum(jnp.abs(values), 1e-12)
-        return jnp.sum(vectors * weights, axis=1), jnp.where(values[0] < -1e-7, vectors[:, 0], 0.0)
+        weights = jnp.sum(vectors * vector[:, None], axis=0) / jnp.maximum(jnp.abs(values), _ZERO_CURVATURE)
+        return jnp.sum(vectors * weights, axis=1), jnp.where(values[0] < _NEGATIVE_CURVATURE, vectors[:, 0], 0.0)
 
     if len(vector) == 1:
         return by_eigenvalues(matrix[0], jnp.ones((1, 1)))
     solution = cho_solve((jnp.linalg.cholesky(matrix), True), vector)
     indefinite = ~jnp.all(jnp.isfinite(solution)) & jnp.all(jnp.isfinite(matrix))
-    repair = lambda: by_eigenvalues(*jnp.linalg.eigh(jnp.where(indefinite, matrix, jnp.eye(len(vector)))))
+
+    def repair() -> tuple[Array, Array]:
+        return by_eigenvalues(*jnp.linalg.eigh(jnp.where(indefinite, matrix, jnp.eye(len(vector)))))
+
     return replace_where(indefinite, repair, (solution, jnp.zeros_like(vector)))
 
 
@@ -82,7 +94,10 @@ def _direction(x: Array, gradient: Array, hessian: Array, box: Box, size: Array)
     step = jnp.where(held, box.clip(x - solution / scale) - x, -solution / scale)
     step /= jnp.maximum(jnp.max(jnp.abs(step) / (_REACH * size)), 1.0)
     bend = bend / scale / typical_size(jnp.max(jnp.abs(bend / scale) / size))
-    moves = lambda d: jnp.sum(jnp.abs(box.clip(x + d) - x) / size)
+
+    def moves(d: Array) -> Array:
+        return jnp.sum(jnp.abs(box.clip(x + d) - x) / size)
+
     flat = jnp.all((gradient == 0) & (hessian == 0)) & ~jnp.all(held)
     return step, jnp.where(moves(bend) >= moves(-bend), bend, -bend), flat
 
@@ -97,10 +112,12 @@ def _line_search(
         predicted = jnp.sum(gradient * (trial - x))
         noise = _NOISE * jnp.abs(value)
         unresolvable = (length == 1) & (jnp.abs(predicted) <= noise) & (predicted < 0) & (new <= value + noise)
-        good = (new < value + 1e-4 * jnp.minimum(predicted, 0.0)) | unresolvable
-        return trial, new, good, length * jnp.where(length < 1e-2, 0.2, 0.5)
+        good = (new < value + _ENOUGH_GAIN * jnp.minimum(predicted, 0.0)) | unresolvable
+        return trial, new, good, length * jnp.where(length < _SHORT_STEP, 0.2, 0.5)
 
-    searching = lambda state: ~state[2] & (state[3] > 1e-30) & (jnp.any(state[0] != x) | (state[3] == 1))
+    def searching(state: tuple[Any, ...]) -> Array:
+        return ~state[2] & (state[3] > _SHORTEST_STEP) & (jnp.any(state[0] != x) | (state[3] == 1))
+
     trial, new, good, _ = lax.while_loop(searching, attempt, (x, value, jnp.array(False), jnp.array(1.0)))
     return jnp.where(good, trial, x), jnp.where(good, new, value), good
 
@@ -142,11 +159,11 @@ def newton(cost: Cost, x: Array, box: Box, typical: Array, max_steps: int, toler
         saddle = jnp.any(bend != 0)
         # Beside a pole the step is short too, but the gain is as large as the cost.
         small = ((length <= tolerance) & (gain <= jnp.maximum(tolerance**2, 1e-12) * jnp.abs(value))) | (
-            (length <= 1e-14) & (gain <= 1e-3 * jnp.abs(value) + 1e-9 * jnp.abs(start_value))
+            (length <= _LAST_DIGITS) & (gain <= 1e-3 * jnp.abs(value) + 1e-9 * jnp.abs(start_value))
         )
         step = select([outside, small & saddle], [0.0, bend], step)
         new_x, new_value, moved = _line_search(cost, x, value, gradient, step, box)
-        at_noise = ~moved & (length <= 1e-6) & (gain <= _NOISE * (jnp.abs(value) + jnp.abs(start_value)))
+        at_noise = ~moved & (length <= _NOISY_STEP) & (gain <= _NOISE * (jnp.abs(value) + jnp.abs(start_value)))
         status = select(
             [
                 outside,

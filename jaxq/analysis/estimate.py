@@ -20,6 +20,8 @@ from ..distributions.empirical import Empirical
 from ._limits import delta_limits, is_finer_than, percentile_limits, studentised_limits
 
 _FEW = 30
+# Resamples run side by side, as many as hold this many observations, which fit the cache.
+_AT_ONCE = 2000
 # Values that differ by less than this share are the same.
 _ROUNDING = 1e-13
 # Resamples for the delta method, where it has no slope to go by.
@@ -157,7 +159,7 @@ def _resample(fn: Staged, data: list[Array], key: Array, resamples: int) -> tupl
         weights = [jnp.zeros(len(picks)).at[picks].add(1.0) / len(picks) for picks in _picks(data, key, index)]
         return _value_and_stderr(fn, data, weights)
 
-    batch = min(max(1, 2000 // sum(map(len, data))), resamples + 1)
+    batch = min(max(1, _AT_ONCE // sum(map(len, data))), resamples + 1)
     indices = jnp.arange(-(-(resamples + 1) // batch) * batch).reshape(-1, batch)
     values, stderrs = (x.reshape(-1, *x.shape[2:])[: resamples + 1] for x in lax.map(jax.vmap(run), indices))
     return jnp.moveaxis(values, 0, -1), jnp.moveaxis(stderrs, 0, -1)

@@ -151,7 +151,9 @@ def _flat_edge(gap: Gap, root: Array, end: Array, reach: Array) -> _Edge:
 def _solve(fn: Staged, target: Array, lower: Array, upper: Array) -> Solution:
     def gap(fn: Staged, target: Array, x: Array) -> Array:
         # Bounded, and nearly linear beside the pole that a wait has at utilization 1.
-        relative = lambda value, target: (value - target) / jnp.where(target == 0, 1.0, abs(value) + abs(target))
+        def relative(value: Array, target: Array) -> Array:
+            return (value - target) / jnp.where(target == 0, 1.0, abs(value) + abs(target))
+
         value = fn(x)
         return guarded(~jnp.isinf(value), relative, value, target, otherwise=jnp.sign(lax.stop_gradient(value)))
 

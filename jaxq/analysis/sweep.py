@@ -75,7 +75,10 @@ def _sweep(
     parts = []
     for values in itertools.product(*(axes[name].ravel().tolist() for name in outer)):
         fixed = dict(zip(outer, values, strict=True))
-        call = lambda *xs, fixed=fixed: _variables(fn(**fixed, **dict(zip(inner, xs, strict=True))))
+
+        def call(*xs: jax.Array, fixed: dict[str, Any] = fixed) -> dict[str, jax.Array]:
+            return _variables(fn(**fixed, **dict(zip(inner, xs, strict=True))))
+
         staged, shapes = stage(call, *[jax.ShapeDtypeStruct((), float)] * len(inner))
         parts.append(evaluate_grid(staged, [axes[name].ravel().astype(float) for name in inner], grad, progress))
     if not parts:

@@ -27,6 +27,10 @@ _MOST_SERVERS = 2**52
 # Swaps are tried among this many of the best single moves in each direction.
 _CANDIDATES = 16
 _MOVES_A_NODE = 50
+# A relaxed optimum this little above a whole number is that number, to the accuracy of the search.
+_WHOLE = 1e-6
+# Relative differences that are rounding: in a constraint, and in a cost.
+_LIMIT_ROUNDING, _COST_ROUNDING = 1e-14, 1e-13
 
 
 def fewest_servers(
@@ -184,7 +188,7 @@ def allocate_servers(
         outside = ~(cost < np.inf) | np.isnan(excess) | np.any((points < low.ravel()) | (points > high.ravel()), axis=1)
         return np.where(outside, np.inf, cost), np.where(outside, np.inf, excess)
 
-    rounded = np.ceil(np.clip(relaxed.x, -_MOST_SERVERS, _MOST_SERVERS) - 1e-6)
+    rounded = np.ceil(np.clip(relaxed.x, -_MOST_SERVERS, _MOST_SERVERS) - _WHOLE)
     x = _descend(assess, np.clip(rounded, low, high).ravel())
     value, excess = (float(found[0]) for found in assess(x[None]))
     gap = value - float(relaxed.value) if relaxed.converged and excess == 0 else np.nan
@@ -198,7 +202,9 @@ def _assess(problem: Staged, points: Array) -> tuple[Array, Array]:
         # A sum of prices that is over its budget by rounding alone is within it.
         sizes = jax.jvp(lambda x: problem(x)[1], (x,), (x,))[1]
         over = jax.tree.map(
-            lambda g, size: jnp.where(g <= 1e-14 * jnp.abs(size), 0.0, jnp.maximum(g, 0.0)).sum(), limits, sizes
+            lambda g, size: jnp.where(g <= _LIMIT_ROUNDING * jnp.abs(size), 0.0, jnp.maximum(g, 0.0)).sum(),
+            limits,
+            sizes,
         )
         return jnp.sum(cost), sum(jax.tree.leaves(over), jnp.zeros(()))
 
@@ -220,7 +226,7 @@ def _descend(assess: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], x: n
                 better = excesses < excess
                 score = (costs[better] - min(cost, 1e300)) / (min(excess, 1e300) - excesses[better])
             else:
-                better = (excesses == 0) & (costs < cost - 1e-13 * abs(cost))
+                better = (excesses == 0) & (costs < cost - _COST_ROUNDING * abs(cost))
                 score = costs[better]
             if better.any():
                 x = x + moves[better][np.argmin(score)]

@@ -68,7 +68,10 @@ class SigmaBounds(Parametric):
             excess = clip_rounding(self.m1 * self.m3 / self.m2**2 - 1)
             points, probs = two_point_law(self.m1, jnp.where(scv > 1e-13, scv, 1.0), excess)
             best = GIM1(Empirical(jnp.where(scv > 1e-13, points, self.m1), probs), self.service_rate)
-        error = lambda best, regular, scv: clip_rounding((1 + scv) * best / regular - 1)
+
+        def error(best: Array, regular: Array, scv: Array) -> Array:
+            return clip_rounding((1 + scv) * best / regular - 1)
+
         shares = best._prob_no_wait(), regular._prob_no_wait()
         high = (regular.sigma() + scv) / (1 + scv)
         return best.sigma(), high, guarded(regular._is_stable(), error, *shares, scv, otherwise=0.0)

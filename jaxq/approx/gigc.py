@@ -3,17 +3,30 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.domains import positive
-from .._core.guards import guarded, plus, ratio, times
-from .._core.measure import measure
-from .._core.parameters import Real, parameter
-from ..distributions.base import Distribution, distribution
-from ..queues.base import Queue
+from ..extend import (
+    Distribution,
+    Path,
+    Real,
+    Sizes,
+    distribution,
+    guarded,
+    measure,
+    parameter,
+    plus,
+    positive,
+    ratio,
+    serve_in_order,
+    simulation,
+    times,
+)
+from ..queues._methods.paths import tails
+from ..queues._methods.paths.runs import draw_customers
+from ..queues.base import UnlimitedRoom
 from ..queues.mmc import MMc
 from .klb import wait_factor
 
 
-class GIGc(Queue):
+class GIGc(UnlimitedRoom):
     """Many servers from two moments of each law: M/M/c's wait times `(ca^2 + cs^2) / 2`.
 
     That is Allen and Cunneen's formula. It is multiplied by Kraemer and Langenbach-Belz's factor, so with one
@@ -31,12 +44,12 @@ class GIGc(Queue):
     @measure
     def utilization(self) -> Array:
         """The offered load a server. It may exceed 1."""
-        return times(self._entry_rate(), self._mean_service() / self.servers)
+        return times(self.entry_rate(), self.mean_service() / self.servers)
 
     @measure
     def throughput(self) -> Array:
         """The rate of departures: the arrival rate, or the most that the servers can do."""
-        return jnp.minimum(self._entry_rate(), ratio(self.servers, self._mean_service()))
+        return jnp.minimum(self.entry_rate(), ratio(self.servers, self.mean_service()))
 
     @measure
     def mean_wait(self) -> Array:
@@ -44,11 +57,23 @@ class GIGc(Queue):
             markovian = mean * MMc(load * servers, 1.0, servers).mean_wait()
             return times(markovian, times(plus(ca, cs) / 2, wait_factor(load, ca, cs)))
 
-        laws = self._mean_service(), self.servers, self.arrivals._scv(), self.service._scv()
+        laws = self.mean_service(), self.servers, self.arrivals._scv(), self.service._scv()
         return guarded(self._is_stable(), wait, self.utilization(), *laws)
 
-    def _entry_rate(self) -> Array:
+    def entry_rate(self) -> Array:
         return ratio(1.0, self.arrivals._moment(1))
 
-    def _mean_service(self) -> Array:
+    def mean_service(self) -> Array:
         return self.service._moment(1)
+
+    @simulation(jumps=None)
+    def _run(self, key: Array, sizes: Sizes) -> Path:
+        gaps, services = draw_customers(key, sizes.customers, self.arrivals, self.service)
+        return serve_in_order(gaps, services, sizes, self.servers)
+
+    def _tails(self, draws: Array) -> dict[str, tails.Index]:
+        own = tails.of_law(self.service, draws)
+        return tails.of_queue(own, tails.with_spare_servers(own, self.servers * self._slack()))
+
+    def _may_wait(self) -> Array | bool:
+        return self.service._traits().high > self.servers * self.arrivals._traits().low

@@ -3,17 +3,20 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.guards import guarded, ratio, times
 from .._core.parameters import converted
-from ..distributions.base import Distribution, distribution
 from ..distributions.batch import BatchLaw, as_batch
-from ..queues.batch import BatchServer, Merged, two_moment_wait
+from ..extend import Distribution, Path, Sizes, distribution, guarded, ratio, serve_in_order, simulation, times
+from ..queues._methods.identities.batches import BatchServer, Merged, two_moment_wait
+from ..queues._methods.paths.runs import draw_customers, in_batches
 
 
 def smooth_arrivals_factor(load: Array, arrival_scv: Array, service_scv: Array) -> Array:
     """The factor in (1.3) for an arrival SCV below 1, and 1 above."""
     spread = load * (arrival_scv + service_scv)
-    factor = lambda load, ca, cs: jnp.exp(-2 * (1 - load) * (1 - ca) ** 2 / (3 * load * (ca + cs)))
+
+    def factor(load: Array, ca: Array, cs: Array) -> Array:
+        return jnp.exp(-2 * (1 - load) * (1 - ca) ** 2 / (3 * load * (ca + cs)))
+
     limit = jnp.where((arrival_scv < 1) & (spread <= 1e-100), 0.0, 1.0)
     applies = (arrival_scv < 1) & (spread > 1e-100) & (spread < jnp.inf)
     return guarded(applies, factor, load, arrival_scv, service_scv, otherwise=limit)
@@ -21,7 +24,10 @@ def smooth_arrivals_factor(load: Array, arrival_scv: Array, service_scv: Array) 
 
 def wait_factor(load: Array, ca: Array, cs: Array) -> Array:
     """The factor in (1.3), for the SCVs `ca` of the arrivals and `cs` of the service."""
-    bursty = lambda load, ca, cs: jnp.exp(-(1 - load) * (ca - 1) / (ca + 4 * cs))
+
+    def bursty(load: Array, ca: Array, cs: Array) -> Array:
+        return jnp.exp(-(1 - load) * (ca - 1) / (ca + 4 * cs))
+
     return guarded((ca > 1) & (ca + cs < jnp.inf), bursty, load, ca, cs, otherwise=smooth_arrivals_factor(load, ca, cs))
 
 
@@ -62,3 +68,11 @@ class KLB(BatchServer):
     def _batches(self) -> tuple[Distribution, Array, Array, Array]:
         singly = jnp.ones(()), jnp.ones(()), jnp.zeros(())
         return self.service, *(singly if self.batch is None else self.batch._summary())
+
+    @simulation(jumps=None)
+    def _run(self, key: Array, sizes: Sizes) -> Path:
+        gaps, services = draw_customers(key, sizes.customers, self.arrivals, self.service)
+        return serve_in_order(gaps if self.batch is None else in_batches(key, gaps, self.batch), services, sizes)
+
+    def _may_wait(self) -> Array | bool:
+        return self.batch is not None or self.service._traits().high > self.arrivals._traits().low

@@ -97,7 +97,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: list[str] | None = None) -> int:
     options = vars(_parser().parse_args(argv))
-    given = lambda fn: {name: options[name] for name in inspect.signature(fn).parameters if name in options}
+
+    def given(fn: Any) -> dict[str, Any]:
+        return {name: options[name] for name in inspect.signature(fn).parameters if name in options}
+
     if options["arrival_rate"] is not None and options["arrival"] is None:
         options["arrival"] = False
     try:
@@ -111,11 +114,10 @@ def main(argv: list[str] | None = None) -> int:
     if options["json"]:
         print(json.dumps(result.to_dict(), indent=2, allow_nan=False))
     elif sys.stdout.isatty():
-        from rich.console import Console
-
         from ..planning.report import as_renderable
+        from ..planning.text import show
 
-        Console(width=min(Console().width, 110)).print(as_renderable(result))
+        show(as_renderable(result))
     else:
         print(result)
     return 0

@@ -28,6 +28,11 @@ _WORST_ERROR = 1e-6
 _ALMOST_ZERO = np.array([1e-30, 1e-25])
 # How closely the transform must bear out each moment, from order 0 up. Single-precision constants pass.
 _AGREEMENT = np.array([1e-5, 1e-5, 1e-4, 1e-3, 1e-3])
+# The transform has settled on a moment when two steps move it by less than this share of its distance from the claim.
+_SETTLED = 0.01
+# Derivatives serve up to this `|s|` times m2 / m1, which for a heavy tail is taken as `_HEAVY` means. Beyond it the
+# subtractions lose under two digits.
+_NEAR, _HEAVY = 0.25, 100
 
 
 def _unit(law: Any) -> Array:
@@ -104,7 +109,7 @@ def transforms(law: Any, s: Array) -> tuple[Array, Array, Array]:
 def _at_one_point(law: Any, survey: _Survey, s: Array) -> tuple[Array, Array, Array]:
     m1, m2, unit = law._moment(1), law._moment(2), _unit(law)
     size, is_clean = jnp.abs(lax.stop_gradient(s)), survey.is_clean > 0
-    by_derivatives = is_clean & (size * jnp.where(jnp.isinf(m2), 100 * m1, m2 / m1) < 0.25)
+    by_derivatives = is_clean & (size * jnp.where(jnp.isinf(m2), _HEAVY * m1, m2 / m1) < _NEAR)
     by_series = ~is_clean & (size * unit <= survey.radius)
     near = by_derivatives | by_series
 
@@ -156,5 +161,5 @@ def contradictions(law: Any, order: int) -> tuple[Array, Array, Array]:
     agrees = jnp.any(distance <= _AGREEMENT[orders] * claimed, axis=0)
     doubt = jnp.where(implied > 0, wobble / jnp.minimum(distance, implied), jnp.inf)
     doubt = jnp.where(jnp.isnan(doubt), jnp.inf, doubt)
-    contradicted = ~agrees & (jnp.min(doubt, axis=0) < 0.01) & ~jnp.isinf(claimed)
+    contradicted = ~agrees & (jnp.min(doubt, axis=0) < _SETTLED) & ~jnp.isinf(claimed)
     return contradicted, implied[jnp.argmin(doubt, axis=0), orders], claimed

@@ -4,8 +4,6 @@ The contours depend on `s` and on the parameters, but by Cauchy's theorem the in
 contours, so those are held fixed when differentiating.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,6 +13,8 @@ from .._core.guards import nan_unless
 from .._core.special import exp_ratios
 from .base import Transforms
 
+# This far left of the knee, double-exponential nodes have fallen below rounding.
+_RUN_UP = 3.7
 # Halving the step squares the trapezoidal rule's error. So the whole rule is good to 1e-6 or better if every other
 # node gives this much.
 _HALF_RULE_ERROR = 1e-3
@@ -33,8 +33,8 @@ def lowered(real: Array, depth: Array, like: Array) -> Array:
 
 def stretched_nodes(knee: Array, top: Array, count: int) -> tuple[Array, Array]:
     """Nodes and log weights for an integrand that falls like `exp(v)` left of `knee`, and is gone by `top`."""
-    step = (top - knee + 3.7) / (count - 1)
-    u = step * np.arange(count) - 3.7
+    step = (top - knee + _RUN_UP) / (count - 1)
+    u = step * np.arange(count) - _RUN_UP
     return knee + u - jnp.exp(-u), jnp.log(step) + jnp.log1p(jnp.exp(-u))
 
 
@@ -54,7 +54,10 @@ def from_nodes(s: Array, mean: Array, small: Array, points: Array, log_weights: 
     near, exponent = small[..., None], s[..., None] * points
     weights = exp(log_weights - jnp.where(near, 0.0, exponent))
     value, first, second = exp_ratios(jnp.where(near, exponent, 0.0))
-    total: Callable[[Array], Array] = lambda terms: jnp.sum(weights * terms, axis=-1)
+
+    def total(terms: Array) -> Array:
+        return jnp.sum(weights * terms, axis=-1)
+
     value, inverse = checked_sum(weights * value), reciprocal(jnp.where(small, 1.0, s))
     direct = (1 - value) * inverse
     return Transforms(

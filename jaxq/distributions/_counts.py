@@ -10,6 +10,11 @@ from jax import Array, lax
 from .._core.guards import clip_rounding
 from .._core.recursions import sums_beyond
 
+# A difference of sums below this share of them is rounding.
+_ROUNDING = 2e-13
+# With eight points a term on a circle that aliases by 1e-15, rounding grows by less than a hundred times.
+_POINTS_A_TERM, _ALIASING = 8, 1e-15
+
 
 class Counts(NamedTuple):
     """Two arrays over `j = 0, 1, ...`."""
@@ -35,7 +40,7 @@ def from_pmf(pmf: Array, first: Counts, size: int) -> Counts:
         summed = sums_beyond(terms)
         # Add what lies past the last term, unless it is too small for this subtraction to tell.
         missing = total - summed[0]
-        return clip_rounding(summed + jnp.where((missing > 2e-13 * total) | (total == 0), missing, 0.0))
+        return clip_rounding(summed + jnp.where((missing > _ROUNDING * total) | (total == 0), missing, 0.0))
 
     tail = tails(pmf, first.tail)
     # The probabilities go through logarithms, in which the second derivative of a first power cancels.
@@ -47,11 +52,14 @@ def from_transform(tails: Callable[[Array], tuple[Array, Array]], rate: Array, s
 
     The error is absolute, about 1e-14.
     """
-    points = 8 * max(size, 8)
-    radius = 1e-15 ** (1 / points)
+    points = _POINTS_A_TERM * max(size, 8)
+    radius = _ALIASING ** (1 / points)
     circle = radius * np.exp(-2j * np.pi * np.arange(points // 2 + 1) / points)
     first, second = lax.map(tails, rate * (1 - circle), batch_size=min(len(circle), 512))
-    coefficients = lambda values: clip_rounding(jnp.fft.irfft(values, points)[:size] / radius ** np.arange(size))
+
+    def coefficients(values: Array) -> Array:
+        return clip_rounding(jnp.fft.irfft(values, points)[:size] / radius ** np.arange(size))
+
     return Counts(coefficients(rate * first), coefficients(rate**2 * second))
 
 

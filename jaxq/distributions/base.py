@@ -30,8 +30,18 @@ class Transforms(NamedTuple):
     second: Array  # T2 = (mean - T1) / s
 
 
+# The square of the exponential of this does not overflow.
+LARGEST_EXPONENT = 300
+
 # How smooth a law is: a sample; with atoms, or a density that jumps, away from 0; a user's own; or none of these.
 SAMPLE, KINKS, UNKNOWN, SMOOTH = range(4)
+
+
+# A law with a smaller SCV makes a queue's measures ripple. Its transform has died out at `_WIDTHS` over its standard
+# deviation, and harmonics of its mean beyond the fourth are too weak to stop an inversion early.
+_NARROW, _WIDTHS, _HARMONICS = 0.15, 6, 4
+# Values of `s` times the mean between which the transform of any density falls, even one that is infinite at 0.
+_FAR = np.array([1e30, 1e60])
 
 
 class Traits(NamedTuple):
@@ -46,7 +56,7 @@ class Traits(NamedTuple):
     @staticmethod
     def bounded_growth(high: Array) -> Array:
         """`growth` for a time of at most `high`: as far as a transform's square can go without overflow."""
-        return 300 / high
+        return LARGEST_EXPONENT / high
 
 
 class Distribution(Parametric):
@@ -154,7 +164,7 @@ class Distribution(Parametric):
         Here only 0 is tried, by the limit of the transform.
         """
         mean = jax.lax.stop_gradient(self._moment(1))
-        far = jnp.array([1e30, 1e60]) / jnp.where((mean > 0) & (mean < jnp.inf), mean, 1.0)
+        far = _FAR / jnp.where((mean > 0) & (mean < jnp.inf), mean, 1.0)
         nearer, farther = jax.lax.stop_gradient(self)._transforms(far).value
         is_atom = (farther > 0.99999 * nearer) & (farther > 1e-15)
         return jnp.zeros(1), guarded(is_atom, lambda law: law._transforms(far[1:]).value, self, otherwise=0.0)
@@ -195,9 +205,9 @@ class Distribution(Parametric):
     def _bandwidth(self) -> Array:
         """The angular frequency up to which sums of these times make a queue's measures oscillate."""
         scv = jax.lax.stop_gradient(self._scv())
-        harmonics = jnp.minimum(6 / jnp.sqrt(scv), 8 * math.pi)
+        harmonics = jnp.minimum(_WIDTHS / jnp.sqrt(scv), 2 * math.pi * _HARMONICS)
         mean = jax.lax.stop_gradient(self._moment(1))
-        return jnp.where((scv < 0.15) & (mean > 0), harmonics / mean, 0.0)
+        return jnp.where((scv < _NARROW) & (mean > 0), harmonics / mean, 0.0)
 
     def _require_own(self, hook: str, method: str) -> None:
         if getattr(type(self), hook) is getattr(Distribution, hook):

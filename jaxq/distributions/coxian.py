@@ -74,7 +74,7 @@ class Coxian(Continuous):
         reach = jnp.cumprod(jnp.append(1.0, self.continue_probs))
         reached = jax.random.uniform(exit_key, (*shape, 1)) < reach
         stays = jax.random.exponential(time_key, reached.shape) / self.rates
-        return jnp.sum(stays * reached, axis=-1) * unless_differentiated(self.continue_probs)
+        return jnp.sum(stays, axis=-1, where=reached) * unless_differentiated(self.continue_probs)
 
     def _traits(self) -> Traits:
         return Traits(growth=jnp.min(self.rates))

@@ -18,7 +18,10 @@ from ._counts import Counts, extended, floored
 from ._weights import choose, require_same_length, unless_differentiated
 from .base import KINKS, SAMPLE, Distribution, Traits, Transforms
 
-_ORDERS = np.arange(2.0, 25.0)
+# The terms of the moment series, which reach rounding while `|s|` times the largest sample is below `_SERIES_RADIUS`.
+_ORDERS, _SERIES_RADIUS = np.arange(2.0, 25.0), 2
+# With more values than this, the kink that each causes is slight.
+_FEW = 32
 
 
 class Empirical(Distribution):
@@ -70,9 +73,12 @@ class Empirical(Distribution):
 
         value, mean = lax.complex(*self._average(wave)), self._moment(1)
         unit = lax.stop_gradient(jnp.maximum(jnp.max(self.samples), 1e-100))
-        small = size(s) < 2 / unit
+        small = size(s) < _SERIES_RADIUS / unit
         near, inverse = jnp.where(small, s, 0.0), reciprocal(jnp.where(small, 1 / unit, s))
-        powers = lambda x: lax.scan(lambda p, k: (p * x / (unit * k),) * 2, x / unit, _ORDERS)[1]
+
+        def powers(x: Array) -> Array:
+            return lax.scan(lambda p, k: (p * x / (unit * k),) * 2, x / unit, _ORDERS)[1]
+
         series = unit**2 * jnp.polyval(self._average(powers)[::-1], -unit * near, unroll=1)
         first = (1 - value) * inverse
         return Transforms(
@@ -87,7 +93,10 @@ class Empirical(Distribution):
 
     def _counts(self, rate: Array, size: int) -> Counts:
         j = np.arange(extended(size))[:, None]
-        poisson = lambda x: jnp.exp(j * jnp.log(floored(rate * x)) - rate * x - gammaln(j + 1.0))
+
+        def poisson(x: Array) -> Array:
+            return jnp.exp(j * jnp.log(floored(rate * x)) - rate * x - gammaln(j + 1.0))
+
         pmf = weighted_sum(poisson, self.samples, self._probs(), block=max(16, 2**20 // len(j)))
         return self._counts_from_pmf(rate, pmf, size)
 
@@ -102,5 +111,5 @@ class Empirical(Distribution):
     def _traits(self) -> Traits:
         used = self._probs() > 0
         low, high = jnp.min(jnp.where(used, self.samples, jnp.inf)), jnp.max(jnp.where(used, self.samples, 0.0))
-        smoothness = SAMPLE if len(self.samples) > 32 else KINKS
+        smoothness = SAMPLE if len(self.samples) > _FEW else KINKS
         return Traits(smoothness, low, high, Traits.bounded_growth(jnp.max(self.samples)), discrete=True)

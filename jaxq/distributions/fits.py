@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -21,6 +22,10 @@ from .tweedie import Tweedie
 
 # Moments on the edge of the feasible set may lie this far outside it, relatively, through rounding.
 _ROUNDING = 1e-13
+# The fit turns from two gammas to Tweedie's law over this range of `p`, which is clear of where either ends.
+_BLEND_START, _BLEND_WIDTH = 1.1, 0.4
+# Below this SCV, `p` is lost in the rounding of m3.
+_TINY_SCV = 1e-7
 
 
 def feasible_moments(m1: Array, m2: Array, m3: Array | None = None) -> Iterator[Condition]:
@@ -76,11 +81,11 @@ class ThreeMomentFit(Distribution):
         """Three probabilities, and a batch of three laws: the Tweedie fit and the two gammas."""
         scv = clip_rounding(self.m2 / self.m1**2 - 1)
         excess = clip_rounding(self.m1 * self.m3 / self.m2**2 - 1)
-        # At a tiny SCV, p is lost in the rounding of m3, and the gamma may have all three moments anyway.
-        spread = (scv > 1e-7) | (jnp.abs(excess - scv) > _ROUNDING) & (scv > _ROUNDING)
+        # At a tiny SCV the gamma may have all three moments anyway.
+        spread = (scv > _TINY_SCV) | (jnp.abs(excess - scv) > _ROUNDING) & (scv > _ROUNDING)
         safe = jnp.where(spread, scv, 1.0)
         power = jnp.where(spread, 1 + (excess * (1 + safe) ** 2 - safe) / safe**2, 2.0)
-        share = smooth_step((power - 1.1) / 0.4)
+        share = smooth_step((power - _BLEND_START) / _BLEND_WIDTH)
 
         # Two points, each blurred by a gamma of half the largest SCV that the moments leave room for.
         safe, excess = jnp.where(share < 1, safe, 1.0), jnp.where(share < 1, excess, 0.25)
@@ -113,8 +118,11 @@ class ThreeMomentFit(Distribution):
         probs, laws = self._branches()
         mean, alpha, scale = laws._shape()
         constant = scale == 0
-        at_zero = lambda mean, alpha, scale: jnp.exp(mean / (scale * alpha))
-        own = guarded(~constant & (alpha < 0), at_zero, mean, alpha, scale, otherwise=constant * 1.0)
+
+        def at_zero(mean: Array, alpha: Array, scale: Array) -> Array:
+            return jnp.exp(mean / (scale * alpha))
+
+        own = guarded(~constant & (alpha < 0), at_zero, mean, alpha, scale, otherwise=constant.astype(float))
         return jnp.where(constant, mean, 0.0), probs * own
 
     def _scaled(self, factor: Array) -> Distribution:
@@ -147,7 +155,7 @@ def from_moments(m1: ArrayLike, m2: ArrayLike, m3: ArrayLike | None = None) -> D
         feasible.enforce()
         scv = second / mean**2 - 1
     if not is_traced(scv):
-        return labelled_by(TwoMomentFit(mean, scv * (scv > 0)), m1=m1, m2=m2)
+        return labelled_by(TwoMomentFit(mean, np.maximum(scv, 0.0)), m1=m1, m2=m2)
     return labelled_by(TwoMomentFit(mean, jnp.where(feasible.holds, clip_rounding(scv), scv)), m1=m1, m2=m2)
 
 

@@ -13,7 +13,9 @@ from .._core.parameters import Real, parameter
 from ._contour import from_nodes, lowered, polar
 from .base import Continuous, Distribution, Transforms
 
-_NODES = 192
+_NODES = 192  # enough for rounding error at the largest sigma
+# The line is lowered by at most this many standard deviations, unless the saddle is lower: the terms grow with it.
+_DEEPEST = 1.5
 _REACH = 8.6  # standard deviations; beyond them the normal density is below rounding
 
 
@@ -34,7 +36,7 @@ class LogNormal(Continuous):
         size, angle = polar(s)
         rough = jnp.log1p(lax.stop_gradient(s)[..., None] * median * sigma**2)
         saddle = rough * (1 - jnp.log1p(rough) / (2 + rough)) / sigma
-        depth = jnp.sign(angle) * jnp.maximum(jnp.abs(saddle.imag), jnp.minimum(jnp.abs(angle) / sigma, 1.5))
+        depth = jnp.sign(angle) * jnp.maximum(jnp.abs(saddle.imag), jnp.minimum(jnp.abs(angle) / sigma, _DEEPEST))
         step = 2 * (_REACH + sigma) / (_NODES - 1)
         z = lowered(step * np.arange(_NODES) - _REACH - saddle.real, depth, s)
         log_weights = jnp.log(step / math.sqrt(2 * math.pi)) - z**2 / 2

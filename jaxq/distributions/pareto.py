@@ -13,6 +13,8 @@ from .base import KINKS, Continuous, Traits, Transforms
 from .shifted import delayed
 
 _NODES = 256
+# The integrand is followed until its exponential, or its power, has fallen by e to these.
+_EXPONENTIAL_DEPTH, _POWER_DEPTH = 45, 60
 
 
 class Pareto(Continuous):
@@ -32,7 +34,9 @@ class Pareto(Continuous):
         size, angle = polar(z)
         turn = angle * (0.5 + 4 / (8 + shape))
         decay = jnp.maximum(size * jnp.cos(angle - turn), 1e-45)
-        top = jnp.minimum(jnp.log(45 / decay), jnp.log(jnp.expm1(60 / jnp.maximum(shape - 3, 0.1))) + 0.5)
+        top = jnp.minimum(
+            jnp.log(_EXPONENTIAL_DEPTH / decay), jnp.log(jnp.expm1(_POWER_DEPTH / jnp.maximum(shape - 3, 0.1))) + 0.5
+        )
         v, log_weights = stretched_nodes(-jnp.log(size + shape + 1) - 3, top, _NODES)
         v = lowered(v, turn, s)
         y = exp(v)
@@ -50,11 +54,15 @@ class Pareto(Continuous):
         return Transforms(value, first, jnp.where(shape > 1, second, jnp.inf))
 
     def _moment(self, k: int) -> Array:
-        moment = lambda shape, minimum: shape * minimum**k / (shape - k)
+        def moment(shape: Array, minimum: Array) -> Array:
+            return shape * minimum**k / (shape - k)
+
         return guarded(~(self.shape <= k), moment, self.shape, self.minimum)
 
     def _variance(self) -> Array:
-        variance = lambda shape, minimum: shape * (minimum / (shape - 1)) ** 2 / (shape - 2)
+        def variance(shape: Array, minimum: Array) -> Array:
+            return shape * (minimum / (shape - 1)) ** 2 / (shape - 2)
+
         return guarded(~(self.shape <= 2), variance, self.shape, self.minimum)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:

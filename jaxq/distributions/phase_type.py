@@ -62,7 +62,10 @@ class PhaseType(Distribution):
     def _transforms(self, s: Array) -> Transforms:
         ones = jnp.ones(len(self.initial))
         ends = jnp.stack([-self.generator @ ones, ones, self._remaining(ones)], axis=1)
-        at = lambda s: tuple(jnp.linalg.solve(s * jnp.diag(ones) - self.generator.T, self.initial + 0 * s) @ ends)
+
+        def at(s: Array) -> tuple[Array, ...]:
+            return tuple(jnp.linalg.solve(s * jnp.diag(ones) - self.generator.T, self.initial + 0 * s) @ ends)
+
         value, first, second = elementwise(at, s)
         return Transforms(value + (1 - jnp.sum(self.initial)), first, second)
 

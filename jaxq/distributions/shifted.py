@@ -50,7 +50,10 @@ class Shifted(Distribution):
         # For independent counts A and B, P(A + B > j) = P(A > j) + sum of P(A = i) P(B > j - i); sum it again.
         fixed, rest = Deterministic(self.shift), self.base._counts(rate, size)
         own, pmf = fixed._counts(rate, size), fixed._count_pmf(rate, size)
-        spread = lambda values: jnp.convolve(pmf, values)[:size]
+
+        def spread(values: Array) -> Array:
+            return jnp.convolve(pmf, values)[:size]
+
         beyond = times(own.tail, rest.tail[0] + rest.excess[0])
         return Counts(own.tail + spread(rest.tail), own.excess + beyond + spread(rest.excess))
 

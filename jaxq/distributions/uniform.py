@@ -20,6 +20,11 @@ from .shifted import delayed
 _THIRD_TAIL = tuple((-1) ** k / math.factorial(k + 3) for k in range(17))
 
 
+def _most_load(count: int) -> float:
+    """A Poisson mean above which `count` or fewer have a chance below 1e-100."""
+    return count + 40 * math.sqrt(count) + 300
+
+
 class Uniform(Distribution):
     """Any time from `low` to `high`, equally likely.
 
@@ -53,7 +58,7 @@ class Uniform(Distribution):
         # the range where the counts that are asked for can happen; beyond it one point, the mean, is exact.
         nodes, weights = gauss_legendre(64 + 4 * math.isqrt(size))
         width = self.high - self.low
-        in_reach = (size + 40 * math.sqrt(size) + 300) / (rate * width)
+        in_reach = _most_load(size) / (rate * width)
         share = jnp.minimum(jax.lax.stop_gradient(in_reach), 1.0)
         points = self.low + width * jnp.append(share * nodes, (1 + share) / 2)
         return Empirical(points, jnp.append(share * weights, 1 - share))._counts(rate, size)

@@ -12,6 +12,10 @@ from ._contour import from_nodes, lowered, polar, stretched_nodes
 from .base import Continuous, Transforms
 
 _NODES = 256
+# The integrand is followed until it has fallen by e to this, and a little more for the powers that multiply it.
+_DEPTH = 43
+# From about this `|s| scale` on, the law's own factor hardly varies where `exp(-s x)` matters.
+_FAR = 60
 
 
 class Weibull(Continuous):
@@ -29,12 +33,12 @@ class Weibull(Continuous):
         # oscillation of one term and starts that of the other; for large s the first is all that matters.
         k, scale = lax.stop_gradient((self.shape, self.scale))
         size, angle = polar(s)
-        size, far = size * scale, size * scale > 60 * jnp.maximum(k, 1 / k) ** 2 / jnp.maximum(k, 1.0)
+        size, far = size * scale, size * scale > _FAR * jnp.maximum(k, 1 / k) ** 2 / jnp.maximum(k, 1.0)
         depth = angle * jnp.where(far, k, jnp.minimum(k, 0.5))
         decay = jnp.maximum(size * jnp.cos(angle - depth / k), 1e-300)
-        own_top = jnp.log((43 + 6 / k) / jnp.where(far, 1.0, jnp.cos(depth)))
+        own_top = jnp.log((_DEPTH + 6 / k) / jnp.where(far, 1.0, jnp.cos(depth)))
         small = size < 1
-        top = jnp.where(small, own_top, jnp.minimum(own_top, k * jnp.log((45 + 3 * k) / decay)))
+        top = jnp.where(small, own_top, jnp.minimum(own_top, k * jnp.log((_DEPTH + 2 + 3 * k) / decay)))
         knee = -k * jnp.log1p(decay / k) - 3 - jnp.minimum(2.5 * k, 30.0)
         v, log_weights = stretched_nodes(knee, top, _NODES)
         v = lowered(v, depth, s)

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.domains import Condition, Domain, non_negative
+from .._core.domains import Condition
 from .._core.guards import without_derivative_in
-from .._core.measure import measure
-from .._core.parameters import Real, parameter, size_bound
-from ..queues.base import Queue
+from .._core.parameters import size_bound
+from ..extend import Domain, Queue, Real, measure, non_negative, parameter
 
 _HEADCOUNT = Domain("a whole number, at least 0", lambda x: (x >= 0) & (x < jnp.inf) & (x // 1 == x))
 
@@ -63,8 +62,8 @@ class ClosedNetwork(Queue):
         """The response time: the mean length of a cycle, less the think time."""
         return jnp.sum(self.mean_sojourn())
 
-    def _entry_rate(self) -> Array:
+    def entry_rate(self) -> Array:
         return self.throughput()
 
-    def _mean_service(self) -> Array:
+    def mean_service(self) -> Array:
         return self.demands

@@ -6,6 +6,9 @@ from jax.scipy.linalg import solve_triangular
 
 from .._core.guards import clip_rounding, in_any_scenario, replace_where
 
+# Whitt's floor on the service SCV, without which many servers would seem to smooth their departures too much.
+_LEAST_SERVICE_SCV = 0.2
+
 
 def _fixed_point(constant: Array, before: Array, links: Array, after: Array | float = 1.0) -> Array:
     """The `x` with `x = constant + ((before * x) @ links) * after`.
@@ -14,8 +17,13 @@ def _fixed_point(constant: Array, before: Array, links: Array, after: Array | fl
     """
     matrix = lax.stop_gradient(jnp.eye(len(constant)) - (before[:, None] * links * after).T)
     factors, _, order = lax.linalg.lu(matrix)
-    lower = lambda b, trans=0: solve_triangular(factors, b, trans, lower=True, unit_diagonal=True)
-    upper = lambda b, trans=0: solve_triangular(factors, b, trans)
+
+    def lower(b: Array, trans: int = 0) -> Array:
+        return solve_triangular(factors, b, trans, lower=True, unit_diagonal=True)
+
+    def upper(b: Array, trans: int = 0) -> Array:
+        return solve_triangular(factors, b, trans)
+
     return lax.custom_linear_solve(
         lambda x: x - ((before * x) @ links) * after,
         constant,
@@ -63,6 +71,6 @@ def arrival_scvs(
     concentration = (outside**2 + departures**2 @ squares) / total**2
     streams = 1 / jnp.where(concentration > 0, concentration, 1.0)
     weight = 1 / (1 + 4 * (1 - load) ** 2 * (streams - 1)) / total
-    from_service = load**2 * (jnp.maximum(service_scvs, 0.2) - 1) / jnp.sqrt(jnp.maximum(servers, 1.0))
+    from_service = load**2 * (jnp.maximum(service_scvs, _LEAST_SERVICE_SCV) - 1) / jnp.sqrt(jnp.maximum(servers, 1.0))
     constant = weight * (outside * (outside_scvs - 1) + (departures * from_service) @ squares)
     return clip_rounding(1 + _fixed_point(constant, departures * (1 - load**2), squares, weight))

@@ -8,13 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.chains import can_leave
-from .._core.domains import Condition, is_readable, is_traced, non_negative, positive, probability
-from .._core.guards import guarded, plus, ratio
-from .._core.measure import measure
-from .._core.parameters import Real, parameter
+from .._core.domains import Condition, is_readable, is_traced
 from .._core.special import smooth_step
 from ..approx.klb import smooth_arrivals_factor
-from ..queues.base import Queue
+from ..extend import Real, guarded, measure, non_negative, parameter, plus, positive, probability, ratio
+from ..queues.base import UnlimitedRoom
 from ..queues.mmc import MMc
 from . import flows
 
@@ -27,7 +25,7 @@ _EXCESS = 1e-6
 _SCVS = ("arrival_scvs", "service_scvs")
 
 
-class OpenNetwork(Queue):
+class OpenNetwork(UnlimitedRoom):
     """Nodes with outside arrivals at `arrival_rates`, joined by `routing[i, j]`, the chance of `j` after `i`.
 
     What a row of `routing` lacks of 1 is the chance of leaving. `arrival_scvs` are those of the outside streams.
@@ -80,12 +78,12 @@ class OpenNetwork(Queue):
     @measure
     def utilization(self) -> Array:
         """The offered load a server at each node. It may exceed 1."""
-        return self._entry_rate() * self.service_means / self.servers
+        return self.entry_rate() * self.service_means / self.servers
 
     @measure
     def throughput(self) -> Array:
         """The rate of completed services at each node."""
-        return jnp.where(self.utilization() >= 1, self.servers / self.service_means, self._entry_rate())
+        return jnp.where(self.utilization() >= 1, self.servers / self.service_means, self.entry_rate())
 
     @measure
     def mean_wait(self) -> Array:
@@ -126,12 +124,11 @@ class OpenNetwork(Queue):
             *outside, routing, self.throughput() * (1 - again), load, self.servers, service
         ), service
 
-    @measure
-    def _entry_rate(self) -> Array:
+    def entry_rate(self) -> Array:
         means, servers = self._by_node()
         return flows.arrival_rates(self.arrival_rates, self._routing(), servers / means)
 
-    def _mean_service(self) -> Array:
+    def mean_service(self) -> Array:
         return self._by_node()[0]
 
 

@@ -8,12 +8,18 @@ import numpy as np
 
 from . import diagnosis
 from .engines import Engine, Replay, Setting
+from .findings import Findings, Goal
 from .logs.log import Log
-from .plan import Goal, Plan
 from .search import cheapest, cost_of, servers_for, speed_for
 
+# Relative steps for elasticities. A replay's mean is piecewise linear, and its percentile moves in steps from one
+# customer to another. A model's wait has an inversion's noise.
+_MEAN_STEP, _PERCENTILE_STEP, _MODEL_STEP = 1e-6, 0.02, 1e-4
+# The relative accuracy of a planned speed, and of its limits.
+_SPEED_ACCURACY, _LIMIT_ACCURACY = 1e-10, 1e-5
 
-def decide(log: Log, engine: Engine, goal: Goal, servers: int) -> Plan:
+
+def decide(log: Log, engine: Engine, goal: Goal, servers: int) -> Findings:
     now = Setting(servers=servers)
     chosen = now.changing(goal.adjust, _capacity(engine, goal, now))
     current = _figures(engine, goal, now)
@@ -27,7 +33,8 @@ def decide(log: Log, engine: Engine, goal: Goal, servers: int) -> Plan:
     if isinstance(engine, Replay):
         causes = diagnosis.about_arrivals(engine, servers)
         warnings += causes.values()
-        for when, point in [("Now", current), ("With the plan", planned)][: 1 + (chosen != now)]:
+        points = {"Now": current} if chosen == now else {"Now": current, "With the plan": planned}
+        for when, point in points.items():
             point = point | {"mean_service": engine.mean_service / point["speed"]}
             warnings += diagnosis.about_models(when, point, [cause for cause in causes if cause != "ties"])
     elif log.arrivals is not None:
@@ -44,13 +51,15 @@ def decide(log: Log, engine: Engine, goal: Goal, servers: int) -> Plan:
         if goal.percentile:
             current["recorded_percentile_wait"] = float(np.nanquantile(log.waits, goal.percentile))
         warnings += diagnosis.about_recorded(current["recorded_mean_wait"], current["mean_wait"], engine.mean_service)
-    return Plan(
+    return Findings(
         engine.method, dataclasses.asdict(goal), _summary(log, engine), current, planned, notes, warnings, engine
     )
 
 
 def _summary(log: Log, engine: Engine) -> dict[str, Any]:
-    scv = lambda times: float(times.var() / times.mean() ** 2)
+    def scv(times: np.ndarray) -> float:
+        return float(times.var() / times.mean() ** 2)
+
     return {
         "rows": log.rows,
         "rows_skipped": log.rows_skipped,
@@ -74,10 +83,13 @@ def _search(engine: Engine, goal: Goal, start: Setting, wait_factor: float = 1.0
     if prices := _prices(goal):
         return cheapest(engine, start._replace(speed=1.0), prices, goal.adjust, wait_factor)
     target = (goal.target_wait or math.inf) / wait_factor
-    wait = lambda capacity: engine.wait(start.changing(goal.adjust, capacity), goal.percentile)
+
+    def wait(capacity: float) -> float:
+        return engine.wait(start.changing(goal.adjust, capacity), goal.percentile)
+
     if goal.adjust == "servers":
         return servers_for(lambda servers: wait(servers) <= target, start.servers)
-    return speed_for(wait, target, start.speed, 1e-10 if wait_factor == 1 else 1e-5)
+    return speed_for(wait, target, start.speed, _SPEED_ACCURACY if wait_factor == 1 else _LIMIT_ACCURACY)
 
 
 def _capacity(engine: Engine, goal: Goal, now: Setting) -> float:
@@ -108,7 +120,10 @@ def _figures(engine: Engine, goal: Goal, setting: Setting) -> dict[str, Any]:
         "servers": setting.servers,
         "utilization": float(engine.utilization(setting)),
     }
-    for name, share in [("mean_wait", None), ("percentile_wait", goal.percentile)][: 1 + bool(goal.percentile)]:
+    shares: dict[str, float | None] = {"mean_wait": None}
+    if goal.percentile:
+        shares["percentile_wait"] = goal.percentile
+    for name, share in shares.items():
         found[name], found[f"{name}_limits"] = engine.wait(setting, share), list(engine.limits(setting, share))
     if prices := _prices(goal):
         found["cost"] = float(cost_of(engine, setting, prices, goal.adjust))
@@ -119,10 +134,12 @@ def _figures(engine: Engine, goal: Goal, setting: Setting) -> dict[str, Any]:
 
 def _elasticities(engine: Engine, setting: Setting, share: float | None) -> dict[str, float]:
     """Per cent of wait for each per cent of an input, by differences."""
-    # A replay's mean is piecewise linear; its percentile moves in steps from one customer to another.
-    step = (0.02 if share else 1e-6) if isinstance(engine, Replay) else 1e-4
+    inputs, step = ["load", "speed", "service_scv"], _MODEL_STEP
+    if isinstance(engine, Replay):
+        inputs.append("arrival_scv")
+        step = _PERCENTILE_STEP if share else _MEAN_STEP
     found = {}
-    for name in ["load", "speed", "service_scv", "arrival_scv"][: 3 + isinstance(engine, Replay)]:
+    for name in inputs:
         settings = (setting.changing(name, getattr(setting, name) * math.exp(x)) for x in (-step, step))
         low, high = (engine.wait(each, share) for each in settings)
         found[name] = math.log(high / low) / (2 * step) if 0 < min(low, high) <= max(low, high) < math.inf else math.nan

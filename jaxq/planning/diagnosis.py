@@ -7,34 +7,25 @@ import numpy as np
 
 from .engines import Replay
 from .logs.log import Log
+from .wording import duration, first_few, plural
 
 _FEW_ROWS = 500
+_LINES_SHOWN = 10
+# The arrival rate is compared between this many equal stretches of the log.
 _SEGMENTS = 12
-
-
-def duration(seconds: float) -> str:
-    """Seconds to three or four digits, in a unit that suits them."""
-    if not math.isfinite(seconds):
-        return "unbounded" if seconds > 0 else "unknown"
-    scales = (
-        (172800, 86400, "days"),
-        (7200, 3600, "h"),
-        (600, 60, "min"),
-        (0.1, 1, "s"),
-        (1e-4, 1e-3, "ms"),
-        (1e-9, 1e-6, "us"),
-    )
-    _, size, unit = next((scale for scale in scales if seconds >= scale[0]), (0, 1, "s"))
-    return f"{seconds / size:.3g} {unit}" if seconds / size < 999 else f"{seconds / size:,.0f} {unit}"
+# A gap is a closure if it is this many seconds long, and this many times the 90th percentile.
+_CLOSURE_SECONDS, _CLOSURE_FACTOR = 1800, 20
+# Two mean waits that differ by less than this factor tell a planner the same.
+_AGREEMENT = 1.3
+# Gaps with a larger SCV, or with sums this many times as variable as independent ones, come in bursts.
+_BURSTY_SCV, _CLUSTERED = 2.5, 2
 
 
 def about_rows(log: Log) -> list[str]:
     found = []
     for reason, lines in log.skipped.items():
-        shown = ", ".join(map(str, lines[:10])) + ", ..." * (len(lines) > 10)
-        found.append(
-            f"Skipped {len(lines):,} row{'s' * (len(lines) > 1)}: {reason} (line{'s' * (len(lines) > 1)} {shown})."
-        )
+        rows, places = (plural(len(lines), noun) for noun in ("row", "line"))
+        found.append(f"Skipped {len(lines):,} {rows}: {reason} ({places} {first_few(lines, _LINES_SHOWN)}).")
     if log.rows < _FEW_ROWS:
         found.append(
             f"Too few rows for firm figures: {log.rows}. Waits are driven by rare pile-ups, which a short log may "
@@ -59,7 +50,7 @@ def about_load(utilization: float, is_steady: bool) -> list[str]:
 def about_arrivals(engine: Replay, servers: int) -> dict[str, str]:
     """Each way in which the arrivals are not a steady stream, by its short name."""
     found, gaps = {}, engine.open_gaps
-    closed = gaps > max(1800, 20 * np.quantile(gaps, 0.9))
+    closed = gaps > max(_CLOSURE_SECONDS, _CLOSURE_FACTOR * np.quantile(gaps, 0.9))
     if gaps[closed].sum() > 0.1 * gaps.sum():
         found["closed hours"] = (
             f"Closed hours: {closed.sum()} gap(s) of up to {duration(gaps.max())} take "
@@ -80,17 +71,18 @@ def about_arrivals(engine: Replay, servers: int) -> dict[str, str]:
     if counts.var(ddof=1) > 3 * max(scv, 0.1) * counts.mean() and counts.max() > 1.15 * counts.mean():
         peak = counts.max() / counts.mean()
         overloaded = peak / gaps.mean() * engine.mean_service / servers >= 1
+        effect = ", which overloads the servers" if overloaded else ""
         found["a changing rate"] = (
             f"The arrival rate changes over time: the busiest {duration(times[-1] / _SEGMENTS)} has {peak:.1f} "
-            f"times the average rate{', which overloads the servers' * bool(overloaded)}. "
+            f"times the average rate{effect}. "
             "Size for it with --from and --until."
         )
     run = min(20, len(gaps) // 30)
     clustering = np.diff(times[::run]).var() / (run * gaps.var()) if gaps.var() > 1e-12 * gaps.mean() ** 2 else 1.0
-    if scv > 2.5 or (clustering > 2 and "a changing rate" not in found):
+    if scv > _BURSTY_SCV or (clustering > _CLUSTERED and "a changing rate" not in found):
+        order = ", and short gaps follow short gaps" if clustering > 1.5 else ""
         found["bursts"] = (
-            f"Arrivals come in bursts: the SCV of the gaps is {scv:.3g}, where Poisson arrivals have 1"
-            f"{', and short gaps follow short gaps' * bool(clustering > 1.5)}."
+            f"Arrivals come in bursts: the SCV of the gaps is {scv:.3g}, where Poisson arrivals have 1{order}."
         )
     return found
 
@@ -98,7 +90,10 @@ def about_arrivals(engine: Replay, servers: int) -> dict[str, str]:
 def about_models(when: str, point: dict[str, float], causes: list[str]) -> list[str]:
     """A warning if the steady-state models would mislead at this capacity."""
     wait, independent, poisson = point["mean_wait"], point["model_mean_wait"], point["poisson_mean_wait"]
-    differs = lambda model: not model / 1.3 <= wait <= model * 1.3 and abs(model - wait) > 1e-3 * point["mean_service"]
+
+    def differs(model: float) -> bool:
+        return not _agree(model, wait) and abs(model - wait) > 1e-3 * point["mean_service"]
+
     if math.isinf(independent) or not (differs(independent) or differs(poisson)):
         return []
     if not differs(independent):
@@ -113,6 +108,10 @@ def about_models(when: str, point: dict[str, float], causes: list[str]) -> list[
     return [_comparison(when, wait, independent, poisson) + f" {reason}. Trust the replay, if this log is typical."]
 
 
+def _agree(first: float, second: float) -> bool:
+    return first / _AGREEMENT <= second <= first * _AGREEMENT
+
+
 def _comparison(when: str, wait: float, independent: float, poisson: float) -> str:
     return (
         f"{when}, the replay and the steady-state models differ: a mean wait of {duration(wait)} in the replay, "
@@ -121,7 +120,7 @@ def _comparison(when: str, wait: float, independent: float, poisson: float) -> s
 
 
 def about_recorded(recorded: float, computed: float, mean_service: float) -> list[str]:
-    if recorded / 1.3 <= computed <= recorded * 1.3 or abs(recorded - computed) < 0.01 * mean_service:
+    if _agree(recorded, computed) or abs(recorded - computed) < 0.01 * mean_service:
         return []
     return [
         f"The log records a mean wait of {duration(recorded)}, but the same customers give {duration(computed)} here. "

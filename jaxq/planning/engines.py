@@ -12,13 +12,15 @@ from ..approx.gigc import GIGc
 from ..distributions.base import Distribution
 from ..distributions.empirical import Empirical
 from ..distributions.gamma import Exponential
+from ..queues._methods.paths.servers import first_come_first_served, idle_servers
 from ..queues.gig1 import GIG1
 from ..queues.mg1 import MG1
 from ..queues.mmc import MMc
-from ..simulation.replay import first_come_first_served, idle_servers
 
 LEVEL = 0.95
+# A replay's batches are few, so that each outlasts a pile-up. A model's rows are nearly independent, and allow more.
 _BATCHES, _GROUPS = 10, 20
+# A sample is condensed to this many points, which keeps its transform cheap.
 _POINTS = 1024
 
 
@@ -42,7 +44,9 @@ def _respread(times: Any, scv_factor: float, weights: np.ndarray | None = None) 
 
 @jax.jit
 def _power_of(times: Any, log_factor: float, weights: Any) -> jax.Array:
-    mean = lambda values: jnp.average(values, weights=weights)
+    def mean(values: jax.Array) -> jax.Array:
+        return jnp.average(values, weights=weights)
+
     x = times / mean(times)
     logs, variance = jnp.log(jnp.where(x > 0, x, 1.0)), mean((x - 1) ** 2)
     slope = 2 * mean(x**2 * (logs - mean(x * logs)))  # of the SCV in the power
@@ -57,7 +61,7 @@ def condensed(times: np.ndarray, least: int = 64) -> tuple[np.ndarray, np.ndarra
     """
     varied = len(np.unique(times[: 16 * _POINTS])) > _POINTS  # Known from the start, that saves sorting them all.
     points, counts = np.unique(times[: 16 * _POINTS] if varied else times, return_counts=True)
-    weights = counts * 1.0
+    weights = counts.astype(float)
     if len(points) > _POINTS:
         logs = np.log(np.maximum(times, 1e-6 * times.mean()))
         bins = np.minimum((logs - logs.min()) / (np.ptp(logs) or 1) * (_POINTS // 2), _POINTS // 2 - 1).astype(int)
@@ -65,7 +69,7 @@ def condensed(times: np.ndarray, least: int = 64) -> tuple[np.ndarray, np.ndarra
         means = np.bincount(bins, times) / np.maximum(counts, 1)
         spreads = np.minimum(np.sqrt(np.bincount(bins, (times - means[bins]) ** 2) / np.maximum(counts, 1)), means)
         points = np.append((means - spreads)[counts > 0], (means + spreads)[counts > 0])
-        weights = np.tile(counts[counts > 0], 2) * 1.0
+        weights = np.tile(counts[counts > 0], 2).astype(float)
     padding = max(least, 2 ** (len(points) - 1).bit_length()) - len(points)
     return np.pad(points, (0, padding), mode="edge"), np.pad(weights, (0, padding))
 
@@ -184,10 +188,14 @@ class Model(Engine):
         queue = MG1(rate, service)
         if self.horizon is None:
             return float(queue.mean_wait() if share is None else queue.wait_quantile(share))
-        mean = float(queue.mean_wait_at(self.horizon))
+        horizon = self.horizon
+        mean = float(queue.mean_wait_at(horizon))
         if share is None:
             return mean
-        excess = lambda x: float(queue.wait_sf_at(self.horizon, x)) - (1 - share)
+
+        def excess(x: float) -> float:
+            return float(queue.wait_sf_at(horizon, x)) - (1 - share)
+
         return optimize.brentq(excess, 0, mean / (1 - share), rtol=1e-7) if excess(0.0) > 0 else 0.0
 
     def limits(self, setting: Setting, share: float | None = None) -> tuple[float, float]:

@@ -91,8 +91,13 @@ class ObservedPath(Parametric):
         services = left - jnp.maximum(came, jnp.append(came[0], left[:-1]))
         size = jnp.sum(left <= end).astype(float)
         weights = (left <= end) / size
-        queue = lambda rate, weights: MG1(rate, Empirical(services, weights))
-        plug_in = lambda rate, weights: queue(rate, weights).mean_in_system()
+
+        def queue(rate: Array, weights: Array) -> MG1:
+            return MG1(rate, Empirical(services, weights))
+
+        def plug_in(rate: Array, weights: Array) -> Array:
+            return queue(rate, weights).mean_in_system()
+
         indirect, (slope, influence) = jax.value_and_grad(plug_in, (0, 1))(rate, weights)
         variance = slope**2 * rate / duration + jnp.sum(weights * influence**2) / size
 

@@ -1,7 +1,6 @@
-"""From a log to a capacity decision."""
+"""From a log to a capacity decision. The steps load SciPy, Rich and Matplotlib, so each is imported when needed."""
 
 import dataclasses
-import math
 import os
 from typing import TYPE_CHECKING, Any
 
@@ -9,33 +8,24 @@ import numpy as np
 
 from .._core.domains import Domain, checked, one_of, positive, whole_number
 from .._core.precision import require_double_precision
-from ..simulation.replay import MAX_SERVERS
+from ..queues._methods.paths.servers import MAX_SERVERS
+from .findings import Findings, Goal
 from .logs.log import Log
+from .wording import as_json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from .engines import Engine
 
 _PERCENTILE = Domain("a share such as 0.95 or a percentage such as 95", lambda p: (p > 0) & (p < 100) & (p != 1))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Plan:
+class Plan(Findings):
     """What `plan` found, in seconds. It prints as a report. The guide to logs lists the keys of its parts."""
-
-    method: str
-    goal: dict[str, Any]
-    log: dict[str, Any]
-    current: dict[str, Any]
-    plan: dict[str, Any]
-    notes: list[str]
-    warnings: list[str]
-    _engine: "Engine"
 
     def to_dict(self) -> dict[str, Any]:
         """The plan as strict JSON values, with None for what is infinite or unknown."""
-        return {name: _strict(value) for name, value in vars(self).items() if not name.startswith("_")}
+        return {name: as_json(value) for name, value in vars(self).items() if not name.startswith("_")}
 
     def plot(self, file: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw the trade-off between capacity and wait, and the load over time, and return the figure.
@@ -50,27 +40,10 @@ class Plan:
         return figure
 
     def __repr__(self) -> str:
-        from .report import as_text
+        from .report import as_renderable
+        from .text import as_text
 
-        return as_text(self)
-
-
-def _strict(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(_strict, value))
-    return (float(value) if math.isfinite(value) else None) if isinstance(value, float) else value
-
-
-@dataclasses.dataclass(frozen=True)
-class Goal:
-    adjust: str
-    target_wait: float | None
-    percentile: float | None  # as a share
-    holding_cost: float | None
-    capacity_cost: float | None
-    horizon: float | None
+        return as_text(as_renderable(self))
 
 
 def plan(
@@ -98,12 +71,15 @@ def plan(
     1.3333
     """
     from .decision import decide
-    from .engines import Model, Replay
+    from .engines import Engine, Model, Replay
 
     require_double_precision()
     if not isinstance(log, Log):
         raise TypeError(f"plan needs a Log, but got a {type(log).__name__}. Write plan(read_log(source)).")
-    number = lambda name, value, domain=positive: None if value is None else float(checked(name, value, domain))
+
+    def number(name: str, value: float | None, domain: Domain = positive) -> float | None:
+        return None if value is None else float(checked(name, value, domain))
+
     share, rate = number("--percentile", percentile, _PERCENTILE), number("--arrival-rate", arrival_rate)
     goal = Goal(
         one_of("--adjust", adjust, ("speed", "servers")),
@@ -116,15 +92,17 @@ def plan(
     servers = whole_number("--servers", servers, 1, MAX_SERVERS)
     _check(log, goal, rate, servers)
     if rate is not None or log.arrivals is None:
-        return decide(log, Model(rate or 0.0, log.services, goal.horizon), goal, servers)
-    gaps = np.diff(log.arrivals)
-    return decide(log, Replay(gaps, np.maximum(gaps - log._closed, 0.0), log.services), goal, servers)
+        engine: Engine = Model(rate or 0.0, log.services, goal.horizon)
+    else:
+        gaps = np.diff(log.arrivals)
+        engine = Replay(gaps, np.maximum(gaps - log._closed, 0.0), log.services)
+    return Plan(**vars(decide(log, engine, goal, servers)))
 
 
 def _check(log: Log, goal: Goal, rate: float | None, servers: int) -> None:
-    costs = (goal.holding_cost is not None) + (goal.capacity_cost is not None)
+    costs = goal.holding_cost is not None or goal.capacity_cost is not None
     faults = {
-        "Give --holding-cost and --capacity-cost together.": costs == 1,
+        "Give --holding-cost and --capacity-cost together.": costs and None in (goal.holding_cost, goal.capacity_cost),
         "Give --target-wait or the two costs, not both.": costs and goal.target_wait,
         "--percentile goes with --target-wait, not with costs.": costs and goal.percentile,
         "--adjust servers needs a goal: --target-wait, or the two costs.": goal.adjust == "servers"

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize
 
-from ..simulation.replay import MAX_SERVERS
+from ..queues._methods.paths.servers import MAX_SERVERS
 from .engines import Engine, Setting
 
 _WIDEST = 40  # doublings of speed

@@ -35,7 +35,9 @@ class ServiceRateProblem(Parametric):
     def solve(self) -> tuple[Array, Array]:
         # In terms of x = rate (1 - sigma), the rate is 1 / T1(x) and the mean number is 1 / (m1 x). So the
         # condition for a minimum is one equation, increasing in x, with no root to find inside it.
-        tail = lambda x: self.arrivals._transforms(x).first
+        def tail(x: Array) -> Array:
+            return self.arrivals._transforms(x).first
+
         holding = self.holding_cost / self.arrivals._moment(1)
         balance = jnp.sqrt(holding / self.capacity_cost)
 

@@ -1,1 +1,1 @@
-"""Exact models of one queue, one model a file."""
+"""Exact models of one queue, one model a file. `base.py` is their base class; `_methods/` is what they share."""

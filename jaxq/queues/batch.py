@@ -1,113 +1,13 @@
 """One server fed by batches."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.domains import non_negative
-from .._core.guards import clip_rounding, guarded, plus, ratio, times
-from .._core.measure import measure
-from .._core.parameters import Real, converted, parameter
-from ..distributions.base import Distribution, distribution
+from .._core.parameters import converted
 from ..distributions.batch import BatchLaw, as_batch
-from .single_server import SingleServer
-
-
-class Merged(NamedTuple):
-    """The queue in which each batch that is not empty is one customer."""
-
-    load: Array
-    mean_service: Array
-    arrival_scv: Array
-    service_scv: Array
-
-
-class BatchServer(SingleServer):
-    """Kraemer and Langenbach-Belz's section 4: every measure from the wait of the first of a batch."""
-
-    def _instants(self) -> tuple[Array, Array]:
-        """The rate and the SCV of the instants at which batches, empty or not, arrive."""
-        raise NotImplementedError
-
-    def _batches(self) -> tuple[Distribution, Array, Array, Array]:
-        """The service law, with `P(K > 0)`, `E[K]` and `E[K (K - 1)]` for the batch size `K`."""
-        raise NotImplementedError
-
-    @staticmethod
-    def _first_wait(merged: Merged) -> Array:
-        """The mean wait in the merged queue, if it is stable."""
-        raise NotImplementedError
-
-    @staticmethod
-    def _first_prob_wait(merged: Merged) -> Array:
-        raise NotImplementedError
-
-    @measure
-    def mean_wait(self) -> Array:
-        """The mean wait over all customers, including the time behind others of the same batch."""
-        service, _, size, pairs = self._batches()
-        first = guarded(self._is_stable(), self._first_wait, self._merged())
-        return plus(first, times(pairs / (2 * size), service._moment(1)))
-
-    @measure
-    def prob_wait(self) -> Array:
-        """The chance that a customer waits. All but the first of a batch do."""
-        _, nonempty, size, _ = self._batches()
-        first = guarded(self._is_stable(), self._first_prob_wait, self._merged(), otherwise=1.0)
-        return jnp.where(self._is_stable(), (size - nonempty + nonempty * first) / size, 1.0)
-
-    @measure
-    def idle_period_second_moment(self) -> Array:
-        """`E[I^2]` for an idle period `I`, by Marshall's relation; 0 if the queue grows without end."""
-        moment = lambda queue: ratio(queue._idle_squares(), queue._entry_rate() ** 2 * queue._prob_no_wait())
-        return guarded(self._is_stable(), moment, self, otherwise=0.0)
-
-    @measure
-    def departure_scv(self) -> Array:
-        """The SCV of the times between departures; that of the service if the queue grows without end."""
-        scv = self._batches()[0]._scv()
-
-        def stable(queue: BatchServer, scv: Array) -> Array:
-            load = queue.utilization()
-            return clip_rounding(plus(times(load**2, scv), queue._idle_squares() - (1 - load) ** 2))
-
-        return guarded(self._is_stable() & ~jnp.isinf(scv), stable, self, scv, otherwise=scv)
-
-    def _idle_squares(self) -> Array:
-        """The mean square of the idle time after a departure, in units of the mean time between customers."""
-        _, nonempty, size, _ = self._batches()
-        merged = self._merged()
-        load, _, arrival_scv, service_scv = merged
-        queued = load * self._first_wait(merged._replace(mean_service=jnp.ones(())))
-        return size / nonempty * (arrival_scv + load**2 * service_scv + (1 - load) * (1 - load - 2 * queued))
-
-    @measure
-    def _merged(self) -> Merged:
-        service, nonempty, size, pairs = self._batches()
-        sizes_scv = clip_rounding(nonempty * (pairs + size) / size**2 - 1)
-        return Merged(
-            self.utilization(),
-            times(size / nonempty, service._moment(1)),
-            plus(times(nonempty, self._instants()[1]), 1 - nonempty),
-            plus(times(nonempty / size, service._scv()), sizes_scv),
-        )
-
-    def _prob_no_wait(self) -> Array:
-        _, nonempty, size, _ = self._batches()
-        return nonempty / size * (1 - guarded(self._is_stable(), self._first_prob_wait, self._merged(), otherwise=1.0))
-
-    def _entry_rate(self) -> Array:
-        return times(self._instants()[0], self._batches()[2])
-
-    def _mean_service(self) -> Array:
-        return self._batches()[0]._moment(1)
-
-
-def two_moment_wait(merged: Merged) -> Array:
-    """`rho h (ca^2 + cs^2) / (2 (1 - rho))`, which is exact for Poisson arrivals."""
-    load, mean, arrival_scv, service_scv = merged
-    return times(load * mean / (2 * (1 - load)), plus(arrival_scv, service_scv))
+from ..extend import Distribution, Path, Real, Sizes, distribution, non_negative, parameter, serve_in_order, simulation
+from ._methods.identities.batches import BatchServer, Merged, two_moment_wait
+from ._methods.paths.runs import draw_customers, in_batches, poisson
 
 
 class BatchMG1(BatchServer):
@@ -133,3 +33,8 @@ class BatchMG1(BatchServer):
 
     def _batches(self) -> tuple[Distribution, Array, Array, Array]:
         return self.service, *self.batch._summary()
+
+    @simulation(jumps=None)
+    def _run(self, key: Array, sizes: Sizes) -> Path:
+        gaps, services = draw_customers(key, sizes.customers, poisson(self.arrival_rate), self.service)
+        return serve_in_order(in_batches(key, gaps, self.batch), services, sizes)

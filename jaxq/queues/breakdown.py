@@ -1,12 +1,24 @@
 """M/G/1 whose server breaks down."""
 
-from jax import Array
+import jax
+from jax import Array, lax
 
-from .._core.domains import non_negative
-from .._core.guards import plus, times
-from .._core.measure import measure
-from .._core.parameters import Real, parameter
-from ..distributions.base import Distribution, distribution
+from ..extend import (
+    Distribution,
+    Path,
+    Real,
+    Sizes,
+    distribution,
+    measure,
+    non_negative,
+    parameter,
+    plus,
+    serve_in_order,
+    simulation,
+    times,
+)
+from ._methods.paths import tails
+from ._methods.paths.runs import draw_customers, draw_others, poisson, sums_of_runs
 from .mg1 import MG1, MG1Variant
 
 
@@ -36,6 +48,18 @@ class BreakdownMG1(MG1Variant):
 
     def _plain(self) -> MG1:
         return MG1(self.arrival_rate, _Completion(self.service, self.failure_rate, self.repair))
+
+    @simulation(jumps="a service meets one more failure")
+    def _run(self, key: Array, sizes: Sizes) -> Path:
+        gaps, services = draw_customers(key, sizes.customers, poisson(self.arrival_rate), self.service)
+        failures = jax.random.poisson(jax.random.fold_in(key, 8), lax.stop_gradient(self.failure_rate * services))
+        repairs = sums_of_runs(draw_others(key, sizes.customers, self.repair), failures)
+        return serve_in_order(gaps, services + repairs, sizes)
+
+    def _tails(self, draws: Array) -> dict[str, tails.Index]:
+        fails = (self.service._moment(1) > 0) & (self.failure_rate > 0)
+        own = tails.heaviest(tails.of_law(self.service, draws), tails.only_if(fails, tails.of_law(self.repair, draws)))
+        return tails.of_queue(own, tails.only_if(self.arrival_rate > 0, own))
 
 
 class _Completion(Distribution):

@@ -1,18 +1,19 @@
 """The M/M/c+M queue: Erlang A."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core.domains import non_negative, positive
 from .._core.gamma_integral import about_peak, exponent, gamma_integral, shifted
-from .._core.guards import clip_rounding, guarded
-from .._core.measure import measure
-from .._core.parameters import Real, parameter
+from .._core.guards import clip_rounding
 from .._core.special import exp_ratios
-from .birth_death import BirthDeath
-from .mg1_number import ENDLESS
-from .waiting_law import WaitingLaw, smooth_quantile
+from ..distributions.gamma import Exponential
+from ..extend import Path, Real, Sizes, guarded, measure, non_negative, parameter, positive, simulation
+from ._methods.identities.waiting_law import WaitingLaw, smooth_quantile
+from ._methods.level_crossing.number import ENDLESS
+from ._methods.markov.birth_death import BirthDeath
+from ._methods.paths.runs import draw_customers, draw_others, poisson
+from ._methods.paths.servers import advance, assign, idle_servers
 
 
 class ErlangA(BirthDeath, WaitingLaw):
@@ -79,7 +80,10 @@ class ErlangA(BirthDeath, WaitingLaw):
     @measure
     def _offered(self) -> tuple[Array, Array, Array]:
         """Where that density peaks, its log integral in units of the peak, and the mean length of a queue, if any."""
-        place = lambda t: 1 + self.arrival_rate * t * exp_ratios(self.abandon_rate * t)[1]
+
+        def place(t: Array) -> Array:
+            return 1 + self.arrival_rate * t * exp_ratios(self.abandon_rate * t)[1]
+
         return about_peak(*self._shape(), place)
 
     def _log_density(self, x: Array) -> Array:
@@ -129,8 +133,25 @@ class ErlangA(BirthDeath, WaitingLaw):
     def _is_stable(self) -> Array:
         return ~((self.abandon_rate == 0) & (self.arrival_rate >= self.servers * self.service_rate))
 
-    def _entry_rate(self) -> Array:
+    def entry_rate(self) -> Array:
         return self.arrival_rate
 
-    def _mean_service(self) -> Array:
+    def mean_service(self) -> Array:
         return self._prob_served() / self.service_rate
+
+    @simulation(jumps="a customer gives up or stays")
+    def _run(self, key: Array, sizes: Sizes) -> Path:
+        def serve(work: Array, customer: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            gap, service, patience = customer
+            return advance(assign(work, jnp.where(work[0] > patience, 0.0, service)), gap), work[0]
+
+        gaps, services = draw_customers(
+            key, sizes.customers, poisson(self.arrival_rate), Exponential(self.service_rate)
+        )
+        patience = draw_others(key, sizes.customers, Exponential(self.abandon_rate))
+        offered = lax.scan(serve, idle_servers(self.servers, sizes.servers), (gaps, services, patience))[1]
+        left = offered > patience
+        return Path(jnp.where(left, patience, offered), jnp.where(left, patience, offered + services), abandoned=left)
+
+    def _may_give_up(self) -> Array:
+        return self.abandon_rate > 0

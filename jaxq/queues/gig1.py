@@ -8,21 +8,23 @@ import numpy as np
 from jax import Array
 
 from .._core.accuracy import Approximate
-from .._core.guards import clip_rounding, gate, ratio, replace_where
-from .._core.measure import measure
-from ..distributions.base import SMOOTH, Distribution, distribution
-from ._methods.wiener_hopf import integrals, lattice, table
-from ._methods.wiener_hopf.integrand import Problem, make_problem
-from ._methods.wiener_hopf.transform import wait_transform
-from .inverted_law import (
+from .._core.guards import clip_rounding, gate, replace_where
+from ..distributions.base import SMOOTH
+from ..extend import Distribution, Path, Sizes, distribution, measure, serve_in_order, simulation
+from ._methods.identities.single_server import RenewalServer
+from ._methods.identities.waiting_law import SojournLaw
+from ._methods.inversion.law import (
     WORST_QUANTILE_ERROR,
     WaitTransform,
     inverted_quantile,
     inverted_survival,
     survival_at_zero,
 )
-from .single_server import SingleServer, renewal_slack
-from .waiting_law import SojournLaw
+from ._methods.paths import tails
+from ._methods.paths.runs import draw_customers
+from ._methods.wiener_hopf import integrals, lattice, table
+from ._methods.wiener_hopf.integrand import Problem, make_problem
+from ._methods.wiener_hopf.transform import wait_transform
 
 # A survival probability whose error is larger is NaN. Only beside a kink or a jump need it come near the second.
 _WORST_SMOOTH_ERROR, _WORST_ERROR = 1e-6, 1e-3
@@ -35,7 +37,7 @@ def _either(condition: Array, first: Approximate, second: Approximate) -> Approx
     return Approximate(*(jnp.where(condition, one, other) for one, other in zip(first, second, strict=True)))
 
 
-class GIG1(SingleServer, SojournLaw):
+class GIG1(RenewalServer, SojournLaw):
     """One server with any laws of interarrival and service times, solved exactly.
 
     >>> from jaxq import Erlang
@@ -125,17 +127,23 @@ class GIG1(SingleServer, SojournLaw):
     def _is_stable(self) -> Array:
         return ~(self.arrivals._moment(1) <= self.service._moment(1)) | self._never_waits()
 
-    def _slack(self) -> Array:
-        return renewal_slack(self.arrivals._moment(1), self._mean_service())
-
     def _prob_no_wait(self) -> Array:
         return jnp.exp(-self._exponent()[0])
 
-    def _entry_rate(self) -> Array:
-        return ratio(1.0, self.arrivals._moment(1))
-
-    def _mean_service(self) -> Array:
+    def mean_service(self) -> Array:
         return self.service._moment(1)
 
     def _scvs(self) -> tuple[Array, Array]:
         return self.arrivals._scv(), self.service._scv()
+
+    @simulation(jumps=None)
+    def _run(self, key: Array, sizes: Sizes) -> Path:
+        gaps, services = draw_customers(key, sizes.customers, self.arrivals, self.service)
+        return serve_in_order(gaps, services, sizes)
+
+    def _tails(self, draws: Array) -> dict[str, tails.Index]:
+        own = tails.of_law(self.service, draws)
+        return tails.of_queue(own, own)
+
+    def _may_wait(self) -> Array:
+        return ~self._never_waits()

@@ -1,61 +1,32 @@
 """The GI/M/1 queue."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._core.domains import positive
-from .._core.elementary import log
-from .._core.guards import gate, guarded, nan_unless, ratio
-from .._core.measure import measure
-from .._core.parameters import Real, parameter
-from .._core.roots import find_root
-from ..distributions.base import Distribution, distribution
-from .exponential_wait import ExponentialWait
-from .mg1_number import level
-from .single_server import SingleServer, renewal_slack
-from .waiting_law import exponential_quantile
-
-
-def _gamma_guess(load: Array, scv: Array) -> Array:
-    """`1 - sigma` for gamma arrivals of this SCV: a cheap start that leaves little for the true equation."""
-    load, scv = lax.stop_gradient((jnp.maximum(load, 1e-30), jnp.clip(scv, 1e-4, 1e6)))
-    heavy = 2 * (1 - load) / (1 + scv)
-    # With w = -log(sigma) the equation is scv w = log(1 + spread (1 - exp(-w))). Start between its
-    # heavy-traffic and light-traffic limits, and take Newton steps on the ratio of the two sides.
-    spread = scv / load
-    light = log(1 + spread) / scv
-    w = jnp.minimum(heavy * light / (load * light + (1 - load) * heavy), light)
-    for _ in range(3):
-        sigma = jnp.exp(-w)
-        inner = 1 + spread * (1 - sigma)
-        image = log(inner)
-        w -= (scv * w - image) * image * inner / (scv * (image * inner - spread * sigma * w))
-    share = 1 - jnp.exp(-w)
-    return jnp.where((heavy > 1e-4) & (share > 0), share, heavy)
+from .._core.guards import gate
+from ..distributions.gamma import Exponential
+from ..extend import (
+    Distribution,
+    Path,
+    Real,
+    Sizes,
+    distribution,
+    guarded,
+    measure,
+    parameter,
+    positive,
+    serve_in_order,
+    simulation,
+)
+from ._methods.identities.single_server import RenewalServer
+from ._methods.identities.waiting_law import exponential_quantile
+from ._methods.level_crossing.number import level
+from ._methods.markov.exponential_wait import ExponentialWait
+from ._methods.markov.renewal_root import decay_rate
+from ._methods.paths.runs import draw_customers
 
 
-def decay_rate(arrivals: Distribution, service_rate: Array) -> Array:
-    """`x = mu (1 - sigma)`, the root in (0, mu] of `mu T1(x) = 1`; NaN where the queue is unstable.
-
-    Solved for in place of sigma, which rounds to 1 in heavy traffic.
-    """
-    mean, service = arrivals._moment(1), 1 / service_rate
-    heavy = mean < 2 * service
-    gap = jnp.where(heavy, mean, 0.0) - service
-
-    def residual(x: Array) -> Array:
-        _, first, second = arrivals._transforms(x)
-        # Divided by T1, this is linear in x for Poisson arrivals and nearly so for others.
-        return jnp.where(heavy, x * second - gap, service - first) / first
-
-    start = jnp.where(mean > service, _gamma_guess(service / mean, arrivals._scv()), jnp.nan) * service_rate
-    # The bracket passes mu so that a root at mu, to rounding, is inside it.
-    x = find_root(residual, start, 0.0, 2 * service_rate).or_nan
-    # Only a transform that is no distribution's can have its root beyond mu.
-    return nan_unless(x <= service_rate * (1 + 1e-12), x)
-
-
-class GIM1(SingleServer, ExponentialWait):
+class GIM1(RenewalServer, ExponentialWait):
     """One exponential server fed by a renewal stream.
 
     >>> from jaxq import Exponential
@@ -80,7 +51,10 @@ class GIM1(SingleServer, ExponentialWait):
     @measure(n=level)
     def number_sf(self, n: int) -> Array:
         """`P(N > k) = rho sigma^k` for `k = 0..n`."""
-        powers = lambda load, sigma: load * sigma ** jnp.arange(n + 1)
+
+        def powers(load: Array, sigma: Array) -> Array:
+            return load * sigma ** jnp.arange(n + 1)
+
         return guarded(self._is_stable(), powers, self.utilization(), self.sigma(), otherwise=1.0)
 
     def _survival(self, x: Array, sojourn: bool) -> Array:
@@ -102,17 +76,16 @@ class GIM1(SingleServer, ExponentialWait):
     def _is_stable(self) -> Array:
         return ~(self.arrivals._moment(1) <= 1 / self.service_rate)
 
-    def _slack(self) -> Array:
-        return renewal_slack(self.arrivals._moment(1), self._mean_service())
-
     def _prob_no_wait(self) -> Array:
         return self._solution()[1] / self.service_rate
 
-    def _entry_rate(self) -> Array:
-        return ratio(1.0, self.arrivals._moment(1))
-
-    def _mean_service(self) -> Array:
+    def mean_service(self) -> Array:
         return 1 / self.service_rate
 
     def _scvs(self) -> tuple[Array, Array]:
         return self.arrivals._scv(), jnp.ones(())
+
+    @simulation(jumps=None)
+    def _run(self, key: Array, sizes: Sizes) -> Path:
+        gaps, services = draw_customers(key, sizes.customers, self.arrivals, Exponential(self.service_rate))
+        return serve_in_order(gaps, services, sizes)

@@ -5,14 +5,32 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from .._core.domains import counting, positive
-from .._core.guards import gate, ratio, without_derivative_in
-from .._core.measure import measure
-from .._core.parameters import Real, parameter, size_bound
+from .._core.guards import gate, without_derivative_in
+from .._core.parameters import size_bound
 from .._core.quadrature import gauss_legendre
-from ..distributions.base import Distribution, distribution
-from .exponential_wait import ExponentialWait
-from .gim1 import decay_rate
+from ..distributions.gamma import Exponential
+from ..extend import (
+    Distribution,
+    Path,
+    Real,
+    Sizes,
+    counting,
+    distribution,
+    measure,
+    parameter,
+    positive,
+    ratio,
+    serve_in_order,
+    simulation,
+)
+from ._methods.markov.exponential_wait import ExponentialWait
+from ._methods.markov.renewal_root import decay_rate
+from ._methods.paths.runs import draw_customers
+
+# Within this many service rates of the decay rate, a divided difference is taken as a mean of six derivatives.
+_CLOSE, _NODES = 0.25, 6
+# A transform below this means that nobody waits, to double precision. Its logarithm's derivatives would overflow.
+_TINY = 1e-150
 
 
 class GIMc(ExponentialWait):
@@ -48,26 +66,31 @@ class GIMc(ExponentialWait):
         # Every term of his sum is positive. Each holds a divided difference of T1, which is 0/0 where j rate
         # meets the decay rate; there it is taken as the mean of the derivative.
         nearest = lax.stop_gradient(jnp.clip(jnp.round(decay / rate), 1, servers))
-        close = (j == nearest) & (jnp.abs(decay / rate - nearest) < 0.25)
-        nodes, weights = gauss_legendre(6)
+        close = (j == nearest) & (jnp.abs(decay / rate - nearest) < _CLOSE)
+        nodes, weights = gauss_legendre(_NODES)
         points = decay + nodes * (nearest * rate - decay)
-        slopes = jax.jvp(lambda s: arrivals._transforms(s).first, (points,), (jnp.ones(6),))[1]
+        slopes = jax.jvp(lambda s: arrivals._transforms(s).first, (points,), (jnp.ones(_NODES),))[1]
         quotient = (first - 1 / (servers * rate)) / jnp.where(close, 1.0, decay - j * rate)
         quotient = jnp.where(close, -jnp.sum(weights * slopes), quotient)
 
         used = j <= servers
         factors = jnp.log(jnp.where(used, (servers - j + 1) * rate * first, 1.0))
-        log_products = jnp.cumsum(factors - jnp.log(jnp.where(value > 1e-150, value, 1e-150)))
+        log_products = jnp.cumsum(factors - jnp.log(jnp.where(value > _TINY, value, _TINY)))
         log_terms = log_products + jnp.log(jnp.where(used, decay * quotient / first, 1.0))
-        waits = jnp.where(value[0] > 1e-150, jax.nn.sigmoid(-logsumexp(log_terms, where=used)), 0.0)
+        waits = jnp.where(value[0] > _TINY, jax.nn.sigmoid(-logsumexp(log_terms, where=used)), 0.0)
         waits, decay = (without_derivative_in(self.servers, value) for value in (waits, decay))
         return jnp.where(stable, waits, 1.0), jnp.where(stable, decay, 0.0)
 
     def _is_stable(self) -> Array:
         return ~(self.arrivals._moment(1) <= 1 / (self.servers * self.service_rate))
 
-    def _entry_rate(self) -> Array:
+    def entry_rate(self) -> Array:
         return ratio(1.0, self.arrivals._moment(1))
 
-    def _mean_service(self) -> Array:
+    def mean_service(self) -> Array:
         return 1 / self.service_rate
+
+    @simulation(jumps=None)
+    def _run(self, key: Array, sizes: Sizes) -> Path:
+        gaps, services = draw_customers(key, sizes.customers, self.arrivals, Exponential(self.service_rate))
+        return serve_in_order(gaps, services, sizes, self.servers)

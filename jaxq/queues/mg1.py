@@ -8,28 +8,39 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from .._core.domains import (
-    Condition,
-    Domain,
-    extended_real,
-    non_negative,
-    one_of,
-    open_probability,
-    positive,
-    right_half_plane,
-)
-from .._core.guards import guarded, nan_unless, ratio, times
-from .._core.measure import measure
-from .._core.parameters import Real, parameter
+from .._core.domains import Condition, one_of, right_half_plane
 from .._core.placement import eagerly
-from ..distributions.base import Distribution, distribution, require_moments
-from . import mg1_approximations, mg1_transient, mg1_transient_law
-from ._inversion import WORST_ERROR
-from .base import Queue
-from .inverted_law import WORST_QUANTILE_ERROR, PoissonWait, inverted_quantile, inverted_survival
-from .mg1_number import ENDLESS, level, level_weights, number_law
-from .single_server import SingleServer
-from .waiting_law import SojournLaw
+from ..distributions.base import require_moments
+from ..extend import (
+    Distribution,
+    Domain,
+    Path,
+    Real,
+    Sizes,
+    distribution,
+    extended_real,
+    guarded,
+    measure,
+    nan_unless,
+    non_negative,
+    open_probability,
+    parameter,
+    positive,
+    ratio,
+    serve_in_order,
+    simulation,
+    times,
+)
+from ._methods.finite_time import approximations, exact
+from ._methods.finite_time.law import wait_sf_at
+from ._methods.identities.single_server import SingleServer
+from ._methods.identities.waiting_law import SojournLaw
+from ._methods.inversion.law import WORST_QUANTILE_ERROR, PoissonWait, inverted_quantile, inverted_survival
+from ._methods.inversion.terms import WORST_ERROR
+from ._methods.level_crossing.number import ENDLESS, level, level_weights, number_law
+from ._methods.paths import tails
+from ._methods.paths.runs import draw_customers, poisson
+from .base import UnlimitedRoom
 
 _EMPTY = Domain('0 for an approximate method (only "exact" starts from a backlog)', lambda work: work == 0)
 
@@ -104,7 +115,7 @@ class MG1(SingleServer, SojournLaw):
         `"heavy_traffic"` and `"busy_period"` are Jacobs and Gaver's approximations. They start from an empty
         system, and the last is for stable queues.
         """
-        if one_of("method", method, ("exact", *mg1_approximations.METHODS)) == "exact":
+        if one_of("method", method, ("exact", *approximations.METHODS)) == "exact":
             return self._exact_wait_at(t, initial_work)
         if method == "busy_period":
             with eagerly(self):
@@ -115,32 +126,37 @@ class MG1(SingleServer, SojournLaw):
 
     @measure(t=non_negative, initial_work=non_negative)
     def _exact_wait_at(self, t: Any, initial_work: Any) -> Array:
-        return mg1_transient.mean_wait_at(self.arrival_rate, self.service, t, initial_work)
+        return exact.mean_wait_at(self.arrival_rate, self.service, t, initial_work)
 
     @measure(t=non_negative, initial_work=_EMPTY, method=lambda _, method: method)
     def _approximate_wait_at(self, t: Any, initial_work: Any, method: str) -> Array:
-        wait = mg1_approximations.mean_wait_at(method, self.arrival_rate, self.service, t)
+        wait = approximations.mean_wait_at(method, self.arrival_rate, self.service, t)
         return nan_unless(self._is_stable() | (method != "busy_period"), wait, jax.tree.leaves((self, t)))
 
     @measure(t=non_negative, initial_work=non_negative)
     def prob_empty_at(self, t: ArrayLike, initial_work: ArrayLike = 0.0) -> Array:
         """The chance that nobody is present at time `t`, at any utilization."""
-        return mg1_transient.prob_empty_at(self.arrival_rate, self.service, *map(jnp.asarray, (t, initial_work)))
+        return exact.prob_empty_at(self.arrival_rate, self.service, *map(jnp.asarray, (t, initial_work)))
 
     @measure(t=non_negative, x=extended_real, initial_work=non_negative)
     def wait_sf_at(self, t: ArrayLike, x: ArrayLike, initial_work: ArrayLike = 0.0) -> Array:
         """The chance that a customer who arrives at time `t` waits longer than `x`, at any utilization."""
-        tail = lambda queue, *times: mg1_transient_law.wait_sf_at(queue.arrival_rate, queue.service, *times)
-        return guarded(jnp.isfinite(x), tail, self, t, x, initial_work, otherwise=jnp.less(x, 0) * 1.0)
+
+        def tail(queue: MG1, *times: Array) -> Array:
+            return wait_sf_at(queue.arrival_rate, queue.service, *times)
+
+        return guarded(jnp.isfinite(x), tail, self, t, x, initial_work, otherwise=jnp.where(jnp.less(x, 0), 1.0, 0.0))
 
     @measure(s=right_half_plane)
     def busy_period_laplace(self, s: ArrayLike) -> Array:
         """The transform of the busy period. At `s = 0` it is the chance that a busy period ends."""
-        return mg1_transient.busy_period_laplace(self.arrival_rate, self.service, jnp.asarray(s))
+        return exact.busy_period_laplace(self.arrival_rate, self.service, jnp.asarray(s))
 
     @measure(n=level)
     def _number_law(self, n: int) -> Array:
-        law = lambda queue: number_law(*level_weights(queue.arrival_rate, queue.service, n), queue._prob_no_wait())
+        def law(queue: MG1) -> Array:
+            return number_law(*level_weights(queue.arrival_rate, queue.service, n), queue._prob_no_wait())
+
         return guarded(self._is_stable(), law, self, otherwise=ENDLESS)
 
     def _wait_transform(self) -> PoissonWait:
@@ -155,17 +171,26 @@ class MG1(SingleServer, SojournLaw):
     def _prob_no_wait(self) -> Array:
         return self._slack()
 
-    def _entry_rate(self) -> Array:
+    def entry_rate(self) -> Array:
         return self.arrival_rate
 
-    def _mean_service(self) -> Array:
+    def mean_service(self) -> Array:
         return self.service._moment(1)
 
     def _scvs(self) -> tuple[Array, Array]:
         return jnp.ones(()), self.service._scv()
 
+    @simulation(jumps=None)
+    def _run(self, key: Array, sizes: Sizes) -> Path:
+        gaps, services = draw_customers(key, sizes.customers, poisson(self.arrival_rate), self.service)
+        return serve_in_order(gaps, services, sizes)
 
-class MG1Variant(Queue):
+    def _tails(self, draws: Array) -> dict[str, tails.Index]:
+        own = tails.of_law(self.service, draws)
+        return tails.of_queue(own, tails.only_if(self.arrival_rate > 0, own))
+
+
+class MG1Variant(UnlimitedRoom):
     """A model whose server is as busy as that of some plain M/G/1 queue."""
 
     def _plain(self) -> MG1:
@@ -181,8 +206,8 @@ class MG1Variant(Queue):
         """The rate of departures."""
         return self._plain().throughput()
 
-    def _entry_rate(self) -> Array:
+    def entry_rate(self) -> Array:
         return self._plain().arrival_rate
 
-    def _mean_service(self) -> Array:
-        return self._plain()._mean_service()
+    def mean_service(self) -> Array:
+        return self._plain().mean_service()

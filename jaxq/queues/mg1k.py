@@ -3,17 +3,29 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.domains import non_negative
-from .._core.guards import guarded, ratio, times
-from .._core.measure import measure
 from .._core.near_zero import unknown_from
-from .._core.parameters import Real, fixed_size, parameter
+from .._core.parameters import fixed_size
 from .._core.recursions import sums_beyond
-from ..distributions.base import Distribution, distribution
-from ._moments import first_moments
-from .base import Queue
-from .mg1_number import MAX_LEVEL, level, level_weights
-from .mg1k_light import ORDERS, series_holds, series_wait
+from ..distributions._moments import first_moments
+from ..extend import (
+    Distribution,
+    Path,
+    Queue,
+    Real,
+    Sizes,
+    distribution,
+    guarded,
+    measure,
+    non_negative,
+    parameter,
+    ratio,
+    simulation,
+    times,
+)
+from ._methods.level_crossing.light_traffic import ORDERS, series_holds, series_wait
+from ._methods.level_crossing.number import MAX_LEVEL, level, level_weights
+from ._methods.paths import tails
+from ._methods.paths.runs import BLOCKING, draw_customers, poisson, serve_with_room
 
 # Without the series, the mean wait's first and second derivatives keep about seven digits down to these loads.
 _LEAST_LOADS = {1: 1e-9, 2: 1e-4}
@@ -36,7 +48,7 @@ class MG1K(Queue):
     @measure
     def utilization(self) -> Array:
         """The offered load, lost customers included. It may exceed 1."""
-        return times(self.arrival_rate, self._mean_service())
+        return times(self.arrival_rate, self.mean_service())
 
     @measure
     def prob_blocked(self) -> Array:
@@ -79,7 +91,10 @@ class MG1K(Queue):
             if order == 1:
                 lost &= (rate > 0) | jnp.isinf(moments[1])  # At 0 the first term has the slope.
             wait += unknown_from(order, rate, lost.astype(float))
-        series = lambda rate, law: series_wait(rate, first_moments(law, ORDERS), self.capacity)
+
+        def series(rate: Array, law: Distribution) -> Array:
+            return series_wait(rate, first_moments(law, ORDERS), self.capacity)
+
         return guarded(light, series, rate, self.service, otherwise=wait)
 
     @measure(n=level)
@@ -105,13 +120,27 @@ class MG1K(Queue):
             return jnp.append(admitted, full) / (jnp.sum(admitted) + full)
 
         full = jnp.arange(self.capacity + 1) == self.capacity
-        return guarded(~jnp.isinf(self.utilization()), law, self, otherwise=full * 1.0)
+        return guarded(~jnp.isinf(self.utilization()), law, self, otherwise=full.astype(float))
 
     def _is_stable(self) -> Array:
         return jnp.array(True)
 
-    def _entry_rate(self) -> Array:
+    def entry_rate(self) -> Array:
         return self.throughput()
 
-    def _mean_service(self) -> Array:
+    def mean_service(self) -> Array:
         return self.service._moment(1)
+
+    @simulation(jumps=BLOCKING)
+    def _run(self, key: Array, sizes: Sizes) -> Path:
+        gaps, services = draw_customers(key, sizes.customers, poisson(self.arrival_rate), self.service)
+        return serve_with_room(gaps, services, sizes, 1, self.capacity)
+
+    def _tails(self, draws: Array) -> dict[str, tails.Index]:
+        # Few wait behind a long service. The rest are lost.
+        own, arriving = tails.of_law(self.service, draws, power=1), self.arrival_rate > 0
+        waits = tails.only_if(arriving & self._may_wait(), own)
+        return {"mean_wait": waits, "mean_sojourn": own, "prob_blocked": tails.only_if(arriving, own)}
+
+    def _may_wait(self) -> bool:
+        return self.capacity > 1

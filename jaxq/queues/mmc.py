@@ -3,13 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.domains import non_negative, positive
-from .._core.guards import guarded
-from .._core.measure import measure
-from .._core.parameters import Real, parameter
-from .birth_death import BirthDeath
-from .exponential_wait import ExponentialWait
-from .mg1_number import ENDLESS
+from ..distributions.gamma import Exponential
+from ..extend import Path, Real, Sizes, guarded, measure, non_negative, parameter, positive, serve_in_order, simulation
+from ._methods.level_crossing.number import ENDLESS
+from ._methods.markov.birth_death import BirthDeath
+from ._methods.markov.exponential_wait import ExponentialWait
+from ._methods.paths.runs import draw_customers, poisson
 
 
 class MMc(BirthDeath, ExponentialWait):
@@ -33,7 +32,10 @@ class MMc(BirthDeath, ExponentialWait):
     @measure
     def _solution(self) -> tuple[Array, Array]:
         stable = self._is_stable()
-        waits = lambda queue: queue._share(jnp.log(queue.servers * queue.service_rate / queue._spare_rate()))
+
+        def waits(queue: MMc) -> Array:
+            return queue._share(jnp.log(queue.servers * queue.service_rate / queue._spare_rate()))
+
         return guarded(stable, waits, self, otherwise=1.0), jnp.where(stable, self._spare_rate(), 0.0)
 
     def _spare_rate(self) -> Array:
@@ -49,5 +51,12 @@ class MMc(BirthDeath, ExponentialWait):
         # Not by the sign of the difference: XLA may round that in two ways in one program.
         return ~(self.arrival_rate >= self.servers * self.service_rate)
 
-    def _entry_rate(self) -> Array:
+    def entry_rate(self) -> Array:
         return self.arrival_rate
+
+    @simulation(jumps=None)
+    def _run(self, key: Array, sizes: Sizes) -> Path:
+        gaps, services = draw_customers(
+            key, sizes.customers, poisson(self.arrival_rate), Exponential(self.service_rate)
+        )
+        return serve_in_order(gaps, services, sizes, self.servers)

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from .._core.domains import Condition, non_negative, positive
+from .._core.domains import Condition
 from .._core.gamma_integral import gamma_integral
-from .._core.guards import guarded, nan_unless
-from .._core.measure import measure
 from .._core.near_zero import SMALL, exp_tail, power
-from .._core.parameters import Real, parameter
 from .._core.special import exp_ratios
-from .birth_death import BirthDeath
-from .waiting_law import WaitingLaw, smooth_quantile
+from ..distributions.gamma import Exponential
+from ..extend import Path, Real, Sizes, guarded, measure, nan_unless, non_negative, parameter, positive, simulation
+from ._methods.identities.waiting_law import WaitingLaw, smooth_quantile
+from ._methods.markov.birth_death import BirthDeath
+from ._methods.paths.runs import BLOCKING, draw_customers, poisson, serve_with_room
 
 # The law of the wait is a difference of logarithms that grow with the room. Beyond this it has under seven digits.
 _MOST_ROOM = 2e7
@@ -36,8 +36,11 @@ def _geometric(log_ratio: Array, terms: Array) -> tuple[Array, Array]:
         return jnp.log(first), jnp.where(rising, second / first, _falling_mean(x, first, second))
 
     (whole, whole_mean), (one, one_mean) = parts(terms * log_ratio), parts(log_ratio)
+
     # For a small ratio that difference of means cancels, and the textbook form does not.
-    light = lambda x, terms: 1 / jnp.expm1(-x) - terms * jnp.exp(terms * x) / -jnp.expm1(terms * x)
+    def light(x: Array, terms: Array) -> Array:
+        return 1 / jnp.expm1(-x) - terms * jnp.exp(terms * x) / -jnp.expm1(terms * x)
+
     return whole - one - jnp.where(rising, log_ratio, 0.0), guarded(
         (log_ratio < -1) & (terms > 0), light, log_ratio, terms, otherwise=terms * whole_mean - one_mean
     )
@@ -155,7 +158,9 @@ class MMcK(BirthDeath, WaitingLaw):
         )
 
     def _quantile(self, p: Array, sojourn: bool) -> Array:
-        survival = lambda waiting, *rest: waiting * _queued_survival(*rest)
+        def survival(waiting: Array, *rest: Array) -> Array:
+            return waiting * _queued_survival(*rest)
+
         start = 1 + _geometric(self._log_load(), self._room())[1]
         services = smooth_quantile(
             survival, p, self.prob_wait(), start, self.prob_wait(), self.utilization(), self._room()
@@ -165,8 +170,18 @@ class MMcK(BirthDeath, WaitingLaw):
     def _longest(self, sojourn: bool) -> Array:
         return jnp.where(self.prob_wait() == 0, 0.0, jnp.inf)
 
-    def _entry_rate(self) -> Array:
+    def entry_rate(self) -> Array:
         return self.throughput()
+
+    @simulation(jumps=BLOCKING)
+    def _run(self, key: Array, sizes: Sizes) -> Path:
+        gaps, services = draw_customers(
+            key, sizes.customers, poisson(self.arrival_rate), Exponential(self.service_rate)
+        )
+        return serve_with_room(gaps, services, sizes, self.servers, self.capacity)
+
+    def _may_wait(self) -> Array:
+        return self.capacity > self.servers
 
 
 def _queued_survival(load: Array, room: Array, z: Array) -> Array:
@@ -190,7 +205,10 @@ def _queued_survival(load: Array, room: Array, z: Array) -> Array:
     (larger, smaller), (inside, _) = jax.vmap(lambda r: gamma_integral(room - r * z, r * z, 1.0, quotient))(
         jnp.stack([low, high])
     )
-    outside = lambda drop, width: -jnp.expm1(drop) / width
+
+    def outside(drop: Array, width: Array) -> Array:
+        return -jnp.expm1(drop) / width
+
     difference = guarded(smaller - larger < -0.5, outside, smaller - larger, high - low, otherwise=inside)
     log_poisson = room * jnp.log(z) - z - gammaln(room + 1)
     log_last = room * jnp.where(log_load > 0, 0.0, log_load) - _geometric(log_load, room)[0]

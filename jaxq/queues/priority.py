@@ -1,18 +1,32 @@
 """M/G/1 with priority classes."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._core.domains import non_negative, one_of
-from .._core.guards import guarded, plus, ratio, times
-from .._core.measure import measure
-from .._core.parameters import Real, converted, parameter
+from .._core.domains import one_of
+from .._core.parameters import converted
 from ..distributions._weights import require_same_length
-from ..distributions.base import Distribution, as_distributions
-from .base import Queue
+from ..distributions.base import as_distributions
+from ..extend import (
+    Distribution,
+    Path,
+    Real,
+    Sizes,
+    guarded,
+    measure,
+    non_negative,
+    parameter,
+    plus,
+    ratio,
+    simulation,
+    times,
+)
+from ._methods.paths import tails
+from ._methods.paths.priority import priority_path
+from .base import UnlimitedRoom
 
 
-class PriorityMG1(Queue):
+class PriorityMG1(UnlimitedRoom):
     """One server with classes of Poisson customers, highest priority first. Measures have one value a class.
 
     With `preemptive=True` an arrival interrupts a lower class, whose service later resumes where it stopped.
@@ -39,19 +53,19 @@ class PriorityMG1(Queue):
     @measure
     def throughput(self) -> Array:
         """The rate of departures. An unstable class has the time that those above it leave."""
-        above, through = self._slacks()
+        above, through = self._left_over(), self._slack()
         return jnp.where(through > 0, self.arrival_rates, ratio(jnp.maximum(above, 0.0), self._moments(1)))
 
     @measure
     def prob_wait(self) -> Array:
         """The chance that an arrival's service does not start at once."""
-        loads = _running_total(self.utilization())
+        loads = self._load()
         return jnp.minimum(loads if self.preemptive else jnp.full_like(loads, loads[-1]), 1.0)
 
     @measure
     def mean_wait(self) -> Array:
         """Cobham's formula, with the residual work of only those classes that can delay each."""
-        above, through = self._slacks()
+        above, through = self._left_over(), self._slack()
         # A service with no mean ends at a rate of 0, but holds the server for ever once it has started.
         starts = jnp.where(jnp.isinf(self._moments(1)) & (above > 0), self.arrival_rates, self.throughput())
         residual = _running_total(times(starts, self._moments(2)) / 2)
@@ -61,19 +75,30 @@ class PriorityMG1(Queue):
     def _moments(self, k: int) -> Array:
         return jnp.stack([service._moment(k) for service in self.services])
 
-    def _slacks(self) -> tuple[Array, Array]:
-        """The share of time that the classes above each leave, and that is left after it too."""
-        through = 1 - _running_total(self.utilization())
-        return jnp.append(1.0, through[:-1]), through
+    def _load(self) -> Array:
+        """The load of each class with those above it."""
+        return _running_total(self.utilization())
 
-    def _is_stable(self) -> Array:
-        return ~(_running_total(self.utilization()) >= 1)
+    def _left_over(self) -> Array:
+        """The share of time that the classes above each leave."""
+        return jnp.append(1.0, self._slack()[:-1])
 
-    def _entry_rate(self) -> Array:
+    def entry_rate(self) -> Array:
         return self.arrival_rates
 
-    def _mean_service(self) -> Array:
-        return ratio(self._moments(1), jnp.maximum(self._slacks()[0], 0.0)) if self.preemptive else self._moments(1)
+    def mean_service(self) -> Array:
+        return ratio(self._moments(1), jnp.maximum(self._left_over(), 0.0)) if self.preemptive else self._moments(1)
+
+    @simulation(jumps="one customer overtakes another")
+    def _run(self, key: Array, sizes: Sizes) -> Path:
+        return priority_path(key, sizes.customers, self.arrival_rates, self.services, self.preemptive)
+
+    def _tails(self, draws: Array) -> dict[str, tails.Index]:
+        own = tails.Index(*map(jnp.stack, zip(*(tails.of_law(law, draws) for law in self.services), strict=True)))
+        served = tails.only_if((self.arrival_rates > 0) & (self._left_over() > 0), own)
+        # A class below another delays it only if it cannot be interrupted.
+        delaying = (lax.cummin(bound) if self.preemptive else jnp.full_like(bound, bound.min()) for bound in served)
+        return tails.of_queue(own, tails.Index(*delaying))
 
 
 def _running_total(values: Array) -> Array:

@@ -1,18 +1,32 @@
 """Roughan's M/G/1 queue with two speeds."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._core.domains import non_negative
-from .._core.guards import guarded, plus, ratio, times
-from .._core.measure import measure
-from .._core.parameters import Real, fixed_size, parameter
-from ..distributions.base import Distribution, distribution
-from .base import Queue
-from .mg1_number import ENDLESS, MAX_LEVEL, level, level_weights, number_law
+from .._core.parameters import fixed_size
+from ..extend import (
+    Distribution,
+    Path,
+    Real,
+    Sizes,
+    distribution,
+    guarded,
+    measure,
+    non_negative,
+    parameter,
+    plus,
+    ratio,
+    simulation,
+    times,
+)
+from ._methods.level_crossing.number import ENDLESS, MAX_LEVEL, level, level_weights, number_law
+from ._methods.paths import tails
+from ._methods.paths.runs import draw_customers, draw_others, poisson
+from ._methods.paths.servers import advance
+from .base import UnlimitedRoom
 
 
-class ThresholdMG1(Queue):
+class ThresholdMG1(UnlimitedRoom):
     """M/G/1 in which a service that starts with more than `threshold` customers present follows `fast_service`.
 
     The count includes the customer whose service starts. The queue is stable if the fast service alone would
@@ -32,7 +46,7 @@ class ThresholdMG1(Queue):
     @measure
     def utilization(self) -> Array:
         """The share of time that the server is busy or, if the queue is unstable, the load at the fast speed."""
-        return times(self.arrival_rate, self._mean_service())
+        return times(self.arrival_rate, self.mean_service())
 
     @measure
     def prob_wait(self) -> Array:
@@ -94,15 +108,37 @@ class ThresholdMG1(Queue):
         slow, fast, _ = self._summary()
         return plus(times(slow, self.service._moment(k)), times(fast, self.fast_service._moment(k)))
 
-    def _slack(self) -> Array:
-        return 1 - times(self.arrival_rate, self.fast_service._moment(1))
+    def _load(self) -> Array:
+        return times(self.arrival_rate, self.fast_service._moment(1))
 
     def _is_stable(self) -> Array:
         endless = jnp.isinf(times(self.arrival_rate, self.service._moment(1))) & (self.threshold > 0)
-        return ~(times(self.arrival_rate, self.fast_service._moment(1)) >= 1) & ~endless
+        return super()._is_stable() & ~endless
 
-    def _entry_rate(self) -> Array:
+    def entry_rate(self) -> Array:
         return self.arrival_rate
 
-    def _mean_service(self) -> Array:
+    def mean_service(self) -> Array:
         return self._service_moment(1)
+
+    @simulation(jumps="a service changes speed")
+    def _run(self, key: Array, sizes: Sizes) -> Path:
+        def serve(wait: Array, customer: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+            gap, slow, fast, lag = customer
+            sojourn = wait + jnp.where(wait >= lag, fast, slow)
+            return advance(sojourn, gap), (wait, sojourn)
+
+        count = sizes.customers
+        gaps, slow = draw_customers(key, count + self.threshold, poisson(self.arrival_rate), self.service)
+        # Service is fast if the customer `threshold` places behind has arrived when it starts.
+        arrivals = jnp.append(0.0, jnp.cumsum(gaps))
+        lags = arrivals[self.threshold : -1] - arrivals[:count]
+        customers = gaps[:count], slow[:count], draw_others(key, count, self.fast_service), lags
+        return Path(*lax.scan(serve, jnp.zeros(()), customers)[1])
+
+    def _tails(self, draws: Array) -> dict[str, tails.Index]:
+        own, arriving = tails.of_law(self.fast_service, draws), self.arrival_rate > 0
+        if self.threshold:
+            queues = arriving & (self.service._moment(1) > 0)
+            own = tails.heaviest(tails.of_law(self.service, draws), tails.only_if(queues, own))
+        return tails.of_queue(own, tails.only_if(arriving, own))

@@ -1,13 +1,25 @@
 """M/G/1 whose server takes vacations."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._core.domains import non_negative
-from .._core.guards import guarded, plus, ratio
-from .._core.measure import measure
-from .._core.parameters import Real, parameter
-from ..distributions.base import Distribution, distribution
+from ..extend import (
+    Distribution,
+    Path,
+    Real,
+    Sizes,
+    distribution,
+    guarded,
+    measure,
+    non_negative,
+    parameter,
+    plus,
+    ratio,
+    simulation,
+)
+from ._methods.paths import tails
+from ._methods.paths.runs import draw_customers, draw_others, poisson
+from ._methods.paths.servers import advance
 from .mg1 import MG1, MG1Variant
 
 
@@ -37,3 +49,27 @@ class VacationMG1(MG1Variant):
 
     def _plain(self) -> MG1:
         return MG1(self.arrival_rate, self.service)
+
+    @simulation(jumps="the server takes one more vacation")
+    def _run(self, key: Array, sizes: Sizes) -> Path:
+        ends = jnp.append(0.0, jnp.cumsum(draw_others(key, sizes.customers, self.vacation)))
+
+        # Vacations are laid end to end on their own clock, which runs only while the server is away.
+        def serve(state: tuple[Array, Array], customer: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+            (wait, clock), (gap, service) = state, customer
+            due = (clock + gap - wait - service) % ends[-1]
+            back = ends[jnp.searchsorted(ends, due)]
+            idle = (gap > wait + service) & (ends[-1] > 0)
+            return (jnp.where(idle, back - due, advance(wait + service, gap)), jnp.where(idle, back, clock)), wait
+
+        gaps, services = draw_customers(key, sizes.customers, poisson(self.arrival_rate), self.service)
+        waits = lax.scan(serve, (jnp.zeros(()), jnp.zeros(())), (gaps, services))[1]
+        return Path(waits, waits + services)
+
+    def _tails(self, draws: Array) -> dict[str, tails.Index]:
+        found = tails.also_delayed(self._plain()._tails(draws), tails.squared(tails.of_law(self.vacation, draws)))
+        del found["prob_wait"]  # Everybody waits, whatever the tails.
+        return found
+
+    def _may_wait(self) -> Array:
+        return self.vacation._moment(1) == 0

@@ -7,9 +7,7 @@ from jax import Array, lax
 
 from .._core.parameters import Result
 from .._core.student import student_quantile
-from ..queues.erlang_a import ErlangA
-from ..queues.vacation import VacationMG1
-from .tails import NO_LIMIT, NORMAL, indices
+from ..queues._methods.paths.tails import NO_LIMIT, NORMAL
 
 MEANS = ("mean_wait", "mean_sojourn")
 SHARES = ("prob_wait", "prob_blocked", "prob_abandon")
@@ -42,20 +40,22 @@ def summarise(queue: Any, runs: dict[str, Array], level: Array) -> tuple[dict[st
     """Each measure's interval, and which doubts apply. `runs` has one row a replication; `queue` is a constant."""
     count = len(runs["rise"])
     quantile = student_quantile((1 + level) / 2, count - 1) if count > 1 else jnp.array(jnp.nan)
+    uncertain = _uncertain(queue, runs)
+    runs = dict.fromkeys(SHARES, jnp.zeros(count)) | runs
     values = {name: jnp.mean(runs[name], axis=0) for name in MEANS + SHARES}
     runs = lax.stop_gradient(runs)
     stderrs = {name: jnp.std(rows, axis=0, ddof=1) / count**0.5 for name, rows in runs.items()}
     margins = {name: _Margins(quantile * stderrs[name], quantile * stderrs[name]) for name in values}
     endless = ~queue._is_stable()
     drift = (jnp.mean(runs["rise"], axis=0) > _DRIFT * quantile * stderrs["rise"]) & ~endless
-    margins = _allow_for_rare_events(queue, runs, margins, quantile, drift)
+    margins = _allow_for_rare_events(queue, runs, uncertain, margins, quantile, drift)
 
     found, heavy = {}, jnp.zeros_like(endless)
-    tails = indices(queue, jnp.sum(runs["customers"]))
+    tails = queue._tails(jnp.sum(runs["customers"]))
     for name, value in values.items():
         stderr, (below, above), known = stderrs[name], margins[name], endless
         limit = {"mean_wait": jnp.inf, "mean_sojourn": jnp.inf, "prob_wait": 1.0}.get(name, 0.0)
-        if name in tails and not (name == "prob_wait" and isinstance(queue, VacationMG1)):
+        if name in tails:
             least, most = tails[name]
             known, limit = known | (most <= 1), 1.0 if name in SHARES else limit
             above = jnp.where(least <= NO_LIMIT, jnp.inf, jnp.where(least <= NORMAL, _SKEW_FACTOR * above, above))
@@ -68,14 +68,19 @@ def summarise(queue: Any, runs: dict[str, Array], level: Array) -> tuple[dict[st
 
 
 def _allow_for_rare_events(
-    queue: Any, runs: dict[str, Array], margins: dict[str, _Margins], quantile: Array, drift: Array
+    queue: Any,
+    runs: dict[str, Array],
+    open_shares: dict[str, Array],
+    margins: dict[str, _Margins],
+    quantile: Array,
+    drift: Array,
 ) -> dict[str, _Margins]:
     """Wilson's limits for each share whose event was seen too seldom, or missed too seldom."""
     margins, customers = dict(margins), jnp.sum(runs["customers"], axis=0)
     # A run that is still filling up says nothing of what it has yet to see.
     independent = jnp.where(drift, 1e-9, customers / _cluster(queue, runs))
     few = {}
-    for name, uncertain in _uncertain(queue).items():
+    for name, uncertain in open_shares.items():
         share = jnp.mean(runs[name], axis=0)
         one_sided = jnp.any((runs[name] == 0) | (runs[name] == 1), axis=0)
         few[name] = uncertain & (one_sided | (customers * jnp.minimum(share, 1 - share) < _FEW_EVENTS))
@@ -84,7 +89,7 @@ def _allow_for_rare_events(
         margins[name] = _wider(few[name], margins[name], _wilson(share, trials, quantile))
 
     # Those who might have waited would have done so for about as long as a queue takes to clear.
-    clearing = jnp.mean(runs["square"] / runs["mean_sojourn"], axis=0) / (_servers(queue) * _slack(queue))
+    clearing = jnp.mean(runs["square"] / runs["mean_sojourn"], axis=0) / (_servers(queue) * _drift(queue))
     rare = few["prob_wait"] & (jnp.mean(runs["prob_wait"], axis=0) < 0.5)
     unseen = _Margins(jnp.zeros(()), margins["prob_wait"].above * clearing)
     for name in MEANS:
@@ -106,7 +111,7 @@ def _servers(queue: Any) -> Array | int:
     return getattr(queue, "servers", 1)
 
 
-def _slack(queue: Any) -> Array:
+def _drift(queue: Any) -> Array:
     """The drift of a queue's length for each arrival or departure."""
     load = jnp.sum(queue.utilization())
     return jnp.abs(1 - 2 / (1 + load))
@@ -120,21 +125,14 @@ def _cluster(queue: Any, runs: dict[str, Array]) -> Array:
     length = jnp.mean(runs["customers"], axis=0)
     spread = jnp.mean(runs["square"], axis=0) - jnp.mean(runs["mean_sojourn"], axis=0) ** 2
     measured = jnp.where(spread > 0, length * jnp.var(runs["mean_sojourn"], axis=0, ddof=1) / spread, 1.0)
-    return jnp.minimum(jnp.maximum(measured, 1 / _slack(queue) ** 2), length)
+    return jnp.minimum(jnp.maximum(measured, 1 / _drift(queue) ** 2), length)
 
 
-def _uncertain(queue: Any) -> dict[str, Array]:
+def _uncertain(queue: Any, runs: dict[str, Array]) -> dict[str, Array]:
     """For each share, whether the model leaves it open. Otherwise it is 0 or 1, as the runs will have found."""
     arriving = jnp.sum(queue.utilization()) > 0
-    waits = arriving
-    if hasattr(queue, "capacity"):
-        waits &= queue.capacity > _servers(queue)
-    if isinstance(queue, VacationMG1):
-        waits &= queue.vacation._moment(1) == 0
-    if hasattr(queue, "arrivals") and hasattr(queue, "service") and getattr(queue, "batch", None) is None:
-        waits &= queue.service._traits().high > _servers(queue) * queue.arrivals._traits().low
     return {
-        "prob_wait": waits,
-        "prob_blocked": arriving & hasattr(queue, "capacity"),
-        "prob_abandon": arriving & (queue.abandon_rate > 0 if isinstance(queue, ErlangA) else False),
+        "prob_wait": arriving & queue._may_wait(),
+        "prob_blocked": arriving & ("prob_blocked" in runs),
+        "prob_abandon": arriving & ("prob_abandon" in runs) & queue._may_give_up(),
     }

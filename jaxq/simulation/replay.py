@@ -1,15 +1,13 @@
 """The waits that given customers would have had."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.domains import counting, non_negative
 from .._core.measure import measure
 from .._core.parameters import Parametric, Real, parameter, size_bound
-
-# Each customer costs time in proportion to the number of servers.
-MAX_SERVERS = 100_000
+from ..queues._methods.paths.servers import MAX_SERVERS, first_come_first_served, idle_servers
 
 
 def replay(interarrivals: ArrayLike, services: ArrayLike, servers: ArrayLike = 1) -> Array:
@@ -44,26 +42,3 @@ class Trace(Parametric):
     def waits(self) -> Array:
         gaps = jnp.append(self.interarrivals, 0.0)[: len(self.services)]
         return first_come_first_served(gaps, self.services, idle_servers(self.servers, self._slots))
-
-
-def idle_servers(servers: Array | int, slots: int) -> Array:
-    """The work at each server, in rising order. Slots beyond `servers` are never free."""
-    return jnp.where(jnp.arange(slots) < servers, 0.0, jnp.inf)
-
-
-def assign(work: Array, service: Array) -> Array:
-    """Kiefer and Wolfowitz's step: the least busy server takes `service`, and the work is sorted again."""
-    taken = work[0] + service
-    if len(work) == 1:
-        return taken[None]
-    kept, following = jnp.where(work > taken, work, taken), jnp.append(work[1:], jnp.inf)
-    return jnp.where(following < kept, following, kept)
-
-
-def advance(work: Array, time: Array) -> Array:
-    return jnp.where(work > time, work - time, 0.0)
-
-
-def first_come_first_served(gaps: Array, services: Array, work: Array) -> Array:
-    serve = lambda work, customer: (advance(assign(work, customer[1]), customer[0]), work[0])
-    return lax.scan(serve, work, (gaps, services))[1]

@@ -14,11 +14,14 @@ from .._core.domains import is_traced, open_probability, random_key, whole_numbe
 from .._core.guards import gate
 from .._core.measure import measure
 from .._core.parameters import Parametric, Real, Result, parameter
+from ..queues._methods.paths.runs import BLOCKING, Path, Sizes
+from ..queues._methods.paths.servers import MAX_SERVERS
+from ..queues.base import Queue
 from .limits import Interval, summarise
-from .paths import RUNNERS, Sizes, sizes_of
 
-# Replications run side by side, as many as hold this many customers between them.
-_AT_ONCE = 2**21
+# Replications run side by side, as many as hold this many customers between them, up to a number that fills the
+# vector units.
+_AT_ONCE, _MOST_TOGETHER = 2**21, 64
 MAX_CUSTOMERS = 10**8
 
 _WARNINGS = {
@@ -52,7 +55,7 @@ class Simulation(Result):
 
     @property
     def prob_blocked(self) -> Interval:
-        return self._get("prob_blocked", "a customer is blocked or let in")
+        return self._get("prob_blocked", BLOCKING)
 
     @property
     def prob_abandon(self) -> Interval:
@@ -105,17 +108,52 @@ def simulate(
     >>> bool(wait.low < 9 / 7 < wait.high)
     True
     """
-    if type(queue) not in RUNNERS:
-        raise TypeError(f"simulate takes one of {', '.join(cls.__name__ for cls in RUNNERS)}, but got {queue!r}.")
+    if not isinstance(queue, Queue):
+        raise TypeError(f"simulate takes a model, such as MG1(0.5, Exponential(1.0)), but got {queue!r}.")
+    if queue._simulator is None:
+        raise TypeError(
+            f"{type(queue).__name__} has no simulation. A model of your own marks one with jaxq.extend.simulation."
+        )
     customers = whole_number("customers", customers, 2, MAX_CUSTOMERS)
     warmup = whole_number("warmup", customers // 4 if warmup is None else warmup, 0, MAX_CUSTOMERS)
     replications = whole_number("replications", replications, 1, 10**7)
     found, doubts = _Experiment(queue, random_key(key), level).run(
-        (sizes_of(queue, warmup + customers), warmup, replications)
+        (Sizes(warmup + customers, _largest(queue, "servers"), _largest(queue, "capacity")), warmup, replications)
     )
     leaves = [leaf for leaf in jax.tree.leaves(queue) if is_traced(leaf)]
     moved = sum((jnp.sum(leaf - lax.stop_gradient(leaf)) for leaf in leaves), jnp.zeros(()))
-    return Simulation(found, lax.stop_gradient(doubts), moved, RUNNERS[type(queue)][1])
+    return Simulation(found, lax.stop_gradient(doubts), moved, queue._simulator.jumps)
+
+
+def _largest(queue: Queue, name: str) -> int:
+    values = getattr(queue, name, 1)
+    distinct = [values] if is_traced(values) else np.unique(values)
+    return max((whole_number(name, value, 1, MAX_SERVERS) for value in distinct), default=1)
+
+
+def _averages(path: Path, warmup: int) -> dict[str, Array]:
+    """What one run shows after its warm-up."""
+
+    def mean(values: Array, mask: Array) -> Array:
+        return jnp.sum(jnp.where(mask, values, 0.0), axis=-1) / jnp.sum(mask, axis=-1)
+
+    place = jnp.arange(path.waits.shape[-1]) - warmup
+    watched, late = place >= 0, place >= (len(place) - warmup) // 2
+    counted = path.counted & watched
+    seen = counted if path.blocked is None else counted | (path.blocked & watched)
+    found = {
+        "mean_wait": mean(path.waits, counted),
+        "mean_sojourn": mean(path.sojourns, counted),
+        "prob_wait": mean(path.waits > 0, counted),
+        "square": mean(path.sojourns**2, counted),
+        "customers": jnp.sum(seen, axis=-1, dtype=float),
+        "rise": mean(path.waits, counted & late) - mean(path.waits, counted & ~late),
+    }
+    if path.blocked is not None:
+        found["prob_blocked"] = mean(path.blocked, watched)
+    if path.abandoned is not None:
+        found["prob_abandon"] = mean(path.abandoned, watched)
+    return found
 
 
 class _Experiment(Parametric):
@@ -129,31 +167,14 @@ class _Experiment(Parametric):
     @measure(design=lambda _, design: design)
     def run(self, design: tuple[Sizes, int, int]) -> tuple[dict[str, Interval], dict[str, Array]]:
         sizes, warmup, replications = design
-        runner, jumps = RUNNERS[type(self.queue)]
-        endless = ~self.queue._is_stable()
-        queue = lax.stop_gradient(self.queue) if jumps else gate(~endless, self.queue)
-        place = jnp.arange(sizes.customers) - warmup
+        simulator = self.queue._simulator
+        queue = lax.stop_gradient(self.queue) if simulator.jumps else gate(self.queue._is_stable(), self.queue)
 
         def one(key: Array) -> dict[str, Array]:
-            path = runner(queue, key, sizes)
-            mean = lambda values, mask: jnp.sum(jnp.where(mask, values, 0.0), axis=-1) / jnp.sum(mask, axis=-1)
-            counted, late = path.counted & (place >= 0), place >= (sizes.customers - warmup) // 2
-            return {
-                "mean_wait": mean(path.waits, counted),
-                "mean_sojourn": mean(path.sojourns, counted),
-                "prob_wait": mean(path.waits > 0, counted),
-                "prob_blocked": mean(path.blocked, place >= 0),
-                "prob_abandon": mean(path.abandoned, place >= 0),
-                "square": mean(path.sojourns**2, counted),
-                "customers": jnp.sum(counted | (path.blocked & (place >= 0)), axis=-1, dtype=float),
-                "rise": mean(path.waits, counted & late) - mean(path.waits, counted & ~late),
-            }
+            return _averages(simulator.run(queue, key, sizes), warmup)
 
-        together = max(
-            n
-            for n in range(1, min(replications, 64) + 1)
-            if replications % n == 0 and (n == 1 or n * sizes.customers <= _AT_ONCE)
-        )
+        most = max(1, min(_MOST_TOGETHER, _AT_ONCE // sizes.customers))
+        together = max(n for n in range(1, most + 1) if replications % n == 0)
         keys = jax.random.split(self.key, (replications // together, together))
         runs = jax.tree.map(lambda x: x.reshape(replications, *x.shape[2:]), lax.map(jax.vmap(one), keys))
         return summarise(lax.stop_gradient(self.queue), runs, self.level)

@@ -50,10 +50,18 @@ def test_newton_is_safeguarded_and_failure_is_nan():
 
 def test_inversion_lengthens_for_an_oscillating_function():
     t = np.array([0.1, 5.0, 300.0])
-    bessel = jax.vmap(lambda t: invert(lambda s: 1 / jnp.sqrt(s * s + 1), t, bandwidth=1.0))
-    assert_close(bessel(t), j0(t), 1e-8)
+    bessel = jax.vmap(lambda t: invert(lambda s: 1 / jnp.sqrt(s * s + 1), t, bandwidth=1.0))(t)
+    assert_close(bessel.value, j0(t), 1e-8)
+    assert np.all(bessel.error < 1e-8)
 
 
 def test_sums_in_blocks_lose_nothing():
     x = np.linspace(0, 1, 1001)
     assert_close(weighted_sum(jnp.sin, x, x, block=64), np.sum(np.sin(x) * x))
+
+
+def test_inversion_knows_its_error_beside_a_jump():
+    t = 1 + np.array([-0.1, -1e-3, -1e-5, 0.0, 1e-5, 1e-3, 0.1])
+    step = jax.vmap(lambda t: invert(lambda s: jnp.exp(-s) / s, t, bandwidth=jnp.inf, floor=1.0))(t)
+    assert_close(np.asarray(step.value)[[0, 1, 3, 5, 6]], [0, 0, 1, 1, 1], 0, 1e-6)
+    assert np.isnan(step.within(1e-5)).tolist() == [False, False, True, False, True, False, False]

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -92,3 +94,9 @@ def test_a_daily_window_leaves_closed_time_out_of_the_rate():
     stamps = pd.date_range("2024-01-01", periods=3 * 1440, freq="min")
     log = jq.read_log(pd.DataFrame({"arrival": stamps, "service": 30.0}), since="09:00", until="11:00")
     assert_close(jq.plan(log, servers=2).log["arrival_rate"], 1 / 60)
+
+
+def test_the_report_in_the_manual_is_the_real_one():
+    root = Path(__file__).parents[2]
+    shown = (root / "docs" / "logs.md").read_text("utf-8").split("```text\n")[1].split("\n```")[0]
+    assert str(jq.plan(jq.read_log(root / "examples" / "data" / "support_desk.csv"), target_wait=15)) == shown

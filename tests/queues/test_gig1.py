@@ -10,11 +10,11 @@ from tests.oracles import ladder_wait, lattice_wait, lindley_law, phases, standa
 from tests.tables import DISTRIBUTIONS, POINT, standard_law
 
 LOADS = np.array([0.2, 0.5, 0.9, 0.99])
-QUICK = ("Deterministic", "Empirical", "LogNormal", "subclass")
+QUICK = ("Deterministic", "Empirical", "LogNormal")
 both = measure(lambda self: (self.mean_wait(), self.prob_wait()))
 
 
-@pytest.mark.parametrize("first", ["D", "E4", "E2", "M", "H2"])
+@pytest.mark.parametrize("first", ["D", "E4", "E2", "M", long("H2")])
 def test_all_standard_pairs_match_ladder_heights(first):
     for second in ["D", "E4", "E2", "M", "H2"]:
         found = both(jq.GIG1(standard_law(first, 1.0), standard_law(second, LOADS)))
@@ -40,6 +40,7 @@ def test_it_reduces_to_mg1_and_gim1(name):
     assert_close(*map(np.array, compare(own)), 1e-8 if smooth else 1e-5)
 
 
+@pytest.mark.long
 def test_heavy_tails_on_either_side():
     # Weibull's shape 1 is exponential, but takes the route of a law with no exponential moment.
     arrivals = jq.Pareto([1.5, 2.1, 3.5], 1.0)
@@ -54,7 +55,7 @@ def test_heavy_tails_on_either_side():
         )
 
 
-@pytest.mark.parametrize(("first", "second"), [("E2", "E4"), ("H2", "H2"), ("D", "E2"), long("E4", "M")])
+@pytest.mark.parametrize(("first", "second"), [("E2", "E4"), long("H2", "H2"), ("D", "E2"), long("E4", "M")])
 def test_the_law_of_the_wait_matches_ladder_heights(first, second):
     service = jq.Weibull(1.0, 0.8) if second == "M" else standard_law(second, 0.8)
     queue, p = jq.GIG1(standard_law(first, 1.0), service), np.array([0.01, 0.8, 0.99, 0.9999])
@@ -67,7 +68,7 @@ def test_the_law_of_the_wait_matches_ladder_heights(first, second):
     assert_close(survival(quantiles[1:]), 1 - p[1:], 1e-6)
 
 
-@pytest.mark.parametrize(("size", "spread", "unit"), [(3, 3, 1.0), (400, 40, 0.1)])
+@pytest.mark.parametrize(("size", "spread", "unit"), [long(3, 3, 1.0), (400, 40, 0.1)])
 def test_samples_on_both_sides_match_lindleys_recursion(size, spread, unit):
     random = np.random.default_rng(size)
     gaps, services = (np.rint(random.gamma(2.0, spread * scale, size)).astype(int) for scale in (0.5, 0.35))

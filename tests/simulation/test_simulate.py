@@ -4,6 +4,7 @@ import pytest
 
 import jaxq as jq
 from tests.helpers import assert_close, long
+from tests.tables import MODELS
 
 KEY, FAST, SLOW = jax.random.key(0), jq.Exponential(2.0), jq.Uniform(0.2, 1.4)
 QUEUES = [
@@ -22,6 +23,10 @@ QUEUES = [
     jq.BatchMG1(0.4, SLOW, jq.Batch.geometric(2.0)),
     *(jq.PriorityMG1([0.5, 0.5], [FAST, SLOW], preemptive) for preemptive in (False, True)),
 ]
+
+
+# A model whose row has its own known values has no case above.
+QUEUES += [row.example for row in MODELS.values() if row.known and row.example._simulator]
 
 
 @pytest.mark.parametrize("queue", QUEUES, ids=lambda queue: type(queue).__name__)

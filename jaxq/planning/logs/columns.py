@@ -2,10 +2,12 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
 
+from ..wording import first_few
 from .names import best_named, plain
 from .table import Table, is_value
 
@@ -16,7 +18,7 @@ _CLOCK = r"\d:\d\d|\dT\d{4}"
 
 def listed(table: Table, positions: Any = None) -> str:
     names = [repr(table.names[i][:60]) for i in (range(len(table.names)) if positions is None else positions)]
-    return ", ".join(names[:40]) + ", ..." * (len(names) > 40)
+    return first_few(names, 40)
 
 
 def locate(table: Table, name: str | int, option: str) -> int:
@@ -38,8 +40,13 @@ def locate(table: Table, name: str | int, option: str) -> int:
 def kind(cells: pd.Series) -> str:
     """One of "datetime", "date", "clock", "epoch", "number" and "text", for most of the cells."""
     cells = cells[cells != ""]
-    mostly = lambda test: len(cells) > 0 and cells.map(test).mean() > 0.6
-    has = lambda pattern: mostly(lambda cell: re.search(pattern, cell) is not None and len(cell) < 64)
+
+    def mostly(test: Callable[[str], bool]) -> bool:
+        return len(cells) > 0 and cells.map(test).mean() > 0.6
+
+    def has(pattern: str) -> bool:
+        return mostly(lambda cell: re.search(pattern, cell) is not None and len(cell) < 64)
+
     if has(rf"({_DATE})(?!\.\d)|\d{{8}}T") and not has(r"^\d{1,3}(\.\d{3})+(,\d+)?$"):
         return "datetime" if has(_CLOCK) else "date"
     if has(_CLOCK) and mostly(is_value):

@@ -128,4 +128,5 @@ def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 def _swallows_rows(row: list[str], delimiter: str) -> bool:
     """Whether a quoted field that spans lines holds what look like rows of the table."""
     inner = [line for field in row for line in field.split("\n")[1:] if line]
-    return any(sum(map(is_value, line.split(delimiter))) >= 2 - (delimiter == _NONE) for line in inner)
+    least = 1 if delimiter == _NONE else 2
+    return any(sum(map(is_value, line.split(delimiter))) >= least for line in inner)

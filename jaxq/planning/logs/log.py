@@ -74,11 +74,14 @@ def read_log(
     >>> read_log(io.StringIO("Arrived;Service (min)\\n23:58;1,5\\n00:03;2\\n")).arrivals
     array([  0., 300.])
     """
-    from .reader import Options, read
+    from .reader import Options, read  # which loads pandas
 
     if service_scale is not None and service_unit is not None:
         raise ValueError("Give --service-scale or --service-unit, not both.")
-    seconds = lambda name, unit: None if unit is None else SECONDS[one_of(name, unit, tuple(SECONDS))]
+
+    def seconds(name: str, unit: str | None) -> float | None:
+        return None if unit is None else SECONDS[one_of(name, unit, tuple(SECONDS))]
+
     options = Options(
         service_scale=seconds("--service-unit", service_unit)
         if service_scale is None
@@ -100,4 +103,4 @@ def read_log(
         "service_end": service_end,
         "wait": wait,
     }
-    return read(source, named, options, encoding, sheet)
+    return Log(*read(source, named, options, encoding, sheet))

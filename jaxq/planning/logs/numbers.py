@@ -79,7 +79,10 @@ def parse_durations(
 
 def _duration(text: str, first_unit: float | None) -> float:
     text = unicodedata.normalize("NFKC", text).casefold()
-    number = lambda digits: float(digits.replace(",", "."))
+
+    def number(digits: str) -> float:
+        return float(digits.replace(",", "."))
+
     if clock := re.fullmatch(r"(?:(\d+)(?: days?,? |\.))?(\d+):([0-5]\d):([0-5]\d(?:[.,]\d*)?)", text):
         return 86400 * int(clock[1] or 0) + 3600 * int(clock[2]) + 60 * int(clock[3]) + number(clock[4])
     if short := re.fullmatch(r"(\d+):([0-5]\d([.,]\d+)?)", text):

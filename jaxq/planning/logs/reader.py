@@ -1,4 +1,4 @@
-"""From a table of text to a `Log`, accounting for every row."""
+"""From a table of text to customers, accounting for every row."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from .columns import Picker, listed, locate
-from .log import Log
 from .names import SECONDS
 from .numbers import example, parse_durations, parse_numbers
 from .selection import equals, in_window, split_condition
@@ -25,13 +24,28 @@ class Options(NamedTuple):
     decimal: str | None
 
 
-def read(source: Any, named: dict[str, Any], options: Options, encoding: str | None, sheet: str | None) -> Log:
+class Customers(NamedTuple):
+    """What a `Log` is made from, in the order of its fields."""
+
+    arrivals: np.ndarray | None
+    services: np.ndarray
+    waits: np.ndarray | None
+    columns: dict[str, str]
+    skipped: dict[str, list[int]]
+    rows_filtered: int
+    notes: list[str]
+    closed: np.ndarray | float
+
+
+def read(source: Any, named: dict[str, Any], options: Options, encoding: str | None, sheet: str | None) -> Customers:
     conditions = [split_condition(condition) for condition in options.where]
     names = [str(name) for name in named.values() if name is not None] + [column for column, *_ in conditions]
     table = open_table(source, names + [value for *_, value in conditions if not value.isascii()], encoding, sheet)
     picker = Picker(table, named)
     picker.choose(options.with_arrivals or any(edge is not None for edge in options.window))
-    return _Reader(picker, options, [(locate(table, column, "--where"), *rest) for column, *rest in conditions]).log()
+    return _Reader(
+        picker, options, [(locate(table, column, "--where"), *rest) for column, *rest in conditions]
+    ).customers()
 
 
 class _Reader:
@@ -91,11 +105,14 @@ class _Reader:
 
     def moments(self, roles: list[str]) -> Times:
         """The times in these columns, one row of `seconds` each, from one origin."""
-        name, dated = self.name(roles[0]), lambda role: "arrival_date" in self.roles and role == "arrival"
-        with_date = lambda role: (
-            self.column("arrival_date").str.replace(r"[T ]00:00(:00)?$", "", regex=True) + " " + self.column(role)
-        )
-        cells = pd.concat([with_date(role) if dated(role) else self.column(role) for role in roles])
+        name, dated = self.name(roles[0]), "arrival_date" in self.roles
+
+        def with_date(role: str) -> pd.Series:
+            return (
+                self.column("arrival_date").str.replace(r"[T ]00:00(:00)?$", "", regex=True) + " " + self.column(role)
+            )
+
+        cells = pd.concat([with_date(role) if dated and role == "arrival" else self.column(role) for role in roles])
         if self.kinds[self.roles[roles[0]]] in ("number", "epoch"):
             unit = self.table.unit(self.roles[roles[0]])
             scale = self.options.arrival_scale or (SECONDS[unit] if unit else None)
@@ -133,7 +150,7 @@ class _Reader:
         self.require(seconds, "arrival", "arrival time")
         return times._replace(seconds=seconds)
 
-    def log(self) -> Log:
+    def customers(self) -> Customers:
         times, closed = self.arrivals(), None
         if any(edge is not None for edge in self.options.window):
             if times is None:
@@ -157,7 +174,7 @@ class _Reader:
             order = order[np.argsort(times.seconds[order], kind="stable")]
             self.check_units(times, times.seconds[order], services[order], unitless)
         waits, used = self.recorded_waits(), times is not None and self.options.with_arrivals
-        return Log(
+        return Customers(
             times.seconds[order] - times.seconds[order[0]] if times is not None and used else None,
             services[order],
             None if waits is None else np.where(waits >= 0, waits, np.nan)[order],

@@ -86,7 +86,10 @@ def find_header(rows: list[list[str]], wanted: list[str]) -> tuple[int | None, i
     width = max(map(len, body))
     counts = collections.Counter(i for row in body for i, cell in enumerate(row) if is_value(cell))
     columns = [i for i in range(width) if counts[i] > 0.3 * max(counts.values(), default=0)]
-    values = lambda row: sum(i < len(row) and is_value(row[i]) for i in columns)
+
+    def values(row: list[str]) -> int:
+        return sum(i < len(row) and is_value(row[i]) for i in columns)
+
     most = collections.Counter(values(row) for row in body if values(row)).most_common(1)
     first_data = next(
         (n for n, row in enumerate(rows) if most and values(row) >= most[0][0] and not is_comment(row)), len(rows)
@@ -98,7 +101,9 @@ def find_header(rows: list[list[str]], wanted: list[str]) -> tuple[int | None, i
         known = sum(map(is_known_name, cells)) if len(cells) > 1 or width == 1 else 0
         return sum(plain(cell) in asked for cell in cells), not is_comment(rows[position]), known, len(cells), position
 
-    titled = lambda row: 2 * sum(i < len(row) and bool(row[i].strip()) for i in columns) > len(columns)
+    def titled(row: list[str]) -> bool:
+        return 2 * sum(i < len(row) and bool(row[i].strip()) for i in columns) > len(columns)
+
     # A title may look like data, so a row that holds a name that the user gave counts wherever it is.
     named = [n for n, row in enumerate(rows[:50]) if any(plain(cell) in asked for cell in row) and not values(row)]
     candidates = named or [
@@ -132,7 +137,8 @@ def from_records(
         names.insert(0, "")
     units = head[start][1] if header is not None and start + 1 < len(head) else []
     units = units if any(plain(cell) in SECONDS for cell in units) and not any(map(is_value, units)) else []
-    start += bool(units)
+    if units:
+        start += 1
     width, first_line = len(names), head[start][0]
     skipped: dict[str, list[int]] = collections.defaultdict(list)
 

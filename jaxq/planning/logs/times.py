@@ -91,7 +91,9 @@ def _from_parts(cells: pd.Series, name: str, date_order: str | None, dated: bool
     for i, cell in enumerate(cells):
         if found := _CLOCK.search(cell):
             hour, minute, second, fraction, half, zone, zone_hours, zone_minutes = found.groups()
-            hours = int(hour) % 12 + 12 * (half in "pP") if half else int(hour)
+            hours = int(hour)
+            if half:
+                hours = hours % 12 + (12 if half in "pP" else 0)
             if not (half and int(hour) > 12) and not (dated and hours > 47):
                 clock[i] = 3600 * hours + 60 * int(minute) + float(f"{second or 0}.{fraction or 0}")
             if zone_hours:
@@ -176,7 +178,7 @@ def across_midnight(clock: np.ndarray, name: str, days: str | None) -> np.ndarra
             )
         result = clock.copy()
         # A row that is a little out of order at midnight steps back over it.
-        result[~np.isnan(clock)] += DAY * np.append(0, np.cumsum(falls * 1 - (steps > 0.75 * DAY)))
+        result[~np.isnan(clock)] += DAY * np.append(0, np.cumsum(np.select([falls, steps > 0.75 * DAY], [1, -1])))
         return result
     # One stretch of under a day: it starts after the longest quiet spell, unless midnight is nearly as quiet.
     ranked = np.sort(known)

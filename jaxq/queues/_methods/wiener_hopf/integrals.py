@@ -56,14 +56,14 @@ class _Goal(NamedTuple):
     wanted: int
     besides: Array  # what the caller will add to the integral
     aim: Array
-    negligible: Array
+    floor: Array  # the error that rounding leaves in any case
 
     def size(self, value: Array) -> Array:
         return jnp.abs(value + self.besides) if self.wanted == WAIT else jnp.minimum(jnp.abs(value), 1.0)
 
     def allowed(self, total: Array, expected: Array) -> Array:
         """The error that one band may have."""
-        return self.aim * jnp.minimum(self.size(total), expected) + self.negligible / 30
+        return self.aim * jnp.minimum(self.size(total), expected) + self.floor
 
 
 class _Sum(NamedTuple):
@@ -96,17 +96,19 @@ def _integrals(problem: Problem, wanted: int, besides: Array) -> tuple[Array, Ar
     walk, known = frozen.walk, known_parts(frozen)
     coarse = frozen.span * _COARSE >= walk.scale
     aim = _AIM_SAMPLE if frozen.kind.is_sample else _AIM_KINKS if frozen.kind.is_rough else _AIM_SMOOTH
+    negligible = _NEGLIGIBLE * (walk.service._moment(1) if wanted == WAIT else jnp.ones(()))
     goal = _Goal(
         wanted,
         besides,
         jnp.where(coarse, _AIM_SMOOTH, jnp.where(frozen.can_tie, _AIM_ATOMS[wanted], aim)),
-        _NEGLIGIBLE * (walk.service._moment(1) if wanted == WAIT else jnp.ones(())),
+        # Through the saddle, the terms are as small as the answer. On the axis they are not.
+        negligible * (1e-250 if walk.divisor is None else 1 / 30),
     )
     search = _search(frozen, goal, known[wanted])
     both, error = _conclude(search, frozen, wanted)
     both += known
     worst = jnp.where(frozen.can_tie & ~coarse & (wanted == EXPONENT), _WORST_STAIRCASE_ERROR, _WORST_ERROR)
-    good = (error <= worst * goal.size(both[wanted]) + goal.negligible) & (search.blocks[0] > 0)
+    good = (error <= worst * goal.size(both[wanted]) + negligible) & (search.blocks[0] > 0)
 
     limit = _MOST_BANDS * 2 * _MOST_NODES // frozen.kind.block
     count = jnp.where(good, jnp.sum(search.blocks), 0)

@@ -16,12 +16,12 @@ from ...._core.accuracy import Approximate
 from ...._core.elementary import log
 from ...._core.recursions import sums_beyond
 from ...._core.roots import find_root
-from ....distributions.base import Distribution
+from ....distributions.base import LARGEST_EXPONENT, Distribution
 from . import lattice
 from .integrand import atoms_transform
 from .walk import highest_line, log_phi
 
-_CELLS = 2**18
+_CELLS = 2**18  # which resolves 5,000 cells in a typical wait
 # The grid's length times the rate at which the tail decays. What wraps round it is `exp(-length / 2)`. A lattice is
 # worth a shorter one.
 _LENGTH, _LEAST_LENGTH = 50.0, 20.0
@@ -30,6 +30,8 @@ _SMEAR = 8
 # Derivatives are those of the law averaged over this share of the point asked for, or over one lattice cell.
 _BLUR = 0.02
 _BLOCK = 1024
+# The decay rates that are tried, as shares of the highest, each 13% below the last.
+_SHARES = 0.95 * 2 ** (-np.arange(256) / 5)
 
 
 class Table(NamedTuple):
@@ -49,7 +51,7 @@ class Table(NamedTuple):
         index = jnp.argmax(self.jumps + rest <= tail)
         before = jnp.maximum(index - 1, 0)
         high, low = self.jumps[before] + rest[before], self.jumps[before] + rest[index]
-        return self.cell * jnp.where(low >= tail, index, before + (high - tail) / (high - low)) * (index > 0)
+        return self.cell * jnp.where((low >= tail) | (index == 0), index, before + (high - tail) / (high - low))
 
     def averaged(self, low: Array, high: Array) -> Array:
         """The mean of the survival function from `low` to `high`."""
@@ -143,7 +145,7 @@ def heavy_traffic(arrivals: Distribution, service: Distribution, at_zero: Array)
 
 def _decay(arrivals: Distribution, service: Distribution, sojourn: bool) -> Array:
     """A rate with `P(W > x) <= exp(-rate x)`, nearly the best; for the sojourn, the same within a factor of 50."""
-    rates = 0.95 * highest_line(service) * 2 ** (-np.arange(256) / 5)
+    rates = highest_line(service) * _SHARES
     found, service_factor = log_phi(arrivals, service, rates)
     usable = (found <= 0) & (service_factor <= (50 if sojourn else jnp.inf))
     return jnp.where(jnp.any(usable), rates[jnp.argmax(usable)], jnp.nan)
@@ -166,7 +168,7 @@ def _table(
         nearest = jnp.round(lax.stop_gradient(u))
         index, offset = nearest + np.array([[-1.0], [0.0], [1.0]]), u - nearest
         shares = jnp.stack([offset * (offset - 1) / 2, 1 - offset**2, offset * (offset + 1) / 2])
-        weights = probs * shares * jnp.exp(jnp.minimum(tilt * cell * index, 300.0))
+        weights = probs * shares * jnp.exp(jnp.minimum(tilt * cell * index, LARGEST_EXPONENT))
         atoms = jnp.fft.rfft(jnp.zeros(_CELLS).at[(index % _CELLS).astype(int)].add(weights))
         if law._traits().discrete:
             return atoms[None]

@@ -20,13 +20,15 @@ from ...._core.loops import already_found, repeat_while
 from ...._core.quadrature import weighted_sum
 from ...._core.special import exp_ratios
 from ....distributions.base import KINKS, SMOOTH, Distribution, Transforms
-from ...inverted_law import PoissonWait
+from ..inversion.law import PoissonWait
 from .integrand import Problem
 from .rules import window
 from .walk import Walk
 
 # The lengths, in the logarithm, of the two ends. Past them the nodes run off double-exponentially.
 _LOW, _LOW_RUN, _HIGH, _HIGH_RUN = 30.0, 4.1, 14.0, 5.35
+# The exponential takes over from the straight line this far after the even part.
+_HAND_OVER = 12
 # The step in the logarithm at the ends, and the even spacing times the unit of time.
 _STEP, _SPACING = 0.02, 0.1
 _SMOOTH_NODES, _ROUGH_NODES, _BLOCK = 4096, 16384, 1024
@@ -35,6 +37,12 @@ _RESOLVED = 25
 # Other units to try, as multiples of the first, until the nodes are good to `_AIM`.
 _UNITS = np.array([1.0, 4.0, 0.25, 16.0, 1 / 16, 64.0])
 _AIM = 1e-7
+# A transform whose mean over the fade is this share of its size does not oscillate, and is kept.
+_STEADY = 0.2
+# An atom too far out for the even nodes is faded out after this many turns.
+_TURNS = 20
+# Where `x` is beyond the even nodes, an inversion may still take 64 terms, which reach this frequency times `x`.
+_FEW_TERMS_REACH = 202
 
 
 class _Nodes(NamedTuple):
@@ -50,12 +58,11 @@ class _Nodes(NamedTuple):
 @functools.cache
 def _nodes(count: int) -> _Nodes:
     u = _STEP * np.arange(count) - _LOW - _LOW_RUN
-    even = u[-1] - _HIGH - _HIGH_RUN - 12
+    even = u[-1] - _HIGH - _HIGH_RUN - _HAND_OVER
     inner, run = u - np.exp(-_LOW - u), np.exp(u - u[-1] + _HIGH_RUN)
-    # The exponential takes over from the straight line 12 units after `even`.
-    outer = np.exp(u - even - 12 + run) * np.sqrt(even)
-    y = np.logaddexp(0, inner) + outer * (u > 0)
-    slope = (1 + np.exp(-_LOW - u)) / (1 + np.exp(-inner)) + outer * (u > 0) * (1 + run)
+    outer = np.where(u > 0, np.exp(u - even - _HAND_OVER + run) * np.sqrt(even), 0.0)
+    y = np.logaddexp(0, inner) + outer
+    slope = (1 + np.exp(-_LOW - u)) / (1 + np.exp(-inner)) + outer * (1 + run)
     erfc = np.vectorize(math.erfc)
     fade, last_fade = erfc(14 * (y / (even + 8) - 0.6)) / 2, erfc(3 * np.log(y / (1e5 * even))) / 2
     return _Nodes(y, _STEP * slope, fade, last_fade, even + 8)
@@ -81,7 +88,7 @@ class FactoredWait(PoissonWait):
 
     def reach(self, x: Array) -> Array:
         # Beyond this the nodes are too far apart to resolve exp(i y x).
-        return jnp.maximum(jnp.where(x < _RESOLVED * self.unit, self.top, 0.0), 202 / x)
+        return jnp.maximum(jnp.where(x < _RESOLVED * self.unit, self.top, 0.0), _FEW_TERMS_REACH / x)
 
     def own_error(self, x: Array) -> Array:
         near_zero = self.error_near_zero / (1 + (x * self.top / 30) ** 4)
@@ -144,7 +151,7 @@ def _faded(law: Distribution, s: Array, nodes: _Nodes, far: Array | None) -> Tra
     """The law's transforms at `s`, one value a node, faded out if they oscillate.
 
     An atom beyond `far` oscillates too fast for the even nodes. So long a gap empties the queue unless its wait is
-    as long, and is faded out after twenty turns.
+    as long, and is faded out sooner.
     """
     points, probs = law._atoms()
 
@@ -154,7 +161,7 @@ def _faded(law: Distribution, s: Array, nodes: _Nodes, far: Array | None) -> Tra
 
         def unresolved(x: Array) -> Array:
             turns = lax.stop_gradient(s.imag[:, None] * x) / (2 * jnp.pi)
-            return (1 - window(turns / 20)) * exp(-s[:, None] * x)
+            return (1 - window(turns / _TURNS)) * exp(-s[:, None] * x)
 
         is_far = (points > 2 * far) & (probs > 0)
         remove = functools.partial(weighted_sum, unresolved, points, jnp.where(is_far, probs, 0.0), 1024)
@@ -164,7 +171,7 @@ def _faded(law: Distribution, s: Array, nodes: _Nodes, far: Array | None) -> Tra
     (value, first, second), unresolved = jax.tree.map(lambda part: stored(part.ravel()), found)
     varying = value - unresolved - law._mass_at_zero()
     probe = lax.stop_gradient(varying) * (nodes.fade * (1 - nodes.fade))
-    steady = size(jnp.sum(probe)) > 0.2 * jnp.sum(size(probe))
+    steady = size(jnp.sum(probe)) > _STEADY * jnp.sum(size(probe))
     kept = jnp.where(steady, 1.0 if law._traits().smoothness == SMOOTH else nodes.last_fade, nodes.fade)
     removed = unresolved + jnp.where(kept > 0, (1 - kept) * varying, varying)
     return Transforms(value - removed, first + removed * reciprocal(s), second - removed * reciprocal(s) ** 2)

@@ -19,8 +19,15 @@ from jax import Array, lax
 
 from ...._core.elementary import log, size, stored
 from ...._core.special import log_ratios
-from ....distributions.base import Distribution, Transforms
-from ...gim1 import decay_rate
+from ....distributions.base import LARGEST_EXPONENT, Distribution, Transforms
+from ..markov.renewal_root import decay_rate
+
+# The typical gap is a mean in which gaps of more than about this many service times count for little.
+_LONG_GAP = 5
+# The saddle is found by three ever finer searches of 16 points in the logit of c, from 1e-22 of its range to 98%.
+_FIRST_CENTRE, _WIDTHS, _HIGHEST_LOGIT = -23.0, np.array([27.0, 3.6, 0.5]), 4.0
+# Within this of 1, a logarithm is taken from the excess.
+_NEAR_ONE = 0.25
 
 
 class Divisor(NamedTuple):
@@ -63,8 +70,7 @@ class Walk(NamedTuple):
 def make_walk(arrivals: Distribution, service: Distribution) -> Walk:
     frozen = lax.stop_gradient((arrivals, service))
     gaps, services = arrivals._moment(1), service._moment(1)
-    # This mean of the gaps is hardly moved by a rare long one, as a night is.
-    slowly = 0.2 / services
+    slowly = 1 / (_LONG_GAP * services)
     usual_gap = jnp.fmin(gaps, -jnp.log(frozen[0]._transforms(lax.stop_gradient(slowly)).value) / slowly)
     scale = lax.stop_gradient(services + usual_gap)
     ties = arrivals._mass_at_zero() * service._mass_at_zero()
@@ -90,7 +96,7 @@ def one_minus_phi(
 
 def highest_line(service: Distribution) -> Array:
     """How far to the right the service law's transform may be used."""
-    return jnp.minimum(service._traits().growth, 300 / service._moment(1))  # type: ignore[arg-type]
+    return jnp.minimum(service._traits().growth, LARGEST_EXPONENT / service._moment(1))  # type: ignore[arg-type]
 
 
 def log_phi(arrivals: Distribution, service: Distribution, c: Array) -> tuple[Array, Array]:
@@ -105,12 +111,11 @@ def _saddle(arrivals: Distribution, service: Distribution) -> Array:
     """The `c` at which `phi` is least. The line through it keeps even a tiny wait's relative accuracy."""
     highest = highest_line(service)
 
-    # Three ever finer searches in the logit of c, from 1e-22 of its range to 98% of it.
     def narrow_down(centre: Array, width: Array) -> tuple[Array, None]:
-        t = jnp.minimum(centre + width * np.linspace(-1, 1, 16), 4.0)
+        t = jnp.minimum(centre + width * np.linspace(-1, 1, 16), _HIGHEST_LOGIT)
         return t[jnp.argmin(log_phi(arrivals, service, highest * jax.nn.sigmoid(t))[0])], None
 
-    return highest * jax.nn.sigmoid(lax.scan(narrow_down, jnp.array(-23.0), jnp.array([27.0, 3.6, 0.5]))[0])
+    return highest * jax.nn.sigmoid(lax.scan(narrow_down, jnp.array(_FIRST_CENTRE), jnp.asarray(_WIDTHS))[0])
 
 
 def _log1p(z: Array) -> Array:
@@ -119,7 +124,7 @@ def _log1p(z: Array) -> Array:
 
 def _log_near_one(excess: Array, whole: Array) -> Array:
     """`log(whole)`, where `whole = 1 + excess` and each is accurate where it is small."""
-    small = size(excess) < 0.25
+    small = size(excess) < _NEAR_ONE
     return jnp.where(small, _log1p(jnp.where(small, excess, 0.0)), log(jnp.where(small, 1.0, whole)))
 
 
@@ -138,7 +143,7 @@ def _divided_logarithm(
     close = jnp.where(near, z, 0.0)
     p, q = jnp.where(near, gap - close * a2, a1 - services), jnp.where(near, gap - close * s2, gaps - s1)  # over z
     excess = close * (gap * a1 * s1 - close * a2 * s2) / (p * q)
-    small = near & (size(excess) < 0.25)
+    small = near & (size(excess) < _NEAR_ONE)
     rational = _log1p(z * divisor.zero) - 2j * jnp.arctan(y * divisor.pole)
     whole = gap * rest / (z * p * q) * (1 + z * divisor.zero) * ((1 - z * divisor.pole) / (1 + z * divisor.pole))
     found = jnp.where(small, _log1p(jnp.where(small, excess, 0.0)) + rational, log(jnp.where(small, 1.0, whole)))

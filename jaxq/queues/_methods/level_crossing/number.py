@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.domains import whole_number
-from .._core.guards import zero_where
-from .._core.recursions import renewal, sums_beyond
-from ..distributions.base import Distribution
+from ...._core.domains import whole_number
+from ...._core.guards import zero_where
+from ...._core.recursions import renewal, sums_beyond
+from ....distributions.base import Distribution
 
 # The recursion's time grows with the square of its length.
 MAX_LEVEL = 30_000
@@ -43,7 +43,10 @@ def level_weights(
     is_slow = jnp.arange(1, top + 1) <= threshold
     first, factor = jnp.zeros(0), jnp.ones(())
     if top:
-        kernel = lambda i: jnp.where(i < threshold, counts[0].tail[1:], counts[-1].tail[1:])
+
+        def kernel(i: Array) -> Array:
+            return jnp.where(i < threshold, counts[0].tail[1:], counts[-1].tail[1:])
+
         first, factor = renewal(counts[0].tail[:top], kernel, jnp.where(is_slow, none[0], none[-1]))
     overshoot = jnp.where(is_slow, counts[0].excess[:top][::-1], counts[-1].excess[:top][::-1])
     from_empty = counts[0].excess[top] + counts[0].tail[top]

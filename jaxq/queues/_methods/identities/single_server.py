@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.guards import clip_rounding, guarded, ratio, times
-from .._core.measure import measure
-from .base import Queue
+from ...._core.guards import clip_rounding, guarded, ratio, times
+from ...._core.measure import measure
+from ....distributions.base import Distribution
+from ...base import UnlimitedRoom
 
 
-class SingleServer(Queue):
+class SingleServer(UnlimitedRoom):
     """A GI/G/1 queue: Marshall's and Rice's relations give the rest from the mean wait and `_prob_no_wait`."""
 
     def _scvs(self) -> tuple[Array, Array]:
@@ -22,27 +23,26 @@ class SingleServer(Queue):
     @measure
     def utilization(self) -> Array:
         """The offered load: the arrival rate times the mean service time. It may exceed 1."""
-        return times(self._entry_rate(), self._mean_service())
-
-    def _slack(self) -> Array:
-        """`1 - utilization`, rounded as in the model's own solution, so that the two cancel in heavy traffic."""
-        return 1 - self.utilization()
+        return times(self.entry_rate(), self.mean_service())
 
     @measure
     def throughput(self) -> Array:
         """The rate of departures: the arrival rate, or the service rate if that is lower."""
-        return jnp.where(self._is_stable(), self._entry_rate(), ratio(1.0, self._mean_service()))
+        return jnp.where(self._is_stable(), self.entry_rate(), ratio(1.0, self.mean_service()))
 
     @measure
     def mean_busy_period(self) -> Array:
         """The mean length of an unbroken spell of service."""
-        return guarded(self._is_stable(), ratio, self._mean_service(), self._prob_no_wait())
+        return guarded(self._is_stable(), ratio, self.mean_service(), self._prob_no_wait())
 
     @measure
     def mean_idle_period(self) -> Array:
         """The mean length of a spell with nobody present; 0 if the queue grows without end."""
-        idle = lambda slack, rate, first: ratio(slack, rate * first)
-        operands = self._slack(), self._entry_rate(), self._prob_no_wait()
+
+        def idle(slack: Array, rate: Array, first: Array) -> Array:
+            return ratio(slack, rate * first)
+
+        operands = self._slack(), self.entry_rate(), self._prob_no_wait()
         return guarded(self._is_stable(), idle, *operands, otherwise=0.0)
 
     @measure
@@ -61,6 +61,15 @@ class SingleServer(Queue):
         )
 
 
-def renewal_slack(gaps: Array, service: Array) -> Array:
-    """`1 - utilization` from the mean interarrival and service times."""
-    return guarded((gaps > 0) & (gaps + service < jnp.inf), lambda a, s: (a - s) / a, gaps, service, otherwise=1.0)
+class RenewalServer(SingleServer):
+    """A single server whose arrivals are given by the law of their gaps."""
+
+    arrivals: Distribution
+
+    def entry_rate(self) -> Array:
+        return ratio(1.0, self.arrivals._moment(1))
+
+    def _slack(self) -> Array:
+        gaps, service = self.arrivals._moment(1), self.mean_service()
+        finite = (gaps > 0) & (gaps + service < jnp.inf)
+        return guarded(finite, lambda gaps, service: (gaps - service) / gaps, gaps, service, otherwise=1.0)

@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..distributions._weights import choose
-from ..queues.priority import PriorityMG1
+from ....distributions._weights import choose
+from ....distributions.base import Distribution
+from .runs import Path
 
 
-def priority_path(queue: PriorityMG1, key: Array, count: int) -> tuple[Array, Array, Array]:
-    """Each customer's wait and sojourn, and for each class which customers are in it."""
+def priority_path(key: Array, count: int, rates: Array, laws: tuple[Distribution, ...], preemptive: bool) -> Path:
     gap_key, class_key, service_key = jax.random.split(key, 3)
-    ranks = jnp.arange(len(queue.services))
-    arrivals = jnp.cumsum(jax.random.exponential(gap_key, (count,))) / jnp.sum(queue.arrival_rates)
-    classes = choose(class_key, queue.arrival_rates, (count,))
-    services = jnp.choose(classes, [law._sample(service_key, (count,)) for law in queue.services], mode="clip")
+    ranks = jnp.arange(len(laws))
+    arrivals = jnp.cumsum(jax.random.exponential(gap_key, (count,))) / jnp.sum(rates)
+    classes = choose(class_key, rates, (count,))
+    services = jnp.choose(classes, [law._sample(service_key, (count,)) for law in laws], mode="clip")
     members = classes == ranks[:, None]
     # For each class and place, the first of its customers from there on; `count` if there is none.
     following = lax.cummin(
@@ -31,17 +31,15 @@ def priority_path(queue: PriorityMG1, key: Array, count: int) -> tuple[Array, Ar
         rank = jnp.argmax(due[heads] <= now)
         customer = heads[rank]
         finish = now + needs[customer] - received[rank]
-        interruption = jnp.min(jnp.where((ranks < rank) & queue.preemptive, due[heads], jnp.inf))
+        interruption = jnp.min(jnp.where((ranks < rank) & preemptive, due[heads], jnp.inf))
         done, end = finish <= interruption, jnp.minimum(finish, interruption)
         heads = heads.at[rank].set(jnp.where(done, following[rank, customer + 1], customer))
-        return (end, heads, received.at[rank].set(jnp.where(done, 0.0, received[rank] + end - now))), (
-            customer,
-            now,
-            end,
-        )
+        received = received.at[rank].set(jnp.where(done, 0.0, received[rank] + end - now))
+        return (end, heads, received), (customer, now, end)
 
     start = jnp.zeros(()), following[:, 0], jnp.zeros(len(ranks))
-    customers, starts, ends = lax.scan(serve, start, length=count * (1 + queue.preemptive))[1]
+    steps = 2 * count if preemptive else count  # Each arrival interrupts at most one service.
+    customers, starts, ends = lax.scan(serve, start, length=steps)[1]
     first = jnp.full(count, jnp.inf).at[customers].min(starts, mode="drop")
     last = jnp.zeros(count).at[customers].max(ends, mode="drop")
-    return first - arrivals, last - arrivals, members
+    return Path(first - arrivals, last - arrivals, members)

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from .._core.derivatives import by_slopes
-from .._core.domains import Condition
-from .._core.gamma_integral import gamma_integral
-from .._core.guards import clip_rounding, nan_unless
-from .._core.measure import measure
-from .._core.near_zero import SMALL, exp_tail, power
-from .._core.parameters import Real
-from .._core.placement import eagerly
-from .._core.recursions import sums_beyond
-from .base import Queue
-from .mg1_number import level
+from ...._core.derivatives import by_slopes
+from ...._core.domains import Condition
+from ...._core.gamma_integral import gamma_integral
+from ...._core.guards import clip_rounding, nan_unless
+from ...._core.measure import measure
+from ...._core.near_zero import SMALL, exp_tail, power
+from ...._core.parameters import Real
+from ...._core.placement import eagerly
+from ...._core.recursions import sums_beyond
+from ...base import Queue
+from ..level_crossing.number import level
 
 
 @by_slopes
@@ -184,5 +184,5 @@ class BirthDeath(Queue):
         log_empty = jnp.where(servers > _poisson_reach(load), -load, log_empty)
         return jnp.exp(jnp.where(needed, log_empty + counts * jnp.log(load) - gammaln(counts + 1), 0.0))
 
-    def _mean_service(self) -> Array:
+    def mean_service(self) -> Array:
         return 1 / self.service_rate

@@ -4,14 +4,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.elementary import exp, reciprocal
-from .._core.guards import clip_rounding, guarded, nan_unless
-from .._core.inversion import quiet_rule
-from .._core.special import exp_ratios
-from ..distributions.base import Distribution
-from ._inversion import invert_probability
-from .mg1_transient import busy_root, instant
+from ...._core.elementary import exp, reciprocal
+from ...._core.guards import clip_rounding, guarded, nan_unless
+from ...._core.inversion import quiet_rule
+from ...._core.special import exp_ratios
+from ....distributions.base import Distribution
+from ..inversion.terms import invert_probability
+from .exact import busy_root, instant
 
+# Enough to follow the bulk of the law as it drifts a hundred standard deviations.
 _TIME_TERMS = 384
 # Kinks in time limit a double inversion to this absolute error. Beyond it the result is NaN.
 _WORST_ERROR = 1e-3
@@ -45,14 +46,14 @@ def wait_sf_at(rate: Array, service: Distribution, t: Array, x: Array, work: Arr
             change = (load - 1)[:, None] * reciprocal(s) + empty + arrived[:, None]
             return jnp.sum(weights * change * reciprocal(s - (theta * (1 - load))[:, None]), axis=1) / 2
 
-        return jnp.where(begun > 0, in_time(*nodes) + in_time(*nodes.conj()), arrived)
+        return jnp.where(begun, in_time(*nodes) + in_time(*nodes.conj()), arrived)
 
     least = lax.stop_gradient(1e-13 / (rate + 1 / service._moment(1)))
     operands = jnp.where(level > least, level, least), service, rate, jnp.minimum(t, work)
-    tail, error = invert_probability(transform, *operands, nodes[:3], begun * 1.0)
+    tail, error = invert_probability(transform, *operands, nodes[:3], begun)
     # The same inversion of what the second half of the terms in time changed.
     late_half = lax.stop_gradient((*operands, nodes[np.array([0, 3, 2])]))
-    error += jnp.where(begun, jnp.abs(invert_probability(transform, *late_half, jnp.ones(())).value), 0.0)
+    error += jnp.where(begun, jnp.abs(invert_probability(transform, *late_half, jnp.array(True)).value), 0.0)
     trusted = _is_resolved(rate, service, t, x, work) & ((error <= _WORST_ERROR) | (level < 0))
     return nan_unless(trusted, jnp.where(level < 0, 1.0, clip_rounding(tail, 0.0, 1.0)))
 

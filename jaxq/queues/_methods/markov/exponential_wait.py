@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.guards import guarded, ratio
-from .._core.measure import measure
-from .._core.special import exp_ratios
-from .waiting_law import SojournLaw, exponential_quantile, smooth_quantile
+from ...._core.guards import ratio
+from ...._core.measure import measure
+from ...._core.special import exp_ratios
+from ..identities.waiting_law import SojournLaw, exponential_quantile, smooth_quantile
 
 
 class ExponentialWait(SojournLaw):
@@ -25,21 +25,16 @@ class ExponentialWait(SojournLaw):
     def mean_wait(self) -> Array:
         return ratio(*self._solution())
 
-    @measure
-    def throughput(self) -> Array:
-        """The rate of departures: the arrival rate, or the most that the servers can do."""
-        return guarded(~self._is_stable(), ratio, self._entry_rate(), self.utilization(), otherwise=self._entry_rate())
-
     def _survival(self, x: Array, sojourn: bool) -> Array:
         waits, rate = self._solution()
-        return _sojourn_survival(waits, rate, 1 / self._mean_service(), x) if sojourn else waits * jnp.exp(-rate * x)
+        return _sojourn_survival(waits, rate, 1 / self.mean_service(), x) if sojourn else waits * jnp.exp(-rate * x)
 
     def _quantile(self, p: Array, sojourn: bool) -> Array:
         waits, rate = self._solution()
         if not sojourn:
             return exponential_quantile(p, waits, rate)
-        start = lax.stop_gradient(-jnp.log1p(-p) * (self._mean_service() + waits / rate))
-        return smooth_quantile(_sojourn_survival, p, jnp.ones(()), start, waits, rate, 1 / self._mean_service())
+        start = lax.stop_gradient(-jnp.log1p(-p) * (self.mean_service() + waits / rate))
+        return smooth_quantile(_sojourn_survival, p, jnp.ones(()), start, waits, rate, 1 / self.mean_service())
 
 
 def _sojourn_survival(waits: Array, rate: Array, service_rate: Array, x: Array) -> Array:

@@ -8,16 +8,19 @@ drift of an overloaded queue, and `a` the limit of `y`, the stable and saturated
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.guards import guarded, ratio, times
-from .._core.special import exp_ratios
-from ..distributions.base import Distribution
-from .mg1_transient import busy_root, instant, overload_root
+from ...._core.guards import guarded, ratio, times
+from ...._core.special import exp_ratios
+from ....distributions.base import Distribution
+from .exact import busy_root, instant, overload_root
 
 
 def _saturating(y: Array, inverse_limit: Array) -> Array:
     """`a (1 - exp(-y / (a - y)))`, which is `y` for infinite `a`, and `a` once `y` reaches it."""
     share = y * inverse_limit
-    formula = lambda y, share: y / (1 - share) * exp_ratios(share / (1 - share))[1]
+
+    def formula(y: Array, share: Array) -> Array:
+        return y / (1 - share) * exp_ratios(share / (1 - share))[1]
+
     return guarded(~(share > 0.99), formula, y, share, otherwise=ratio(1.0, inverse_limit))
 
 

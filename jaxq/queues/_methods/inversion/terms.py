@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.accuracy import Approximate
-from .._core.inversion import USUAL_TERMS, invert
-from ..distributions.base import KINKS, SAMPLE, SMOOTH, UNKNOWN, Distribution
+from ...._core.accuracy import Approximate
+from ...._core.inversion import USUAL_TERMS, invert
+from ....distributions.base import KINKS, SAMPLE, SMOOTH, UNKNOWN, Distribution
 
 # What an inversion aims for. A sample's transform is costly, and its error is dwarfed by the sampling error.
 _TOLERANCE = {SMOOTH: 1e-9, UNKNOWN: 1e-9, KINKS: 1e-8, SAMPLE: 1e-6}

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..distributions.base import Distribution
+from .base import Distribution
 
 
 def first_moments(law: Distribution, count: int) -> Array:

@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.accuracy import Approximate
-from .._core.elementary import reciprocal
-from .._core.guards import gate, without_derivative_in
-from .._core.special import exp_ratios
-from ..distributions.base import Distribution, Transforms
-from ._inversion import invert_probability
-from .waiting_law import approximate_quantile
+from ...._core.accuracy import Approximate
+from ...._core.elementary import reciprocal
+from ...._core.guards import gate, without_derivative_in
+from ...._core.special import exp_ratios
+from ....distributions.base import Distribution, Transforms
+from ..identities.waiting_law import approximate_quantile
+from .terms import invert_probability
 
 # Survival probabilities are good to about 1e-11, so a quantile farther out than this would be noise.
 _FARTHEST_TAIL = 0.99e-9
@@ -125,7 +125,7 @@ def inverted_survival(
     start = wait.prob_wait
     if sojourn:
         points, probs = service._atoms()
-        value += (1 - wait.prob_wait) * jnp.sum(probs * (points > x))
+        value += (1 - wait.prob_wait) * jnp.sum(probs, where=points > x)
         start = 1 - (1 - wait.prob_wait) * jnp.sum(probs)
     value += jnp.where(early, start, 0.0)
     value += lax.stop_gradient(jnp.where(x == 0, at_zero - value, 0.0))

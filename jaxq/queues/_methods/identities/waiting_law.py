@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.accuracy import Approximate
-from .._core.domains import extended_real, probability
-from .._core.guards import clip_rounding, gate, guarded
-from .._core.measure import measure
-from .._core.roots import find_root
-from .base import Queue
+from ...._core.accuracy import Approximate
+from ...._core.domains import extended_real, probability
+from ...._core.guards import clip_rounding, gate, guarded
+from ...._core.measure import measure
+from ...._core.roots import find_root
+from ...base import Queue
 
 
 class WaitingLaw(Queue):
@@ -43,18 +43,24 @@ class WaitingLaw(Queue):
 
     def _sf(self, x: Array, sojourn: bool) -> Array:
         inside = self._is_stable() & (x >= 0) & (x < jnp.inf)
-        survival = lambda queue, x: clip_rounding(queue._survival(x, sojourn), 0.0, 1.0)
+
+        def survival(queue: WaitingLaw, x: Array) -> Array:
+            return clip_rounding(queue._survival(x, sojourn), 0.0, 1.0)
+
         limit = jnp.where(self._is_stable() & (x > 0), 0.0, 1.0)
         return guarded(inside, survival, self, jnp.where(inside, x, 0.0), otherwise=limit)
 
     def _inverse(self, p: Array, sojourn: bool) -> Array:
         inside = self._is_stable() & (p < 1)
-        quantile = lambda queue, p: queue._quantile(p, sojourn)
+
+        def quantile(queue: WaitingLaw, p: Array) -> Array:
+            return queue._quantile(p, sojourn)
+
         return guarded(inside, quantile, self, jnp.where(inside, p, 0.0), otherwise=self._longest(sojourn))
 
     def _longest(self, sojourn: bool) -> Array:
         """The quantile at `p = 1`, and of an unstable queue."""
-        return jnp.where((self._entry_rate() == 0) & (not sojourn), 0.0, jnp.inf)
+        return jnp.where((self.entry_rate() == 0) & (not sojourn), 0.0, jnp.inf)
 
 
 class SojournLaw(WaitingLaw):
@@ -78,7 +84,10 @@ class SojournLaw(WaitingLaw):
 
 def exponential_quantile(p: Array, prob_wait: Array, rate: Array) -> Array:
     """The quantile of a time that is 0, or with probability `prob_wait` exponential at `rate`."""
-    quantile = lambda p, prob_wait, rate: (jnp.log(prob_wait) - jnp.log1p(-p)) / rate
+
+    def quantile(p: Array, prob_wait: Array, rate: Array) -> Array:
+        return (jnp.log(prob_wait) - jnp.log1p(-p)) / rate
+
     return guarded(~(p <= 1 - prob_wait) | (prob_wait == 1), quantile, p, prob_wait, rate, otherwise=0.0)
 
 

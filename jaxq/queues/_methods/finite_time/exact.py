@@ -7,12 +7,16 @@ transform is `F(eta)`, and that of the chance of being empty is `1 / eta`.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.elementary import exp, reciprocal, size, sqrt
-from .._core.guards import clip_rounding, guarded, nan_unless, times
-from .._core.roots import find_root
-from .._core.special import exp_ratios
-from ..distributions.base import Distribution
-from ._inversion import WORST_ERROR, invert_mean, invert_probability
+from ...._core.elementary import exp, reciprocal, size, sqrt
+from ...._core.guards import clip_rounding, guarded, nan_unless, times
+from ...._core.roots import find_root
+from ...._core.special import exp_ratios
+from ....distributions.base import Distribution
+from ..inversion.terms import WORST_ERROR, invert_mean, invert_probability
+
+# Numbers of arrivals and services: so few that the first terms in time are exact to rounding; so few that they are
+# most of the answer; and, while the first work is served, so many that the chance of none is negligible.
+_INSTANT, _EARLY, _MANY = 1e-18, 0.1, 30
 
 
 def busy_root(rate: Array, service: Distribution, s: Array) -> Array:
@@ -55,7 +59,7 @@ def overload_root(rate: Array, service: Distribution) -> Array:
 
 def instant(rate: Array, service: Distribution) -> Array:
     """A time so short that a first-order expansion is exact to rounding."""
-    return lax.stop_gradient(1e-18 / (rate + 1 / service._moment(1)))
+    return lax.stop_gradient(_INSTANT / (rate + 1 / service._moment(1)))
 
 
 def _is_early(rate: Array, service: Distribution, elapsed: Array, work: Array) -> Array:
@@ -63,7 +67,7 @@ def _is_early(rate: Array, service: Distribution, elapsed: Array, work: Array) -
 
     Then only the remainder is inverted, which keeps the digits that derivatives need.
     """
-    return (elapsed * (rate + 1 / service._moment(1)) < 0.1) & (rate * work < 30)
+    return (elapsed * (rate + 1 / service._moment(1)) < _EARLY) & (rate * work < _MANY)
 
 
 def mean_wait_at(rate: Array, service: Distribution, t: Array, work: Array) -> Array:
@@ -139,7 +143,9 @@ def busy_period_laplace(rate: Array, service: Distribution, s: Array) -> Array:
 
     # At s = 0 the root is known, and this equation, started on it, supplies its derivatives.
     def known(rate: Array, service: Distribution, s: Array) -> Array:
-        residual = lambda eta: eta * (1 - rate * service._transforms(eta).first) - s
+        def residual(eta: Array) -> Array:
+            return eta * (1 - rate * service._transforms(eta).first) - s
+
         return find_root(residual, at_zero.astype(s.dtype), max_steps=0).x
 
     return service._transforms(guarded(~moving, known, rate, service, s, otherwise=eta)).value

@@ -1,0 +1,37 @@
+"""What a model or a law of your own is built from. The built-in ones are made of the same parts."""
+
+from ._core.domains import Domain, counting, extended_real, non_negative, open_probability, positive, probability, real
+from ._core.guards import guarded, nan_unless, plus, ratio, times
+from ._core.measure import measure
+from ._core.parameters import Real, parameter
+from ._core.roots import find_root
+from .distributions.base import Distribution, distribution
+from .queues._methods.paths.runs import Path, Sizes, serve_in_order, simulation
+from .queues.base import Queue
+
+__all__ = [
+    "Distribution",
+    "Domain",
+    "Path",
+    "Queue",
+    "Real",
+    "Sizes",
+    "counting",
+    "distribution",
+    "extended_real",
+    "find_root",
+    "guarded",
+    "measure",
+    "nan_unless",
+    "non_negative",
+    "open_probability",
+    "parameter",
+    "plus",
+    "positive",
+    "probability",
+    "ratio",
+    "real",
+    "serve_in_order",
+    "simulation",
+    "times",
+]

@@ -1,0 +1,35 @@
+"""The parts of any report as text. Nothing from a log is ever read as markup."""
+
+import io
+from typing import Any
+
+from rich.console import Console, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+# Wide enough for a table with limits, and narrow enough for a line of prose.
+WIDTH = 110
+
+
+def as_text(report: RenderableType) -> str:
+    text = io.StringIO()
+    # In a notebook, Rich would otherwise display the report itself and write nothing.
+    Console(file=text, width=WIDTH, color_system=None, force_jupyter=False).print(report)
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+
+def show(report: RenderableType) -> None:
+    """Print on a terminal, in colour."""
+    Console(width=min(Console().width, WIDTH)).print(report)
+
+
+def remarks(warnings: list[str], notes: list[str]) -> list[Any]:
+    """Each list that is not empty, under its title."""
+    parts: list[Any] = []
+    for title, style, lines in (("Warnings", "bold yellow", warnings), ("Notes", "bold", notes)):
+        if lines:
+            bullets = Table.grid(padding=(0, 1))
+            for line in lines:
+                bullets.add_row("-", Text(line))
+            parts += [Text(), Text(title, style), bullets]
+    return parts

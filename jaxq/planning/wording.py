@@ -1,0 +1,40 @@
+"""Numbers as a reader or a program should get them."""
+
+import math
+from typing import Any
+
+# From this many seconds up, a time is given in this unit. Each starts where its numbers are easy to picture.
+_UNITS = (
+    (172800, 86400, "days"),
+    (7200, 3600, "h"),
+    (600, 60, "min"),
+    (0.1, 1, "s"),
+    (1e-4, 1e-3, "ms"),
+    (1e-9, 1e-6, "us"),
+)
+
+
+def duration(seconds: float) -> str:
+    """Seconds to three or four digits, in a unit that suits them."""
+    if not math.isfinite(seconds):
+        return "unbounded" if seconds > 0 else "unknown"
+    _, size, unit = next((scale for scale in _UNITS if seconds >= scale[0]), (0, 1, "s"))
+    return f"{seconds / size:.3g} {unit}" if seconds / size < 999 else f"{seconds / size:,.0f} {unit}"
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{noun}s" if count > 1 else noun
+
+
+def first_few(items: list[Any], most: int) -> str:
+    shown = ", ".join(map(str, items[:most]))
+    return f"{shown}, ..." if len(items) > most else shown
+
+
+def as_json(value: Any) -> Any:
+    """`value` in strict JSON types, with None for what is infinite or unknown."""
+    if isinstance(value, dict):
+        return {key: as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(as_json, value))
+    return (float(value) if math.isfinite(value) else None) if isinstance(value, float) else value

@@ -1,0 +1,1 @@
+"""M/G/1 at a finite time."""

@@ -1,0 +1,1 @@
+"""Laws of waiting from their transforms."""

@@ -1,0 +1,1 @@
+"""What the models build their simulations from."""
