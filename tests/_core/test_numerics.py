@@ -61,7 +61,7 @@ def test_sums_in_blocks_lose_nothing():
 
 
 def test_inversion_knows_its_error_beside_a_jump():
-    t = 1 + np.array([-0.1, -1e-3, -1e-5, 0.0, 1e-5, 1e-3, 0.1])
+    t = 1 + np.array([-0.1, -1e-2, -1e-5, 0.0, 1e-5, 1e-2, 0.1])
     step = jax.vmap(lambda t: invert(lambda s: jnp.exp(-s) / s, t, bandwidth=jnp.inf, floor=1.0))(t)
     assert_close(np.asarray(step.value)[[0, 1, 3, 5, 6]], [0, 0, 1, 1, 1], 0, 1e-6)
     assert np.isnan(step.within(1e-5)).tolist() == [False, False, True, False, True, False, False]

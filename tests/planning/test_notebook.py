@@ -63,7 +63,8 @@ def run_cell(tmp_path, monkeypatch):
 
 
 def test_a_plan_prints_plots_and_pickles_in_a_kernel(run_cell):
-    run_cell(f"import io, pickle, jaxq as jq; plan = jq.plan(jq.read_log(io.StringIO({CSV!r})), target_wait=0.5)")
+    run_cell(f"import io, pickle, jaxq as jq; log = jq.read_log(io.StringIO({CSV!r}))")
+    run_cell("plan = jq.plan(log, arrival_rate=0.2, target_wait=0.5)")
     assert "times today's speed" in "".join(shown["text"] for shown in run_cell("print(plan)"))
     (shown,) = run_cell("pickle.loads(pickle.dumps(plan))")
     assert "times today's speed" in shown["data"]["text/plain"]
