@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST ?= $(VENV)/lowest
-TEST_OPTIONS := -q -n auto --maxprocesses 4 --dist worksteal
+WORKERS ?= auto
+TEST_OPTIONS := -q -n $(WORKERS) --maxprocesses 4 --dist worksteal
 PYTEST := $(BIN)/python -m pytest $(TEST_OPTIONS)
 
 .PHONY: demo test test-long test-optimised test-lowest format lint docs generated bench

@@ -1,6 +1,16 @@
 """What a model or a law of your own is built from. The built-in ones are made of the same parts."""
 
-from ._core.domains import Domain, counting, extended_real, non_negative, open_probability, positive, probability, real
+from ._core.domains import (
+    Condition,
+    Domain,
+    counting,
+    extended_real,
+    non_negative,
+    open_probability,
+    positive,
+    probability,
+    real,
+)
 from ._core.guards import guarded, nan_unless, plus, ratio, times
 from ._core.measure import measure
 from ._core.parameters import Real, parameter
@@ -10,6 +20,7 @@ from .queues._methods.paths.runs import Path, Sizes, serve_in_order, simulation
 from .queues.base import Queue
 
 __all__ = [
+    "Condition",
     "Distribution",
     "Domain",
     "Path",

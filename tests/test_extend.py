@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxq as jq
-from jaxq.extend import Path, Queue, distribution, measure, non_negative, parameter, simulation
+from jaxq.extend import Path, Queue, distribution, measure, non_negative, parameter, serve_in_order, simulation
 from tests.helpers import assert_close
 
 
@@ -43,7 +43,7 @@ class SimulatedNoRoom(NoRoom):
             law.sample(own, sizes.customers) for law, own in zip(laws, jax.random.split(key), strict=True)
         )
         blocked = jax.lax.scan(arrive, 0.0, (gaps, services))[1]
-        return Path(0 * services, services, counted=~blocked, blocked=blocked)
+        return Path(0 * services, services, blocked=blocked)
 
 
 def test_a_model_inherits_the_rest_and_is_right_for_a_batch():
@@ -67,6 +67,51 @@ def test_simulate_takes_a_subclass():
 
     runs = [jq.simulate(model(0.5, jq.Exponential(1.0)), jax.random.key(0), 200, 2) for model in (Desk, jq.MG1)]
     assert runs[0].mean_wait.value == runs[1].mean_wait.value > 0
+
+
+def two_desks(finish):
+    """M/M/2 at utilization 0.4, whose path `finish(self, gaps, services, sizes)` makes."""
+
+    class Desks(jq.MG1):
+        desks: float = parameter(non_negative)
+
+        @simulation(jumps=None)
+        def _run(self, key, sizes):
+            gaps, services = jax.random.exponential(key, (2, sizes.customers))
+            return finish(self, gaps / 0.8, services, sizes)
+
+    return jq.simulate(Desks(0.8, jq.Exponential(1.0), 2), jax.random.key(0), 5000, level=0.999)
+
+
+def test_a_simulation_has_the_servers_that_it_asks_for():
+    found = two_desks(lambda _, *customers: serve_in_order(*customers, servers=2)).mean_wait
+    assert found.low < 4 / 21 < found.high < 0.25
+    with pytest.raises(ValueError, match="a field named servers"):
+        two_desks(lambda queue, *customers: serve_in_order(*customers, servers=queue.desks))
+
+
+def test_a_wrong_path_is_refused():
+    with pytest.raises(TypeError, match="must return a Path"):
+        two_desks(lambda _, gaps, services, sizes: (gaps, services))
+    with pytest.raises(ValueError, match="waits needs an entry for each of 6250 customers"):
+        two_desks(lambda _, gaps, services, sizes: Path(gaps[:10], services))
+
+
+def test_a_subclass_may_build_on_a_simulation_but_must_say_so():
+    class Slower(jq.MG1):
+        @simulation(jumps=None)
+        def _run(self, key, sizes):
+            return jax.tree.map(lambda times: 2 * times, super()._run(key, sizes))
+
+    runs = [jq.simulate(model(0.5, jq.Exponential(1.0)), jax.random.key(0), 200, 2) for model in (Slower, jq.MG1)]
+    assert_close(runs[0].mean_wait.value, 2 * runs[1].mean_wait.value)
+    with pytest.raises(TypeError, match="must be marked @simulation"):
+        type("Unmarked", (jq.MG1,), {"_run": lambda self, key, sizes: None})
+
+
+def test_an_argument_needs_a_domain():
+    with pytest.raises(TypeError, match="x needs a domain"):
+        measure(lambda self, x: x)
 
 
 def test_a_missing_method_is_named():

@@ -294,3 +294,17 @@ def test_arithmetic_in_place_makes_a_new_array():
     rates = queue.arrival_rate
     rates *= 1.5
     assert_close([rates, queue.utilization()], [[0.3, 0.6], [0.2, 0.4]])
+
+
+def test_labels_are_checked_in_the_analyses():
+    with pytest.raises(ValueError, match="different orders"):
+        jq.minimize(lambda x: x.sum(), RATES, lower=RATES[::-1] / 2)
+    loads, rates = xr.DataArray([1.0, 2.0], dims="load"), xr.DataArray([3.0, 4.0], dims="rate")
+    with pytest.raises(ValueError, match="different dimensions"):
+        jq.sensitivity(lambda load, rate: jq.MMc(load, rate, 1).mean_wait(), load=loads, rate=rates)
+
+
+def test_data_may_be_offset_or_one_column():
+    times = pd.Series([1.0, 3.0, 1.0, 2.0])
+    assert_close(jq.replay(times[1:], times[:-1]), [0, 0, 2])
+    assert_close(jq.Empirical(xr.DataArray(times.to_frame())).mean, 1.75)

@@ -70,7 +70,11 @@ def as_parameter(owner: str, name: str, value: Any, spec: Spec, labels: list[Lab
     if not isinstance(value, PLAIN):
         if spec.rank == 1:
             value = as_vector(title, value, spec.observations)
-        labels += labels_of(name, value, spec.rank)
+        for label in labels_of(name, value, spec.rank):
+            # Data may be offset, as gaps are from the customers that they separate.
+            labels.append(
+                label._replace(order_only=True) if spec.observations and not label.is_scenario_axis else label
+            )
     value = checked(title, value, spec.domain)
     value = value[None] if spec.shared and value.ndim == 0 else value
     if value.ndim < spec.rank:

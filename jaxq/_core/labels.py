@@ -33,6 +33,8 @@ def is_labelled(value: Any) -> bool:
 
 def as_vector(name: str, value: Any, observations: bool) -> Any:
     """`value`, or its column if it is a table with just one. The rows of any other table are scenarios."""
+    if _library(value) == "xarray" and observations and value.ndim == 2 and value.shape[1] == 1:
+        return value[:, 0]
     if _library(value) != "pandas" or value.ndim != 2:
         return value
     rows, columns = value.shape
@@ -68,10 +70,20 @@ def labels_of(name: str, value: Any, rank: int = 0) -> list[Label]:
     ]
 
 
+class MisalignedError(ValueError):
+    """Two inputs have labels that disagree with their positions."""
+
+
+def require_same_order(inputs: dict[str, Any]) -> None:
+    """For inputs that a user's function pairs in some unknown way: refuse only the same labels in another order."""
+    labels = [label for name, value in inputs.items() for label in labels_of(name, value)]
+    require_aligned([label._replace(position=0, order_only=True) for label in labels])
+
+
 def require_aligned(labels: Sequence[Label]) -> None:
     for first, second in itertools.combinations(labels, 2):
         if problem := _disagreement(first, second):
-            raise ValueError(
+            raise MisalignedError(
                 f"{first.source} and {second.source} {problem}, and jaxq pairs values by position. Align them first "
                 "(Series.align, or xarray.align and xarray.broadcast), or drop the labels with .to_numpy()."
             )

@@ -41,6 +41,9 @@ def measure(method: Any = None, /, **checks: Check) -> Any:
     if method is None:
         return lambda method: measure(method, **checks)
     signature = inspect.signature(method)
+    if unchecked := [name for name in list(signature.parameters)[1:] if name not in checks]:
+        name = unchecked[0]
+        raise TypeError(f"{method.__name__}: the argument {name} needs a domain, as in @measure({name}=non_negative).")
 
     @functools.wraps(method)
     def wrapper(self: Parametric, *args: Any, **kwargs: Any) -> Any:

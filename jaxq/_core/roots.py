@@ -101,7 +101,10 @@ def find_root(
         state = _State(x, jnp.full_like(x, jnp.nan), low, high, jnp.full(x.shape, jnp.inf), jnp.array(0), no_aux)
         state = lax.while_loop(unfinished, iterate, state)
         last = jnp.abs(state.step.real) <= tolerance * (jnp.abs(state.x.real) + jnp.abs(state.x.imag))
-        return (state.x + jnp.where(last, state.step, 0.0), state.aux), is_done(state).astype(float)
+        converged = is_done(state)
+        if not is_complex:  # A bracket that has shrunk onto one of its first ends never saw the sign change.
+            converged &= last | ((state.lower > low) & (state.upper < high))
+        return (state.x + jnp.where(last, state.step, 0.0), state.aux), converged.astype(float)
 
     (x, aux), converged = lax.custom_root(paired, (start, no_aux), solve, tangent_solve, has_aux=True)
     return Root(x, converged > 0, lax.stop_gradient(aux))

@@ -110,7 +110,7 @@ def _trial(tree: Any, leaves: tuple[Any, ...]) -> int | None:
     def use(numbers: dict[int, jax.Array], s: jax.Array) -> list[Any]:
         law = jax.tree.unflatten(tree, [numbers.get(i, leaf) for i, leaf in enumerate(leaves)])
         object.__setattr__(law, "_ready", True)  # or a measure that it calls would start this trial again
-        return [law.laplace(s), law.moment(1), law.moment(2)]
+        return [law._formula(s), law.moment(1), law.moment(2)]
 
     numbers = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.ShapeDtypeStruct)}
     try:

@@ -17,6 +17,8 @@ class _Frozen(np.ndarray):
     """A read-only array on which `x *= 2` makes a new array, as it does on a JAX array or a number."""
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method == "at" and isinstance(inputs[0], _Frozen) and not inputs[0].flags.writeable:
+            raise ValueError("assignment destination is read-only")  # NumPy itself does not check here.
         (target, *others) = options.pop("out", (None,))
         if target is inputs[0] and isinstance(target, _Frozen) and not target.flags.writeable:
             target = None

@@ -1,5 +1,6 @@
 """The start, bounds and constraints that a user gives to a minimiser, checked and put in one form."""
 
+import dis
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -48,27 +49,36 @@ def as_constraints(constraints: Any, fn: Callable[..., Any], args: tuple[Any, ..
 def _arguments_for(constraint: Callable[..., Any], fn: Callable[..., Any], args: tuple[Any, ...]) -> list[Any]:
     """What follows `x` in a call of `constraint`.
 
-    A parameter with a default keeps it, unless `fn` has one of the same name in the same place.
+    A parameter with a default keeps it, unless `fn` has one of the same name in the same place, or has no use for that
+    argument, which can then only be meant for the constraint.
     """
-    try:
-        inspect.signature(constraint).bind(None, *args)
-    except (TypeError, ValueError):
-        return []
-    shared = [parameter.name for parameter in _positional(fn)[1:]]
-    values = list(args)
-    for place, parameter in enumerate(_positional(constraint)[1 : 1 + len(args)]):
-        is_shared = place < len(shared) and shared[place] == parameter.name
-        if parameter.default is not parameter.empty and not is_shared:
+    own, costs = _parameters(constraint, len(args)), _parameters(fn, len(args))
+    values = list(args[: len(own)])
+    for place, parameter in enumerate(own):
+        other = costs[place].name if place < len(costs) else None
+        is_wanted = other == parameter.name or (other is not None and _ignores(fn, other))
+        if parameter.default is not parameter.empty and not is_wanted:
             values[place] = parameter.default
     return values
 
 
-def _positional(fn: Callable[..., Any]) -> list[inspect.Parameter]:
+def _parameters(fn: Callable[..., Any], count: int) -> list[inspect.Parameter]:
+    """The parameters that would take up to `count` arguments after the first."""
     try:
         parameters = inspect.signature(fn).parameters.values()
     except (TypeError, ValueError):
         return []
-    return [each for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
+    found = [each for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
+    found += [each for each in parameters if each.kind == each.VAR_POSITIONAL] * (1 + count)
+    return found[1 : 1 + count]
+
+
+def _ignores(fn: Callable[..., Any], name: str) -> bool:
+    """Whether `fn` is a plain function whose body never reads its parameter `name`."""
+    if not inspect.isfunction(fn) or name not in fn.__code__.co_varnames:
+        return False
+    operands = (step.argval for step in dis.get_instructions(fn))
+    return not any(name in operand if isinstance(operand, tuple) else name == operand for operand in operands)
 
 
 def _is_numbers(node: Any) -> bool:

@@ -24,9 +24,9 @@ _ROUNDING = 1e-12
 # Where an end is invalid, the scan goes up from `lower` by these steps. They grow slowly, to land in a narrow range.
 _INWARD = np.unique(np.ceil(1.25 ** np.arange(163)))
 # A measure that is flat over the range shows its direction at these multiples of `upper`, or with these few servers.
-# Any load at all is felt by a tenth of a server.
+# Any load at all overloads the last of those.
 _ABOVE = np.array([2.0, 8.0, 64.0, 1e3, 1e6, 1e9])
-_FEW = np.array([1.0, 0.5, 0.1])
+_FEW = np.array([1.0, 0.5, 0.1, 1e-4, 1e-20])
 _ENDS, _FIRST_OUTSIDE = 2, 2 + len(_INWARD)
 
 

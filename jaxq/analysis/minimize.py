@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from .._core.domains import real, whole_number
 from .._core.guards import nan_unless
+from .._core.labels import require_same_order
 from .._core.precision import require_double_precision
 from .._core.staging import Staged, search_on_each_device, stage
 from . import _first_order
@@ -41,7 +42,7 @@ def minimize(
 
     `constraints(x) <= 0` is feasible. It returns a number, an array or a pytree, or is a list of such functions, and
     is given `args` too if it asks for them. A parameter with a default keeps it, unless `fn` has one of the same name
-    in the same place. The result's `multipliers` are the shadow prices.
+    in the same place, or ignores that argument. The result's `multipliers` are the shadow prices.
 
     A plateau, a maximum, a saddle or an inflection is not taken for a minimum: the search goes on from a lower point.
     So it may start where a queue is unstable, whether the measure is infinite there or a probability of 1.
@@ -63,6 +64,7 @@ def minimize(
     default_steps = 300 if method == "newton" else 5000
     steps = whole_number("max_steps", default_steps if max_steps is None else max_steps, 1, 10**9)
     args = args if isinstance(args, tuple) else (args,)
+    require_same_order({"x0": x0, "lower": lower, "upper": upper} | {f"args[{i}]": arg for i, arg in enumerate(args)})
     x0 = as_numbers("x0", x0, real)
     if sum(map(np.size, jax.tree.leaves(x0))) == 0:
         raise ValueError("x0 must hold at least one number, but it is empty.")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.domains import checked, is_traced, real
-from .._core.labels import labels_of, require_aligned
+from .._core.labels import MisalignedError, is_labelled, require_same_order
 from .._core.parameters import Parametric, Result
 from .._core.placement import wherever_placed
 from .._core.precision import require_double_precision
@@ -39,7 +39,7 @@ def sensitivity(fn: Callable[..., Any], /, **params: Any) -> Sensitivity:
     require_double_precision()
     if not params:
         raise ValueError("Name at least one parameter: sensitivity(fn, arrival_rate=1.0).")
-    _require_aligned(params)
+    _require_aligned(fn, params)
     given = {
         name: p._differentiable() if isinstance(p, Parametric) else checked(name, p, real) for name, p in params.items()
     }
@@ -53,10 +53,16 @@ def sensitivity(fn: Callable[..., Any], /, **params: Any) -> Sensitivity:
     return Sensitivity(value, *({name: found[name] for name in params} for found in derivatives))
 
 
-def _require_aligned(params: dict[str, Any]) -> None:
-    # `fn` gets plain arrays, and how it pairs them is not known. So only the same labels in another order are refused.
-    labels = [label for name, value in params.items() for label in labels_of(name, value)]
-    require_aligned([label._replace(position=0, order_only=True) for label in labels])
+def _require_aligned(fn: Callable[..., Any], params: dict[str, Any]) -> None:
+    require_same_order(params)
+    if sum(map(is_labelled, params.values())) > 1:
+        # `fn` will get plain arrays. Shown the labelled ones once, its models say whether they pair them wrongly.
+        try:
+            jax.eval_shape(lambda: fn(**params))
+        except MisalignedError:
+            raise
+        except Exception:  # It need not work on such inputs.
+            return
 
 
 @jax.jit

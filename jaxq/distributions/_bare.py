@@ -59,7 +59,7 @@ def _noise(laplace: Callable[[Array], Array], s: Array) -> Array:
 def _keeps_its_digits(law: Any) -> Array:
     """Whether the transform's second derivative is free of rounding noise all the way down to 0."""
     x = np.append(_ALMOST_ZERO[0], np.logspace(-10, -1, 10))
-    value, slope, curvature = _derivatives(law.laplace, np.outer([1, 1 + 1e-11], x) / _unit(law))
+    value, slope, curvature = _derivatives(law._formula, np.outer([1, 1 + 1e-11], x) / _unit(law))
     steady = jnp.all(jnp.abs(curvature[1] - curvature[0]) <= 1e-9 * curvature[0])
     m1, m2 = law._moment(1), law._moment(2)
     # A heavy tail nears its limits slowly, so these bounds are loose. Cancellation misses them by far.
@@ -95,8 +95,8 @@ def _survey(self: Any) -> _Survey:
 
     # The high moments are trusted only if the series meets the formula at its edge.
     series = 1 - radius + radius**2 * jnp.polyval(lax.stop_gradient(coefficients)[::-1], -radius)
-    slack = 1e-9 * radius**2 + 10 * _noise(frozen.laplace, radius / unit)
-    meets = jnp.abs(series - frozen.laplace(radius / unit)) <= slack
+    slack = 1e-9 * radius**2 + 10 * _noise(frozen._formula, radius / unit)
+    meets = jnp.abs(series - frozen._formula(radius / unit)) <= slack
     return _Survey(is_clean, coefficients, jnp.where(meets, radius, 0.0))
 
 
@@ -116,17 +116,17 @@ def _at_one_point(law: Any, survey: _Survey, s: Array) -> tuple[Array, Array, Ar
     # Taylor's remainders in their integral form. Cubing the nodes gathers them at 0, where a heavy tail is singular.
     nodes, weights = gauss_legendre(20)
     nodes, weights = nodes**3, 3 * nodes**2 * weights
-    _, slopes, curvatures = _derivatives(law.laplace, jnp.where(by_derivatives, s * nodes, 1 / unit))
+    _, slopes, curvatures = _derivatives(law._formula, jnp.where(by_derivatives, s * nodes, 1 / unit))
     series = unit**2 * jnp.polyval(survey.coefficients[::-1], -unit * jnp.where(by_series, s, 0.0))
     near_second = jnp.where(by_series, series, jnp.sum(weights * (1 - nodes) * curvatures))
     near_first = jnp.where(by_series, m1 - s * series, jnp.sum(weights * slopes))
 
     far = jnp.where(near, 1 / unit, s)
-    value = law.laplace(far)
+    value = law._formula(far)
     first = (1 - value) / far
     second = (m1 - first) / far
     frozen, rounded = lax.stop_gradient((law, far))
-    noise = _noise(frozen.laplace, jnp.where(size * unit < 1, rounded, 1 / unit))
+    noise = _noise(frozen._formula, jnp.where(size * unit < 1, rounded, 1 / unit))
     lost = ~near & (size * unit < 1) & (noise > _WORST_ERROR * size**2 * jnp.abs(second))
     return (
         jnp.where(near, 1 - s * near_first, value),
@@ -148,10 +148,10 @@ def contradictions(law: Any, order: int) -> tuple[Array, Array, Array]:
     nodes = 0.55 + 0.45 * np.cos(np.pi * np.arange(8) / 7)
     ranges = 2 / 3.0 ** np.arange(14)[:, None] / unit
     coefficients = (
-        elementwise(law.laplace, jnp.asarray(ranges * nodes)).real @ np.linalg.inv(np.vander(nodes, increasing=True)).T
+        elementwise(law._formula, jnp.asarray(ranges * nodes)).real @ np.linalg.inv(np.vander(nodes, increasing=True)).T
     )
     fitted = coefficients[:, orders] * np.array([(-1) ** k * math.factorial(k) for k in orders]) / ranges**orders
-    limits = jnp.stack(_derivatives(law.laplace, _ALMOST_ZERO / unit), axis=1).real
+    limits = jnp.stack(_derivatives(law._formula, _ALMOST_ZERO / unit), axis=1).real
     limits = jnp.pad(limits, ((0, 0), (0, order)), constant_values=jnp.nan)[:, orders]
 
     steps = jnp.abs(jnp.diff(fitted, axis=0))

@@ -76,7 +76,8 @@ class Distribution(Parametric):
     @measure(s=right_half_plane)
     def laplace(self, s: ArrayLike) -> Array:
         """The Laplace-Stieltjes transform `E[exp(-s X)]`, for real or complex `s` with `Re s >= 0`."""
-        self._require_own("_transforms", "laplace(s)")
+        if not self._is_bare():
+            self._require_own("_transforms", "laplace(s)")
         return self._transforms(jnp.asarray(s)).value
 
     @measure(k=lambda name, k: whole_number(name, k, 0, 100))
@@ -116,6 +117,10 @@ class Distribution(Parametric):
         return labelled_by(self._scaled(checked("factor", factor, positive)), law=self, factor=factor)
 
     # What follows is for one scenario. A built-in family overrides `_transforms`, `_moment` and `_sample`.
+
+    def _formula(self, s: Array) -> Array:
+        """The transform as a textbook has it, which may cancel near 0. A law that gives this inherits `laplace`."""
+        return self.laplace(s)
 
     def _transforms(self, s: Array) -> Transforms:
         """The transform and its tails, elementwise in `s`."""
@@ -177,8 +182,10 @@ class Distribution(Parametric):
         return Traits(UNKNOWN if self._is_bare() else SMOOTH)
 
     def _is_bare(self) -> bool:
-        """Whether the law is known only by its own `laplace` and `moment`, as a user's is."""
-        return type(self)._transforms is Distribution._transforms and type(self).laplace is not Distribution.laplace
+        """Whether the law is known only by a formula for its transform and by its moments, as a user's is."""
+        cls = type(self)
+        has_formula = cls.laplace is not Distribution.laplace or cls._formula is not Distribution._formula
+        return has_formula and cls._transforms is Distribution._transforms
 
     def _is_valid(self) -> Array:
         return super()._is_valid() & ~jnp.any(self._contradictions(2)[0])

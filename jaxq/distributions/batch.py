@@ -26,6 +26,9 @@ class BatchLaw(Parametric):
     def _sample_nonempty(self, key: Array, shape: tuple[int, ...]) -> Array:
         raise NotImplementedError
 
+    def _fourth_moment(self) -> Array:
+        raise NotImplementedError
+
     @measure_property
     def mean(self) -> Array:
         """The mean size, counting empty batches."""
@@ -65,6 +68,9 @@ class Batch(BatchLaw):
         probs, sizes = self.probs / jnp.sum(self.probs), np.arange(len(self.probs))
         return jnp.sum(probs[1:]), jnp.sum(probs * sizes), jnp.sum(probs * sizes * (sizes - 1))
 
+    def _fourth_moment(self) -> Array:
+        return self.probs @ np.arange(float(len(self.probs))) ** 4
+
     def _sample_nonempty(self, key: Array, shape: tuple[int, ...]) -> Array:
         return (1 + choose(key, self.probs[1:], shape)) * unless_differentiated(self.probs)
 
@@ -76,6 +82,9 @@ class GeometricBatch(BatchLaw):
 
     def _summary(self) -> tuple[Array, Array, Array]:
         return jnp.ones(()), self.mean, 2 * self.mean * (self.mean - 1)
+
+    def _fourth_moment(self) -> Array:
+        return jnp.polyval(np.array([24.0, -36, 14, -1, 0]), self.mean)
 
     def _sample_nonempty(self, key: Array, shape: tuple[int, ...]) -> Array:
         decay = -jnp.log1p(-1 / jax.lax.stop_gradient(self.mean))
@@ -89,6 +98,9 @@ class PoissonBatch(BatchLaw):
 
     def _summary(self) -> tuple[Array, Array, Array]:
         return -jnp.expm1(-self.mean), self.mean, self.mean**2
+
+    def _fourth_moment(self) -> Array:
+        return jnp.polyval(np.array([1.0, 6, 7, 1, 0]), self.mean)
 
     def _sample_nonempty(self, key: Array, shape: tuple[int, ...]) -> Array:
         # In a Poisson process on [0, mean], draw the first point given that there is one, then count the rest.

@@ -4,6 +4,7 @@ import dataclasses
 import os
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from .._core.domains import Domain, checked, one_of, positive, whole_number
@@ -34,7 +35,8 @@ class Plan(Findings):
         """
         from .plot import draw
 
-        figure = draw(self)
+        with jax.enable_x64(True):  # The scope that made the plan may have ended.
+            figure = draw(self)
         if file is not None:
             figure.write(file)
         return figure

@@ -28,6 +28,14 @@ class Queue(Parametric):
         for name in ("entry_rate", "mean_service"):
             if name in vars(cls):
                 setattr(cls, name, measure(getattr(cls, name)))
+        marked = [name for name in vars(cls) if hasattr(getattr(cls, name, None), "jumps") and name != "_simulator"]
+        if marked:
+            cls._simulator = Simulator(marked[0], getattr(cls, marked[0]).jumps)
+        elif cls._simulator is not None and cls._simulator.name in vars(cls):
+            raise TypeError(
+                f"{cls.__name__}.{cls._simulator.name} replaces a simulation, so it must be marked "
+                "@simulation(jumps=...) too."
+            )
 
     def utilization(self) -> Array:
         """The offered load a server. It may exceed 1."""

@@ -58,7 +58,11 @@ class BreakdownMG1(MG1Variant):
 
     def _tails(self, draws: Array) -> dict[str, tails.Index]:
         fails = (self.service._moment(1) > 0) & (self.failure_rate > 0)
-        own = tails.heaviest(tails.of_law(self.service, draws), tails.only_if(fails, tails.of_law(self.repair, draws)))
+        # Failures may be so rare that a run meets too few of the repairs that matter.
+        repairs = self.failure_rate * self.service._moment(1) * tails.fourth_moment(self.repair)
+        rare = tails.of_rare_values(self._plain().service._moment(2), repairs, draws)
+        of_repairs = tails.only_if(fails, tails.heaviest(tails.of_law(self.repair, draws), rare))
+        own = tails.heaviest(tails.of_law(self.service, draws), of_repairs)
         return tails.of_queue(own, tails.only_if(self.arrival_rate > 0, own))
 
 

@@ -95,6 +95,12 @@ class PriorityMG1(UnlimitedRoom):
 
     def _tails(self, draws: Array) -> dict[str, tails.Index]:
         own = tails.Index(*map(jnp.stack, zip(*(tails.of_law(law, draws) for law in self.services), strict=True)))
+        # A class may be so rare that a run meets too few of the services that matter.
+        shares = self.arrival_rates / jnp.sum(self.arrival_rates)
+        squares = times(shares, self._moments(2))
+        squares = _running_total(squares) if self.preemptive else jnp.sum(squares)
+        rare = tails.of_rare_values(squares, shares * jnp.stack(list(map(tails.fourth_moment, self.services))), draws)
+        own = tails.heaviest(own, rare)
         served = tails.only_if((self.arrival_rates > 0) & (self._left_over() > 0), own)
         # A class below another delays it only if it cannot be interrupted.
         delaying = (lax.cummin(bound) if self.preemptive else jnp.full_like(bound, bound.min()) for bound in served)

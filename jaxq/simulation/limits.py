@@ -8,6 +8,7 @@ from jax import Array, lax
 from .._core.parameters import Result
 from .._core.student import student_quantile
 from ..queues._methods.paths.tails import NO_LIMIT, NORMAL
+from ..queues.base import UnlimitedRoom
 
 MEANS = ("mean_wait", "mean_sojourn")
 SHARES = ("prob_wait", "prob_blocked", "prob_abandon")
@@ -18,6 +19,8 @@ _SKEW_FACTOR = 2.5
 _FEW_EVENTS = 100
 # A rise of this many half-widths between the halves of a run is seldom chance.
 _DRIFT = 1.3
+# A queue forgets its start in about 4 mean waits over its slack, and in a few sojourns. A run must last twice that.
+_SETTLING = 8
 
 
 class Interval(Result):
@@ -50,11 +53,12 @@ def summarise(queue: Any, runs: dict[str, Array], level: Array) -> tuple[dict[st
     drift = (jnp.mean(runs["rise"], axis=0) > _DRIFT * quantile * stderrs["rise"]) & ~endless
     margins = _allow_for_rare_events(queue, runs, uncertain, margins, quantile, drift)
 
-    found, heavy = {}, jnp.zeros_like(endless)
+    found, heavy, short = {}, jnp.zeros_like(endless), _is_too_short(queue, runs) & ~endless
     tails = queue._tails(jnp.sum(runs["customers"]))
     for name, value in values.items():
         stderr, (below, above), known = stderrs[name], margins[name], endless
         limit = {"mean_wait": jnp.inf, "mean_sojourn": jnp.inf, "prob_wait": 1.0}.get(name, 0.0)
+        above = jnp.where(short & uncertain.get(name, uncertain["prob_wait"]), jnp.inf, above)
         if name in tails:
             least, most = tails[name]
             known, limit = known | (most <= 1), 1.0 if name in SHARES else limit
@@ -64,7 +68,19 @@ def summarise(queue: Any, runs: dict[str, Array], level: Array) -> tuple[dict[st
         high = jnp.where(jnp.isinf(high), jnp.inf, high)  # with no derivative
         value, low, high = (jnp.where(known, limit, x) for x in (value, low, high))
         found[name] = Interval(value, jnp.where(known, 0.0, stderr), low, high)
-    return found, {"drift": drift.astype(float), "heavy": heavy.astype(float)}
+    doubts = {"drift": drift, "short": short & uncertain["prob_wait"], "heavy": heavy}
+    return found, {name: applies.astype(float) for name, applies in doubts.items()}
+
+
+def _is_too_short(queue: Any, runs: dict[str, Array]) -> Array:
+    """Whether a run ends before the queue can have forgotten that it started empty."""
+    means = {name: jnp.mean(rows, axis=0) for name, rows in runs.items()}
+    duration = means["customers"] * (1 - means["prob_blocked"]) / queue.entry_rate()
+    # Customers who leave hold a queue down by themselves, whatever its slack.
+    keeps_all = means["prob_blocked"] + means["prob_abandon"] == 0
+    slack = queue._slack() if isinstance(queue, UnlimitedRoom) else 1 - queue.utilization()
+    filling = keeps_all & (slack * duration < _SETTLING * means["mean_wait"]) & (means["mean_wait"] > 0)
+    return filling | (duration < _SETTLING * means["mean_sojourn"])
 
 
 def _allow_for_rare_events(

@@ -11,21 +11,25 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._core.domains import is_traced, open_probability, random_key, whole_number
-from .._core.guards import gate
+from .._core.guards import gate, without_derivative_in
 from .._core.measure import measure
 from .._core.parameters import Parametric, Real, Result, parameter
 from ..queues._methods.paths.runs import BLOCKING, Path, Sizes
 from ..queues._methods.paths.servers import MAX_SERVERS
 from ..queues.base import Queue
-from .limits import Interval, summarise
+from .limits import MEANS, Interval, summarise
 
 # Replications run side by side, as many as hold this many customers between them, up to a number that fills the
 # vector units.
 _AT_ONCE, _MOST_TOGETHER = 2**21, 64
 MAX_CUSTOMERS = 10**8
+# A wait below this share of the last customer's sojourn is a tie, blurred by rounding in single or double precision.
+_TIE = 1e-6
 
 _WARNINGS = {
     "drift": "The waits were still rising after the warm-up, so the means are too low. Simulate more customers.",
+    "short": "A run is shorter than the time that this queue takes to settle, so its upper limits are open. Simulate "
+    "more customers.",
     "heavy": "A law has so heavy a tail that a run misses the long times that matter. The values are likely to be too "
     "low, and the upper limits are widened, or infinite.",
 }
@@ -101,7 +105,8 @@ def simulate(
     queues that they approximate. Parameters broadcast, on common random numbers.
 
     Where service is first come, first served and nobody is lost, `mean_wait` and `mean_sojourn` have unbiased
-    derivatives. One in a probability that picks a branch or a batch size would be biased, and is NaN.
+    derivatives. One in a probability that picks a branch or a batch size, or in a load of 0, would be biased, and is
+    NaN.
 
     >>> import jaxq as jq
     >>> wait = simulate(jq.MMc(1.5, 1.0, servers=2), jax.random.key(0)).mean_wait
@@ -126,7 +131,9 @@ def simulate(
 
 
 def _largest(queue: Queue, name: str) -> int:
-    values = getattr(queue, name, 1)
+    if not hasattr(queue, name):
+        return 0
+    values = getattr(queue, name)
     distinct = [values] if is_traced(values) else np.unique(values)
     return max((whole_number(name, value, 1, MAX_SERVERS) for value in distinct), default=1)
 
@@ -139,12 +146,14 @@ def _averages(path: Path, warmup: int) -> dict[str, Array]:
 
     place = jnp.arange(path.waits.shape[-1]) - warmup
     watched, late = place >= 0, place >= (len(place) - warmup) // 2
-    counted = path.counted & watched
+    counted = watched if path.blocked is None else watched & ~path.blocked
+    if path.counted is not None:
+        counted = watched & path.counted
     seen = counted if path.blocked is None else counted | (path.blocked & watched)
     found = {
         "mean_wait": mean(path.waits, counted),
         "mean_sojourn": mean(path.sojourns, counted),
-        "prob_wait": mean(path.waits > 0, counted),
+        "prob_wait": mean(path.waits > _TIE * jnp.append(0.0, path.sojourns[:-1]), counted),
         "square": mean(path.sojourns**2, counted),
         "customers": jnp.sum(seen, axis=-1, dtype=float),
         "rise": mean(path.waits, counted & late) - mean(path.waits, counted & ~late),
@@ -177,4 +186,7 @@ class _Experiment(Parametric):
         together = max(n for n in range(1, most + 1) if replications % n == 0)
         keys = jax.random.split(self.key, (replications // together, together))
         runs = jax.tree.map(lambda x: x.reshape(replications, *x.shape[2:]), lax.map(jax.vmap(one), keys))
+        if not simulator.jumps:  # With no load, no run meets the first waits, on which the slope rests.
+            load = jnp.sum(queue.utilization())
+            runs |= {name: without_derivative_in(gate(load == 0, load), runs[name]) for name in MEANS}
         return summarise(lax.stop_gradient(self.queue), runs, self.level)

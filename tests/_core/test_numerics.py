@@ -46,6 +46,8 @@ def test_roots_are_differentiated_implicitly():
 def test_newton_is_safeguarded_and_failure_is_nan():
     assert_close(find_root(lambda x: jnp.arctan(x - 3), 50.0, -100.0, 100.0).x, 3.0)
     assert np.isnan(find_root(lambda x: 1 + jnp.exp(x), 1.0).or_nan)
+    cube_roots = find_root(lambda x: x**3 - np.array([0.5, 1.0, 1000.0, 2000.0]), np.full(4, 2.0), 1.0, 10.0).or_nan
+    np.testing.assert_allclose(cube_roots, [np.nan, 1, 10, np.nan], 1e-12)
 
 
 def test_inversion_lengthens_for_an_oscillating_function():

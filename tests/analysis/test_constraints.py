@@ -96,3 +96,11 @@ def test_a_constraint_keeps_its_own_defaults():
     # These ask for the cost's argument: by having no default, by its name, or by taking any.
     for constraint in (over, lambda rate, price=0.5: over(rate, price), lambda *given: over(*given)):
         assert_close(best(constraint), 1.2, 1e-9)
+
+
+def test_a_constraint_gets_the_arguments_that_are_meant_for_it():
+    over = lambda rate, load=1.0, limit=0.5: jq.MG1(load, jq.Exponential(rate)).mean_sojourn() - limit
+    some = lambda rate, load=1.0: over(rate, load)
+    assert_close(jq.minimize(lambda r, load, price: price * r, 3.0, args=(2.0, 5.0), constraints=some).x, 4, 1e-9)
+    for cost in (lambda rate, _, limits: 5.0 * rate, lambda rate, *unused: 5.0 * rate):
+        assert_close(jq.minimize(cost, 3.0, args=(1.0, 0.25), constraints=over).x, 5, 1e-9)

@@ -36,6 +36,11 @@ def test_periods_with_no_load(measure, target):
     assert_finds(jq.fewest_servers(measure([0, 1e-9, 10]), target, lower=0), [0, 1, 14])
 
 
+def test_a_tiny_load_needs_a_server():
+    median = lambda servers: jq.MMc([0, 1e-12, 1e-4, 5], 1, servers).wait_quantile(0.5)
+    assert_finds(jq.fewest_servers(median, 0.1, lower=0), [0, 1, 1, 7])
+
+
 def test_a_constant_measure_can_be_told_its_direction():
     assert 'direction="rising"' in jq.fewest_servers(level(0), 0.8).message
     assert_finds(jq.fewest_servers(level(0), 0.8, direction="rising"), 1)

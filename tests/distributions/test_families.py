@@ -53,8 +53,10 @@ def test_transforms_and_moments_match_mpmath(law, laplace):
 @pytest.mark.parametrize("name", [name for name in DISTRIBUTIONS if name != "ThreeMoment"])
 def test_samples_and_scaling_follow_the_law(name):
     law = DISTRIBUTIONS[name](*POINT)
-    run = jax.jit(lambda law: (law.scaled(2.0).sample(jax.random.key(1), (100, 400)), law.laplace(1.5), law.mean))
-    draws, transform, mean = run(law)
+    s = np.array([0.0, 1e-9, 1.5])
+    run = jax.jit(lambda law: (law.scaled(2.0).sample(jax.random.key(1), (100, 400)), law.laplace(s), law.mean))
+    draws, (*near_zero, transform), mean = jax.device_get(run(law))
+    assert_close(near_zero, 1 - mean * s[:2], 1e-13)
     assert draws.shape == (100, 400)
     assert_close([np.mean(np.exp(-0.75 * np.asarray(draws))), np.mean(np.asarray(draws))], [transform, 2 * mean], 0.025)
 

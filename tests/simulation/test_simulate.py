@@ -68,6 +68,38 @@ def test_unstable_and_unsettled_runs_are_flagged():
     assert "still rising" in result.warnings[0]
 
 
+def test_rounded_ties_are_no_wait():
+    times = np.array([[0.1, 0.2, 0.3], [0.1, 0.2, 0.1]])
+    both = np.stack([times, times.astype(np.float32)], axis=1)
+    found = jq.simulate(jq.GIG1(*map(jq.Empirical, both)), KEY, 10_000, level=0.999).prob_wait
+    assert np.all((found.low < 0.186141) & (found.high > 0.186141) & (found.high < 0.2))
+
+
+def test_a_run_too_short_to_settle_has_no_upper_limit():
+    result = jq.simulate(jq.MMc([0.7, 0.99, 1900.0], 1.0, [1, 1, 2000]), KEY, 2000, 4)
+    assert np.isinf(result.mean_wait.high).tolist() == [False, True, True]
+    assert any("to settle" in message for message in result.warnings)
+
+
+@pytest.mark.parametrize(
+    "queue",
+    [
+        jq.BreakdownMG1(0.5, jq.Exponential(1.0), 1e-5, jq.Exponential(1e-3)),
+        long(jq.BatchMG1(0.3, jq.Exponential(1.0), jq.Batch(np.r_[0, 1 - 1e-5, np.zeros(998), 1e-5]))),
+        long(jq.PriorityMG1([0.5, 1e-6], [jq.Exponential(1.0), jq.Exponential(1e-4)])),
+    ],
+    ids=lambda queue: type(queue).__name__,
+)
+def test_rare_long_delays_are_not_ruled_out(queue):
+    result = jq.simulate(queue, jax.random.key(3), 4000, 8)
+    assert np.ravel(result.mean_wait.high)[0] >= np.ravel(queue.mean_wait())[0]
+    assert result.warnings
+
+
+def test_no_run_shows_the_slope_at_no_load():
+    assert np.isnan(jax.grad(lambda rate: jq.simulate(jq.MG1(rate, FAST), KEY, 100, 2).mean_wait.value)(0.0))
+
+
 HEAVY = jq.Pareto([1.9, 2.5, 3.5, 9.0], 0.3)
 
 

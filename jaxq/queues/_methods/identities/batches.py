@@ -104,9 +104,15 @@ class BatchServer(SingleServer):
     def mean_service(self) -> Array:
         return self._batches()[0]._moment(1)
 
+    def _fourth_moment_of_size(self) -> Array:
+        batch = getattr(self, "batch", None)
+        return jnp.ones(()) if batch is None else batch._fourth_moment()
+
     def _tails(self, draws: Array) -> dict[str, tails.Index]:
-        service, _, _, pairs = self._batches()
-        own = tails.of_law(service, draws)
+        service, _, size, pairs = self._batches()
+        # Large batches may be so rare that a run meets too few of them.
+        rare = tails.of_rare_values(pairs + size, self._fourth_moment_of_size(), draws / size)
+        own = tails.heaviest(tails.of_law(service, draws), rare)
         found = tails.of_queue(own, tails.only_if(self._instants()[0] > 0, own))
         return tails.also_delayed(found, tails.only_if(pairs > 0, own))  # by the others of a batch
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...._core.elementary import stored
 from ....distributions._weights import choose
 from ....distributions.base import Distribution
 from .runs import Path
@@ -22,7 +23,8 @@ def priority_path(key: Array, count: int, rates: Array, laws: tuple[Distribution
     following = lax.cummin(
         jnp.pad(jnp.where(members, jnp.arange(count), count), ((0, 0), (0, 2)), constant_values=count), 1, True
     )
-    due, needs = jnp.append(arrivals, jnp.inf), jnp.append(services, 0.0)
+    # Stored, since XLA would round a second copy differently, and a customer served at once would seem to wait.
+    due, needs = stored(jnp.append(arrivals, jnp.inf)), jnp.append(services, 0.0)
 
     # Each step serves the highest class present until its customer is done or, if preemptive, is interrupted.
     def serve(state: tuple[Array, Array, Array], _: None) -> tuple[Any, tuple[Array, Array, Array]]:
@@ -35,11 +37,11 @@ def priority_path(key: Array, count: int, rates: Array, laws: tuple[Distribution
         done, end = finish <= interruption, jnp.minimum(finish, interruption)
         heads = heads.at[rank].set(jnp.where(done, following[rank, customer + 1], customer))
         received = received.at[rank].set(jnp.where(done, 0.0, received[rank] + end - now))
-        return (end, heads, received), (customer, now, end)
+        return (end, heads, received), (customer, now - due[customer], end - due[customer])
 
     start = jnp.zeros(()), following[:, 0], jnp.zeros(len(ranks))
     steps = 2 * count if preemptive else count  # Each arrival interrupts at most one service.
     customers, starts, ends = lax.scan(serve, start, length=steps)[1]
     first = jnp.full(count, jnp.inf).at[customers].min(starts, mode="drop")
     last = jnp.zeros(count).at[customers].max(ends, mode="drop")
-    return Path(first - arrivals, last - arrivals, members)
+    return Path(first, last, members)

@@ -1,29 +1,30 @@
 """One generated run of a model, from empty: how a model declares it, and the parts that most runs share."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...._core.domains import is_traced, whole_number
 from ....distributions.base import Distribution
 from ....distributions.batch import BatchLaw
 from ....distributions.gamma import Exponential
-from .servers import advance, assign, first_come_first_served, idle_servers
+from .servers import MAX_SERVERS, advance, assign, first_come_first_served, idle_servers
 
 
 class Path(NamedTuple):
     """What happened to each customer of a run, in order of arrival.
 
-    `counted` marks those whose wait and sojourn go into the means. `blocked` and `abandoned` mark those who found no
-    room and who gave up, in a model where that can happen. With classes, `counted` has one row a class.
+    `blocked` and `abandoned` mark those who found no room and who gave up, in a model where that can happen.
+    `counted` marks those whose wait and sojourn go into the means, by default all who were not blocked. With classes
+    it has one row a class.
     """
 
     waits: Array
     sojourns: Array
-    counted: Array | bool = True
+    counted: Array | None = None
     blocked: Array | None = None
     abandoned: Array | None = None
 
@@ -31,7 +32,7 @@ class Path(NamedTuple):
 class Sizes(NamedTuple):
     """Plain whole numbers that set the size of a run.
 
-    `servers` and `capacity` are the largest, over a batch, of the model's fields of those names; 1 if it has none.
+    `servers` and `capacity` are the largest, over a batch, of the model's fields of those names; 0 if it has none.
     """
 
     customers: int
@@ -39,22 +40,40 @@ class Sizes(NamedTuple):
     capacity: int
 
 
-@dataclasses.dataclass(frozen=True)
-class Simulator:
-    run: Callable[[Any, Array, Sizes], Path]
+Run = TypeVar("Run", bound=Callable[[Any, Array, Sizes], Path])
+
+
+class Simulator(NamedTuple):
+    """The name of the method that a model has marked with `simulation`, and what makes its paths jump."""
+
+    name: str
     jumps: str | None
 
-    def __set_name__(self, owner: Any, name: str) -> None:
-        owner._simulator = self
+    def run(self, model: Any, key: Array, sizes: Sizes) -> Path:
+        path, owner = getattr(model, self.name)(key, sizes), f"{type(model).__name__}.{self.name}"
+        if not isinstance(path, Path):
+            raise TypeError(f"{owner} must return a Path, but it returned a {type(path).__name__}.")
+        for field, values in path._asdict().items():
+            if values is not None and jnp.shape(values)[-1:] != (sizes.customers,):
+                raise ValueError(
+                    f"{owner}: {field} needs an entry for each of {sizes.customers} customers (sizes.customers), but "
+                    f"has shape {jnp.shape(values)}."
+                )
+        return path
 
 
-def simulation(*, jumps: str | None) -> Callable[[Callable[[Any, Array, Sizes], Path]], Simulator]:
+def simulation(*, jumps: str | None) -> Callable[[Run], Run]:
     """Mark the method `(self, key, sizes) -> Path` of a model that `simulate` runs, written for one scenario.
 
     `jumps` says what makes a customer's wait jump as a parameter moves, as in "a customer is blocked or let in".
     Derivatives would then be biased, and are refused with those words. It is `None` if nothing does.
     """
-    return lambda run: Simulator(run, jumps)
+
+    def mark(run: Run) -> Run:
+        run.jumps = jumps  # type: ignore[attr-defined]
+        return run
+
+    return mark
 
 
 def poisson(rate: Array) -> Distribution:
@@ -95,10 +114,19 @@ def sums_of_runs(pool: Array, counts: Array) -> Array:
 def serve_in_order(gaps: Array, services: Array, sizes: Sizes, servers: Array | int = 1) -> Path:
     """The path of customers who are served first come, first served, with unlimited room.
 
-    `gaps[i]` is the time from customer `i` to the next.
+    `gaps[i]` is the time from customer `i` to the next. `servers` is a plain number, or the model's field of that name.
     """
-    waits = first_come_first_served(gaps, services, idle_servers(servers, sizes.servers))
+    idle = _idle(servers, sizes)
+    waits = jnp.where(servers <= len(idle), first_come_first_served(gaps, services, idle), jnp.nan)
     return Path(waits, waits + services)
+
+
+def _idle(servers: Array | int, sizes: Sizes) -> Array:
+    if not is_traced(servers):
+        return jnp.zeros(whole_number("servers", servers, 1, MAX_SERVERS))
+    if sizes.servers == 0:
+        raise ValueError("To be simulated, a number of servers must be a plain number or a field named servers.")
+    return idle_servers(servers, sizes.servers)
 
 
 BLOCKING = "a customer is blocked or let in"
@@ -118,6 +146,6 @@ def serve_with_room(gaps: Array, services: Array, sizes: Sizes, servers: Array |
         work = advance(assign(work, jnp.where(blocked, 0.0, service)), gap)
         return (work, starts, place, now + gap), (wait, blocked)
 
-    start = idle_servers(servers, sizes.servers), jnp.zeros(sizes.capacity), jnp.array(0), jnp.zeros(())
+    start = _idle(servers, sizes), jnp.zeros(sizes.capacity), jnp.array(0), jnp.zeros(())
     waits, blocked = lax.scan(serve, start, (gaps, services))[1]
-    return Path(waits, waits + services, ~blocked, blocked=blocked)
+    return Path(waits, waits + services, blocked=blocked)

@@ -76,10 +76,22 @@ def of_law(law: Distribution, draws: Array, power: int = 2) -> Index:
         if isinstance(part, Pareto):
             known = (part.shape >= least) & (part.shape <= most) & (most < jnp.inf)
             least, most = jnp.where(known, part.shape, least), jnp.where(known, part.shape, most)
-    # All moments may be finite and yet rest on values too rare for the run to meet.
-    effective = draws * moments[power - 1] ** 2 / moments[2 * power - 1]
+    seeming = of_rare_values(moments[power - 1], moments[2 * power - 1], draws, power)
+    return heaviest(Index(least, most), seeming)
+
+
+def of_rare_values(moment: Array, of_square: Array, draws: Array, power: int = 2) -> Index:
+    """The index that a law seems to have, if its `moment` of order `power` rests on values too rare for the draws.
+
+    `of_square` is the moment of twice that order. Where it is infinite or unknown, this says nothing.
+    """
+    effective = jnp.where(of_square < jnp.inf, draws * moment**2 / of_square, jnp.inf)
     seeming = jnp.where(effective < 1, NO_LIMIT, jnp.where(effective < _FEW_DRAWS, NORMAL, jnp.inf))
-    return Index(jnp.where(jnp.isinf(moments[2 * power - 1]), least, jnp.minimum(least, power * seeming)), most)
+    return Index(power * seeming, jnp.inf)
+
+
+def fourth_moment(law: Distribution) -> Array:
+    return first_moments(law, _ORDERS)[-1]
 
 
 def only_if(matters: Array, index: Index) -> Index:
