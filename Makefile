@@ -51,7 +51,7 @@ generated: $(VENV)/.installed-test
 # The peers hold pandas back, so they get an environment of their own.
 bench:
 	$(MAKE) VENV=.venv-bench .venv-bench/.installed-bench
-	for name in speed allocation scale logs; do .venv-bench/bin/python -m benchmarks.$$name || exit; done
+	for name in speed first_answers allocation scale logs; do .venv-bench/bin/python -m benchmarks.$$name || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -26,6 +26,7 @@ from .distributions.uniform import Uniform
 from .distributions.weibull import Weibull
 from .networks.closed import ClosedNetwork
 from .networks.open import OpenNetwork
+from .planning.cache import cache_compilations
 from .planning.logs.log import read_log
 from .planning.observation import estimate_mean_in_system
 from .planning.plan import plan
@@ -87,6 +88,7 @@ __all__ = [
     "Weibull",
     "allocate_servers",
     "approx",
+    "cache_compilations",
     "estimate",
     "estimate_mean_in_system",
     "extend",

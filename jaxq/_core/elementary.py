@@ -1,20 +1,40 @@
-"""Elementary functions in forms that XLA vectorises on a CPU, where its own call the C library."""
+"""Elementary functions in forms that XLA vectorises on a CPU, where its own call the C library.
+
+They are long to compile, so a small array gets XLA's own, as does any array on another platform.
+"""
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .internals import with_cpu_form
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    """Horner's rule, lowest power first. Its derivative is another polynomial, which compiles small."""
+# The C library takes about a tenth of a millisecond over this many complex numbers.
+_SMALL = 1024
+
+
+def _vectorised(name: str, usual: Callable[[Array], Array], long: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    return with_cpu_form(name, usual, lambda x: usual(x) if x.size <= _SMALL else long(x))
+
+
+def _horner(x: Array, coefficients: tuple[float, ...]) -> Array:
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
+
+
+_polynomial = with_cpu_form("polynomial", _horner, _horner)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    """Horner's rule, lowest power first. Its derivative is another polynomial, which compiles small."""
+    return _polynomial(x, coefficients=coefficients)
 
 
 @polynomial.defjvp
@@ -32,6 +52,8 @@ ATANH_TAIL = tuple(1 / (2 * k + 3) for k in range(11))
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(11))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(12))
 _ARCTAN = tuple((-1) ** k / (2 * k + 1) for k in range(20))
+_EXPM1 = tuple(1 / math.factorial(k + 1) for k in range(13))
+_LOG_TWO_PARTS = (0.6931471803691238, 1.9082149292705877e-10)
 # Pi in three parts, the first two so short that their products with a count of half turns are exact.
 _PI_PARTS = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
 
@@ -67,20 +89,25 @@ def _angle(x: Array, y: Array) -> Array:
     return jnp.copysign(jnp.where(x < 0, math.pi - angle, angle), y)
 
 
-@jax.custom_jvp
-def log(x: Array) -> Array:
-    """The natural logarithm of a finite `x`: real and positive, or complex and within 1e150 of size 1."""
+def _long_log(x: Array) -> Array:
     if jnp.iscomplexobj(x):
         return lax.complex(_real_log(x.real**2 + x.imag**2) / 2, _angle(x.real, x.imag))
     return _real_log(x)
 
 
-log.defjvps(lambda tangent, _, x: tangent * reciprocal(x))
+_log = _vectorised("logarithm", jnp.log, _long_log)
 
 
 @jax.custom_jvp
-def cos_sin(x: Array) -> tuple[Array, Array]:
-    """The cosine and the sine."""
+def log(x: Array) -> Array:
+    """The natural logarithm of a finite `x`: real and positive, or complex and within 1e150 of size 1."""
+    return _log(x)
+
+
+log.defjvps(lambda tangent, _, x: tangent * reciprocal(x))
+
+
+def _long_cos_sin(x: Array) -> tuple[Array, Array]:
     half_turns = jnp.floor(x / math.pi + 0.5)
     for part in _PI_PARTS:
         x = x - half_turns * part
@@ -89,22 +116,50 @@ def cos_sin(x: Array) -> tuple[Array, Array]:
     return sign * polynomial(_COSINE, x * x), sign * x * polynomial(_SINE, x * x)
 
 
+_cos = _vectorised("cosine", jnp.cos, lambda x: _long_cos_sin(x)[0])
+_sin = _vectorised("sine", jnp.sin, lambda x: _long_cos_sin(x)[1])
+
+
+@jax.custom_jvp
+def cos_sin(x: Array) -> tuple[Array, Array]:
+    """The cosine and the sine."""
+    return _cos(x), _sin(x)
+
+
 @cos_sin.defjvp
 def _cos_sin_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     cosine, sine = cos_sin(*primals)
     return (cosine, sine), (-sine * tangents[0], cosine * tangents[0])
 
 
-@jax.custom_jvp
-def exp(x: Array) -> Array:
-    """The exponential, real or complex."""
-    if not jnp.iscomplexobj(x):
-        return jnp.exp(x)
-    length, (cosine, sine) = jnp.exp(x.real), cos_sin(x.imag)
+def _long_exp(z: Array) -> Array:
+    length, (cosine, sine) = jnp.exp(z.real), _long_cos_sin(z.imag)
     return lax.complex(length * cosine, length * sine)
 
 
+_complex_exp = _vectorised("complex_exponential", jnp.exp, _long_exp)
+
+
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    """The exponential, real or complex."""
+    return _complex_exp(x) if jnp.iscomplexobj(x) else jnp.exp(x)
+
+
 exp.defjvps(lambda tangent, value, _: tangent * value)
+
+
+def _long_expm1(x: Array) -> Array:
+    x = jnp.clip(x, -700.0, 709.0)
+    doublings = jnp.floor(x / math.log(2) + 0.5)
+    for part in _LOG_TWO_PARTS:
+        x = x - doublings * part
+    scale = lax.bitcast_convert_type((doublings.astype(jnp.int32) + 1023).astype(jnp.int64) << 52, jnp.float64)
+    return scale * (x * polynomial(_EXPM1, x)) + (scale - 1)
+
+
+# `exp(x) - 1` for a real `x` up to 709, with no derivative.
+expm1 = _vectorised("exponential_less_one", jnp.expm1, _long_expm1)
 
 
 @jax.custom_jvp
@@ -122,13 +177,20 @@ def sqrt(x: Array) -> Array:
 sqrt.defjvps(lambda tangent, value, _: tangent * (0.5 * reciprocal(value)))
 
 
+def _through_a_loop(x: Array) -> Array:
+    if x.size == 1:
+        return x
+    # It never runs, which the compiler cannot know.
+    return lax.while_loop(lambda _: lax.optimization_barrier(jnp.array(False)), jnp.negative, x)
+
+
+_stored = with_cpu_form("stored", lambda x: x, _through_a_loop)
+
+
 @jax.custom_jvp
 def stored(x: Array) -> Array:
-    """`x`, computed once. XLA copies a chain of cheap operations into each of its users, but not through a loop.
-
-    This one never runs, which the compiler cannot know.
-    """
-    return lax.while_loop(lambda _: lax.optimization_barrier(jnp.array(False)), jnp.negative, x)
+    """`x`, computed once. On a CPU, XLA copies a chain of cheap operations into each user, but not through a loop."""
+    return _stored(x)
 
 
 stored.defjvps(lambda tangent, *_: tangent)

@@ -32,6 +32,14 @@ def trace_state() -> Any:
     return _STATE_MODULE.get_opaque_trace_state()
 
 
+with jax.core.eval_context():
+    _OUTSIDE = trace_state()
+
+
+def is_outside_transformations() -> bool:
+    return trace_state() == _OUTSIDE
+
+
 def is_zero_tangent(tangent: Any) -> bool:
     return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
 
@@ -52,6 +60,13 @@ def gathered(part: np.ndarray) -> np.ndarray:
     from jax.experimental.multihost_utils import process_allgather
 
     return process_allgather(part)
+
+
+def reopen_compilation_cache() -> None:
+    """JAX reads the cache's settings when it first compiles, and not again unless told."""
+    from jax.experimental.compilation_cache import compilation_cache
+
+    compilation_cache.reset_cache()
 
 
 # Traced programs.
@@ -164,6 +179,16 @@ def _elementwise(name: str, compute: Callable[..., Any], result_type: Callable[.
     batching.defvectorized(primitive)
     mlir.register_lowering(primitive, mlir.lower_fun(compute, multiple_results=False))
     return primitive
+
+
+def with_cpu_form(name: str, usual: Callable[..., Array], on_cpu: Callable[..., Array]) -> Callable[..., Array]:
+    """An elementwise operation, with static keywords, that is written out only when it is compiled.
+
+    Until then it is one step to trace and transform. By then the platform is known, and the size that `vmap` gave it.
+    """
+    primitive = _elementwise(name, usual, lambda aval, **_: aval)
+    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
+    return lambda x, **options: primitive.bind(jnp.asarray(x), **options)
 
 
 def _nan_or_zero(tangent: Array) -> Array:

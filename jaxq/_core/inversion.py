@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .accuracy import Approximate
+from .elementary import stored
 from .guards import is_zero_tangent
 from .loops import along, linearised, moving_leaves, reversible_while
 
@@ -70,7 +71,12 @@ def quiet_rule(t: Array, terms: int) -> tuple[Array, Array, Array]:
     k = np.arange(3 * terms)
     exponents = (_DAMPING / 2 + 1j * np.pi * k) / 3
     phases = np.exp(_DAMPING / 6 + 1j * np.pi * (k % 6) / 3) * np.where(k == 0, 0.5, 1.0) / (3 * t)
-    whole, half = (_taper(jnp.asarray(k / length)) for length in (len(k), len(k) / 2))
+
+    def window(terms: float) -> Array:
+        position = jnp.asarray(k / (3 * terms))
+        return _taper(position) + exponents * _bump(position) / (2 * terms)  # with half of any jump, as in `invert`
+
+    whole, half = window(terms), window(terms / 2)
     return jnp.asarray(exponents) / t, phases * whole, phases * (whole - half)
 
 
@@ -117,7 +123,7 @@ def invert(
         k = first + jnp.arange(_BLOCK)
         s = lax.complex(jnp.full(_BLOCK, _DAMPING / 2) / t, jnp.pi * k / t)
         signs = math.exp(_DAMPING / 2) * (-1.0) ** np.arange(_BLOCK)
-        found = jnp.where(k == 0, 0.5, 1.0) * signs / t * transform(s, *jax.tree.unflatten(tree, leaves))
+        found = stored(jnp.where(k == 0, 0.5, 1.0) * signs / t * transform(s, *jax.tree.unflatten(tree, leaves)))
         return found.real, found.imag
 
     allowed = jnp.clip(reach * t / jnp.pi, 2 * _BLOCK, _MOST_TERMS)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .compiling import jit
 from .domains import Domain, checked
 from .guards import nan_unless
 from .internals import trace_state
@@ -78,6 +79,7 @@ def measure(method: Any = None, /, **checks: Check) -> Any:
 
 
 _NUMERIC = (np.ndarray, float, jax.Array, np.generic)
+_FEW_NUMBERS = 64
 
 
 def _evaluate(call: tuple[Any, ...], *numbers: Any) -> Any:
@@ -111,7 +113,12 @@ def _evaluate(call: tuple[Any, ...], *numbers: Any) -> Any:
     return wherever_placed(lambda *numbers: over_scenarios(scenario, numbers, shapes), numbers, ranks)
 
 
-_compiled = jax.jit(_evaluate, static_argnums=0)
+def _is_small(call: tuple[Any, ...], *numbers: Any) -> bool:
+    # An option, such as a number of customers, may set a size. Axes that broadcast multiply.
+    return not call[-1] and sum(getattr(number, "size", 1) for number in numbers) <= _FEW_NUMBERS
+
+
+_compiled = jit(_evaluate, _is_small, static_argnums=0)
 
 
 def over_scenarios(fn: Callable[..., Any], arrays: Sequence[Any], shapes: list[tuple[str, tuple[int, ...]]]) -> Any:

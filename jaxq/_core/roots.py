@@ -9,7 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .elementary import reciprocal
-from .guards import in_any_scenario, nan_unless
+from .guards import nan_unless
+from .host import anywhere, cond, while_loop, xp
 
 _EPSILON = float(jnp.finfo(jnp.float64).eps)
 # A Newton step must be this much shorter than the last, or it is gaining less than bisection would.
@@ -55,19 +56,7 @@ def find_root(
     """
     start = lax.stop_gradient(jnp.asarray(start))
     low, high = (lax.stop_gradient(jnp.broadcast_to(b * 1.0, start.shape)) for b in (lower, upper))
-    is_complex = jnp.iscomplexobj(start)
     no_aux = jnp.zeros(start.shape) if has_aux else None
-
-    def is_done(state: _State) -> Array:
-        if is_complex:
-
-            def norm(z: Array) -> Array:
-                return z.real**2 + z.imag**2
-
-            return norm(state.step) <= tolerance**2 * norm(state.x)
-        size, scale = jnp.abs(state.step), jnp.abs(state.x)
-        collapsed = (state.upper - state.lower <= 4 * _EPSILON * scale) & ~jnp.isnan(size)
-        return (size <= tolerance * scale) | collapsed
 
     # The auxiliary result rides through `custom_root` as a second unknown.
     def paired(unknowns: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -80,54 +69,84 @@ def find_root(
         return y[0] * reciprocal(linear((jnp.ones_like(y[0]), no_aux))[0]), no_aux
 
     def solve(paired: Callable[[Any], Any], unknowns: tuple[Array, Any]) -> tuple[Any, Array]:
-        # The loop carries the step, so the costly part has one output, and XLA makes it one kernel.
-        def iterate(state: _State) -> _State:
-            def move(state: _State) -> _State:
-                moved = _complex_move(state) if is_complex else _real_move(state)
-                return moved._replace(x=jnp.where(is_done(state), state.x, moved.x))
+        def with_slope(x: Array) -> tuple[Array, Array, Any]:
+            return jax.jvp(lambda x: paired((x, no_aux)), (x,), (jnp.ones_like(x),), has_aux=True)
 
-            moved = lax.cond(state.taken > 0, move, lambda state: state, state)
-            x = moved.x
-            value, slope, aux = jax.jvp(lambda x: paired((x, no_aux)), (x,), (jnp.ones_like(x),), has_aux=True)
-            if not is_complex:
-                slope = jnp.where((slope > 0) & (slope < jnp.inf), slope, jnp.where(value == 0, 1.0, 0.0))
-            return moved._replace(step=-value * reciprocal(slope), taken=state.taken + 1, aux=aux)
-
-        def unfinished(state: _State) -> Array:
-            active = ~is_done(state) & ~jnp.isnan(state.step)
-            return (in_any_scenario(active) | (state.taken == 0)) & (state.taken < max_steps)
-
-        x = unknowns[0]
-        state = _State(x, jnp.full_like(x, jnp.nan), low, high, jnp.full(x.shape, jnp.inf), jnp.array(0), no_aux)
-        state = lax.while_loop(unfinished, iterate, state)
-        last = jnp.abs(state.step.real) <= tolerance * (jnp.abs(state.x.real) + jnp.abs(state.x.imag))
-        converged = is_done(state)
-        if not is_complex:  # A bracket that has shrunk onto one of its first ends never saw the sign change.
-            converged &= last | ((state.lower > low) & (state.upper < high))
-        return (state.x + jnp.where(last, state.step, 0.0), state.aux), converged.astype(float)
+        root = newton(with_slope, unknowns[0], low, high, tolerance, max_steps, no_aux)
+        return (root.x, root.aux), root.converged.astype(float)
 
     (x, aux), converged = lax.custom_root(paired, (start, no_aux), solve, tangent_solve, has_aux=True)
     return Root(x, converged > 0, lax.stop_gradient(aux))
 
 
+def newton(
+    with_slope: Callable[[Array], tuple[Array, Array, Any]],
+    start: Array,
+    low: Array,
+    high: Array,
+    tolerance: float,
+    max_steps: int = 200,
+    aux: Any = None,
+) -> Root:
+    """The iteration of `find_root`, with no derivatives. `with_slope` gives a value, its slope, and a new `aux`."""
+    is_complex = xp.iscomplexobj(start)
+
+    def is_done(state: _State) -> Array:
+        if is_complex:
+
+            def norm(z: Array) -> Array:
+                return z.real**2 + z.imag**2
+
+            return norm(state.step) <= tolerance**2 * norm(state.x)
+        size, scale = xp.abs(state.step), xp.abs(state.x)
+        collapsed = (state.upper - state.lower <= 4 * _EPSILON * scale) & ~xp.isnan(size)
+        return (size <= tolerance * scale) | collapsed
+
+    # The loop carries the step, so the costly part has one output, and XLA makes it one kernel.
+    def iterate(state: _State) -> _State:
+        def move() -> _State:
+            moved = _complex_move(state) if is_complex else _real_move(state)
+            return moved._replace(x=xp.where(is_done(state), state.x, moved.x))
+
+        moved = cond(state.taken > 0, move, lambda: state)
+        value, slope, aux = with_slope(moved.x)
+        if is_complex:
+            step = -value * reciprocal(slope)
+        else:
+            step = -value / xp.where((slope > 0) & (slope < xp.inf), slope, xp.where(value == 0, 1.0, 0.0))
+        return moved._replace(step=step, taken=state.taken + 1, aux=aux)
+
+    def unfinished(state: _State) -> Array:
+        active = ~is_done(state) & ~xp.isnan(state.step)
+        return (anywhere(active) | (state.taken == 0)) & (state.taken < max_steps)
+
+    state = _State(start, xp.full_like(start, xp.nan), low, high, xp.full(start.shape, xp.inf), xp.array(0), aux)
+    state = while_loop(unfinished, iterate, state)
+    last = xp.abs(state.step.real) <= tolerance * (xp.abs(state.x.real) + xp.abs(state.x.imag))
+    converged = is_done(state)
+    if not is_complex:  # A bracket that has shrunk onto one of its first ends never saw the sign change.
+        converged &= last | ((state.lower > low) & (state.upper < high))
+    return Root(state.x + xp.where(last, state.step, 0.0), converged, state.aux)
+
+
 def _real_move(state: _State) -> _State:
     x, step = state.x, state.step
-    lower = jnp.where(step > 0, x, state.lower)
-    upper = jnp.where(step < 0, x, state.upper)
-    newton = (x + step > lower) & (x + step < upper) & (jnp.abs(step) <= _CONTRACTION * state.last_step)
-    moved = jnp.where(newton | jnp.isnan(step), x + step, split_bracket(lower, upper))
-    return state._replace(x=moved, lower=lower, upper=upper, last_step=jnp.where(newton, jnp.abs(step), jnp.inf))
+    lower = xp.where(step > 0, x, state.lower)
+    upper = xp.where(step < 0, x, state.upper)
+    newton = (x + step > lower) & (x + step < upper) & (xp.abs(step) <= _CONTRACTION * state.last_step)
+    moved = xp.where(newton | xp.isnan(step), x + step, split_bracket(lower, upper))
+    return state._replace(x=moved, lower=lower, upper=upper, last_step=xp.where(newton, xp.abs(step), xp.inf))
 
 
 def split_bracket(lower: Array, upper: Array) -> Array:
     """A point inside a bracket, which may be open-ended or span many orders of magnitude."""
-    middle = jnp.where(lower > 0, jnp.sqrt(jnp.abs(lower * upper)), 0.5 * lower + 0.5 * upper)
-    middle = jnp.where(lower == 0, upper / 8, middle)
+    middle = xp.where(lower > 0, xp.sqrt(xp.abs(lower * upper)), 0.5 * lower + 0.5 * upper)
+    middle = xp.where(lower == 0, upper / 8, middle)
 
     def reach(end: Array) -> Array:
-        return end + jnp.where(end == 0, 1.0, 3 * jnp.abs(end))
+        return end + xp.where(end == 0, 1.0, 3 * xp.abs(end))
 
-    return jnp.where(upper == jnp.inf, reach(lower), jnp.where(lower == -jnp.inf, -reach(-upper), middle))
+    return xp.where(upper == xp.inf, reach(lower), xp.where(lower == -xp.inf, -reach(-upper), middle))
 
 
 def _complex_move(state: _State) -> _State:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._choice import select
+from .._core.host import select
 from .results import Solution, Status
 
 Measure = Callable[[Array], Array]  # a number of servers for each problem, to a value for each

@@ -8,12 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
+from .._core.host import select
 from .._core.staging import Staged, stage
-from ._choice import select
-from ._newton import Box, Cost, Descent, typical_size
+from ._newton import Box, Descent, typical_size
+from ._problem import flatten
 from .results import Status
+
+Cost = Callable[[Array], Array]
 
 # One run of L-BFGS-B can mend a scale by several orders of magnitude.
 _RESCALINGS = 8
@@ -44,7 +46,7 @@ def _verdict(cost: Cost, x: Array, box: Box, typical: Array, first: Array, resta
         [Status.NO_START, Status.UNBOUNDED, Status.CONVERGED],
         Status.OUT_OF_STEPS,
     )
-    return Descent(x, value, status, gradient == 0, jnp.zeros_like(x))
+    return Descent(x, value, status, gradient == 0, None)
 
 
 def lbfgsb(cost: Cost, x0: Array, box: Box, max_steps: int, restarted: Array) -> Descent:
@@ -133,9 +135,6 @@ def with_optax(
     max_steps: int,
     restarted: Array,
 ) -> Descent:
-    def flatten(tree: Any) -> Array:
-        return ravel_pytree(tree)[0]
-
     typical = typical_size(x0)
 
     def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -1,18 +1,16 @@
 """Projected Newton's method on a box, whatever the scale of each variable."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from .._core.guards import replace_where
-from ._choice import select
+from .._core.host import if_needed, in_numpy, select, while_loop, xp
+from ._problem import Merit
 from .results import Status
-
-Cost = Callable[[Array], Array]
 
 # No step is longer than this many times the size of its variable.
 _REACH = 10.0
@@ -34,7 +32,7 @@ class Box(NamedTuple):
     upper: Array
 
     def clip(self, x: Array) -> Array:
-        return jnp.clip(x, self.lower, self.upper)
+        return xp.clip(x, self.lower, self.upper)
 
 
 class Descent(NamedTuple):
@@ -44,130 +42,132 @@ class Descent(NamedTuple):
     value: Array
     status: Array
     flat: Array  # the variables in which the slope is exactly 0
-    softest: Array  # the direction of least curvature; zeros if it is not known
+    hessian: Array | None  # at the last point but one, if the method has it
 
     @classmethod
-    def starting_at(cls, x: Array) -> "Descent":
-        running = jnp.array(int(Status.RUNNING))
-        return cls(x, jnp.full((), jnp.inf, float), running, jnp.zeros(len(x), bool), jnp.zeros_like(x))
+    def starting_at(cls, x: Array, with_hessian: bool = False) -> "Descent":
+        running, hessian = xp.array(int(Status.RUNNING)), xp.zeros((len(x), len(x))) if with_hessian else None
+        return cls(x, xp.full((), xp.inf, float), running, xp.zeros(len(x), bool), hessian)
 
 
 def typical_size(x: Array) -> Array:
-    return jnp.where(x == 0, 1.0, jnp.abs(x))
+    return xp.where(x == 0, 1.0, xp.abs(x))
 
 
 def variable_sizes(x: Array, typical: Array) -> Array:
-    return jnp.maximum(jnp.abs(x), _LEAST_SIZE * typical)
+    return xp.maximum(xp.abs(x), _LEAST_SIZE * typical)
+
+
+def _cholesky_solver(matrix: Array) -> Callable[[Array], Array]:
+    """A function that solves with `matrix`, and gives NaN unless that is positive definite."""
+    if not in_numpy():
+        return functools.partial(cho_solve, (xp.linalg.cholesky(matrix), True))
+    from scipy.linalg import lapack
+
+    factor, failed = lapack.dpotrf(matrix.T, clean=False)
+    return lambda vector: vector * np.nan if failed else lapack.dpotrs(factor, vector)[0]
+
+
+def softest_direction(matrix: Array) -> Array:
+    """Nearly the eigenvector of the least eigenvalue, for a symmetric matrix with entries up to about 1."""
+    solve = _cholesky_solver(matrix + _ZERO_CURVATURE * xp.eye(len(matrix)))
+    # Inverse iteration is quick where it matters, when that eigenvalue is far below the next.
+    vector = solve(solve(solve(xp.asarray(np.random.default_rng(0).uniform(0.5, 1.5, len(matrix))))))
+    return if_needed(~xp.all(xp.isfinite(vector)), lambda: xp.linalg.eigh(matrix)[1][:, 0], vector)
 
 
 def _positive_solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
     """Solve with the eigenvalues made positive. Also gives a direction of negative curvature, or zeros."""
 
     def by_eigenvalues(values: Array, vectors: Array) -> tuple[Array, Array]:
-        weights = jnp.sum(vectors * vector[:, None], axis=0) / jnp.maximum(jnp.abs(values), _ZERO_CURVATURE)
-        return jnp.sum(vectors * weights, axis=1), jnp.where(values[0] < _NEGATIVE_CURVATURE, vectors[:, 0], 0.0)
+        weights = xp.sum(vectors * vector[:, None], axis=0) / xp.maximum(xp.abs(values), _ZERO_CURVATURE)
+        return xp.sum(vectors * weights, axis=1), xp.where(values[0] < _NEGATIVE_CURVATURE, vectors[:, 0], 0.0)
 
     if len(vector) == 1:
-        return by_eigenvalues(matrix[0], jnp.ones((1, 1)))
-    solution = cho_solve((jnp.linalg.cholesky(matrix), True), vector)
-    indefinite = ~jnp.all(jnp.isfinite(solution)) & jnp.all(jnp.isfinite(matrix))
+        return by_eigenvalues(matrix[0], xp.ones((1, 1)))
+    solution = _cholesky_solver(matrix)(vector)
+    indefinite = ~xp.all(xp.isfinite(solution)) & xp.all(xp.isfinite(matrix))
 
     def repair() -> tuple[Array, Array]:
-        return by_eigenvalues(*jnp.linalg.eigh(jnp.where(indefinite, matrix, jnp.eye(len(vector)))))
+        return by_eigenvalues(*xp.linalg.eigh(xp.where(indefinite, matrix, xp.eye(len(vector)))))
 
-    return replace_where(indefinite, repair, (solution, jnp.zeros_like(vector)))
+    return if_needed(indefinite, repair, (solution, xp.zeros_like(vector)))
 
 
 def _direction(x: Array, gradient: Array, hessian: Array, box: Box, size: Array) -> tuple[Array, Array, Array]:
     """A descent step, a direction of negative curvature, and whether the cost is flat in every variable."""
-    curvature = jnp.abs(jnp.diag(hessian))
-    room = jnp.where(gradient > 0, x - box.lower, box.upper - x)
-    held = ((room * curvature <= 0.01 * jnp.abs(gradient)) & (gradient != 0) & (room <= size)) | (
-        box.lower == box.upper
-    )
-    floor = jnp.abs(gradient) / (_REACH * size)
-    scale = jnp.sqrt(jnp.maximum(curvature, floor))
-    scale = jnp.where(scale > 0, scale, 1.0)
-    matrix = (hessian + jnp.diag(jnp.maximum(floor - curvature, 0.0))) / scale / scale[:, None]
-    matrix = jnp.where(held | held[:, None], jnp.eye(len(x)), matrix)
+    curvature = xp.abs(xp.diag(hessian))
+    room = xp.where(gradient > 0, x - box.lower, box.upper - x)
+    held = ((room * curvature <= 0.01 * xp.abs(gradient)) & (gradient != 0) & (room <= size)) | (box.lower == box.upper)
+    floor = xp.abs(gradient) / (_REACH * size)
+    scale = xp.sqrt(xp.maximum(curvature, floor))
+    scale = xp.where(scale > 0, scale, 1.0)
+    weights = xp.where(held, 0.0, 1 / scale)
+    matrix = xp.where(held | held[:, None], 0.0, hessian * weights * weights[:, None])
+    matrix += xp.diag(xp.where(held, 1.0, xp.maximum(floor - curvature, 0.0) * weights * weights))
     solution, bend = _positive_solve(matrix, gradient / scale)
-    step = jnp.where(held, box.clip(x - solution / scale) - x, -solution / scale)
-    step /= jnp.maximum(jnp.max(jnp.abs(step) / (_REACH * size)), 1.0)
-    bend = bend / scale / typical_size(jnp.max(jnp.abs(bend / scale) / size))
+    step = xp.where(held, box.clip(x - solution / scale) - x, -solution / scale)
+    step /= xp.maximum(xp.max(xp.abs(step) / (_REACH * size)), 1.0)
+    bend = bend / scale / typical_size(xp.max(xp.abs(bend / scale) / size))
 
     def moves(d: Array) -> Array:
-        return jnp.sum(jnp.abs(box.clip(x + d) - x) / size)
+        return xp.sum(xp.abs(box.clip(x + d) - x) / size)
 
-    flat = jnp.all((gradient == 0) & (hessian == 0)) & ~jnp.all(held)
-    return step, jnp.where(moves(bend) >= moves(-bend), bend, -bend), flat
+    flat = xp.all(gradient == 0) & xp.all(hessian == 0) & ~xp.all(held)
+    return step, xp.where(moves(bend) >= moves(-bend), bend, -bend), flat
 
 
 def _line_search(
-    cost: Cost, x: Array, value: Array, gradient: Array, step: Array, box: Box
+    cost: Merit, x: Array, value: Array, gradient: Array, step: Array, box: Box
 ) -> tuple[Array, Array, Array]:
     def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
         length = state[3]
         trial = box.clip(x + length * step)
         new = cost(trial)
-        predicted = jnp.sum(gradient * (trial - x))
-        noise = _NOISE * jnp.abs(value)
-        unresolvable = (length == 1) & (jnp.abs(predicted) <= noise) & (predicted < 0) & (new <= value + noise)
-        good = (new < value + _ENOUGH_GAIN * jnp.minimum(predicted, 0.0)) | unresolvable
-        return trial, new, good, length * jnp.where(length < _SHORT_STEP, 0.2, 0.5)
+        predicted = xp.sum(gradient * (trial - x))
+        noise = _NOISE * xp.abs(value)
+        unresolvable = (length == 1) & (xp.abs(predicted) <= noise) & (predicted < 0) & (new <= value + noise)
+        good = (new < value + _ENOUGH_GAIN * xp.minimum(predicted, 0.0)) | unresolvable
+        return trial, new, good, length * xp.where(length < _SHORT_STEP, 0.2, 0.5)
 
     def searching(state: tuple[Any, ...]) -> Array:
-        return ~state[2] & (state[3] > _SHORTEST_STEP) & (jnp.any(state[0] != x) | (state[3] == 1))
+        return ~state[2] & (state[3] > _SHORTEST_STEP) & (xp.any(state[0] != x) | (state[3] == 1))
 
-    trial, new, good, _ = lax.while_loop(searching, attempt, (x, value, jnp.array(False), jnp.array(1.0)))
-    return jnp.where(good, trial, x), jnp.where(good, new, value), good
-
-
-def _softest(x: Array, hessian: Array, box: Box, typical: Array) -> Array:
-    """The direction of least curvature among the variables that are not at a bound."""
-    if len(x) == 1:
-        return jnp.zeros(1)
-    size, free = jnp.maximum(jnp.abs(x), 1e-3 * typical), (x > box.lower) & (x < box.upper)
-    matrix = jnp.where(free & free[:, None] & jnp.isfinite(hessian), hessian * size * size[:, None], 0.0)
-    matrix = matrix / typical_size(jnp.max(jnp.abs(matrix))) + jnp.diag(jnp.where(free, 0.0, 2.0 * len(x)))
-    return jnp.where(free, jnp.linalg.eigh(matrix)[1][:, 0] * size, 0.0)
+    trial, new, good, _ = while_loop(searching, attempt, (x, value, xp.array(False), xp.array(1.0)))
+    return xp.where(good, trial, x), xp.where(good, new, value), good
 
 
 class _State(NamedTuple):
     descent: Descent
-    hessian: Array
     start_value: Array
     steps: Array
 
 
-def newton(cost: Cost, x: Array, box: Box, typical: Array, max_steps: int, tolerance: Array | float) -> Descent:
+def newton(cost: Merit, x: Array, box: Box, typical: Array, max_steps: int, tolerance: Array | float) -> Descent:
     """Minimise from `x`, until a step is shorter than the relative `tolerance`."""
-
-    def slopes(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, gradient = jax.value_and_grad(cost)(x)
-        return gradient, (value, gradient)
 
     def iterate(state: _State) -> _State:
         x, first = state.descent.x, state.steps == 0
-        hessian, (value, gradient) = jax.jacfwd(slopes, has_aux=True)(x)
+        value, gradient, hessian = cost.expansion(x)
         # Later values come from the line search, so that those it compares are rounded alike.
-        value, start_value = jnp.where(first, value, state.descent.value), jnp.where(first, value, state.start_value)
-        outside = ~(value < jnp.inf)
+        value, start_value = xp.where(first, value, state.descent.value), xp.where(first, value, state.start_value)
+        outside = ~(value < xp.inf)
         size = variable_sizes(x, typical)
-        step, bend, flat = _direction(x, gradient, hessian, box, jnp.where(x == 0, typical, size))
-        length = jnp.max(jnp.abs(box.clip(x + step) - x) / size)
-        gain = jnp.abs(jnp.sum(gradient * step))
-        saddle = jnp.any(bend != 0)
+        step, bend, flat = _direction(x, gradient, hessian, box, xp.where(x == 0, typical, size))
+        length = xp.max(xp.abs(box.clip(x + step) - x) / size)
+        gain = xp.abs(xp.sum(gradient * step))
+        saddle = xp.any(bend != 0)
         # Beside a pole the step is short too, but the gain is as large as the cost.
-        small = ((length <= tolerance) & (gain <= jnp.maximum(tolerance**2, 1e-12) * jnp.abs(value))) | (
-            (length <= _LAST_DIGITS) & (gain <= 1e-3 * jnp.abs(value) + 1e-9 * jnp.abs(start_value))
+        small = ((length <= tolerance) & (gain <= xp.maximum(tolerance**2, 1e-12) * xp.abs(value))) | (
+            (length <= _LAST_DIGITS) & (gain <= 1e-3 * xp.abs(value) + 1e-9 * xp.abs(start_value))
         )
         step = select([outside, small & saddle], [0.0, bend], step)
         new_x, new_value, moved = _line_search(cost, x, value, gradient, step, box)
-        at_noise = ~moved & (length <= _NOISY_STEP) & (gain <= _NOISE * (jnp.abs(value) + jnp.abs(start_value)))
+        at_noise = ~moved & (length <= _NOISY_STEP) & (gain <= _NOISE * (xp.abs(value) + xp.abs(start_value)))
         status = select(
             [
                 outside,
-                (new_value == -jnp.inf) | (jnp.max(jnp.abs(new_x) / typical) > 1e40),
+                (new_value == -xp.inf) | (xp.max(xp.abs(new_x) / typical) > 1e40),
                 flat,
                 (small | at_noise) & ~(saddle & moved),
                 ~moved,
@@ -176,9 +176,7 @@ def newton(cost: Cost, x: Array, box: Box, typical: Array, max_steps: int, toler
             [Status.NO_START, Status.UNBOUNDED, Status.FLAT, Status.CONVERGED, Status.STALLED, Status.OUT_OF_STEPS],
             Status.RUNNING,
         )
-        descent = state.descent._replace(x=new_x, value=new_value, status=status, flat=gradient == 0)
-        return _State(descent, hessian, start_value, state.steps + 1)
+        return _State(Descent(new_x, new_value, status, gradient == 0, hessian), start_value, state.steps + 1)
 
-    state = _State(Descent.starting_at(x), jnp.zeros((len(x), len(x))), jnp.zeros(()), jnp.array(0))
-    state = lax.while_loop(lambda state: state.descent.status == Status.RUNNING, iterate, state)
-    return state.descent._replace(softest=_softest(state.descent.x, state.hessian, box, typical))
+    state = _State(Descent.starting_at(x, with_hessian=True), xp.zeros(()), xp.array(0))
+    return while_loop(lambda state: state.descent.status == Status.RUNNING, iterate, state).descent

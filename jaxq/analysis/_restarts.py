@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ._choice import select
-from ._constrained import Caution, Landing, Problem
+from .._core.host import either, select, while_loop, xp
+from ._constrained import Caution, Landing
 from ._newton import Box, typical_size
+from ._problem import Problem
 from ._survey import Survey, has_collapsed, survey
 from .results import Status
 
@@ -44,31 +43,31 @@ class _State(NamedTuple):
     searches: Array
 
 
-def search(problem: Problem, local: LocalSearch, x0: Array, count: int, box: Box, method: str) -> Answer:
-    """The best end of `local` searches under `count` constraints."""
+def search(problem: Problem, local: LocalSearch, x0: Array, box: Box, method: str) -> Answer:
+    """The best end of `local` searches."""
     has_curvature = method == "newton"
     noise = _NEWTON_NOISE if has_curvature else _FIRST_ORDER_NOISE
 
     def attempt(state: _State) -> _State:
         landing = local(state.start, state.typical, state.caution)
         x, cost, status = landing.descent.x, landing.descent.value, landing.descent.status
-        excess = jnp.where(status == Status.INFEASIBLE, jnp.sum(jnp.maximum(landing.limits, 0.0)), 0.0)
-        found = Answer(x, landing.pricing.multipliers, status, cost, jnp.where(jnp.isnan(excess), jnp.inf, excess))
+        excess = xp.where(status == Status.INFEASIBLE, xp.sum(xp.maximum(landing.limits, 0.0)), 0.0)
+        found = Answer(x, landing.pricing.multipliers, status, cost, xp.where(xp.isnan(excess), xp.inf, excess))
         kept = (state.searches == 0) | _improves(found, state.best, landing, noise)
 
         # A search that ran out of steps is left there, unless it spent them against the edge of the domain at 0.
         # L-BFGS-B is helped on too: it crawls where the cost is concave.
-        stuck = jnp.any(has_collapsed(x, state.typical) & (x != 0)) | (method == "lbfgsb")
+        stuck = xp.any(has_collapsed(x, state.typical) & (x != 0)) | (method == "lbfgsb")
         wanted = kept & (status != Status.UNBOUNDED) & ((status != Status.OUT_OF_STEPS) | stuck)
         seen = survey(problem, landing, box, state.typical, noise, wanted)
         found = found._replace(status=_verdict(landing, seen, state.caution.careful))
 
         start = box.clip(x + seen.move)
-        again = jnp.any(start != x)
-        was_lost = ~(cost < jnp.inf) | ~jnp.all(landing.limits < jnp.inf)
+        again = xp.any(start != x)
+        was_lost = ~(cost < xp.inf) | ~xp.all(landing.limits < xp.inf)
         careful = again & ~was_lost
-        caution = Caution(careful, jnp.where(careful & (found.excess == 0), cost, jnp.inf))
-        nudged = jnp.array(False)
+        caution = Caution(careful, xp.where(careful & (found.excess == 0), cost, xp.inf))
+        nudged = xp.array(False)
         if not has_curvature and len(x) > 1:
             nudged = wanted & ~again & (found.status == Status.CONVERGED)
             # An inflection falls on one side only.
@@ -77,23 +76,23 @@ def search(problem: Problem, local: LocalSearch, x0: Array, count: int, box: Box
             start = box.clip(select([nudged, mirrored], starts, start))
             again |= nudged | mirrored
         return _State(
-            jax.tree.map(lambda new, old: jnp.where(kept, new, old), found, state.best),
+            either(kept, found, state.best),
             start,
-            jnp.where(was_lost, typical_size(start), jnp.maximum(state.typical, jnp.abs(start))),
+            xp.where(was_lost, typical_size(start), xp.maximum(state.typical, xp.abs(start))),
             caution,
             nudged,
             again & (state.searches + 1 < _MOST_SEARCHES),
             state.searches + 1,
         )
 
-    none = Answer(x0, jnp.zeros(count), jnp.array(int(Status.NO_START)), jnp.zeros(()), jnp.zeros(()))
-    caution = Caution(jnp.array(False), jnp.full((), jnp.inf, float))
-    start = _State(none, x0, typical_size(x0), caution, jnp.array(False), jnp.array(True), jnp.array(0))
-    return lax.while_loop(lambda state: state.running, attempt, start).best
+    none = Answer(x0, xp.zeros(problem.limits.size), xp.array(int(Status.NO_START)), xp.zeros(()), xp.zeros(()))
+    caution = Caution(xp.array(False), xp.full((), xp.inf, float))
+    start = _State(none, x0, typical_size(x0), caution, xp.array(False), xp.array(True), xp.array(0))
+    return while_loop(lambda state: state.running, attempt, start).best
 
 
 def _improves(new: Answer, old: Answer, landing: Landing, noise: float) -> Array:
-    size = jnp.abs(old.cost) + jnp.sum(new.multipliers * landing.pricing.units)
+    size = xp.abs(old.cost) + xp.sum(new.multipliers * landing.pricing.units)
     lower = (new.excess == 0) & (new.cost < old.cost - noise * size)
     # A true local minimum stays the answer, though the cost falls without end somewhere else.
     runaway = (old.status == Status.CONVERGED) & (new.status == Status.UNBOUNDED)
@@ -108,8 +107,8 @@ def _improves(new: Answer, old: Answer, landing: Landing, noise: float) -> Array
 def _verdict(landing: Landing, seen: Survey, restarted: Array) -> Array:
     """The status of a search, in the light of the survey."""
     status = landing.descent.status
-    on_plateau = seen.plateau & jnp.all(landing.descent.flat)
-    doubtful = jnp.any(seen.move != 0)
+    on_plateau = seen.plateau & xp.all(landing.descent.flat)
+    doubtful = xp.any(seen.move != 0)
     # Under constraints the cost may well be constant, where any feasible point will do.
     if landing.limits.size == 0:
         # The floor of a hinge is a minimum. One that only restarts could reach is where the cost underflows.
@@ -123,7 +122,7 @@ def _verdict(landing: Landing, seen: Survey, restarted: Array) -> Array:
 
 def _nudge(x: Array, start: Array, typical: Array) -> Array:
     """A small move: onward, which passes an inflection, and aside, which breaks any symmetry of the variables."""
-    size = jnp.where(has_collapsed(x, typical), typical, jnp.abs(x))
-    onward = (x - start) / typical_size(jnp.max(jnp.abs(x - start) / size))
+    size = xp.where(has_collapsed(x, typical), typical, xp.abs(x))
+    onward = (x - start) / typical_size(xp.max(xp.abs(x - start) / size))
     aside = size * np.random.default_rng(0).uniform(-0.5, 0.5, len(x))
     return _NUDGE * (onward + aside)

@@ -7,13 +7,13 @@ as a service rate does when its queue is unstable and it has a price; so its ray
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ._choice import select
-from ._constrained import Landing, Problem
-from ._newton import Box, typical_size
+from .._core.host import cond, select, while_loop, xp
+from ._constrained import Landing
+from ._newton import Box, softest_direction, typical_size
+from ._problem import Problem
 from .results import Status
 
 # Distances along a ray, as multiples of the variable's size. They are closest where the edge of stability is likely.
@@ -28,6 +28,8 @@ _CLEAR_RUNG = int(np.searchsorted(_RUNGS, 1 / 2))
 _TRUSTED_RUNGS = int(np.searchsorted(_RUNGS, 2.0**40)) + 1
 # Beyond this many variables, several share a ray.
 _MOST_GROUPS = 128
+# Where Newton's method has converged, only this many of the free variables move alone: those with least curvature.
+_MOST_SOFT = 3
 # A variable this near a bound or 0, relative to its size at the start, has reached it.
 _REACHED = 1e-6
 # Such a variable has lost its scale. It is given this share of the one that it started with.
@@ -56,7 +58,7 @@ class _Walk(NamedTuple):
 
 
 def has_collapsed(x: Array, typical: Array) -> Array:
-    return jnp.abs(x) < _REACHED * typical
+    return xp.abs(x) < _REACHED * typical
 
 
 class _Rays:
@@ -64,33 +66,56 @@ class _Rays:
 
     def __init__(self, landing: Landing, box: Box, typical: Array) -> None:
         self.x, self.box = landing.descent.x, box
-        self.at_bound = jnp.minimum(self.x - box.lower, box.upper - self.x) <= _REACHED * typical
+        self.at_bound = xp.minimum(self.x - box.lower, box.upper - self.x) <= _REACHED * typical
         self.stuck = self.at_bound | landing.descent.flat
         lost_scale = self.at_bound | has_collapsed(self.x, typical)
-        self.size = jnp.maximum(jnp.abs(self.x), jnp.where(lost_scale, _LEAST_SIZE * typical, 0.0))
-        self.softest = landing.descent.softest / typical_size(jnp.max(jnp.abs(landing.descent.softest) / self.size))
+        self.size = xp.maximum(xp.abs(self.x), xp.where(lost_scale, _LEAST_SIZE * typical, 0.0))
+        # The rays to 0 and away from it repeat the first two unless some variable can be negative.
+        self.last_ray = xp.where(xp.any(box.lower < 0), _RAYS - 1, 1)
         self.singles = min(len(self.x), _MOST_GROUPS)
         self.together, self.everything, self.soft = range(self.singles, self.singles + 3)
         self.groups = 1 if len(self.x) == 1 else self.singles + 3
+        self.softest, self.is_needed = xp.zeros(len(self.x)), xp.ones(self.groups, bool)
+        if landing.descent.hessian is not None and len(self.x) > 1:
+            self._use_curvature(landing.descent.hessian, landing.descent.status == Status.CONVERGED, typical)
+
+    def _use_curvature(self, hessian: Array, converged: Array, typical: Array) -> None:
+        x = self.x
+        size, free = xp.maximum(xp.abs(x), 1e-3 * typical), (x > self.box.lower) & (x < self.box.upper)
+        matrix = hessian * size * size[:, None]
+        matrix = xp.where(free & free[:, None] & xp.isfinite(matrix), matrix, 0.0)
+        matrix = matrix / typical_size(xp.max(xp.abs(matrix))) + xp.diag(xp.where(free, 0.0, 2.0 * len(x)))
+        softest = xp.where(free, softest_direction(matrix) * size, 0.0)
+        self.softest = softest / typical_size(xp.max(xp.abs(softest) / self.size))
+        if len(x) > _MOST_SOFT:
+            curvature = xp.diag(matrix)
+            doubtful = self.stuck | ~converged | (curvature <= xp.maximum(xp.sort(curvature)[_MOST_SOFT - 1], 0.0))
+            in_group = np.arange(len(x)) % self.singles == np.arange(self.groups)[:, None]
+            self.is_needed = xp.any(in_group & doubtful, axis=1) | (np.arange(self.groups) == self.soft)
+            self.is_needed |= (np.arange(self.groups) >= self.singles) & (xp.any(self.stuck) | ~converged)
+
+    def following(self, group: Array | int) -> Array:
+        groups = np.arange(self.groups)
+        return xp.min(xp.where(self.is_needed & (groups > group), groups, self.groups))
 
     def members(self, group: Array) -> Array:
-        sharing = jnp.arange(len(self.x)) % self.singles == group
-        sharing = jnp.where(jnp.any(sharing & self.stuck), sharing & self.stuck, sharing)
-        return jnp.where(group < self.singles, sharing, self.stuck | (group != self.together))
+        sharing = xp.arange(len(self.x)) % self.singles == group
+        sharing = xp.where(xp.any(sharing & self.stuck), sharing & self.stuck, sharing)
+        return xp.where(group < self.singles, sharing, self.stuck | (group != self.together))
 
     def move(self, group: Array, members: Array, ray: Array, rung: Array) -> Array:
         """The move from `x`; zeros if the ray is blocked, or repeats another."""
         x, (lower, upper) = self.x, self.box
-        zero, outer = jnp.clip(0.0, lower, upper), jnp.where(x < 0, lower, upper)
+        zero, outer = xp.clip(0.0, lower, upper), xp.where(x < 0, lower, upper)
         room = select([ray == 0, ray == 1, ray == 2], [upper, lower, zero], outer) - x
         # It slows as it nears its wall, so that no scale between the two is skipped.
-        multiple = jnp.asarray(_RUNGS)[rung]
-        move = jnp.where(members, jnp.sign(room) / (1 / (multiple * self.size) + 1 / jnp.abs(room)), 0.0)
-        mixed_signs = jnp.any(members & (x < 0)) & jnp.any(members & (x > 0))
-        is_new = select([ray == 2, ray == 3], [jnp.any(members & (zero == 0) & (lower < 0)), mixed_signs], True)
+        multiple = xp.asarray(_RUNGS)[rung]
+        move = xp.where(members, xp.sign(room) / (1 / (multiple * self.size) + 1 / xp.abs(room)), 0.0)
+        mixed_signs = xp.any(members & (x < 0)) & xp.any(members & (x > 0))
+        is_new = select([ray == 2, ray == 3], [xp.any(members & (zero == 0) & (lower < 0)), mixed_signs], True)
 
         straight = select([ray == 0, ray == 1], [multiple, -multiple], 0.0) * self.softest
-        return jnp.clip(jnp.where(group == self.soft, straight, jnp.where(is_new, move, 0.0)), lower - x, upper - x)
+        return xp.clip(xp.where(group == self.soft, straight, xp.where(is_new, move, 0.0)), lower - x, upper - x)
 
 
 def survey(problem: Problem, landing: Landing, box: Box, typical: Array, noise: float, wanted: Array) -> Survey:
@@ -106,72 +131,73 @@ def survey(problem: Problem, landing: Landing, box: Box, typical: Array, noise: 
 
         The Lagrangian lets a variable buy its way past a constraint, at the price at which the others would yield.
         """
-        paid = jnp.where(pricing.prices > 0, pricing.multipliers * limits, 0.0)
-        size = jnp.abs(cost) + jnp.sum(jnp.abs(paid) + pricing.multipliers * pricing.units)
-        priced = cost + pricing.cost_unit * pricing.charge(limits), cost + jnp.sum(paid), size
-        excess = jnp.sum(jnp.where(broken, jnp.maximum(limits, 0.0) / pricing.units, 0.0))
+        paid = xp.where(pricing.prices > 0, pricing.multipliers * limits, 0.0)
+        size = xp.abs(cost) + xp.sum(xp.abs(paid) + pricing.multipliers * pricing.units)
+        priced = cost + pricing.cost_unit * pricing.charge(limits), cost + xp.sum(paid), size
+        excess = xp.sum(xp.where(broken, xp.maximum(limits, 0.0) / pricing.units, 0.0))
         merit, lagrangian, size = (select([lost, infeasible], [0.0, excess], score) for score in priced)
         finite = _is_finite(cost, limits)
-        least_change = jnp.where(size < jnp.inf, noise * size, 0.0)
-        return jnp.where(finite, merit, jnp.inf), jnp.where(finite, lagrangian, jnp.inf), least_change
+        least_change = xp.where(size < xp.inf, noise * size, 0.0)
+        return xp.where(finite, merit, xp.inf), xp.where(finite, lagrangian, xp.inf), least_change
 
     merit_here, lagrangian_here, noise_here = scores(cost, landing.limits)
-    first_rung = jnp.where(lost, _CLEAR_RUNG, 0)
-    last_rung = jnp.where(lost, len(_RUNGS), _TRUSTED_RUNGS) - 1
+    first_rung = xp.where(lost, _CLEAR_RUNG, 0)
+    last_rung = xp.where(lost, len(_RUNGS), _TRUSTED_RUNGS) - 1
 
     def step(walk: _Walk) -> _Walk:
         members = rays.members(walk.group)
         move = rays.move(walk.group, members, walk.ray, walk.rung)
-        blocked = jnp.all(move == 0)
-        new_cost, new_limits = lax.cond(blocked, lambda: (cost, landing.limits), lambda: problem(box.clip(x + move)))
+        blocked = xp.all(move == 0)
+        new_cost, new_limits = cond(blocked, lambda: (cost, landing.limits), lambda: problem(box.clip(x + move)))
         merit, lagrangian, noise_there = scores(new_cost, new_limits)
-        margin = jnp.maximum(noise_here, noise_there)
+        margin = xp.maximum(noise_here, noise_there)
         merit_rose = walk.merit_rose | (merit > merit_here + margin)
         lagrangian_rose = walk.lagrangian_rose | (lagrangian > lagrangian_here + margin)
         refutes = ~merit_rose & (merit < merit_here - margin)
         falls = refutes | (lagrangian < lagrangian_here - margin)
         # A slope that starts at the point is followed to its foot, and broken constraints until they hold. Otherwise
         # the first fall will do: far beyond it, a probability is flat again.
-        score = jnp.where(refutes, merit, lagrangian)
+        score = xp.where(refutes, merit, lagrangian)
         descends = falls & (score < walk.lowest - margin)
         at_foot = walk.sliding & ~(refutes & descends)
-        succeeds = jnp.where(lost | infeasible, falls & (lagrangian == 0), at_foot | (falls & ~refutes))
-        taken = jnp.where(lost | infeasible, succeeds | descends, falls & ~at_foot & (descends | ~refutes))
+        succeeds = xp.where(lost | infeasible, falls & (lagrangian == 0), at_foot | (falls & ~refutes))
+        taken = xp.where(lost | infeasible, succeeds | descends, falls & ~at_foot & (descends | ~refutes))
 
         alone = walk.group < rays.singles
         level = alone & ~blocked & ~lagrangian_rose & ~falls & (walk.rung >= _PLATEAU_RUNG)
         seen = Survey(
-            jnp.where(taken & members, move, walk.survey.move),
+            xp.where(taken & members, move, walk.survey.move),
             walk.survey.refuted | refutes,
             walk.survey.plateau | level,
             walk.survey.rises | (new_cost > cost + margin),
         )
 
-        suspect = (status != Status.CONVERGED) | (jnp.all(rays.at_bound | ~members) & (walk.group != rays.soft))
-        stop = jnp.where(succeeds, walk.rung - 1, walk.last_rung)
+        suspect = (status != Status.CONVERGED) | (xp.all(rays.at_bound | ~members) & (walk.group != rays.soft))
+        stop = xp.where(succeeds, walk.rung - 1, walk.last_rung)
         ray_done = blocked | (walk.rung >= stop) | (merit_rose & lagrangian_rose & ~suspect)
-        group_done = ray_done & ((walk.ray == _RAYS - 1) | (stop < first_rung))
+        group_done = ray_done & ((walk.ray == rays.last_ray) | (stop < first_rung))
         # Variables move together only if none can do better alone.
-        finished = (walk.group >= rays.singles - 1) & jnp.any(seen.move != 0)
+        following = rays.following(walk.group)
+        finished = (following >= rays.singles) & xp.any(seen.move != 0)
         return _Walk(
-            jnp.where(group_done, jnp.where(finished, rays.groups, walk.group + 1), walk.group),
+            xp.where(group_done, xp.where(finished, rays.groups, following), walk.group),
             select([group_done, ray_done], [0, walk.ray + 1], walk.ray),
-            jnp.where(ray_done, first_rung, walk.rung + 1),
-            jnp.where(group_done, last_rung, stop),
+            xp.where(ray_done, first_rung, walk.rung + 1),
+            xp.where(group_done, last_rung, stop),
             merit_rose & ~ray_done,
             lagrangian_rose & ~ray_done,
             refutes & taken & ~ray_done,
-            select([group_done, taken], [jnp.inf, score], walk.lowest),
+            select([group_done, taken], [xp.inf, score], walk.lowest),
             seen,
         )
 
     # An infinite cost is seldom mended by one variable, and trying each would be slow.
-    first_group = jnp.where(lost & (len(x) > 1), rays.everything, 0)
-    no = jnp.array(False)
-    nothing = Survey(jnp.zeros_like(x), no, no, no)
-    start = _Walk(first_group, jnp.array(0), first_rung, last_rung, no, no, no, jnp.full((), jnp.inf, float), nothing)
-    return lax.while_loop(lambda walk: wanted & (walk.group < rays.groups), step, start).survey
+    first_group = xp.where(lost & (len(x) > 1), rays.everything, rays.following(-1))
+    no = xp.array(False)
+    nothing = Survey(xp.zeros_like(x), no, no, no)
+    start = _Walk(first_group, xp.array(0), first_rung, last_rung, no, no, no, xp.full((), xp.inf, float), nothing)
+    return while_loop(lambda walk: wanted & (walk.group < rays.groups), step, start).survey
 
 
 def _is_finite(cost: Array, limits: Array) -> Array:
-    return (cost < jnp.inf) & jnp.all(limits < jnp.inf)
+    return (cost < xp.inf) & xp.all(limits < xp.inf)

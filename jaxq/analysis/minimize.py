@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
+from .._core import host
 from .._core.domains import real, whole_number
 from .._core.guards import nan_unless
 from .._core.labels import require_same_order
@@ -18,8 +18,9 @@ from .._core.staging import Staged, search_on_each_device, stage
 from . import _first_order
 from ._arguments import as_bounds, as_constraints, as_numbers
 from ._constrained import Caution, Landing, augmented_lagrangian, unconstrained
-from ._newton import Box, Cost, Descent, newton
-from ._restarts import search
+from ._newton import Box, Descent, newton
+from ._problem import Layout, Merit, Pricing, Problem, flatten
+from ._restarts import Answer, search
 from .results import Optimum, Status
 
 
@@ -74,51 +75,56 @@ def minimize(
     def with_limits(x: Any) -> tuple[Any, Any]:
         return fn(x, *args), limits(x)
 
-    problem, (shape, _) = stage(with_limits, x0)
+    staged, (shape, limit_shapes) = stage(with_limits, x0)
     if getattr(shape, "shape", None) not in ((), (1,)):
         found = f"shape {shape.shape}" if hasattr(shape, "shape") else type(shape).__name__
         raise ValueError(f"fn must return one number, but it returned {found}. Sum it, or use jax.vmap.")
     optimiser = _first_order.Optimiser.of(method, x0) if is_optax else None
-    run = functools.partial(_minimize, optimiser=optimiser, method="optax" if is_optax else method, max_steps=steps)
-    return search_on_each_device(run, with_limits, problem, x0, x0, lower, upper)
+    method = "optax" if is_optax else method
+
+    def run(staged: Staged, *numbers: Any) -> Optimum:
+        problem = Problem(staged, Layout.of(x0), Layout.of(limit_shapes))
+        if method == "newton" and host.can_run(staged, numbers):
+            return host.run(functools.partial(_plain_optimum, max_steps=steps), problem, *numbers)
+        return _differentiable_optimum(problem, *numbers, optimiser, method, steps)
+
+    return search_on_each_device(run, with_limits, staged, x0, x0, lower, upper)
+
+
+def _search(problem: Problem, start: Array, box: Box, optimiser: Any, method: str, max_steps: int) -> Answer:
+    is_newton = method == "newton"
+
+    def local(x: Array, typical: Array, caution: Caution) -> Landing:
+        def descend(cost: Merit, x: Array, tolerance: Array | float) -> Descent:
+            if is_newton:
+                return newton(cost, x, box, typical, max_steps, tolerance)
+            if method == "lbfgsb":
+                return _first_order.lbfgsb(cost, x, box, max_steps, caution.careful)
+            unflatten = problem.variables.unflatten
+            return _first_order.with_optax(optimiser, unflatten, cost, x, box, max_steps, caution.careful)
+
+        if problem.limits.size == 0:
+            return unconstrained(descend(Merit(problem, Pricing.at_first(0)), x, 1e-8))
+        begun = Descent.starting_at(x, with_hessian=is_newton)
+        return augmented_lagrangian(problem, descend, begun, typical, 1e-10 if is_newton else 1e-6, caution)
+
+    found = search(problem, local, box.clip(start), box, method)
+    return found._replace(status=host.xp.where(host.xp.all(box.lower <= box.upper), found.status, Status.INFEASIBLE))
+
+
+def _plain_optimum(problem: Problem, x0: Any, lower: Any, upper: Any, max_steps: int) -> Optimum:
+    found = _search(problem, flatten(x0), Box(flatten(lower), flatten(upper)), None, "newton", max_steps)
+    x, multipliers = problem.variables.unflatten(found.x), problem.limits.unflatten(found.multipliers)
+    return Optimum(found.status, x, found.cost, multipliers)
 
 
 @functools.partial(jax.jit, static_argnames=("method", "max_steps"))
-def _minimize(staged: Staged, x0: Any, lower: Any, upper: Any, optimiser: Any, method: str, max_steps: int) -> Optimum:
-    start, unravel = ravel_pytree(x0)
-    box = Box(ravel_pytree(lower)[0], ravel_pytree(upper)[0])
-
-    def flat(staged: Staged) -> Callable[[Array], tuple[Array, Array]]:
-        def problem(x: Array) -> tuple[Array, Array]:
-            cost, limits = staged(unravel(x))
-            return jnp.sum(cost).astype(float), ravel_pytree(limits)[0].astype(float)
-
-        return jax.jit(problem)
-
-    problem, frozen, frozen_box = flat(staged), flat(lax.stop_gradient(staged)), lax.stop_gradient(box)
-    no_limits, unravel_limits = ravel_pytree(jax.tree.map(jnp.zeros_like, jax.eval_shape(staged, x0)[1]))
-
-    count, is_newton = no_limits.size, method == "newton"
-
-    def local(x: Array, typical: Array, caution: Caution) -> Landing:
-        def descend(cost: Cost, x: Array, tolerance: Array | float) -> Descent:
-            if is_newton:
-                return newton(cost, x, frozen_box, typical, max_steps, tolerance)
-            if method == "lbfgsb":
-                return _first_order.lbfgsb(cost, x, frozen_box, max_steps, caution.careful)
-            return _first_order.with_optax(
-                lax.stop_gradient(optimiser), unravel, cost, x, frozen_box, max_steps, caution.careful
-            )
-
-        if count == 0:
-            return unconstrained(descend(lambda x: frozen(x)[0], x, 1e-8))
-        return augmented_lagrangian(frozen, descend, x, count, typical, 1e-10 if is_newton else 1e-6, caution)
-
-    x, prices, status, cost, _ = search(
-        frozen, local, frozen_box.clip(lax.stop_gradient(start)), count, frozen_box, method
-    )
-    status = jnp.where(jnp.all(box.lower <= box.upper), status, Status.INFEASIBLE)
-    at_lower, at_upper, binding = x <= frozen_box.lower, x >= frozen_box.upper, prices > 0
+def _differentiable_optimum(
+    problem: Problem, x0: Any, lower: Any, upper: Any, optimiser: Any, method: str, max_steps: int
+) -> Optimum:
+    start, box = flatten(x0), Box(flatten(lower), flatten(upper))
+    x, prices, status, cost, _ = _search(*lax.stop_gradient((problem, start, box, optimiser)), method, max_steps)
+    at_lower, at_upper, binding = x <= box.lower, x >= box.upper, prices > 0
 
     def optimality(unknowns: Array) -> Array:
         """Karush, Kuhn and Tucker's conditions, with the active set held as it is."""
@@ -130,7 +136,8 @@ def _minimize(staged: Staged, x0: Any, lower: Any, upper: Any, optimiser: Any, m
 
     unknowns = implicit_solution(optimality, jnp.concatenate([x, prices]), status == Status.CONVERGED)
     x, prices = jnp.split(unknowns, [len(start)])
-    return Optimum(status, unravel(x), _already_known(cost, problem(x)[0]), unravel_limits(prices))
+    value = _already_known(cost, problem(x)[0])
+    return Optimum(status, problem.variables.unflatten(x), value, problem.limits.unflatten(prices))
 
 
 @jax.custom_jvp

@@ -6,9 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._core.domains import checked, is_traced, real
+from .._core.compiling import jit
+from .._core.domains import checked, is_readable, real
 from .._core.labels import MisalignedError, is_labelled, require_same_order
 from .._core.parameters import Parametric, Result
 from .._core.placement import wherever_placed
@@ -48,7 +50,7 @@ def sensitivity(fn: Callable[..., Any], /, **params: Any) -> Sensitivity:
     if not hasattr(shape, "shape"):
         raise TypeError(f"fn must return a number or an array, but it returned a {type(shape).__name__}.")
     value, *derivatives = _differentiate(staged, point)
-    if not is_traced(value) and jnp.isnan(value).any():
+    if is_readable(value) and np.isnan(value).any():
         fn(**given)  # With concrete values, an invalid one raises the error that names it.
     return Sensitivity(value, *({name: found[name] for name in params} for found in derivatives))
 
@@ -65,7 +67,7 @@ def _require_aligned(fn: Callable[..., Any], params: dict[str, Any]) -> None:
             return
 
 
-@jax.jit
+@jit
 def _differentiate(fn: Staged, point: dict[str, Any]) -> tuple[Array, dict[str, Any], dict[str, Any]]:
     gradient, value = jax.jacrev(lambda point: (fn(point) * 1.0,) * 2, has_aux=True)(point)
 

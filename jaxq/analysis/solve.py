@@ -9,18 +9,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._core import host
 from .._core.domains import Condition, checked, extended_real, real
 from .._core.guards import guarded, nan_unless
+from .._core.host import each, select, while_loop, xp
 from .._core.labels import labels_of, require_aligned
 from .._core.measure import over_scenarios
 from .._core.placement import eagerly
 from .._core.precision import require_double_precision
-from .._core.roots import find_root, split_bracket
+from .._core.roots import newton, split_bracket
 from .._core.staging import Staged, search_on_each_device, stage
-from ._choice import select
 from .results import Solution, Status
 
-Gap = Callable[[Array], Array]
+Gap = Callable[[Array], tuple[Array, Array]]  # how far the function is from its target, and the slope of that
 
 # Growing eightfold this many times, a search towards an infinite bound covers 45 orders of magnitude.
 _WIDENINGS = 50
@@ -59,7 +60,18 @@ def solve(fn: Callable[[Any], Any], target: ArrayLike, lower: ArrayLike, upper: 
     staged, shape = stage(fn, one)
     if getattr(shape, "shape", None) != ():
         raise ValueError("fn must return one number for one x. Use jax.vmap to solve a batch of problems.")
-    return search_on_each_device(_solve_all, fn, staged, one, checked("target", target, real), low, high)
+    return search_on_each_device(_solve_somehow, fn, staged, one, checked("target", target, real), low, high)
+
+
+def _solve_somehow(fn: Staged, *arrays: Array) -> Solution:
+    if host.can_run(fn, arrays) and not any(array.ndim for array in arrays):
+        return host.run(_solve_plainly, fn, *arrays)
+    return _solve_all(fn, *arrays)
+
+
+def _solve_plainly(fn: Staged, *numbers: Array) -> Solution:
+    status, edge = _search(fn, *numbers)
+    return Solution(status, xp.where(status == Status.CONVERGED, edge.inner, xp.nan))
 
 
 @jax.jit
@@ -77,39 +89,39 @@ class _Ends(NamedTuple):
 
 def _bracket(gap: Gap, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Finite ends at which `gap` is not NaN, with its values there; of opposite signs if that can be had."""
-    bounds, outward = jnp.stack([lower, upper]), jnp.array([-1.0, 1.0])
-    anchor = jnp.where(jnp.isinf(bounds[::-1]), 0.0, bounds[::-1])
-    size = jnp.where(anchor == 0, 1.0, jnp.abs(anchor))
+    bounds, outward = xp.stack([lower, upper]), xp.array([-1.0, 1.0])
+    anchor = xp.where(xp.isinf(bounds[::-1]), 0.0, bounds[::-1])
+    size = xp.where(anchor == 0, 1.0, xp.abs(anchor))
 
     def inside(k: Array) -> Array:
         """The `k`th guess at a point of the domain, from each bound."""
-        near_and_far = size[::-1] * 2 ** jnp.where(k % 2 == 0, k / 4, -k / 4)
-        distance = jnp.where(jnp.isinf(upper - lower), near_and_far, (upper - lower) * 2 ** (-(k + 1) / 2))
-        return bounds - outward * jnp.where(k == 0, 0.0, distance)
+        near_and_far = size[::-1] * 2 ** xp.where(k % 2 == 0, k / 4, -k / 4)
+        distance = xp.where(xp.isinf(upper - lower), near_and_far, (upper - lower) * 2 ** (-(k + 1) / 2))
+        return bounds - outward * xp.where(k == 0, 0.0, distance)
 
     def attempt(ends: _Ends) -> _Ends:
         points, values, limits, k = ends
-        lost = jnp.isnan(values)
-        farther = anchor + outward * size * 8.0 ** jnp.minimum(k, _WIDENINGS)
-        between = split_bracket(jnp.minimum(points, limits), jnp.maximum(points, limits))
-        trials = select([jnp.isinf(limits), lost, points == limits], [farther, inside(k), points], between)
-        found = lax.map(gap, trials)
-        valid = ~jnp.isnan(found)
-        points, values = jnp.where(valid, trials, points), jnp.where(valid, found, values)
+        lost = xp.isnan(values)
+        farther = anchor + outward * size * 8.0 ** xp.minimum(k, _WIDENINGS)
+        between = split_bracket(xp.minimum(points, limits), xp.maximum(points, limits))
+        trials = select([xp.isinf(limits), lost, points == limits], [farther, inside(k), points], between)
+        found = each(lambda x: gap(x)[0], trials)
+        valid = ~xp.isnan(found)
+        points, values = xp.where(valid, trials, points), xp.where(valid, found, values)
         # An end that has no valid point of its own starts from the other's.
-        borrow = jnp.isnan(values)
-        points, values = jnp.where(borrow, points[::-1], points), jnp.where(borrow, values[::-1], values)
-        return _Ends(points, values, jnp.where(~valid & ~lost, trials, limits), k + 1)
+        borrow = xp.isnan(values)
+        points, values = xp.where(borrow, points[::-1], points), xp.where(borrow, values[::-1], values)
+        return _Ends(points, values, xp.where(~valid & ~lost, trials, limits), k + 1)
 
     def searching(ends: _Ends) -> Array:
         points, values, limits, k = ends
         # With the target met at both ends, the edge of the flat part lies farther out.
-        bracketed = (jnp.prod(jnp.sign(values)) <= 0) & jnp.any(values != 0)
-        resolution = jnp.maximum(_LAST_DIGIT * jnp.abs(points), size * 8.0**-_WIDENINGS)
-        room = jnp.where(jnp.isinf(limits), k < _WIDENINGS, jnp.abs(limits - points) > resolution)
-        return ~bracketed & jnp.any(room | jnp.isnan(values)) & (k < _BRACKET_STEPS)
+        bracketed = (xp.prod(xp.sign(values)) <= 0) & xp.any(values != 0)
+        resolution = xp.maximum(_LAST_DIGIT * xp.abs(points), size * 8.0**-_WIDENINGS)
+        room = xp.where(xp.isinf(limits), k < _WIDENINGS, xp.abs(limits - points) > resolution)
+        return ~bracketed & xp.any(room | xp.isnan(values)) & (k < _BRACKET_STEPS)
 
-    return lax.while_loop(searching, attempt, _Ends(bounds, jnp.full(2, jnp.nan), bounds, jnp.zeros(())))[:2]
+    return while_loop(searching, attempt, _Ends(bounds, xp.full(2, xp.nan), bounds, xp.zeros(())))[:2]
 
 
 class _Edge(NamedTuple):
@@ -123,69 +135,84 @@ class _Edge(NamedTuple):
 
 def _flat_edge(gap: Gap, root: Array, end: Array, reach: Array) -> _Edge:
     """Check the `root`. If the gap stays 0 from there towards `end`, find where it ceases to."""
-    beside = root + jnp.clip(end - root, -_BESIDE * reach, _BESIDE * reach)
+    beside = root + xp.clip(end - root, -_BESIDE * reach, _BESIDE * reach)
 
     def attempt(edge: _Edge) -> _Edge:
-        middle = split_bracket(jnp.minimum(edge.inner, edge.outer), jnp.maximum(edge.inner, edge.outer))
+        middle = split_bracket(xp.minimum(edge.inner, edge.outer), xp.maximum(edge.inner, edge.outer))
         x = select([edge.steps == 0, edge.steps == 1], [root, beside], middle)
-        miss, slope = jax.jvp(gap, (x,), (jnp.ones(()),))
+        miss, slope = gap(x)
         on_flat, off_flat = (edge.steps > 0) & (miss == 0), (edge.steps > 1) & (miss != 0)
         noted = (edge.steps == 0) | off_flat
         return _Edge(
-            jnp.where(on_flat, x, edge.inner),
-            jnp.where(off_flat, x, edge.outer),
-            jnp.where(noted, miss, edge.miss),
-            jnp.where(noted, slope, edge.slope),
+            xp.where(on_flat, x, edge.inner),
+            xp.where(off_flat, x, edge.outer),
+            xp.where(noted, miss, edge.miss),
+            xp.where(noted, slope, edge.slope),
             edge.is_flat | (on_flat & (x != root)),
             edge.steps + 1,
         )
 
     def searching(edge: _Edge) -> Array:
-        wide = jnp.abs(edge.outer - edge.inner) > _LAST_DIGIT * jnp.abs(edge.inner)
+        wide = xp.abs(edge.outer - edge.inner) > _LAST_DIGIT * xp.abs(edge.inner)
         return (edge.steps < 2) | (edge.is_flat & wide & (edge.steps < _EDGE_STEPS))
 
-    unknown = jnp.full((), jnp.nan, float)
-    return lax.while_loop(searching, attempt, _Edge(root, end, unknown, unknown, jnp.array(False), jnp.array(0)))
+    unknown = xp.full((), xp.nan, float)
+    return while_loop(searching, attempt, _Edge(root, end, unknown, unknown, xp.array(False), xp.array(0)))
+
+
+def _gap(fn: Staged, target: Array, x: Array) -> Array:
+    # Bounded, and nearly linear beside the pole that a wait has at utilization 1.
+    def relative(value: Array, target: Array) -> Array:
+        return (value - target) / jnp.where(target == 0, 1.0, abs(value) + abs(target))
+
+    value = fn(x)
+    return guarded(~jnp.isinf(value), relative, value, target, otherwise=jnp.sign(lax.stop_gradient(value)))
+
+
+@host.kernel
+def _gap_and_slope(fn: Staged, target: Array, x: Array) -> tuple[Array, Array]:
+    return jax.jvp(functools.partial(_gap, fn, target), (x,), (jnp.ones(()),))
+
+
+def _search(fn: Staged, target: Array, lower: Array, upper: Array) -> tuple[Array, _Edge]:
+    """The status, and the root with any flat part that it starts."""
+    gap = functools.partial(_gap_and_slope, fn, target)
+    (low, high), values = _bracket(gap, lower, upper)
+    bracketed = (xp.prod(xp.sign(values)) <= 0) & (lower <= upper)
+    met_low, met_high = values == 0
+    sign = xp.where(values[1] >= values[0], 1.0, -1.0)
+    anywhere = xp.where(xp.isinf(lower), xp.clip(0.0, low, high), low)
+    start = select(
+        [~bracketed, met_low & met_high, met_low, met_high], [xp.nan, anywhere, low, high], split_bracket(low, high)
+    )
+
+    def rising(x: Array) -> tuple[Array, Array, None]:
+        value, slope = gap(x)
+        return sign * value, sign * slope, None
+
+    root = newton(rising, start, low, high, tolerance=1e-11).x
+
+    # A root near 0 has no size of its own.
+    least_reach = xp.where((low <= 0) & (high >= 0), 1e-6 * (high - low), 0.0)
+    reach = xp.maximum(xp.abs(root), least_reach)
+    edge = _flat_edge(gap, root, select([met_low & met_high, met_low], [root, high], low), reach)
+    miss, slope = xp.abs(edge.miss), xp.abs(edge.slope)
+    met = edge.is_flat | (miss <= xp.where(target == 0, 0.0, 1e-9)) | (miss <= 1e-10 * slope * reach)
+    fades = xp.where(target == 0, miss < _UNDERFLOW, slope * xp.abs(edge.inner) < _VANISHING_SLOPE)
+    only_tends = edge.is_flat & (met_low | met_high) & fades & (miss > 0) & (miss < 1e-15) & (edge.slope != 0)
+    status = select([~bracketed | only_tends, met], [Status.NOT_BRACKETED, Status.CONVERGED], Status.JUMP)
+    return status, edge
 
 
 def _solve(fn: Staged, target: Array, lower: Array, upper: Array) -> Solution:
-    def gap(fn: Staged, target: Array, x: Array) -> Array:
-        # Bounded, and nearly linear beside the pole that a wait has at utilization 1.
-        def relative(value: Array, target: Array) -> Array:
-            return (value - target) / jnp.where(target == 0, 1.0, abs(value) + abs(target))
-
-        value = fn(x)
-        return guarded(~jnp.isinf(value), relative, value, target, otherwise=jnp.sign(lax.stop_gradient(value)))
-
-    frozen = functools.partial(gap, *lax.stop_gradient((fn, target)))
-    lower, upper = lax.stop_gradient((lower, upper))
-    (low, high), values = _bracket(frozen, lower, upper)
-    bracketed = (jnp.prod(jnp.sign(values)) <= 0) & (lower <= upper)
-    met_low, met_high = values == 0
-    sign = jnp.where(values[1] >= values[0], 1.0, -1.0)
-    anywhere = jnp.where(jnp.isinf(lower), jnp.clip(0.0, low, high), low)
-    start = select(
-        [~bracketed, met_low & met_high, met_low, met_high], [jnp.nan, anywhere, low, high], split_bracket(low, high)
-    )
-    root = find_root(lambda x: sign * frozen(x), start, low, high, tolerance=1e-11).x
-
-    # A root near 0 has no size of its own.
-    least_reach = jnp.where((low <= 0) & (high >= 0), 1e-6 * (high - low), 0.0)
-    reach = jnp.maximum(jnp.abs(root), least_reach)
-    edge = _flat_edge(frozen, root, select([met_low & met_high, met_low], [root, high], low), reach)
-    miss, slope = jnp.abs(edge.miss), jnp.abs(edge.slope)
-    met = edge.is_flat | (miss <= jnp.where(target == 0, 0.0, 1e-9)) | (miss <= 1e-10 * slope * reach)
-    fades = jnp.where(target == 0, miss < _UNDERFLOW, slope * jnp.abs(edge.inner) < _VANISHING_SLOPE)
-    only_tends = edge.is_flat & (met_low | met_high) & fades & (miss > 0) & (miss < 1e-15) & (edge.slope != 0)
-    status = select([~bracketed | only_tends, met], [Status.NOT_BRACKETED, Status.CONVERGED], Status.JUMP)
-
+    status, edge = _search(*lax.stop_gradient((fn, target, lower, upper)))
     # The edge of a flat part moves as the sloping part beside it does.
     x = edge.inner
-    sloping = jnp.where(edge.is_flat, edge.outer + jnp.sign(edge.outer - x) * 1e-12 * jnp.abs(x), x)
-    moving = lax.custom_root(lambda x: gap(fn, target, x), sloping, lambda _, x: x, _divide_by_slope)
+    sloping = xp.where(edge.is_flat, edge.outer + xp.sign(edge.outer - x) * 1e-12 * xp.abs(x), x)
+    moving = lax.custom_root(functools.partial(_gap, fn, target), sloping, lambda _, x: x, _divide_by_slope)
     return Solution(status, nan_unless(status == Status.CONVERGED, x + (moving - sloping)))
 
 
-def _divide_by_slope(linear: Gap, y: Array) -> Array:
+def _divide_by_slope(linear: Callable[[Array], Array], y: Array) -> Array:
     slope = linear(jnp.ones_like(y))
     return y / jnp.where(slope == 0, jnp.nan, slope)

@@ -6,12 +6,10 @@ import inspect
 import json
 import os
 import sys
-from pathlib import Path
 from typing import Any, NoReturn
 
-import jax
-
 from .. import __version__
+from ..planning.cache import cache_compilations
 from ..planning.logs.log import read_log
 from ..planning.plan import plan
 
@@ -127,11 +125,7 @@ def run() -> None:
     """The console script: `main`, with compiled code kept between runs."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxq"
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with contextlib.suppress(OSError):  # The cache only saves time.
-            cache.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(cache, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(cache))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+            cache_compilations()
     sys.exit(main())

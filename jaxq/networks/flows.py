@@ -1,6 +1,7 @@
 """The rates and the variability of the streams inside an open network."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
@@ -32,8 +33,18 @@ def _fixed_point(constant: Array, before: Array, links: Array, after: Array | fl
     )
 
 
-def arrival_rates(outside: Array, routing: Array, capacities: Array) -> Array:
-    """The traffic equations, in which a node passes on at most its capacity (Goodman and Massey)."""
+def offered_rates(outside: np.ndarray, routing: np.ndarray) -> np.ndarray:
+    """The solution of the traffic equations with no limit on any node, for plain arrays."""
+    from scipy.linalg import lapack  # The one that JAX uses: NumPy's own would start a second pool of threads.
+
+    return lapack.dgesv(np.eye(len(outside)) - routing.T, outside)[2]
+
+
+def arrival_rates(outside: Array, routing: Array, capacities: Array, offered: Array | None) -> Array:
+    """The traffic equations, in which a node passes on at most its capacity (Goodman and Massey).
+
+    `offered` is their solution without that limit, if it is known.
+    """
 
     def rates(outside: Array, routing: Array, capacities: Array, full: Array) -> Array:
         return _fixed_point(outside + jnp.where(full, capacities, 0.0) @ routing, jnp.where(full, 0.0, 1.0), routing)
@@ -51,7 +62,7 @@ def arrival_rates(outside: Array, routing: Array, capacities: Array) -> Array:
         )[0]
         return rates(outside, routing, capacities, full)
 
-    uncapped = _fixed_point(outside, jnp.ones(len(outside)), routing)
+    uncapped = _fixed_point(outside, jnp.ones(len(outside)), routing) if offered is None else offered
     return clip_rounding(replace_where(jnp.any(uncapped > capacities), with_overload, uncapped))
 
 

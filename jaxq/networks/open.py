@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.chains import can_leave
+from .._core.derivatives import by_slopes
 from .._core.domains import Condition, is_readable, is_traced
 from .._core.special import smooth_step
 from ..approx.klb import smooth_arrivals_factor
-from ..extend import Real, guarded, measure, non_negative, parameter, plus, positive, probability, ratio
+from ..extend import Real, guarded, measure, non_negative, parameter, plus, positive, probability, ratio, real
 from ..queues.base import UnlimitedRoom
 from ..queues.mmc import MMc
 from . import flows
@@ -45,16 +46,31 @@ class OpenNetwork(UnlimitedRoom):
     servers: Real = parameter(positive, rank=1, shared=True, default=1)
     arrival_scvs: Real = parameter(non_negative, rank=1, shared=True, default=1)
     service_scvs: Real = parameter(non_negative, rank=1, shared=True, default=1)
+    # The solution of the traffic equations if no node is overloaded, where a shortcut has found it.
+    _offered: Real = parameter(real, rank=1, default=None, kw_only=True, repr=False)
 
     def _is_optional(self, name: str) -> bool:
-        return name in _SCVS  # None stands for 1.
+        return name in (*_SCVS, "_offered")  # For an SCV, None stands for 1.
 
     def _shortcuts(self) -> dict[str, Any]:
         # Where every SCV is known to be 1, Whitt's equations are never compiled.
         def is_one(scvs: Any) -> bool:
             return scvs is None or (is_readable(scvs) and scvs.ndim == 1 and bool(np.all(np.asarray(scvs) == 1)))
 
-        return dict.fromkeys(_SCVS) if is_one(self.arrival_scvs) and is_one(self.service_scvs) else {}
+        changes: dict[str, Any] = {}
+        if is_one(self.arrival_scvs) and is_one(self.service_scvs):
+            changes = dict.fromkeys(_SCVS)
+        # A search over capacities need not solve the same traffic equations at every step.
+        if self._has_fixed_traffic() and (is_traced(self.service_means) or is_traced(self.servers)):
+            routing = self.routing / np.maximum(self.routing.sum(-1, keepdims=True), 1.0)
+            changes["_offered"] = flows.offered_rates(self.arrival_rates, routing)
+        return changes
+
+    def _has_fixed_traffic(self) -> bool:
+        is_plain = all(isinstance(values, np.ndarray) for values in (self.arrival_rates, self.routing))
+        if not is_plain or (self.arrival_rates.ndim, self.routing.ndim) != (1, 2):
+            return False
+        return all(np.all(condition.holds) for condition in self._conditions())
 
     def _check_sizes(self) -> None:
         nodes = self.arrival_rates.shape[-1]
@@ -69,6 +85,8 @@ class OpenNetwork(UnlimitedRoom):
                 raise ValueError(f"OpenNetwork: {name} must be one number or one a node ({nodes}), but has {size}.")
 
     def _conditions(self) -> Iterator[Condition]:
+        if self._offered is not None:
+            return  # They were checked before it was found.
         onward, nodes = self.routing.sum(-1), np.arange(self.routing.shape[-1])
         yield Condition(onward <= 1 + _EXCESS, "row {} of routing sums to {}, which is more than 1.", (nodes, onward))
         leaves = can_leave(self.routing > 0, onward < 1 - _ROUNDING)
@@ -126,7 +144,7 @@ class OpenNetwork(UnlimitedRoom):
 
     def entry_rate(self) -> Array:
         means, servers = self._by_node()
-        return flows.arrival_rates(self.arrival_rates, self._routing(), servers / means)
+        return flows.arrival_rates(self.arrival_rates, self._routing(), servers / means, self._offered)
 
     def mean_service(self) -> Array:
         return self._by_node()[0]
@@ -136,4 +154,10 @@ def _wait(load: Array, mean: Array, servers: Array, arrival_scv: Array, service_
     # Whitt corrects for smooth arrivals at single servers only. Between 1 and 2 servers the correction fades.
     factor = smooth_arrivals_factor(load, arrival_scv, service_scv)
     factor += (1 - factor) * smooth_step(servers - 1)
-    return mean * MMc(load * servers, 1.0, servers).mean_wait() * (arrival_scv + service_scv) / 2 * factor
+    return mean * _markovian_wait(load, servers) * (arrival_scv + service_scv) / 2 * factor
+
+
+@by_slopes
+def _markovian_wait(load: Array, servers: Array) -> Array:
+    """In service times. Its slopes are found once a node, and not again for each entry of a Hessian."""
+    return MMc(load * servers, 1.0, servers).mean_wait()

@@ -22,7 +22,7 @@ from ._methods.identities.single_server import RenewalServer
 from ._methods.identities.waiting_law import exponential_quantile
 from ._methods.level_crossing.number import level
 from ._methods.markov.exponential_wait import ExponentialWait
-from ._methods.markov.renewal_root import decay_rate
+from ._methods.markov.renewal_root import renewal_root
 from ._methods.paths.runs import draw_customers
 
 
@@ -70,8 +70,8 @@ class GIM1(RenewalServer, ExponentialWait):
         """Sigma, and the rate at which the tail of the wait decays; 1 and 0 if the queue is unstable."""
         stable = self._is_stable()
         arrivals, service_rate = gate(stable, (self.arrivals, self.service_rate))
-        rate = decay_rate(arrivals, service_rate)
-        return jnp.where(stable, arrivals._transforms(rate).value, 1.0), jnp.where(stable, rate, 0.0)
+        sigma, rate = renewal_root(arrivals, service_rate)
+        return jnp.where(stable, sigma, 1.0), jnp.where(stable, rate, 0.0)
 
     def _is_stable(self) -> Array:
         return ~(self.arrivals._moment(1) <= 1 / self.service_rate)

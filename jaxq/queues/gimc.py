@@ -24,7 +24,7 @@ from ..extend import (
     simulation,
 )
 from ._methods.markov.exponential_wait import ExponentialWait
-from ._methods.markov.renewal_root import decay_rate
+from ._methods.markov.renewal_root import renewal_root
 from ._methods.paths.runs import draw_customers
 
 # Within this many service rates of the decay rate, a divided difference is taken as a mean of six derivatives.
@@ -59,7 +59,7 @@ class GIMc(ExponentialWait):
         stable = self._is_stable()
         arrivals, rate = gate(stable, (self.arrivals, self.service_rate))
         servers = lax.stop_gradient(self.servers)
-        decay = decay_rate(arrivals, servers * rate)
+        decay = renewal_root(arrivals, servers * rate)[1]
         j = jnp.arange(1.0, self._terms + 1)
         value, first, _ = arrivals._transforms(j * rate)
 

@@ -19,6 +19,8 @@ from ._methods.paths.runs import BLOCKING, draw_customers, poisson, serve_with_r
 
 # The law of the wait is a difference of logarithms that grow with the room. Beyond this it has under seven digits.
 _MOST_ROOM = 2e7
+# Enough for rounding at `SMALL`, in the value and in two derivatives.
+_BRIEF_TERMS = 9
 # With less room than this, `1 - rho^room` can cancel, while its derivatives can be taken through logarithms.
 _LITTLE_ROOM = 0.5
 
@@ -152,10 +154,10 @@ class MMcK(BirthDeath, WaitingLaw):
 
     def _survival(self, x: Array, sojourn: bool) -> Array:
         services = self.servers * self.service_rate * x
-        queues = (services > 0) & (self._room() > 0)
-        return self.prob_wait() * guarded(
-            queues, _queued_survival, self.utilization(), self._room(), services, otherwise=1.0
-        )
+        operands, queues = (self.utilization(), self._room(), services), self._room() > 0
+        brief = services * jnp.maximum(self.utilization(), 1.0) < SMALL
+        at_first = guarded(queues & brief, _brief_survival, *operands, otherwise=1.0)
+        return self.prob_wait() * guarded(queues & ~brief, _queued_survival, *operands, otherwise=at_first)
 
     def _quantile(self, p: Array, sojourn: bool) -> Array:
         def survival(waiting: Array, *rest: Array) -> Array:
@@ -223,3 +225,27 @@ def _light_survival(load: Array, room: Array, z: Array, unfinished: Array) -> Ar
     arrivals, last = load * z, power(load, 1.0, room)
     beyond_room = power(arrivals, 1.0, room) * jnp.exp(-gammaln(room + 1)) * exp_tail(arrivals, room)
     return (jnp.exp(-z) * (jnp.exp(arrivals) - beyond_room) - last * unfinished) / (1 - last)
+
+
+def _brief_survival(load: Array, room: Array, z: Array) -> Array:
+    """The same as a series in a small `z`: a wait has ended if there were more services than customers ahead."""
+    light = (load < SMALL) & (room >= _LITTLE_ROOM)
+    log_load = jnp.log(jnp.where(light, SMALL, jnp.maximum(load, 1e-100)))
+    rising, spread = jnp.where(log_load > 0, log_load, 0.0), _geometric(log_load, room)[0]
+    light_load = jnp.where(light, load, 0.0)
+    last = power(light_load, 1.0, jnp.where(light, room, 1.0))
+    # The chance of finding nobody ahead in the queue, and that times `load^room`.
+    first = jnp.where(light, (1 - light_load) / (1 - last), jnp.exp(-room * rising - spread) / room)
+    beyond = jnp.where(light, first * last, jnp.exp(room * (log_load - rising) - spread) / room)
+
+    def series(order: Array | float) -> Array:
+        """The sum of `z^(k - 1) (1 + load + ... + load^(k - 1)) / ((order + 2) ... (order + k))` from `k = 1`."""
+        term, own, total = 1.0, 1.0, jnp.ones(())
+        for k in range(2, _BRIEF_TERMS + 1):
+            own = own * load * z / (order + k)
+            term = term * z / (order + k) + own
+            total += term
+        return total
+
+    overfull = beyond * power(z, 1.0, room + 1) * jnp.exp(-gammaln(room + 2)) * series(room)
+    return 1 - jnp.exp(-z) * (first * z * series(0.0) - overfull)

@@ -48,6 +48,8 @@ def test_heavy_tails_on_either_side():
     service = jq.Pareto([1.5, 2.1], 0.2)
     ladder = lambda arrivals: both(jq.GIG1(arrivals, service))
     assert_close(ladder(jq.Erlang(1, 1.0)), both(jq.MG1(1.0, service)), 1e-8)
+    light = jq.Pareto([2.05, 3.5], 1.0)
+    assert_close(both(jq.GIG1(jq.Erlang(1, 1e-4), light)), both(jq.MG1(1e-4, light)), 1e-7)
     for first in ("D", "E4", "H2"):
         found = both(jq.GIG1(standard_law(first, 1.0), jq.Weibull(1.0, LOADS)))
         assert_close(
@@ -116,6 +118,16 @@ def test_a_gap_just_short_of_a_tie_causes_waits():
     assert_close(both(jq.GIG1(jq.Empirical([1, 2, 2.99]), jq.Empirical([1, 2, 1])))[1], 1 - pmf[0], 1e-6)
     # However little shorter it is.
     assert_close(both(jq.GIG1(jq.Empirical([1, 2, 2.99999812345]), jq.Empirical([1, 2, 1])))[1], 1 - pmf[0], 1e-4)
+
+
+@pytest.mark.long
+def test_whole_seconds_a_second_short_of_a_tie():
+    # The right values are from Spitzer's factorisation on whole seconds, and agree with a simulation.
+    queue = jq.GIG1(jq.Empirical([3600, 7199, 10800]), jq.Empirical([3600, 7200, 3600]))
+    assert_close(queue.wait_sf([1.0, 2.0, 3601.0]), [0.23168, 0.20015, 0.05477], 0, 1e-5)
+    # Here the wait rises by a second or falls to 0, with even chances.
+    queue = jq.GIG1(jq.Empirical([86399] * 3), jq.Empirical([43200, 86400, 86400], [2, 1, 1]))
+    assert_close(queue.wait_quantile([0.6, 0.95, 0.99]), [1, 4, 6], 1e-9)
 
 
 def test_derivatives_of_the_mean_wait_in_samples_on_a_lattice():

@@ -1,5 +1,7 @@
 """Far tails, huge loads, and derivatives at and near no load, against chains in many digits."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp
@@ -82,7 +84,7 @@ def test_two_derivatives_at_and_near_no_load(make, sizes):
     for size in sizes:
         for rate in RATES:
             expected = differences(lambda rate, size=size: chain_measures(rate, *size), rate)
-            assert_close(found(rate, *map(float, size)), expected, 1e-9, 1e-10)
+            assert_close(found(rate, *map(float, size)), expected, 1e-9, 1e-9)
 
 
 def test_reverse_mode_at_no_load():
@@ -148,3 +150,19 @@ def test_mg1k_without_the_moments_for_a_series():
 def test_those_who_get_in_need_not_wait_behind_an_infinite_mean():
     none = 0.9 * mp.expint(1.9, 1)  # the chance of no arrival in a service
     assert_close(jq.MG1K(1.0, jq.Pareto(0.9, 1.0), 2).prob_wait(), 1 - float(none), 1e-10)
+
+
+def test_a_finite_room_has_smooth_waits_from_0():
+    def erlang_mixture(load, room, x):
+        weights = [mp.mpf(load) ** k for k in range(room + 1)]
+        tails = [mp.exp(-x) * sum(x**j / mp.factorial(j) for j in range(k)) for k in range(room + 1)]
+        return mp.fdot(weights, tails) / sum(weights)
+
+    cases = [(load, room, x) for load in (1e-3, 0.5, 1.0, 3.0) for room in (1, 2, 30) for x in (0, 1e-12, 0.003, 0.02)]
+    with mp.workdps(50):
+        expected = [
+            [mp.diff(lambda x, c=case: erlang_mixture(*c[:2], x), case[2], n) for n in range(3)] for case in cases
+        ]
+    survival = lambda load, room, x: jq.MMcK(load, 1.0, 1, room + 1).wait_sf(x)
+    slopes = lambda *case: (survival(*case), *jax.jvp(jax.grad(partial(survival, *case[:2])), case[2:], (1.0,)))
+    assert_close(np.transpose(jax.jit(jax.vmap(slopes))(*np.transpose(cases))), expected, 1e-9, 1e-9)

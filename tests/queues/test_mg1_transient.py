@@ -3,6 +3,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxq as jq
 from tests.helpers import assert_close, assert_matches_table, reference
@@ -74,6 +75,20 @@ def test_the_law_in_finite_time_matches_a_markov_chain():
     rate, t, x, work = np.transpose(cases)
     expected = [erlang_wait_sf_at(r, 2, *rest, size=240) for r, *rest in cases]
     assert_close(jq.MG1(rate, jq.Erlang(2, 2.0)).wait_sf_at(t, x, work), expected, 0, 1e-8)
+
+
+@pytest.mark.long
+def test_the_law_in_finite_time_on_a_jump():
+    # With whole times and services of 1, the work at each whole time follows a chain.
+    def chain(t, x, work):
+        pmf, arrivals = np.eye(80)[work], stats.poisson.pmf(np.arange(80), 0.8)
+        for _ in range(t):
+            pmf = np.convolve(np.append(pmf[0] + pmf[1], pmf[2:]), arrivals)[:80]
+        return pmf[x + 1 :].sum()
+
+    t, x, work = np.array([[2, 3, 5, 4], [1, 1, 2, 0], [1, 2, 3, 2]])
+    expected = [chain(*case) for case in zip(t, x, work, strict=True)]
+    assert_close(jq.MG1(0.8, jq.Deterministic(1.0)).wait_sf_at(t, x, work), expected, 0, 1e-3)
 
 
 def test_derivatives_at_and_just_after_the_start():

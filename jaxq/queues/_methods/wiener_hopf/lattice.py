@@ -10,12 +10,16 @@ from ....distributions.empirical import Empirical
 
 # A time that is this close to a lattice, relatively, is on it: a few roundings in single and in double precision.
 SINGLE_ROUNDING, _DOUBLE_ROUNDING = 2.5e-7, 2e-13
-# The most cells into which one time may divide the lattice found so far, and the most in a mean service time.
-_MOST_PARTS = 2**14
+# The most cells into which one time may divide the lattice found so far: more than a day has seconds. Then the most in
+# a mean service time.
+_MOST_PARTS = 2**17
 _MOST_CELLS = np.array([1e5, 1e9])
 # Times are moved onto a lattice if that changes the mean wait by less than this share, or if so close a fit would
 # come about by accident only with this chance. The gap between the two means must keep its first digits in any case.
 _HARMLESS, _ACCIDENT, _MOST_DRIFT = 3e-6, 1e-6, 1e-3
+# Single-precision numbers lie exactly on a lattice that is far finer than the one they were rounded from. An exact one
+# that is finer by less than this is the true one, and the looser fit an accident.
+_FAR_FINER = 1000
 
 
 def may_tie(arrivals: Distribution, service: Distribution) -> bool:
@@ -54,7 +58,8 @@ def span_of(arrivals: Distribution, service: Distribution) -> Array:
     accident = jnp.prod(fits, axis=1) * jnp.min(jnp.where(points > 0, points, jnp.inf)) / spans
     found = harmless | ((accident <= _ACCIDENT) & (drift <= _MOST_DRIFT))
     found &= (spans * _MOST_CELLS >= service._moment(1)) & can_tie(arrivals, service)
-    return jnp.where(found[0], spans[0], jnp.where(found[1], spans[1], 0.0))
+    loose = found[0] & ~(found[1] & (spans[1] * _FAR_FINER > spans[0]))
+    return jnp.where(loose, spans[0], jnp.where(found[1], spans[1], 0.0))
 
 
 def _common_divisor(points: Array, rounding: Array) -> Array:

@@ -94,13 +94,17 @@ class Law(NamedTuple):
         fine, level = lax.stop_gradient((self.fine, p))
         x = fine.quantile(level)
         miss = jnp.abs(x - self.coarse.quantile(level)) + self.wrapped / (1 - level) / self.decay
+        # A long atom limits the `decay` that can be used, and the true tail may then be far shorter.
+        scale = jnp.minimum(
+            1 / self.decay, fine.cell * jnp.sum(fine.jumps + fine.rest) / lax.stop_gradient(self.at_zero)
+        )
 
         def residual(point: Array) -> Array:
             excess = 1 - p - self._blurred(point, x)
             return excess - lax.stop_gradient(excess)
 
         moved = find_root(residual, x, max_steps=0).x
-        return Approximate(x + (moved - lax.stop_gradient(moved)), miss / (x + 1 / self.decay))
+        return Approximate(x + (moved - lax.stop_gradient(moved)), miss / (x + scale))
 
     def _blurred(self, centre: Array, size: Array) -> Array:
         width = jnp.maximum(_BLUR * size, 2 * _SMEAR * self.fine.cell)

@@ -20,7 +20,7 @@ from jax import Array, lax
 from ...._core.elementary import log, size, stored
 from ...._core.special import log_ratios
 from ....distributions.base import LARGEST_EXPONENT, Distribution, Transforms
-from ..markov.renewal_root import decay_rate
+from ..markov.renewal_root import renewal_root
 
 # The typical gap is a mean in which gaps of more than about this many service times count for little.
 _LONG_GAP = 5
@@ -78,7 +78,7 @@ def make_walk(arrivals: Distribution, service: Distribution) -> Walk:
         line = _saddle(*frozen)
         return Walk(arrivals, service, line, scale, line, ties, None)
     gap = gaps - services
-    divisor = Divisor(1 / gap, 1 / decay_rate(arrivals, 1 / services), gaps * services / (gap * (1 - ties)))
+    divisor = Divisor(1 / gap, 1 / renewal_root(arrivals, 1 / services)[1], gaps * services / (gap * (1 - ties)))
     lowest = lax.stop_gradient(0.25 / jnp.maximum(divisor.pole, gaps))
     return Walk(arrivals, service, jnp.zeros(()), scale, lowest, ties, divisor)
 
@@ -142,7 +142,8 @@ def _divided_logarithm(
     near = y * gaps < 1
     close = jnp.where(near, z, 0.0)
     p, q = jnp.where(near, gap - close * a2, a1 - services), jnp.where(near, gap - close * s2, gaps - s1)  # over z
-    excess = close * (gap * a1 * s1 - close * a2 * s2) / (p * q)
+    # Near 0 the tiny imaginary part of the service's T1 counts, and a quadrature gets that right only through T2.
+    excess = close * (gap * a1 * (services + close * s2) - close * a2 * s2) / (p * q)
     small = near & (size(excess) < _NEAR_ONE)
     rational = _log1p(z * divisor.zero) - 2j * jnp.arctan(y * divisor.pole)
     whole = gap * rest / (z * p * q) * (1 + z * divisor.zero) * ((1 - z * divisor.pole) / (1 + z * divisor.pole))

@@ -1,0 +1,85 @@
+"""First answers in a new process, beside an earlier commit. Usage: python -m benchmarks.first_answers [COMMIT]
+
+Each program runs in turn on both, and the best time of each is taken. The cached run follows one that fills the cache.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+ROOT, ROUNDS = Path(__file__).parent.parent, 3
+
+FRAME = """
+import json, time
+start = time.perf_counter()
+import jaxq as jq, numpy as np
+imported = time.perf_counter()
+{cache}
+{program}
+answer = float(answer)
+print(json.dumps([time.perf_counter() - imported, imported - start, answer]))
+"""
+
+PROGRAMS = {
+    "`minimize` on `GIM1`": """
+arrivals = jq.InverseGaussian(mean=2.0, shape=1.0)
+answer = jq.minimize(lambda rate: jq.GIM1(arrivals, rate).mean_in_system() + 5 * rate, 1.0, lower=0.5).x
+""",
+    "`solve` on a quantile": """
+answer = jq.solve(lambda speed: jq.MG1(1.0, jq.Gamma(2.0, 0.5 / speed)).wait_quantile(0.95), 2.0, 1.01, 10.0).x
+""",
+    "`sensitivity` of `mean_wait_at`": """
+wait = lambda m1, m2: jq.MG1(1.0, jq.from_moments(m1, m2)).mean_wait_at(48.6)
+answer = jq.sensitivity(wait, m1=0.9, m2=4.86).elasticity["m1"]
+""",
+    "a `GIG1` quantile": """
+answer = jq.GIG1(jq.Gamma(2.0, 0.5), jq.Gamma(4.0, 0.2)).wait_quantile(0.95)
+""",
+    "the budget over 200 nodes": """
+random = np.random.default_rng(0)
+outside, prices = random.uniform(0.1, 1, 200), random.uniform(0.5, 2, 200)
+routing = random.dirichlet(np.full(200, 0.05), 200) * random.uniform(0.5, 0.9, (200, 1))
+flows = np.linalg.solve(np.eye(200) - routing.T, outside)
+sojourn = lambda rates: jq.OpenNetwork(outside, routing, 1 / rates).end_to_end_sojourn()
+over = lambda rates: prices @ rates - 1.3 * prices @ flows
+answer = jq.minimize(sojourn, 1.2 * flows, lower=1.0001 * flows, constraints=over).value
+""",
+}
+
+
+def run(folder, program, cache=None):
+    """Seconds after the import, seconds of the import, and the answer."""
+    code = FRAME.format(cache=f"jq.cache_compilations({cache!r})" if cache else "", program=program)
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    done = subprocess.run([sys.executable, "-c", code], cwd=folder, env=environment, check=True, stdout=subprocess.PIPE)
+    return json.loads(done.stdout)
+
+
+def row(name, before, now, cached):
+    print(f"| {name} | {before:.1f} s | {now:.1f} s | {before / now:.1f} | {cached:.1f} s | {before / cached:.1f} |")
+
+
+def compare(commit, folder, cache):
+    archive = subprocess.run(["git", "archive", commit, "jaxq"], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    print(f"| first answer | at {commit} | now | times as fast | cached | times as fast |\n" + "| --- " * 6 + "|")
+    totals = np.zeros((3, 2))
+    for name, program in PROGRAMS.items():
+        run(ROOT, program, cache)
+        runs = np.array([[run(folder, program), run(ROOT, program), run(ROOT, program, cache)] for _ in range(ROUNDS)])
+        np.testing.assert_allclose(runs[..., 2], runs[0, 0, 2], 1e-8)
+        best = runs[..., :2].min(axis=0)
+        totals += best
+        row(name, *best[:, 0])
+    row("all five", *totals[:, 0])
+    row("all five, with the imports", *totals.sum(axis=1))
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as cache:
+        compare(sys.argv[1] if len(sys.argv) > 1 else "551852a", folder, cache)
