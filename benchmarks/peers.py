@@ -29,6 +29,25 @@ def gim1_waits(loads, shapes):
 
 
 @numba.njit(parallel=True, fastmath=True)
+def inverse_gaussian_waits(loads, shapes):
+    """The same for inverse Gaussian arrivals of mean 1."""
+    waits = np.empty((len(loads), len(shapes)))
+    for index in numba.prange(waits.size):
+        i, j = index // len(shapes), index % len(shapes)
+        rate, shape = 1 / loads[i], shapes[j]
+        u = min(1.0, 2 * (1 - loads[i]) / (1 + 1 / shape))
+        for _ in range(50):
+            root = math.sqrt(1 + 2 * rate * u / shape)
+            sigma = math.exp(shape * (1 - root))
+            step = (u - 1 + sigma) * (1 - sigma) / (1 - sigma - u * sigma * rate / root)
+            u -= step
+            if abs(step) < 1e-8 * u:
+                break
+        waits[i, j] = (1 - u) / (rate * u)
+    return waits
+
+
+@numba.njit(parallel=True, fastmath=True)
 def finite_time_waits(loads, shapes, times):
     """M/gamma/1 with jaxq's Euler terms, starting point and tolerance, but none of its care for cancellation."""
     waits = np.empty((len(loads), len(shapes), len(times)))

@@ -17,14 +17,14 @@ from .timing import process, race
 LOADS, SHAPES = np.linspace(0.05, 0.99, 1000), np.linspace(0.2, 5, 1000)
 
 
-def compare(work, peer, target, ours, theirs, *, part=lambda x: x, rtol=1e-8, rounds=5):
+def compare(work, peer, ours, theirs, *, part=lambda x: x, rtol=1e-8, rounds=5):
     """`theirs()` computes `part(ours())`."""
     (our_time, compiling), (their_time, _) = race(ours, theirs, rounds=rounds)
     found, expected = np.asarray(ours()), np.asarray(theirs())
     np.testing.assert_allclose(part(found), expected, rtol)
     their_time *= found.size / expected.size
     cells = f"{our_time:.3g} s | {compiling:.1f} s | {peer} | {their_time:.3g} s | {their_time / our_time:,.1f}"
-    print(f"| {work} | {cells} | {target} |", flush=True)
+    print(f"| {work} | {cells} |", flush=True)
 
 
 def most_queue_wait(load, shape):
@@ -51,10 +51,17 @@ def sweep():
 
     ours = lambda: jq.sweep(gim1_wait, {"load": LOADS, "shape": SHAPES}, grad=True, progress=False).value.values
     work = "a million gamma/M/1 waits, with gradients"
-    compare(work, "parallel Numba, values only", 1.5, ours, lambda: peers.gim1_waits(LOADS, SHAPES), rounds=40)
-    compare(work, "SciPy's `find_root`", 15, ours, with_scipy, part=lambda x: x[::10])
+    compare(work, "parallel Numba, values only", ours, lambda: peers.gim1_waits(LOADS, SHAPES), rounds=40)
+    compare(work, "SciPy's `find_root`", ours, with_scipy, part=lambda x: x[::10])
     theirs = lambda: [[most_queue_wait(load, shape) for shape in SHAPES[50::100]] for load in LOADS[50::100]]
-    compare(work, "most-queue", "10,000", ours, theirs, part=lambda x: x[50::100, 50::100], rtol=1e-5)
+    compare(work, "most-queue", ours, theirs, part=lambda x: x[50::100, 50::100], rtol=1e-5)
+
+
+def inverse_gaussian():
+    wait = lambda load, shape: jq.GIM1(jq.InverseGaussian(1.0, shape), 1 / load).mean_wait()
+    ours = lambda: jq.sweep(wait, {"load": LOADS, "shape": SHAPES}, grad=True, progress=False).value.values
+    theirs = lambda: peers.inverse_gaussian_waits(LOADS, SHAPES)
+    compare("the same for inverse Gaussian arrivals", "parallel Numba, values only", ours, theirs, rounds=40)
 
 
 def finite_time():
@@ -70,11 +77,9 @@ def finite_time():
     grid = {"load": np.linspace(0.3, 1.5, 50), "shape": np.linspace(0.2, 4, 40), "t": np.geomspace(0.5, 200, 50)}
     wait = lambda load, shape, t: jq.MG1(load, jq.Gamma(shape, 1 / shape)).mean_wait_at(t)
     ours, work = lambda: jq.sweep(wait, grid, progress=False).value.values, "100,000 exact finite-time waits"
-    compare(work, "parallel Numba", 1.5, ours, lambda: peers.finite_time_waits(*grid.values()), rtol=1e-7)
+    compare(work, "parallel Numba", ours, lambda: peers.finite_time_waits(*grid.values()), rtol=1e-7)
     theirs = lambda: [de_hoog(*case) for case in itertools.product(*(axis[10::25] for axis in grid.values()))]
-    compare(
-        work, "mpmath's de Hoog", "10,000", ours, theirs, part=lambda x: x[10::25, 10::25, 10::25].ravel(), rounds=2
-    )
+    compare(work, "mpmath's de Hoog", ours, theirs, part=lambda x: x[10::25, 10::25, 10::25].ravel(), rounds=2)
 
 
 def optimal_rates():
@@ -91,7 +96,7 @@ def optimal_rates():
     ours = lambda: jq.optimal_service_rate(jq.Gamma(shapes[:, None], 1 / shapes[:, None]), 1.0, prices).x
     theirs = lambda: [[with_scipy(shape, price) for price in prices[::5].tolist()] for shape in shapes[::5].tolist()]
     work = "10,000 `optimal_service_rate` problems"
-    compare(work, "`minimize_scalar` over `brentq`", 200, ours, theirs, part=lambda x: x[::5, ::5], rtol=1e-6)
+    compare(work, "`minimize_scalar` over `brentq`", ours, theirs, part=lambda x: x[::5, ::5], rtol=1e-6)
 
 
 def erlang_c():
@@ -101,7 +106,7 @@ def erlang_c():
     ours = lambda: jq.sweep(lambda servers, load: jq.MMc(load * servers, 1.0, servers).prob_wait(), grid).value.values
     one = lambda servers, load: ErlangC(load * servers, aht=1, asa=1, interval=1).waiting_probability(servers)
     theirs = lambda: [[one(servers, load) for load in grid["load"][::50].tolist()] for servers in range(1, 1001)]
-    compare("100,000 Erlang C values", "pyworkforce", 100, ours, theirs, part=lambda x: x[:, ::50], rounds=15)
+    compare("100,000 Erlang C values", "pyworkforce", ours, theirs, part=lambda x: x[:, ::50], rounds=15)
 
 
 def general():
@@ -112,7 +117,7 @@ def general():
     wait = lambda load: jq.GIG1(jq.Erlang(2, 2.0), jq.Erlang(4, 4 / load)).mean_wait()
     ours = lambda: jq.sweep(wait, {"load": loads}, progress=False).value.values
     theirs = lambda: [qsys_phph1(*erlang(2, 1.0), *erlang(4, load), 1, 1, 1).meanWaitingTime for load in loads[::200]]
-    compare("10,000 exact E2/E4/1 waits", "line-solver", 20, ours, theirs, part=lambda x: x[::200], rtol=1e-6, rounds=3)
+    compare("10,000 exact E2/E4/1 waits", "line-solver", ours, theirs, part=lambda x: x[::200], rtol=1e-6, rounds=3)
 
 
 def simulation():
@@ -129,13 +134,13 @@ def simulation():
 
     run = lambda: jq.simulate(jq.MG1(1.0, jq.Exponential(2.0)), jax.random.key(0), 20_000, 256, warmup=0)
     ours = lambda: np.full(256, run().mean_wait.value)
-    compare("5 million simulated M/M/1 customers", "Ciw", 300, ours, with_ciw, part=lambda x: x[:1], rtol=0.1, rounds=3)
+    compare("5 million simulated M/M/1 customers", "Ciw", ours, with_ciw, part=lambda x: x[:1], rtol=0.1, rounds=3)
 
 
 def one_call():
     cases = list(zip(LOADS[100::10].tolist(), SHAPES[100::10].tolist(), strict=True))
     ours, theirs = (lambda fn=fn: [float(fn(*case)) for case in cases] for fn in (gim1_wait, most_queue_wait))
-    compare("90 plain `GIM1` calls, with construction", "most-queue", 3, ours, theirs, rtol=1e-5, rounds=15)
+    compare("90 plain `GIM1` calls, with construction", "most-queue", ours, theirs, rtol=1e-5, rounds=15)
 
 
 def start_up():
@@ -144,41 +149,49 @@ def start_up():
         "import jax; float(jax.jit(lambda x: x + 1)(1.0))",
     )
     ours, theirs = np.min([[process("-c", program).seconds for program in programs] for _ in range(7)], axis=0)
-    cells = f"{ours:.2f} s | included | `import jax` and one call | {theirs:.2f} s | {theirs / ours:.2f} | 0.4"
+    cells = f"{ours:.2f} s | included | `import jax` and one call | {theirs:.2f} s | {theirs / ours:.2f}"
     print(f"| a new process to its first `GIM1` answer | {cells} |")
 
 
 def gradients():
     gamma = lambda shape: jq.Gamma(shape, 1 / shape)
     measures = {
-        "MG1.mean_wait": (10**6, 2, lambda load, x: jq.MG1(load, gamma(x)).mean_wait()),
-        "GIM1.mean_wait": (10**6, 2, lambda load, x: gim1_wait(load, x)),
-        "MMc.mean_wait": (10**5, 2, lambda load, x: jq.MMc(load * 50 * x, 1.0, 50 * x).mean_wait()),
-        "ErlangA.prob_abandon": (10**5, 2, lambda load, x: jq.ErlangA(load * 50 * x, 1.0, 50 * x, 0.5).prob_abandon()),
-        "MG1.mean_wait_at": (10**4, 2, lambda load, x: jq.MG1(load, gamma(x)).mean_wait_at(20.0)),
-        "MG1.sojourn_quantile": (10**4, 2, lambda load, x: jq.MG1(load, gamma(x)).sojourn_quantile(0.99)),
-        "GIG1.mean_wait": (2500, 2, lambda load, x: jq.GIG1(gamma(x), gamma(2.0).scaled(load)).mean_wait()),
-        "MG1K.mean_wait": (10**4, 3, lambda load, x: jq.MG1K(load, gamma(x), 30).mean_wait()),
+        "MG1.mean_wait": (10**6, lambda load, x: jq.MG1(load, gamma(x)).mean_wait()),
+        "GIM1.mean_wait": (10**6, lambda load, x: gim1_wait(load, x)),
+        "MMc.mean_wait": (10**5, lambda load, x: jq.MMc(load * 50 * x, 1.0, 50 * x).mean_wait()),
+        "ErlangA.prob_abandon": (10**5, lambda load, x: jq.ErlangA(load * 50 * x, 1.0, 50 * x, 0.5).prob_abandon()),
+        "MG1.mean_wait_at": (10**4, lambda load, x: jq.MG1(load, gamma(x)).mean_wait_at(20.0)),
+        "MG1.sojourn_quantile": (10**4, lambda load, x: jq.MG1(load, gamma(x)).sojourn_quantile(0.99)),
+        "GIG1.mean_wait": (2500, lambda load, x: jq.GIG1(gamma(x), gamma(2.0).scaled(load)).mean_wait()),
+        "MG1K.mean_wait": (10**4, lambda load, x: jq.MG1K(load, gamma(x), 30).mean_wait()),
     }
-    print("\n| measure | a value | with its gradient | ratio | at most |\n" + "| --- " * 5 + "|")
-    for name, (count, target, fn) in measures.items():
+    print("\n| measure | a value | with its gradient | ratio |\n" + "| --- " * 4 + "|")
+    for name, (count, fn) in measures.items():
         grid = {"load": np.linspace(0.1, 0.95, count // 100), "x": np.linspace(0.3, 4, 100)}
         runs = (
             lambda grad=grad, fn=fn, grid=grid: jq.sweep(fn, grid, grad=grad, progress=False) for grad in (False, True)
         )
         (alone, _), (both, _) = race(*runs)
-        print(
-            f"| `{name}` | {1e6 * alone / count:.3g} us | {1e6 * both / count:.3g} us | {both / alone:.1f} | "
-            f"{target} |",
-            flush=True,
-        )
+        cells = f"{1e6 * alone / count:.3g} us | {1e6 * both / count:.3g} us | {both / alone:.1f}"
+        print(f"| `{name}` | {cells} |", flush=True)
 
 
-COMPARISONS = [sweep, finite_time, optimal_rates, erlang_c, general, simulation, one_call, start_up, gradients]
+COMPARISONS = [
+    sweep,
+    inverse_gaussian,
+    finite_time,
+    optimal_rates,
+    erlang_c,
+    general,
+    simulation,
+    one_call,
+    start_up,
+    gradients,
+]
 
 if __name__ == "__main__":
     print(f"JAX {jax.__version__} on {jax.devices()}\n")
-    print("| work | jaxq | compiling | beside | its time | times as fast | target |\n" + "| --- " * 7 + "|")
+    print("| work | jaxq | compiling | beside | its time | times as fast |\n" + "| --- " * 6 + "|")
     for comparison in COMPARISONS:
         if comparison.__name__ in (sys.argv[1:] or [comparison.__name__]):
             comparison()

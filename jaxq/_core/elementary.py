@@ -52,8 +52,6 @@ ATANH_TAIL = tuple(1 / (2 * k + 3) for k in range(11))
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(11))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(12))
 _ARCTAN = tuple((-1) ** k / (2 * k + 1) for k in range(20))
-_EXPM1 = tuple(1 / math.factorial(k + 1) for k in range(13))
-_LOG_TWO_PARTS = (0.6931471803691238, 1.9082149292705877e-10)
 # Pi in three parts, the first two so short that their products with a count of half turns are exact.
 _PI_PARTS = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
 
@@ -147,19 +145,6 @@ def exp(x: Array) -> Array:
 
 
 exp.defjvps(lambda tangent, value, _: tangent * value)
-
-
-def _long_expm1(x: Array) -> Array:
-    x = jnp.clip(x, -700.0, 709.0)
-    doublings = jnp.floor(x / math.log(2) + 0.5)
-    for part in _LOG_TWO_PARTS:
-        x = x - doublings * part
-    scale = lax.bitcast_convert_type((doublings.astype(jnp.int32) + 1023).astype(jnp.int64) << 52, jnp.float64)
-    return scale * (x * polynomial(_EXPM1, x)) + (scale - 1)
-
-
-# `exp(x) - 1` for a real `x` up to 709, with no derivative.
-expm1 = _vectorised("exponential_less_one", jnp.expm1, _long_expm1)
 
 
 @jax.custom_jvp

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...._core.elementary import expm1, polynomial, stored
+from ...._core.elementary import polynomial
 from ....distributions.base import Distribution
 from ....distributions.gamma import Exponential, GammaFamily
 from ....distributions.tweedie import InverseGaussian
@@ -48,13 +48,13 @@ def _gamma_start(load: Array, scv: Array) -> Array:
         v, slope = jnp.log1p(spread * free) / scv, (1 - free) / (load + scv * free)
         rise = v - w * slope
         bend = slope * (w * v * (1 + scv * slope) - 2 * rise)
-        w = stored(w - (w - v) * rise * v / (rise**2 - (w - v) * bend / 2))
+        w -= (w - v) * rise * v / (rise**2 - (w - v) * bend / 2)
     return w
 
 
 def _gamma_inverse(w: Array, scv: Array) -> tuple[Array, Array, Array]:
     scv = jnp.maximum(scv, 1e-100)
-    grown = expm1(scv * w)
+    grown = jnp.expm1(scv * w)
     return grown / scv, 1 + grown, scv * (1 + grown)
 
 
@@ -68,7 +68,7 @@ def _wald_start(load: Array, scv: Array) -> Array:
     w = 2 * odds / (lean + scv / 2 + jnp.sqrt((lean + scv / 2) ** 2 + 2 * lean * scv * odds))
     for _ in range(2):  # Newton's method on load S / (1 - exp(-w))
         free, (inverse, slope, _) = -jnp.expm1(-w), _wald_inverse(w, scv)
-        w = stored(w - (inverse - free / load) * free / (slope * free - inverse * (1 - free)))
+        w -= (inverse - free / load) * free / (slope * free - inverse * (1 - free))
     return w
 
 
@@ -100,7 +100,7 @@ def rough_root(family: Family, load: Array, scv: Array) -> Array:
 def quick_root(family: Family, load: Array, scv: Array) -> tuple[Solution, Array]:
     """The solution, and whether it is good to rounding."""
     w = rough_root(family, load, scv)
-    sigma, free, (inverse, rise, bend) = jnp.exp(-w), -expm1(-w), family.inverse(w, scv)
+    sigma, free, (inverse, rise, bend) = jnp.exp(-w), -jnp.expm1(-w), family.inverse(w, scv)
     miss, slope = free - load * inverse, sigma - load * rise
     step = -miss * slope / (slope**2 + miss * (sigma + load * bend) / 2)
     moved = sigma * step * (1 - step / 2 * (1 - step / 3))
