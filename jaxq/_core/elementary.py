@@ -6,6 +6,7 @@ They are long to compile, so a small array gets XLA's own, as does any array on 
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +29,21 @@ def _horner(x: Array, coefficients: tuple[float, ...]) -> Array:
     return total
 
 
-_polynomial = with_cpu_form("polynomial", _horner, _horner)
+def _estrin(x: Array, coefficients: tuple[float, ...]) -> Array:
+    """Terms are paired, and then the pairs. Each step of Horner's rule would have to wait for the one before."""
+    terms: list[Any] = list(coefficients)
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return jnp.full_like(x, terms[0]) if len(coefficients) == 1 else terms[0]
+
+
+_polynomial = with_cpu_form("polynomial", _horner, _estrin)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    """Horner's rule, lowest power first. Its derivative is another polynomial, which compiles small."""
+    """The polynomial with these coefficients, lowest power first. Its derivative is another polynomial, which compiles small."""
     return _polynomial(x, coefficients=coefficients)
 
 

@@ -160,7 +160,7 @@ def _sum_blocks(terms: Callable[..., Any], goal: _Goal, t: Array, leaves: list[A
         first = _BLOCK * index
         k, end = first + jnp.arange(_BLOCK), first + _BLOCK
         values, pull_back, imaginary = linearised(functools.partial(terms, first, t), leaves, moving)
-        plain, tapered, *checks = jnp.sum(values * _SUMS, axis=1)
+        plain, tapered, *checks = values @ _SUMS.T
         squares = sums.squares + lax.stop_gradient(jnp.sum(values**2 + imaginary**2))
         rounding = 2 * _EPSILON * jnp.sqrt(lax.stop_gradient(squares))
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .elementary import stored
 from .guards import in_any_scenario, is_zero_tangent
 
 State = TypeVar("State")
@@ -93,14 +94,15 @@ def linearised(
     def of_moving(varied: Any) -> tuple[Array, Any]:
         return fn(_replaced(leaves, moving, varied))
 
-    def with_values(varied: Array) -> tuple[Array, tuple[Array, Any]]:
-        found = of_moving(varied)
-        return found[0], found
-
     points = [leaves[i] for i in moving]
     if 0 < len(points) <= _FEW_NUMBERS and not any(point.ndim or jnp.iscomplexobj(point) for point in points):
-        slopes, (values, extra) = jax.jacfwd(with_values, has_aux=True)(jnp.stack(points))
-        return values, lambda weights: list(weights @ slopes), extra
+
+        def push(direction: Array) -> Any:
+            return jax.jvp(of_moving, (points,), (list(direction),), has_aux=True)
+
+        # The directions come first: with so short an axis last, as `jacfwd` puts it, XLA does not vectorise.
+        values, slopes, extra = jax.vmap(push, out_axes=(None, 0, None))(jnp.eye(len(points)))
+        return values, lambda weights: list(stored(slopes) @ weights), extra
     values, pull_back, extra = jax.vjp(of_moving, points, has_aux=True)
     return values, lambda weights: pull_back(weights)[0], extra
 
