@@ -38,12 +38,16 @@ def _estrin(x: Array, coefficients: tuple[float, ...]) -> Array:
     return jnp.full_like(x, terms[0]) if len(coefficients) == 1 else terms[0]
 
 
-_polynomial = with_cpu_form("polynomial", _horner, _estrin)
+def _on_cpu(x: Array, coefficients: tuple[float, ...]) -> Array:
+    return (_horner if x.size <= _SMALL else _estrin)(x, coefficients)
+
+
+_polynomial = with_cpu_form("polynomial", _horner, _on_cpu)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    """The polynomial with these coefficients, lowest power first. Its derivative is another polynomial, which compiles small."""
+    """The coefficients start at the lowest power. The derivative is another polynomial, which compiles small."""
     return _polynomial(x, coefficients=coefficients)
 
 

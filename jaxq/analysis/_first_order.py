@@ -26,6 +26,8 @@ _STATIONARY, _MARGIN = 1e-6, 100
 _LEAST_SIZE = 1e-3
 # A step that is still outside the domain at this share of its length is not taken.
 _SHORTEST_STEP = 1e-12
+# After a restart the cost may rise only by this share of its start. A longer step could end on the plateau again.
+_CLIMB = 1e-3
 
 
 def _is_stationary(x: Array, value: Array, gradient: Array, box: Box, typical: Array, first: Array) -> Array:
@@ -143,9 +145,10 @@ def with_optax(
         first = jnp.where(count == 0, value, first)
         updates, memory = optimiser.update(unravel(gradient), memory, unravel(x), value, lambda p: cost(flatten(p)))
         step = box.clip(x + flatten(updates)) - x
+        highest = jnp.where(restarted, first + _CLIMB * jnp.abs(first), jnp.inf)
 
         def outside(length: Array) -> Array:
-            return ~(cost(x + length * step) < jnp.inf) & (length > _SHORTEST_STEP)
+            return ~(cost(x + length * step) < highest) & (length > _SHORTEST_STEP)
 
         length = lax.while_loop(outside, lambda length: length / 4, jnp.array(1.0))
         done = _is_stationary(x, value, _MARGIN * gradient, box, typical, first) | ~(first < jnp.inf)

@@ -1,5 +1,10 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
+import pytest
 from scipy import stats
 
 import jaxq as jq
@@ -62,3 +67,37 @@ def test_the_number_and_the_wait_match_a_markov_chain():
         assert_close(getattr(queue, f"{time}_sf")([x, -1, np.inf]), [tail, 1, 0])
         assert_close(getattr(queue, f"{time}_quantile")([1 - tail, 0, 1]), [x, 0, np.inf])
     assert queue.wait_quantile(0.3) == 0
+
+
+LOG_SIGMAS = {
+    "gamma": (lambda scv: jq.from_scv(1.0, scv), lambda x, scv: -mp.log1p(scv * x) / scv),
+    "inverse Gaussian": (
+        lambda scv: jq.InverseGaussian(1.0, 1 / scv),
+        lambda x, scv: (1 - mp.sqrt(1 + 2 * scv * x)) / scv,
+    ),
+}
+
+
+@pytest.mark.parametrize("family", LOG_SIGMAS)
+def test_the_quick_roots_and_their_derivatives_match_mpmath(family):
+    law, log_sigma = LOG_SIGMAS[family]
+
+    def exact(load, scv):
+        miss = lambda u: -mp.expm1(log_sigma(u / load, scv)) / u - 1
+        low, high = mp.mpf(10) ** -15, mp.mpf(1)
+        for _ in range(25):
+            middle = mp.sqrt(low * high)
+            low, high = (middle, high) if miss(middle) > 0 else (low, middle)
+        u = mp.findroot(miss, (low, high), solver="secant")
+        return mp.exp(log_sigma(u / load, scv)) * load / u
+
+    def with_slopes(point):
+        wait = lambda point: jq.GIM1(law(point[1]), 1 / point[0]).mean_wait()
+        return jnp.array([wait(point), *jax.grad(wait)(point), jax.hessian(wait)(point)[0, 1]])
+
+    points = np.array(list(itertools.product([0.01, 0.3, 0.9, 0.998, 0.9995], [1e-3, 0.3, 4.0, 300.0])))
+    with mp.workdps(50):
+        expected = [[mp.diff(exact, point, order) for order in ((0, 0), (1, 0), (0, 1), (1, 1))] for point in points]
+    found, expected = np.asarray(jax.jit(jax.vmap(with_slopes))(points)), np.array(expected, float)
+    assert_close(found[:, 0], expected[:, 0])
+    assert_close(found[:, 1:], expected[:, 1:], 1e-10)
