@@ -43,6 +43,7 @@ from .queues.mmc import MMc
 from .queues.mmck import MMcK
 from .queues.priority import PriorityMG1
 from .queues.threshold import ThresholdMG1
+from .queues.time_varying_mmc import TimeVaryingMMc
 from .queues.vacation import VacationMG1
 from .simulation.replay import replay
 from .simulation.simulate import simulate
@@ -83,6 +84,7 @@ __all__ = [
     "Shifted",
     "ThreeMoment",
     "ThresholdMG1",
+    "TimeVaryingMMc",
     "Uniform",
     "VacationMG1",
     "Weibull",

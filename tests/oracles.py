@@ -178,7 +178,11 @@ def birth_death(rate, deaths):
 
 def lindley_law(gaps, services, size):
     """The law of the wait for samples of whole numbers, by running Lindley's recursion on it until it settles."""
-    gaps = np.minimum(gaps, size + services.max())
+    law = _lindley_law(np.minimum(gaps, size + services.max()), services, size)
+    return law if law[-(size // 8) :].sum() < 1e-9 else lindley_law(gaps, services, 2 * size)
+
+
+def _lindley_law(gaps, services, size):
     step = np.convolve(np.bincount(services), np.bincount(gaps)[::-1]) / (len(gaps) * len(services))
     law = np.eye(1, size)[0]
     for _ in range(200_000):

@@ -12,7 +12,7 @@ from .internals import is_outside_transformations
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Together these halve the time to compile on a CPU. The code is slower only on large arrays.
-_QUICK = {
+_QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",

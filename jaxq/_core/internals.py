@@ -27,6 +27,18 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, Tracer)
 
 
+def known_value(value: Any) -> np.ndarray | None:
+    """The numbers in `value`, which even a derivative outside `jit` knows; else None."""
+    found = value.to_concrete_value() if isinstance(value, Tracer) else value
+    is_elsewhere = isinstance(found, Array) and not (found.is_fully_addressable or found.is_fully_replicated)
+    return None if found is None or is_elsewhere else np.asarray(found)
+
+
+def is_being_compiled() -> bool:
+    """Whether an operation on constants would be recorded, and not run."""
+    return not is_outside_transformations() and is_traced(lax.neg(0))
+
+
 def trace_state() -> Any:
     """A token that is equal for two calls under the very same transformation."""
     return _STATE_MODULE.get_opaque_trace_state()

@@ -45,7 +45,7 @@ def reversible_while(
             def maybe(carry: Any, _: None) -> tuple[Any, None]:
                 return lax.cond(unfinished(carry), body, lambda same: same, carry), None
 
-            return lax.scan(jax.checkpoint(maybe), carry, length=_SCAN_LENGTH)[0]
+            return lax.scan(jax.checkpoint(maybe), carry, length=min(limit, _SCAN_LENGTH))[0]
 
         for _ in range(math.ceil(math.log2(limit) / math.log2(_SCAN_LENGTH))):
             advance = functools.partial(repeated, advance)
@@ -116,6 +116,17 @@ def already_found(value: Any, fn: Callable[..., Any], *operands: Any) -> Any:
     """`fn(*operands)`, which a search has found to be `value`. It is computed again only for its derivatives."""
     found = jax.custom_jvp(lambda value, operands: value)
     found.defjvp(functools.partial(_jvp_of, lambda _, operands: fn(*operands)), symbolic_zeros=True)
+    return found(lax.stop_gradient(value), operands)
+
+
+def with_derivatives_of(value: Any, fn: Callable[..., Any], *operands: Any) -> Any:
+    """As `already_found`, but reverse mode keeps only the operands, and runs `fn` only on its way back."""
+
+    def rule(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+        return found(*primals), _jvp_of(jax.checkpoint(fn), primals[1], tangents[1])[1]
+
+    found = jax.custom_jvp(lambda value, operands: value)
+    found.defjvp(rule, symbolic_zeros=True)
     return found(lax.stop_gradient(value), operands)
 
 

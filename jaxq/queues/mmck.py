@@ -240,7 +240,7 @@ def _brief_survival(load: Array, room: Array, z: Array) -> Array:
 
     def series(order: Array | float) -> Array:
         """The sum of `z^(k - 1) (1 + load + ... + load^(k - 1)) / ((order + 2) ... (order + k))` from `k = 1`."""
-        term, own, total = 1.0, 1.0, jnp.ones(())
+        term = own = total = jnp.ones(())
         for k in range(2, _BRIEF_TERMS + 1):
             own = own * load * z / (order + k)
             term = term * z / (order + k) + own

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ...._core.accuracy import Approximate
-from ...._core.domains import extended_real, probability
+from ...._core.domains import extended_real, non_negative, probability
 from ...._core.guards import clip_rounding, gate, guarded
 from ...._core.measure import measure
 from ...._core.roots import find_root
@@ -33,8 +33,16 @@ class WaitingLaw(Queue):
 
     @measure(x=extended_real)
     def wait_cdf(self, x: ArrayLike) -> Array:
-        """The chance of waiting at most `x`: the service level."""
+        """The chance of waiting at most `x`."""
         return 1 - self.wait_sf(x)
+
+    @measure(x=non_negative)
+    def service_level(self, x: ArrayLike) -> Array:
+        """The share of all arrivals whose service starts within `x`. Those who are turned away count against it."""
+        return self.wait_cdf(x) * self._prob_admitted()
+
+    def _prob_admitted(self) -> Array:
+        return jnp.ones(())
 
     @measure(p=probability)
     def wait_quantile(self, p: ArrayLike) -> Array:

@@ -1,0 +1,30 @@
+"""What every model with a schedule shares: one value a period in each field, along the last axis."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...._core.parameters import Parametric
+
+MAX_PERIODS = 100_000
+
+
+class Scheduled(Parametric):
+    """A model whose measures give one value a period."""
+
+    # The fields that hold one number, or one a period.
+    _by_period: ClassVar[tuple[str, ...]] = ()
+
+    def _check_sizes(self) -> None:
+        lengths = {name: getattr(self, name).shape[-1] for name in self._by_period}
+        if len(set(lengths.values()) - {1}) > 1 or not 0 < min(lengths.values()) <= max(lengths.values()) <= MAX_PERIODS:
+            listed = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
+            raise ValueError(
+                f"{type(self).__name__}: each of these needs one number, or one for each of 1 to {MAX_PERIODS:,} periods "
+                f"along its last axis, but {listed}. For a batch of single numbers, write values[:, None]."
+            )
+
+    def _schedule(self) -> list[Array]:
+        """Those fields, each with one value a period."""
+        return list(jnp.broadcast_arrays(*(getattr(self, name) for name in self._by_period)))

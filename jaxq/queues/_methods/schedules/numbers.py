@@ -1,0 +1,97 @@
+"""The forward equations for the number present, on a fixed number of states."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...._core.evolution import Accuracy, Evolved, evolve
+from ...._core.linear import solve_linear, solve_tridiagonal
+from .periods import Period, after_change
+
+# The averaged chain of a cycle is singular. It is shifted by this share of its fastest rate.
+_SHIFT = 1e-12
+
+
+class Numbers(NamedTuple):
+    """The chain in one period. An arrival who finds it in its last state is lost."""
+
+    period: Period
+
+    def resolved(self, poles: Array, step: Array, law: Array) -> Array:
+        present = jnp.arange(len(law))
+        return _resolvent(poles[:, None], step * self.period.rate, step * self.period.departures(present), law)
+
+    def size(self, error: Array, law: Array) -> Array:
+        return jnp.sum(jnp.abs(error)) / (jnp.sum(jnp.abs(law)) + 1e-300)
+
+
+def _resolvent(shift: Array, births: Array, deaths: Array, law: Array) -> Array:
+    present = jnp.arange(len(law))
+    diagonal = shift + jnp.where(present < len(law) - 1, births, 0.0) + deaths
+    return solve_tridiagonal(jnp.where(present > 0, -births, 0.0), diagonal, -jnp.append(deaths[1:], 0.0), law)
+
+
+def with_total(law: Array, like: Array) -> Array:
+    """`law`, with the total of `like`. Over a long period the solves round it by about 1e-16 times the events."""
+    shares = lax.stop_gradient(jnp.abs(law) / (jnp.sum(jnp.abs(law)) + 1e-300))
+    return law + (jnp.sum(like) - jnp.sum(law)) * shares
+
+
+def through(period: Period, law: Array, accuracy: Accuracy, steps: Any = 0) -> Evolved:
+    found = evolve(Numbers(period), law, period.length, accuracy, steps)
+    return found._replace(end=with_total(found.end, law), average=with_total(found.average, law))
+
+
+def overflow(*laws: Array) -> Array:
+    """A bound on the probability beyond the last state, whose tail could be as long as all the states."""
+    return lax.stop_gradient(len(laws[0]) * jnp.max(jnp.abs(jnp.stack([law[-1] for law in laws]))))
+
+
+def forward(
+    periods: Period, law: Array, accuracy: Accuracy, read: Callable[[Period, Array, Array], Any]
+) -> tuple[Array, Any, Array]:
+    """The law after the last change; `read(period, first law, average law)` for each period; and the overflow."""
+
+    def one(carry: tuple[Array, Array], period: Period) -> tuple[Any, Any]:
+        law, steps = carry
+        found = through(period, law, accuracy, steps)
+        following = after_change(found.end, period.servers, period.next_servers)
+        return (following, found.next_steps), (read(period, law, found.average), overflow(law, *found[:2]))
+
+    (law, _), (readings, overflows) = lax.scan(one, (law, jnp.array(0)), periods)
+    return law, readings, jnp.max(overflows)
+
+
+def summed(periods: Period, fn: Callable[[Period], Array]) -> Array:
+    """The sum of a vector over the periods, as a constant."""
+    periods = lax.stop_gradient(periods)
+    zeros = jnp.zeros(jax.eval_shape(fn, periods.at(0)).shape)
+    return lax.scan(lambda total, period: (total + fn(period), None), zeros, periods)[0]
+
+
+def repeating_law(periods: Period, states: int, accuracy: Accuracy) -> Array:
+    """The law at the start that one cycle brings back.
+
+    A cycle that is short beside the queue's memory hardly changes any law. But it then acts as the chain with the
+    cycle's average rates does, which is solved directly.
+    """
+    present = jnp.arange(states)
+    births = lax.stop_gradient(jnp.sum(periods.rate * periods.length))
+    deaths = summed(periods, lambda period: period.departures(present) * period.length + period.carried_off(present))
+
+    def inverse(law: Array) -> Array:
+        return _resolvent(_SHIFT * (births + deaths[-1]), births, deaths, law)
+
+    usual = inverse(jnp.where(present == 0, 1.0, 0.0))
+    usual /= jnp.sum(usual)
+
+    def balanced(law: Array) -> Array:
+        return law - usual * jnp.sum(law)
+
+    def unreturned(law: Array) -> Array:
+        return law - forward(periods, law, accuracy, lambda *_: None)[0] + usual * jnp.sum(law)
+
+    return solve_linear(unreturned, usual, lambda law: law + balanced(inverse(balanced(law))))

@@ -1,0 +1,101 @@
+"""A schedule as the methods take it, and the counting of servers that need not be whole.
+
+Between whole numbers of servers, each rule is interpolated linearly. That leaves a slight kink at a whole number,
+where the derivative is the mean of those on its two sides.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...._core.recursions import sums_beyond
+
+# Added to a count, so that at 0 its derivative is that to the right.
+NUDGE = 1e-100
+# A time this near the start of a period, relatively, is in it: a sum of lengths is rounded.
+_ROUNDING = 1e-12
+
+
+class Period(NamedTuple):
+    """One period of an exponential queue; or all of them, along the first axis."""
+
+    rate: Array
+    service_rate: Array
+    servers: Array
+    next_servers: Array
+    abandon_rate: Array
+    length: Array
+
+    def at(self, index: Array | int) -> "Period":
+        return jax.tree.map(lambda values: values[index], self)
+
+    def departures(self, present: Array) -> Array:
+        """The rate of services and of giving up."""
+        return jnp.minimum(present, self.servers) * self.service_rate + self.waiting(present) * self.abandon_rate
+
+    def waiting(self, present: Array) -> Array:
+        return jnp.maximum(present - self.servers, 0.0)
+
+    def carried_off(self, present: Array) -> Array:
+        """How many customers stop being counted when the period ends, because their servers leave."""
+        return jnp.maximum(jnp.minimum(present, self.servers) - self.next_servers, 0.0)
+
+    def advancing(self, places: Array) -> Array:
+        """The rate at which a customer moves up from a place in the queue. Place 0 is in service."""
+        return jnp.where(places > 0, self.servers * self.service_rate + (places - 1) * self.abandon_rate, 0.0)
+
+
+def between_wholes(count: Array, rule: Callable[[Array], Array]) -> Array:
+    """`rule`, for whole numbers from 0 up, at any real `count`. A negative one counts as 0."""
+    nearest = lax.stop_gradient(jnp.round(count))
+    above, below = jnp.maximum(count - nearest, 0.0), jnp.maximum(nearest - count, 0.0)
+    lower, middle, upper = (rule(jnp.clip(nearest + k, 0, 2**30).astype(int)) for k in (-1, 0, 1))
+    return middle + above * (upper - middle) + below * (lower - middle)
+
+
+def _from(values: Array, first: Array, size: int) -> Array:
+    """`size` entries along the last axis, from `first` on, with zeros beyond the end."""
+    padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, size)])
+    return lax.dynamic_slice_in_dim(padded, first, size, axis=-1)
+
+
+def starting_with(present: Array, states: int) -> Array:
+    """The law of the number present, when it is known."""
+    beyond = jnp.clip(present + NUDGE - jnp.arange(states - 1), 0.0, 1.0)
+    return jnp.append(1.0, beyond) - jnp.append(beyond, 0.0)
+
+
+def after_change(law: Array, servers: Array, next_servers: Array) -> Array:
+    """The law of the number present once staff have left. Idle ones go first, and a busy one takes its customer."""
+    beyond = sums_beyond(law)
+    lost = beyond - between_wholes(servers - next_servers, lambda leaving: _from(beyond, leaving, len(law)))
+    crossing = lost * jnp.clip(jnp.arange(1, len(law) + 1) - next_servers, 0.0, 1.0)
+    return law + crossing - jnp.append(0.0, crossing[:-1])
+
+
+def places_found(law: Array, servers: Array, places: int) -> Array:
+    """From the law of the number present, along the last axis, that of the place which an arrival takes."""
+    free = law @ jnp.clip(servers - jnp.arange(law.shape[-1]), 0.0, 1.0)
+    queued = between_wholes(servers, lambda whole: _from(law, whole, places - 1))
+    return jnp.concatenate([free[..., None], queued], axis=-1)
+
+
+def before_change(values: Array, servers: Array, next_servers: Array) -> Array:
+    """A function of a customer's place, along the last axis, just before new staff move everybody up."""
+    size = values.shape[-1]
+    padded = jnp.concatenate([jnp.broadcast_to(values[..., :1], values.shape), values], axis=-1)
+
+    def moved_up(joining: Array) -> Array:
+        return lax.dynamic_slice_in_dim(padded, jnp.maximum(size - joining, 0), size, axis=-1)
+
+    return between_wholes(next_servers - servers, moved_up)
+
+
+def locate(lengths: Array, t: Array) -> tuple[Array, Array]:
+    """The period that holds time `t`, and the time since it began. Beyond the end, the index is the number of periods."""
+    ends = jnp.cumsum(lengths)
+    index = jnp.sum(ends[:-1] * (1 - _ROUNDING) <= t) + jnp.where(t > ends[-1] * (1 + _ROUNDING), 1, 0)
+    return index, t - jnp.append(0.0, ends)[index]
