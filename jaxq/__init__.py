@@ -43,6 +43,8 @@ from .queues.mmc import MMc
 from .queues.mmck import MMcK
 from .queues.priority import PriorityMG1
 from .queues.threshold import ThresholdMG1
+from .queues.time_varying_mg1 import TimeVaryingMG1
+from .queues.time_varying_mgc import TimeVaryingMGc
 from .queues.time_varying_mmc import TimeVaryingMMc
 from .queues.vacation import VacationMG1
 from .simulation.replay import replay
@@ -84,6 +86,8 @@ __all__ = [
     "Shifted",
     "ThreeMoment",
     "ThresholdMG1",
+    "TimeVaryingMG1",
+    "TimeVaryingMGc",
     "TimeVaryingMMc",
     "Uniform",
     "VacationMG1",

@@ -28,6 +28,7 @@ non_negative = Domain("non-negative and finite", lambda x: (x >= 0) & (x < np.in
 probability = Domain("in [0, 1]", lambda x: (x >= 0) & (x <= 1))
 open_probability = Domain("in (0, 1)", lambda x: (x > 0) & (x < 1))
 counting = Domain("a whole number, at least 1", lambda x: (x >= 1) & (x < np.inf) & (x // 1 == x))
+whole = Domain("a whole number, at least 0", lambda x: (x >= 0) & (x < np.inf) & (x // 1 == x))
 right_half_plane = Domain(
     "finite, with a non-negative real part", lambda s: (s.real >= 0) & (abs(s) < np.inf), allows_complex=True
 )

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.domains import one_of, whole_number
+from .._core.domains import whole_number
 from .._core.evolution import Accuracy
 from .._core.guards import clip_rounding, gate
 from ..distributions.gamma import Exponential
 from ..extend import Real, measure, nan_unless, non_negative, parameter, positive, ratio
 from ._methods.schedules import numbers, sizes, waits
-from ._methods.schedules.base import Scheduled
+from ._methods.schedules.base import Day, Scheduled, flag
 from ._methods.schedules.deadlines import service_levels
 from ._methods.schedules.periods import NUDGE, Period, starting_with
 
@@ -53,7 +53,7 @@ class TimeVaryingMMc(Scheduled):
     period: Real = parameter(positive, rank=1, shared=True)
     abandon_rate: Real = parameter(non_negative, default=0)
     initial: Real = parameter(non_negative, default=0)
-    cyclic: bool = eqx.field(static=True, default=False, converter=lambda value: one_of("cyclic", value, (False, True)))
+    cyclic: bool = flag("cyclic")
     states: int | None = eqx.field(static=True, default=None, kw_only=True, converter=_states)
 
     _by_period = ("arrival_rates", "service_rate", "servers", "period")
@@ -150,8 +150,9 @@ class TimeVaryingMMc(Scheduled):
         may_wait = ahead + 1 > jax.lax.cummax(periods.servers, reverse=True)
         return jnp.where(waits.strands(periods.at(-1)) & may_wait[index], jnp.inf, waits_found)
 
-    def _laws(self) -> tuple[Any, ...]:
-        return Exponential(1.0), Exponential(self.abandon_rate)
+    def _day(self) -> Day:
+        rates, service_rates, servers, lengths = self._schedule()
+        return Day(rates, lengths, service_rates, servers, Exponential(1.0), Exponential(self.abandon_rate), self.initial)
 
 
 # Each measure, with its overflow, from the model, its periods, the law at time 0, and the measure's argument.

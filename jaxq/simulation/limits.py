@@ -102,7 +102,7 @@ def _allow_for_rare_events(
         few[name] = uncertain & (one_sided | (customers * jnp.minimum(share, 1 - share) < _FEW_EVENTS))
         variance = jnp.var(runs[name], axis=0, ddof=1) / len(runs[name])
         trials = jnp.minimum(independent, jnp.where(variance > 0, share * (1 - share) / variance, jnp.inf))
-        margins[name] = _wider(few[name], margins[name], _wilson(share, trials, quantile))
+        margins[name] = _wider(few[name], margins[name], wilson(share, trials, quantile))
 
     # Those who might have waited would have done so for about as long as a queue takes to clear.
     clearing = jnp.mean(runs["square"] / runs["mean_sojourn"], axis=0) / (_servers(queue) * _drift(queue))
@@ -113,7 +113,7 @@ def _allow_for_rare_events(
     return margins
 
 
-def _wilson(share: Array, trials: Array, quantile: Array) -> _Margins:
+def wilson(share: Array, trials: Array, quantile: Array) -> _Margins:
     weight = quantile**2 / trials
     shift, spread = weight * (0.5 - share), jnp.sqrt(weight * share * (1 - share) + weight**2 / 4)
     return _Margins((spread - shift) / (1 + weight), (spread + shift) / (1 + weight))

@@ -1,27 +1,59 @@
 """The waits that given customers would have had."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core.domains import counting, non_negative
+from .._core.domains import Domain, checked, counting, non_negative, one_of, positive, whole
 from .._core.measure import measure
 from .._core.parameters import Parametric, Real, parameter, size_bound
 from ..queues._methods.paths.servers import MAX_SERVERS, first_come_first_served, idle_servers
+from ..queues._methods.paths.shifts import offered_starts
+
+_PATIENCE = Domain("non-negative, or inf", lambda x: x >= 0)
 
 
-def replay(interarrivals: ArrayLike, services: ArrayLike, servers: ArrayLike = 1) -> Array:
+def replay(
+    interarrivals: ArrayLike,
+    services: ArrayLike,
+    servers: ArrayLike = 1,
+    *,
+    period: ArrayLike | None = None,
+    patience: ArrayLike | None = None,
+    start: ArrayLike = 0.0,
+    offered: bool = False,
+) -> Array:
     """Each customer's wait at `servers` first-come, first-served servers that start empty.
 
     `interarrivals[i]` separates customers `i` and `i + 1`, so it is one shorter than `services`; if it is as
     long, its last entry is not needed. Leading axes broadcast. The waits are differentiable in both; `servers`
     holds whole numbers that are not traced.
 
+    With `period`, the last axis of `servers` is a schedule, under the rules of `TimeVaryingMMc`, and the first customer
+    arrives at its time `start`. A customer leaves once it has waited longer than its `patience`, which is one number or
+    one a customer. That ends its wait, unless `offered` asks for the time until its turn would have come: those who gave
+    up are then the ones whose offered wait exceeds their patience.
+
     >>> print(replay([1.0, 1.0], [3.0, 0.5, 1.0], servers=[1, 2]))
     [[0.  2.  1.5]
      [0.  0.  0. ]]
+    >>> print(replay([1.0, 1.0], [3.0, 0.5, 1.0], servers=[1, 2], period=2.5, patience=1.0))
+    [0.  1.  0.5]
     """
-    return Trace(interarrivals, services, servers).waits()
+    if period is None and patience is None:
+        return Trace(interarrivals, services, servers).waits()
+    if period is None:
+        servers, period = checked("servers", servers, counting)[..., None], 1.0
+    trace = ScheduledTrace(interarrivals, services, servers, period, jnp.inf if patience is None else patience, start)
+    return trace.waits(offered)
+
+
+def _check_lengths(interarrivals: Array, services: Array) -> None:
+    gaps, customers = interarrivals.shape[-1], services.shape[-1]
+    if customers - gaps not in (0, 1):
+        raise ValueError(
+            f"interarrivals must be one shorter than services, or as long, but they have {gaps} and {customers} entries."
+        )
 
 
 class Trace(Parametric):
@@ -31,14 +63,39 @@ class Trace(Parametric):
     _slots: int = size_bound("servers", MAX_SERVERS, least=1)
 
     def _check_sizes(self) -> None:
-        gaps, customers = self.interarrivals.shape[-1], self.services.shape[-1]
-        if customers - gaps not in (0, 1):
-            raise ValueError(
-                f"interarrivals must be one shorter than services, or as long, but they have {gaps} and "
-                f"{customers} entries."
-            )
+        _check_lengths(self.interarrivals, self.services)
 
     @measure
     def waits(self) -> Array:
         gaps = jnp.append(self.interarrivals, 0.0)[: len(self.services)]
         return first_come_first_served(gaps, self.services, idle_servers(self.servers, self._slots))
+
+
+class ScheduledTrace(Parametric):
+    interarrivals: Real = parameter(non_negative, rank=1, observations=True)
+    services: Real = parameter(non_negative, rank=1, observations=True)
+    servers: Real = parameter(whole, rank=1, shared=True)
+    period: Real = parameter(positive, rank=1, shared=True)
+    patience: Real = parameter(_PATIENCE, rank=1, shared=True, observations=True)
+    start: Real = parameter(non_negative)
+    _slots: int = size_bound("servers", MAX_SERVERS, least=1)
+
+    def _check_sizes(self) -> None:
+        _check_lengths(self.interarrivals, self.services)
+        for name, other in (("patience", "services"), ("period", "servers")):
+            own, needed = getattr(self, name).shape[-1], getattr(self, other).shape[-1]
+            if own not in (1, needed):
+                raise ValueError(f"{name} must be one number, or as long as {other} ({needed}), but it has {own}.")
+        if not self.servers.shape[-1]:
+            raise ValueError("servers must have at least one period.")
+
+    @measure(offered=lambda name, value: one_of(name, value, (False, True)))
+    def waits(self, offered: bool) -> Array:
+        arrivals = self.start + jnp.cumsum(jnp.append(0.0, self.interarrivals))[: len(self.services)]
+        lengths, deadlines = jnp.broadcast_to(self.period, self.servers.shape), arrivals + self.patience
+        starts = offered_starts(arrivals, self.services, deadlines, self.servers, lengths, self._slots)
+        # Rounding must not put a wait on the other side of its patience.
+        stayed, waits = starts <= deadlines, starts - arrivals
+        longer = jnp.nextafter(lax.stop_gradient(self.patience), jnp.inf)
+        waits += lax.stop_gradient(jnp.where(stayed & (waits > self.patience), self.patience - waits, 0.0))
+        return jnp.where(stayed, waits, jnp.maximum(waits, longer) if offered else self.patience)

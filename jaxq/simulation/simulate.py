@@ -10,14 +10,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core.domains import is_traced, open_probability, random_key, whole_number
+from .._core.domains import checked, is_traced, non_negative, open_probability, random_key, whole_number
 from .._core.guards import gate, without_derivative_in
 from .._core.measure import measure
 from .._core.parameters import Parametric, Real, Result, parameter
 from ..queues._methods.paths.runs import BLOCKING, Path, Sizes
 from ..queues._methods.paths.servers import MAX_SERVERS
+from ..queues._methods.schedules.base import Scheduled
 from ..queues.base import Queue
 from .limits import MEANS, Interval, summarise
+from .scheduled import ScheduledExperiment, design_for
 
 # Replications run side by side, as many as hold this many customers between them, up to a number that fills the
 # vector units.
@@ -66,6 +68,12 @@ class Simulation(Result):
         return self._get("prob_abandon", "a customer gives up or stays")
 
     @property
+    def service_level(self) -> Interval:
+        if "service_level" not in self._measures:
+            raise AttributeError("For a service level, simulate a model with a schedule, and give the time as within=.")
+        return self._get("service_level", "a customer is served in time or not")
+
+    @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the limits."""
         return [message for name, message in _WARNINGS.items() if np.any(self._doubts[name] > 0)]
@@ -96,6 +104,7 @@ def simulate(
     *,
     warmup: int | None = None,
     level: ArrayLike = 0.95,
+    within: ArrayLike | None = None,
 ) -> Simulation:
     """Run `replications` independent paths of a single queue, each of `customers` after a warm-up.
 
@@ -108,26 +117,39 @@ def simulate(
     derivatives. One in a probability that picks a branch or a batch size, or in a load of 0, would be biased, and is
     NaN.
 
+    A model with a schedule gives one value a period. A replication then has as many whole days as hold `customers`, and
+    only a cyclic one warms up. `within` asks for the `service_level` at that time.
+
     >>> import jaxq as jq
     >>> wait = simulate(jq.MMc(1.5, 1.0, servers=2), jax.random.key(0)).mean_wait
     >>> bool(wait.low < 9 / 7 < wait.high)
     True
     """
-    if not isinstance(queue, Queue):
+    if not isinstance(queue, Queue | Scheduled):
         raise TypeError(f"simulate takes a model, such as MG1(0.5, Exponential(1.0)), but got {queue!r}.")
-    if queue._simulator is None:
-        raise TypeError(
-            f"{type(queue).__name__} has no simulation. A model of your own marks one with jaxq.extend.simulation."
-        )
     customers = whole_number("customers", customers, 2, MAX_CUSTOMERS)
     warmup = whole_number("warmup", customers // 4 if warmup is None else warmup, 0, MAX_CUSTOMERS)
     replications = whole_number("replications", replications, 1, 10**7)
-    found, doubts = _Experiment(queue, random_key(key), level).run(
-        (Sizes(warmup + customers, _largest(queue, "servers"), _largest(queue, "capacity")), warmup, replications)
-    )
-    leaves = [leaf for leaf in jax.tree.leaves(queue) if is_traced(leaf)]
+    jumps: str | None = "a customer arrives in one period or the next"
+    if isinstance(queue, Scheduled):
+        deadline = checked("within", 0.0 if within is None else within, non_negative)
+        experiment = ScheduledExperiment(queue, random_key(key), level, deadline)
+        found, doubts = experiment.run(design_for(queue._prepared(), customers, warmup, replications))
+        if within is None:
+            del found["service_level"]
+    elif queue._simulator is None:
+        raise TypeError(
+            f"{type(queue).__name__} has no simulation. A model of your own marks one with jaxq.extend.simulation."
+        )
+    elif within is not None:
+        raise TypeError(f"within is for a model with a schedule, such as TimeVaryingMGc, not {type(queue).__name__}.")
+    else:
+        sizes = Sizes(warmup + customers, _largest(queue, "servers"), _largest(queue, "capacity"))
+        found, doubts = _Experiment(queue, random_key(key), level).run((sizes, warmup, replications))
+        jumps = queue._simulator.jumps
+    leaves = [leaf for leaf in jax.tree.leaves((queue, within)) if is_traced(leaf)]
     moved = sum((jnp.sum(leaf - lax.stop_gradient(leaf)) for leaf in leaves), jnp.zeros(()))
-    return Simulation(found, lax.stop_gradient(doubts), moved, queue._simulator.jumps)
+    return Simulation(found, lax.stop_gradient(doubts), moved, jumps)
 
 
 def _largest(queue: Queue, name: str) -> int:

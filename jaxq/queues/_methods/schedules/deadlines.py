@@ -7,7 +7,6 @@ is smooth, and is averaged at the nodes of the forward equations' own steps.
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +16,7 @@ from ...._core.guards import nan_unless
 from ...._core.loops import reversible_while
 from ...._core.special import exp_ratios
 from .numbers import Numbers, overflow, with_total
-from .periods import Period, after_change, before_change, places_found
+from .periods import Period, after_change, before_change, per_period, places_found
 
 # A wait is followed backward by uniformisation, this many events at a time, for which these terms reach 1e-13.
 _EVENTS, _TERMS = 12, 44
@@ -169,9 +168,8 @@ def service_levels(
         end = with_total(found.end, law)
         following = jnp.where(closes, after_change(end, period.servers, period.next_servers), end)
         missed = jnp.maximum(overflow(law, end, found.average), found.watched[1])
-        return (following, steps.at[crosses].set(found.next_steps)), (found.watched[0] * (stop - start), missed)
+        return (following, steps.at[crosses].set(found.next_steps)), (found.watched[0], missed)
 
     items = periods.at(owners), starts, stops, duty_of[owners], lasts, closes
     (law, _), (served, overflows) = lax.scan(one, (law, jnp.zeros(2, int)), items)
-    totals = jax.ops.segment_sum(jnp.stack([served, stops - starts], axis=1), owners, len(ends))
-    return Levels(totals[:, 0] / totals[:, 1], law, lax.stop_gradient(jnp.max(overflows)))
+    return Levels(per_period(served, stops - starts, owners, len(ends)), law, lax.stop_gradient(jnp.max(overflows)))

@@ -95,7 +95,15 @@ def before_change(values: Array, servers: Array, next_servers: Array) -> Array:
 
 
 def locate(lengths: Array, t: Array) -> tuple[Array, Array]:
-    """The period that holds time `t`, and the time since it began. Beyond the end, the index is the number of periods."""
+    """The period that holds time `t`, and the time since it began. Beyond the end, the index is their number."""
     ends = jnp.cumsum(lengths)
-    index = jnp.sum(ends[:-1] * (1 - _ROUNDING) <= t) + jnp.where(t > ends[-1] * (1 + _ROUNDING), 1, 0)
+    last = jnp.max(jnp.where(lengths > 0, jnp.arange(len(ends)), 0))
+    index = jnp.minimum(jnp.sum(ends * (1 - _ROUNDING) <= t), last)
+    index = jnp.where(t > ends[-1] * (1 + _ROUNDING), len(ends), index)
     return index, t - jnp.append(0.0, ends)[index]
+
+
+def per_period(values: Array, lengths: Array, owners: Array, periods: int) -> Array:
+    """The average over each period of `values`, which hold for pieces of these lengths."""
+    totals = jax.ops.segment_sum(jnp.stack([values * lengths, lengths], axis=1), owners, periods)
+    return totals[:, 0] / totals[:, 1]
