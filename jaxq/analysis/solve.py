@@ -163,7 +163,7 @@ def _flat_edge(gap: Gap, root: Array, end: Array, reach: Array) -> _Edge:
 def _gap(fn: Staged, target: Array, x: Array) -> Array:
     # Bounded, and nearly linear beside the pole that a wait has at utilization 1.
     def relative(value: Array, target: Array) -> Array:
-        return (value - target) / jnp.where(target == 0, 1.0, abs(value) + abs(target))
+        return (value / 2 - target / 2) / jnp.where(target == 0, 0.5, abs(value) / 2 + abs(target) / 2)
 
     value = fn(x)
     return guarded(~jnp.isinf(value), relative, value, target, otherwise=jnp.sign(lax.stop_gradient(value)))
@@ -193,11 +193,13 @@ def _search(fn: Staged, target: Array, lower: Array, upper: Array) -> tuple[Arra
     root = newton(rising, start, low, high, tolerance=1e-11).x
 
     # A root near 0 has no size of its own.
-    least_reach = xp.where((low <= 0) & (high >= 0), 1e-6 * (high - low), 0.0)
+    least_reach = xp.where((low <= 0) & (high >= 0), 1e-6 * high - 1e-6 * low, 0.0)
     reach = xp.maximum(xp.abs(root), least_reach)
     edge = _flat_edge(gap, root, select([met_low & met_high, met_low], [root, high], low), reach)
     miss, slope = xp.abs(edge.miss), xp.abs(edge.slope)
-    met = edge.is_flat | (miss <= xp.where(target == 0, 0.0, 1e-9)) | (miss <= 1e-10 * slope * reach)
+    met = edge.is_flat | (miss <= xp.where(target == 0, 0.0, 1e-9)) | (miss <= 1e-10 * slope * xp.abs(root))
+    # Beside 0 a logarithm is steep enough to pass for a root, however far it is from the target.
+    met |= (miss <= 1e-10 * slope * reach) & (miss <= 1e-6 * xp.max(xp.abs(values)))
     fades = xp.where(target == 0, miss < _UNDERFLOW, slope * xp.abs(edge.inner) < _VANISHING_SLOPE)
     only_tends = edge.is_flat & (met_low | met_high) & fades & (miss > 0) & (miss < 1e-15) & (edge.slope != 0)
     status = select([~bracketed | only_tends, met], [Status.NOT_BRACKETED, Status.CONVERGED], Status.JUMP)

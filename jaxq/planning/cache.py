@@ -14,7 +14,7 @@ def cache_compilations(directory: str | os.PathLike[str] | None = None, max_mega
 
     By default it is `jaxq/compiled` under `XDG_CACHE_HOME` or `~/.cache`. Beyond `max_megabytes`, what was least
     recently used is deleted, and all of it is safe to delete. This is JAX's own cache, so it holds for all JAX code in
-    the process. What is in it gets run: keep it where nobody else can write.
+    the process. What is in it gets run: give it a directory of its own, where nobody else can write.
     """
     size = int(checked("max_megabytes", max_megabytes, positive) * 2**20)
     if directory is None:

@@ -62,3 +62,10 @@ def test_a_function_that_is_nan_over_most_of_the_range():
     targets, upper = np.array([-1.5, 0.0, 1.57, 1.6]), np.array([[5.0], [100.0], [1e6], [np.inf]])
     assert_close(jq.solve(arc, targets, 0.0, upper).x[:, :3], np.tile(4 + np.sin(targets[:3]), (4, 1)))
     assert not jq.solve(arc, targets, 0.0, upper).converged[:, 3].any()
+
+
+def test_a_steep_function_beside_zero_is_no_root():
+    assert not jq.solve(lambda x: jnp.where(x > 0, 1.0, 0.0) + jnp.sqrt(x), 0.5, 0.0, 1.0).converged
+    for fn, target, upper, root in [(jnp.log, -450.0, 1.0, np.exp(-450)), (lambda x: x, 1e308, 1.7e308, 1e308)]:
+        found = jq.solve(fn, target, 0.0, upper)
+        assert not found.converged or abs(found.x / root - 1) < 1e-9

@@ -101,3 +101,18 @@ def test_the_quick_roots_and_their_derivatives_match_mpmath(family):
     found, expected = np.asarray(jax.jit(jax.vmap(with_slopes))(points)), np.array(expected, float)
     assert_close(found[:, 0], expected[:, 0])
     assert_close(found[:, 1:], expected[:, 1:], 1e-10)
+
+
+def test_a_quick_root_is_not_trusted_where_it_overflows():
+    assert_close(jq.GIM1(jq.from_scv(1.0, 1e8), 10.0).mean_wait(), 2766289.6317734853, 1e-11)  # by mpmath
+
+
+def test_a_subclass_with_its_own_transform_does_not_take_the_quick_root():
+    mixed = jq.HyperExponential([0.5, 0.5], [1.0, 1 / 3])
+
+    class Mixed(jq.Gamma):
+        def _transforms(self, s):
+            return mixed._transforms(s)
+
+    sigma = mp.findroot(lambda x: 0.5 / (2 - x) + 0.5 / (4 - 3 * x) - x, 0.5)
+    assert_close(jq.GIM1(Mixed(2.0, 1.0), 1.0).sigma(), float(sigma))

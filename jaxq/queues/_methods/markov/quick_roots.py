@@ -15,7 +15,7 @@ from jax import Array
 
 from ...._core.elementary import polynomial
 from ....distributions.base import Distribution
-from ....distributions.gamma import Exponential, GammaFamily
+from ....distributions.gamma import Deterministic, GammaFamily
 from ....distributions.tweedie import InverseGaussian
 
 # Halley's error is about the cube of its step. Nearer to saturation than `_LEAST_SLACK`, rounding would pass 1e-12.
@@ -85,10 +85,12 @@ _WALD = Family(_wald_start, _wald_inverse, _wald_growth)
 
 
 def family_of(law: Distribution) -> Family | None:
-    if isinstance(law, InverseGaussian):
-        return _WALD
-    # Only the general route keeps the second derivatives of a Poisson stream at a rate near 0.
-    return GAMMA if isinstance(law, GammaFamily) and not isinstance(law, Exponential) else None
+    """By the transform itself, since a subclass may have its own.
+
+    `Exponential` is left out: only the general route keeps its second derivatives at a rate near 0.
+    """
+    families = {GammaFamily._transforms: GAMMA, Deterministic._transforms: GAMMA, InverseGaussian._transforms: _WALD}
+    return families.get(type(law)._transforms)
 
 
 def rough_root(family: Family, load: Array, scv: Array) -> Array:
@@ -105,6 +107,7 @@ def quick_root(family: Family, load: Array, scv: Array) -> tuple[Solution, Array
     step = -miss * slope / (slope**2 + miss * (sigma + load * bend) / 2)
     moved = sigma * step * (1 - step / 2 * (1 - step / 3))
     short = jnp.abs(step) <= _LONGEST_STEP * jnp.minimum(w, 1 / (1 + scv))
+    short &= jnp.isfinite(slope**2) & (scv <= _MOST_SCV)  # An overflow would make any step look short.
     # The equation has a second root at 0, where its slope has the other sign.
     return Solution(w + step, sigma - moved, free + moved), short & (slope < 0) & (load < 1 - _LEAST_SLACK)
 
