@@ -27,10 +27,12 @@ from .distributions.weibull import Weibull
 from .networks.closed import ClosedNetwork
 from .networks.open import OpenNetwork
 from .planning.cache import cache_compilations
+from .planning.logs.counts import read_counts
 from .planning.logs.log import read_log
 from .planning.observation import estimate_mean_in_system
 from .planning.plan import plan
 from .planning.service_rate import optimal_service_rate
+from .planning.staff import staff
 from .queues.batch import BatchMG1
 from .queues.breakdown import BreakdownMG1
 from .queues.erlang_a import ErlangA
@@ -104,10 +106,12 @@ __all__ = [
     "minimize",
     "optimal_service_rate",
     "plan",
+    "read_counts",
     "read_log",
     "replay",
     "sensitivity",
     "simulate",
     "solve",
+    "staff",
     "sweep",
 ]

@@ -28,7 +28,10 @@ _FEW_STEPS = 10
 
 
 class System(Protocol):
-    def resolved(self, poles: Array, step: Array, state: Any) -> Any:
+    def factors(self, poles: Array, step: Array, state: Any) -> Any:
+        """Constants that `resolved` can use again for any state of this shape."""
+
+    def resolved(self, poles: Array, step: Array, state: Any, factors: Any) -> Any:
         """For each pole `z`, along a new first axis, the `y` that solves `(z - step A) y = state`."""
 
     def size(self, error: Any, state: Any) -> Array:
@@ -45,7 +48,7 @@ class Evolved(NamedTuple):
 
     end: Any
     average: Any
-    watched: Any  # the average of `system.watch(times, states)`, if it has that method
+    watched: Any  # the average of `system.watch`, if it has that method
     next_steps: Array  # how many to try first on a similar stretch
 
 
@@ -71,7 +74,9 @@ def _rule() -> _Rule:
         # The weights cancel to four digits, so the roots are polished in extended precision.
         found = polynomial.polyroots(coefficients.astype(float)).astype(np.clongdouble)
         for _ in range(2):
-            found -= polynomial.polyval(found, coefficients) / polynomial.polyval(found, polynomial.polyder(coefficients))
+            found -= polynomial.polyval(found, coefficients) / polynomial.polyval(
+                found, polynomial.polyder(coefficients)
+            )
         return found
 
     at_nodes = np.array(legendre(_STAGES), np.longdouble) - legendre(_STAGES - 1)
@@ -107,15 +112,15 @@ class _Run(NamedTuple):
     leftover: Array  # what the quadrature could not
 
 
-def _run(system: Any, state: Any, length: Array, steps: Array, limit: int) -> _Run:
+def _run(system: Any, state: Any, length: Array, steps: Array, factors: Any, limit: int) -> _Run:
     rule = _rule()
 
-    def advance(index: Array, carry: tuple[Array, _Run], system: Any, length: Array, steps: Array) -> Any:
+    def advance(index: Array, carry: tuple[Array, _Run], system: Any, length: Array, steps: Array, factors: Any) -> Any:
         run, step = carry[1], length / steps
-        resolved = system.resolved(rule.poles, step, run.end)
+        resolved = system.resolved(rule.poles, step, run.end, factors)
         watched, leftover = run.watched, run.leftover
         if hasattr(system, "watch"):
-            states = jnp.concatenate([run.end[None], _combined(rule.stages, resolved)])
+            states = jnp.concatenate([system.view(run.end)[None], _combined(rule.stages, system.view(resolved))])
             seen, varies = system.watch((index + rule.times) * step, states)
             watched += seen @ rule.quadrature / steps
             leftover += lax.stop_gradient(jnp.where(varies, (seen[0] @ rule.leftover) ** 2 / steps, 0.0))
@@ -125,14 +130,15 @@ def _run(system: Any, state: Any, length: Array, steps: Array, limit: int) -> _R
 
     zeros = jax.tree.map(jnp.zeros_like, state)
     start = steps > 0, _Run(state, zeros, jnp.zeros(getattr(system, "watches", 0)), zeros, jnp.zeros(()))
-    return reversible_while(lambda carry: carry[0], advance, start, limit, system, length, steps)[1]
+    return reversible_while(lambda carry: carry[0], advance, start, limit, system, length, steps, factors)[1]
 
 
 def evolve(system: System, state: Any, length: Array, accuracy: Accuracy, first_steps: ArrayLike = 0) -> Evolved:
     """Move `state`, a pytree of vectors, on by `length`, in as many equal steps as the error calls for.
 
-    A system may have a method `watch(times, states)`, which gives `system.watches` rows of numbers to be averaged, and
-    whether they depend on the time other than through the state. The first row is then checked too.
+    A system may have a method `watch(times, views)`, where a view is its linear function `view(state)`. That gives
+    `system.watches` rows of numbers to be averaged, and whether they depend on the time other than through the state. The
+    first row is then checked too.
     """
     rule, (frozen, start, time) = _rule(), lax.stop_gradient((system, state, length))
 
@@ -141,9 +147,11 @@ def evolve(system: System, state: Any, length: Array, accuracy: Accuracy, first_
         growth = jnp.clip(1.1 * last[1] ** (1 / 12), 1.25, 3.0)
         steps = jnp.where(last[0] > 0, jnp.ceil(last[0] * growth), jnp.maximum(first_steps, accuracy.least_steps))
         steps = jnp.minimum(steps, _MOST_STEPS).astype(int)
-        run = _run(frozen, start, time, steps, _MOST_STEPS)
+        factors = frozen.factors(rule.poles, time / steps, start)
+        run = _run(frozen, start, time, steps, factors, _MOST_STEPS)
         # A step's error is half the square of the rough part's operator, and all the steps commute.
-        twice = jax.tree.map(jnp.add, run.rough, _combined(rule.rough, frozen.resolved(rule.poles, time / steps, run.rough)))
+        resolved = frozen.resolved(rule.poles, time / steps, run.rough, factors)
+        twice = jax.tree.map(jnp.add, run.rough, _combined(rule.rough, resolved))
         error = steps / 2 * frozen.size(twice, run.end) + run.leftover
         return steps, error / accuracy.tolerance, run[:3]
 
@@ -151,8 +159,10 @@ def evolve(system: System, state: Any, length: Array, accuracy: Accuracy, first_
         return (last[1] > 1) & (last[0] < _MOST_STEPS)
 
     def again(system: System, state: Any, length: Array, steps: Array) -> Any:
+        factors = system.factors(rule.poles, length / steps, state)
+
         def within(limit: int) -> Any:
-            return _run(system, state, length, steps, limit)[:3]
+            return _run(system, state, length, steps, factors, limit)[:3]
 
         is_long = in_any_scenario(steps > _FEW_STEPS)
         return lax.cond(is_long, jax.checkpoint(lambda: within(_MOST_STEPS)), lambda: within(_FEW_STEPS))

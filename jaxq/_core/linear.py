@@ -1,4 +1,4 @@
-"""Linear systems: tridiagonal ones, and those known only through a function."""
+"""A linear system that is known only through a function."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,13 +16,6 @@ Linear = Callable[[Array], Array]
 _REMEMBERED, _MOST_STEPS = 48, 240
 # It aims for the first relative residual, and gives NaN beyond the second.
 _AIM, _WORST = 1e-12, 1e-9
-
-
-def solve_tridiagonal(below: Any, diagonal: Array, above: Any, right: Array) -> Array:
-    """Solve along the last axis. `below[i]` multiplies entry `i - 1`, and `above[i]` entry `i + 1`. All broadcast."""
-    bands = (jnp.broadcast_to(part, diagonal.shape).astype(diagonal.dtype) for part in (below, above, right))
-    below, above, right = bands
-    return lax.linalg.tridiagonal_solve(below, diagonal, above, right[..., None])[..., 0]
 
 
 def solve_linear(apply: Linear, right: Array, precondition: Linear) -> Array:

@@ -1,14 +1,11 @@
 """Running a staged function over a grid: in blocks that fit the cache, on every core and device."""
 
-import contextlib
 import functools
 import itertools
 import math
 import os
-import sys
 import threading
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -19,6 +16,7 @@ from jax import Array, lax
 
 from .._core.internals import gathered
 from .._core.placement import involves_a_mesh
+from .._core.progress import progress_bar
 from .._core.staging import Staged, widest_array
 
 Key = tuple[str, int | None]  # a variable, and the axis of its derivative
@@ -28,7 +26,6 @@ _CPU_WIDTH, _ACCELERATOR_WIDTH = 2**14, 2**22
 _CPU_BLOCK = 2048
 _BLOCKS_A_TASK = 256
 _EXCHANGED = 2**22  # numbers received from other processes at a time
-_QUIET_SECONDS = 1.0
 
 
 def evaluate_grid(fn: Staged, axes: list[np.ndarray], grad: bool, progress: bool | None) -> dict[Key, np.ndarray]:
@@ -76,7 +73,7 @@ def evaluate_grid(fn: Staged, axes: list[np.ndarray], grad: bool, progress: bool
             finished[worker] += stop - start
             show(sum(finished))
 
-    with _progress_bar(len(own), progress) as show:
+    with progress_bar(f"{len(own):,} scenarios", len(own), progress) as show:
         if on_mesh:  # A mesh is set for this thread alone.
             work(0, show)
         else:
@@ -184,26 +181,3 @@ def _run(fn: Staged, axes: list[Array], origin: Array, blocks: int, block: int, 
 
     parts = lax.map(run_block, block * jnp.arange(blocks, dtype=jnp.uint32))
     return [part.reshape(blocks * block, *part.shape[2:]) for part in parts]
-
-
-@contextlib.contextmanager
-def _progress_bar(total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
-    """Gives a function that reports how many scenarios are done. Unasked, a bar waits until a sweep is long."""
-    due = time.monotonic() + (0 if wanted else _QUIET_SECONDS)
-    with contextlib.ExitStack() as stack:
-
-        @functools.cache
-        def bar() -> Any:
-            from rich.console import Console
-            from rich.progress import Progress
-
-            display = stack.enter_context(Progress(console=Console(stderr=True), transient=not wanted))
-            return functools.partial(display.update, display.add_task(f"{total:,} scenarios", total=total))
-
-        def show(done: int) -> None:
-            if (sys.stderr.isatty() if wanted is None else wanted) and time.monotonic() >= due:
-                bar()(completed=done)
-
-        yield show
-        if wanted:
-            show(total)

@@ -7,10 +7,9 @@ import numpy as np
 
 from .engines import Replay
 from .logs.log import Log
-from .wording import duration, first_few, plural
+from .wording import duration, plural, skipped_rows
 
 _FEW_ROWS = 500
-_LINES_SHOWN = 10
 # The arrival rate is compared between this many equal stretches of the log.
 _SEGMENTS = 12
 # A gap is a closure if it is this many seconds long, and this many times the 90th percentile.
@@ -22,10 +21,7 @@ _BURSTY_SCV, _CLUSTERED = 2.5, 2
 
 
 def about_rows(log: Log) -> list[str]:
-    found = []
-    for reason, lines in log.skipped.items():
-        rows, places = (plural(len(lines), noun) for noun in ("row", "line"))
-        found.append(f"Skipped {len(lines):,} {rows}: {reason} ({places} {first_few(lines, _LINES_SHOWN)}).")
+    found = skipped_rows(log.skipped)
     if log.rows < _FEW_ROWS:
         found.append(
             f"Too few rows for firm figures: {log.rows}. Waits are driven by rare pile-ups, which a short log may "

@@ -41,11 +41,15 @@ class Plan(Findings):
             figure.write(file)
         return figure
 
-    def __repr__(self) -> str:
+    def _renderable(self) -> Any:
         from .report import as_renderable
+
+        return as_renderable(self)
+
+    def __repr__(self) -> str:
         from .text import as_text
 
-        return as_text(as_renderable(self))
+        return as_text(self._renderable())
 
 
 def plan(

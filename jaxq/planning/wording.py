@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+_LINES_SHOWN = 10
 # From this many seconds up, a time is given in this unit. Each starts where its numbers are easy to picture.
 _UNITS = (
     (172800, 86400, "days"),
@@ -29,6 +30,15 @@ def plural(count: int, noun: str) -> str:
 def first_few(items: list[Any], most: int) -> str:
     shown = ", ".join(map(str, items[:most]))
     return f"{shown}, ..." if len(items) > most else shown
+
+
+def skipped_rows(skipped: dict[str, list[int]]) -> list[str]:
+    """A warning for each reason, with the first line numbers."""
+    found = []
+    for reason, lines in skipped.items():
+        rows, places = (plural(len(lines), noun) for noun in ("row", "line"))
+        found.append(f"Skipped {len(lines):,} {rows}: {reason} ({places} {first_few(lines, _LINES_SHOWN)}).")
+    return found
 
 
 def as_json(value: Any) -> Any:

@@ -152,7 +152,9 @@ class TimeVaryingMMc(Scheduled):
 
     def _day(self) -> Day:
         rates, service_rates, servers, lengths = self._schedule()
-        return Day(rates, lengths, service_rates, servers, Exponential(1.0), Exponential(self.abandon_rate), self.initial)
+        return Day(
+            rates, lengths, service_rates, servers, Exponential(1.0), Exponential(self.abandon_rate), self.initial
+        )
 
 
 # Each measure, with its overflow, from the model, its periods, the law at time 0, and the measure's argument.

@@ -109,7 +109,9 @@ def _run(day: Day, key: Array, design: Design, within: Array) -> dict[str, Array
         services = services.at[0].set(day.first_work)
     patience = jnp.full(times.shape, jnp.inf) if day.patience is None else day.patience._sample(keys[3], times.shape)
     came, deadlines = clock.at(times), jnp.where(jnp.isinf(patience), jnp.inf, clock.at(times + patience))
-    starts = offered_starts(came, services, jnp.where(is_real, deadlines, -jnp.inf), servers, speeds * lengths, design.servers)
+    starts = offered_starts(
+        came, services, jnp.where(is_real, deadlines, -jnp.inf), servers, speeds * lengths, design.servers
+    )
     owners = jnp.searchsorted(clock.starts, times, side="right") - 1
     offered = jnp.where((starts == came) & (speeds[owners] > 0), 0.0, clock.when(starts) - times)
     gone = starts > deadlines
@@ -194,7 +196,9 @@ class ScheduledExperiment(Parametric):
             # Those who leave finish a part of a service, which is a whole one only if it is exponential.
             slack = 1 - arrivals / (capacity + leaving * (1 + day.service._scv()) / 2)
             endless = patient & ~(slack > 0) & ((leaving == 0) | (day.service._scv() == 1))
-            memory = jnp.max(found["mean_sojourn"].value) + jnp.where(patient, jnp.min(found["mean_wait"].value) / slack, 0)
+            memory = jnp.max(found["mean_sojourn"].value) + jnp.where(
+                patient, jnp.min(found["mean_wait"].value) / slack, 0
+            )
             short = ~endless & ((design.warmup * jnp.sum(day.lengths) < _SETTLING * memory) | (patient & ~(slack > 0)))
         strands = patient & (day.servers[-1] * day.speeds[-1] == 0) & (not cyclic)
         limits = {"mean_wait": jnp.inf, "mean_sojourn": jnp.inf, "prob_wait": 1.0, "service_level": 0.0}

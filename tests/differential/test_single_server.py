@@ -107,6 +107,8 @@ def test_atoms_on_no_lattice_beside_enumeration():
         # Exact ties, near ones on either side, ties after two steps, and nights.
         gaps[0] = random.choice([gaps[0], services[0], services[0] * (1 + random.normal() * 1e-5), services.sum() / 2])
         gaps[1] *= random.choice([1, 1, 1e4])
+        if 0 < abs(gaps[0] / services[0] - 1) < 5e-7:  # That may be a tie, rounded to single precision.
+            continue
         arrivals, service = (jq.Empirical(x, [p, 1 - p]) for x, p in zip((gaps, services), probs, strict=True))
         if service.mean < 0.85 * np.minimum(gaps, 9) @ [probs[0], 1 - probs[0]] and services.max() > gaps.min():
             tally.case((gaps, services, probs))

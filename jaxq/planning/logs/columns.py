@@ -71,75 +71,75 @@ class Picker:
             if first in roles and second in roles:
                 raise ValueError(f"Give {option_of(first)} or {option_of(second)}, not both.")
         if "arrival" in roles and best_named("interarrival", {0: self.table.names[roles["arrival"]]}):
-            self._take("interarrival", roles.pop("arrival"))
+            self.take("interarrival", roles.pop("arrival"))
         if "service" not in roles and "service_end" not in roles:
-            self._by_name("service", ("number", "clock"))
-        if "service" not in roles and "service_end" not in roles and self._named("service_start", TIMES):
-            self._by_name("service_end", TIMES)
-        if "service_end" in roles and not self._by_name("service_start", TIMES):
+            self.by_name("service", ("number", "clock"))
+        if "service" not in roles and "service_end" not in roles and self.named("service_start", TIMES):
+            self.by_name("service_end", TIMES)
+        if "service_end" in roles and not self.by_name("service_start", TIMES):
             raise ValueError("--service-end needs --service-start: the time from arrival to the end includes the wait.")
-        self._by_name("wait", ("number", "clock"), required=False)
+        self.by_name("wait", ("number", "clock"), required=False)
         if with_arrivals and "arrival" not in roles and "interarrival" not in roles:
-            self._choose_arrivals()
+            self.choose_arrivals()
         if "service" not in roles and "service_end" not in roles:
-            if len(self._free(("number", "clock"))) != 1:
-                raise self._unclear("service", self._free(("number", "clock")))
-            self._take("service", self._free(("number", "clock"))[0])
-        self._join_date()
+            if len(self.free(("number", "clock"))) != 1:
+                raise self.unclear("service", self.free(("number", "clock")))
+            self.take("service", self.free(("number", "clock"))[0])
+        self.join_date()
 
-    def _choose_arrivals(self) -> None:
-        times = self._free(("datetime", "epoch")) or self._free(("clock",))
-        if len(self._named("arrival", (*TIMES, "date"))) > 1 and len(times) == 1 and self._free(("date",)):
-            self._take("arrival", times[0])
-        elif not self._by_name("arrival", TIMES) and not self._by_name("interarrival", ("number", "clock")):
+    def choose_arrivals(self) -> None:
+        times = self.free(("datetime", "epoch")) or self.free(("clock",))
+        if len(self.named("arrival", (*TIMES, "date"))) > 1 and len(times) == 1 and self.free(("date",)):
+            self.take("arrival", times[0])
+        elif not self.by_name("arrival", TIMES) and not self.by_name("interarrival", ("number", "clock")):
             if len(times) > 1:
-                raise self._unclear("arrival", times)
+                raise self.unclear("arrival", times)
             if times and (self.kinds[times[0]] != "clock" or {"service", "service_end"} & self.roles.keys()):
-                self._take("arrival", times[0])
+                self.take("arrival", times[0])
             elif "service_start" in self.roles:
-                self._take("arrival", self.roles["service_start"])
+                self.take("arrival", self.roles["service_start"])
 
-    def _join_date(self) -> None:
+    def join_date(self) -> None:
         """A time of day goes with the log's column of dates, and a date with its column of times."""
         arrival = self.roles.get("arrival")
         if arrival is None or "arrival_date" in self.roles:
             return
         if self.kinds[arrival] == "date":
-            clocks = self._named("arrival", ("clock",)) or self._free(("clock",))
+            clocks = self.named("arrival", ("clock",)) or self.free(("clock",))
             if len(clocks) != 1:
                 raise ValueError(
                     f"{listed(self.table, [arrival])} holds only dates. Give it as --arrival-date, and the time of "
                     "day as --arrival."
                 )
-            self._take("arrival", clocks[0])
+            self.take("arrival", clocks[0])
             self.roles["arrival_date"] = arrival
-        elif self.kinds[arrival] == "clock" and (dates := self._free(("date",))):
+        elif self.kinds[arrival] == "clock" and (dates := self.free(("date",))):
             if len(dates) > 1:
-                raise self._unclear("arrival_date", dates)
-            self._take("arrival_date", dates[0])
+                raise self.unclear("arrival_date", dates)
+            self.take("arrival_date", dates[0])
 
-    def _free(self, kinds: tuple[str, ...]) -> list[int]:
+    def free(self, kinds: tuple[str, ...]) -> list[int]:
         names = {
             i: self.table.names[i] for i, own in self.kinds.items() if own in kinds and i not in self.roles.values()
         }
         return [i for i in names if i not in best_named("identifier", names)]
 
-    def _named(self, role: str, kinds: tuple[str, ...]) -> list[int]:
-        return best_named(role, {i: self.table.names[i] for i in self._free(kinds)})
+    def named(self, role: str, kinds: tuple[str, ...]) -> list[int]:
+        return best_named(role, {i: self.table.names[i] for i in self.free(kinds)})
 
-    def _by_name(self, role: str, kinds: tuple[str, ...], required: bool = True) -> bool:
-        found = [] if role in self.roles else self._named(role, kinds)
+    def by_name(self, role: str, kinds: tuple[str, ...], required: bool = True) -> bool:
+        found = [] if role in self.roles else self.named(role, kinds)
         if len(found) > 1 and required:
-            raise self._unclear(role, found)
+            raise self.unclear(role, found)
         if len(found) == 1:
-            self._take(role, found[0])
+            self.take(role, found[0])
         return role in self.roles
 
-    def _take(self, role: str, position: int) -> None:
+    def take(self, role: str, position: int) -> None:
         self.roles[role] = position
         self.picked.append(role)
 
-    def _unclear(self, role: str, candidates: list[int]) -> ValueError:
+    def unclear(self, role: str, candidates: list[int]) -> ValueError:
         which = "Candidates" if candidates else "The columns are"
         names = listed(self.table, candidates or None)
         return ValueError(f"It is not clear which column to use: name it with {option_of(role)}. {which}: {names}.")

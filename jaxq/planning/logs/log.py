@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.domains import checked, one_of, positive
-from .names import SECONDS
+from .options import options_from
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -74,26 +73,10 @@ def read_log(
     >>> read_log(io.StringIO("Arrived;Service (min)\\n23:58;1,5\\n00:03;2\\n")).arrivals
     array([  0., 300.])
     """
-    from .reader import Options, read  # which loads pandas
+    from .reader import read  # which loads pandas
 
-    if service_scale is not None and service_unit is not None:
-        raise ValueError("Give --service-scale or --service-unit, not both.")
-
-    def seconds(name: str, unit: str | None) -> float | None:
-        return None if unit is None else SECONDS[one_of(name, unit, tuple(SECONDS))]
-
-    options = Options(
-        service_scale=seconds("--service-unit", service_unit)
-        if service_scale is None
-        else float(checked("--service-scale", service_scale, positive)),
-        arrival_scale=seconds("--arrival-unit", arrival_unit),
-        with_arrivals=arrival is not False,
-        where=[where] if isinstance(where, str) else list(where),
-        window=(since, until),
-        date_order=one_of("--date-order", date_order, (None, "dmy", "mdy", "ymd")),
-        days=one_of("--days", days, (None, "one", "several")),
-        decimal=one_of("--decimal", decimal, (None, ".", ",")),
-    )
+    options = options_from(service_scale, service_unit, arrival_unit, where, (since, until), date_order, days, decimal)
+    options = options._replace(with_arrivals=arrival is not False)
     named = {
         "arrival": None if arrival is False else arrival,
         "arrival_date": arrival_date,

@@ -32,6 +32,13 @@ _ROLES = {
     "service_start": [r"(serv(ice)?)?(start(ed)?|begin|began|answered)(time|at)?"],
     "service_end": [r"(serv(ice)?)?(end(ed)?|finish(ed)?|completed?|departure|departed|done)(time|at)?"],
     "wait": [rf"(wait(ing|ed)?|queue(ing)?)(time|wait|duration)?{_UNIT}"],
+    "count": [
+        r"(n|no|num|number)?(of)?(total|forecast(ed)?|expected|offered|incoming|inbound)?"
+        r"(calls|arrivals|contacts|requests|visits|patients|customers|tickets|orders|chats|jobs)(offered|forecast)?",
+        r"(call|arrival|contact|request)?(count|volume|forecast|demand|offered)s?",
+    ],
+    "interval": [rf"(interval|period|slot|halfhour|hour|minute|day|from|start|begin)(start|beginning)?(time)?{_UNIT}"],
+    "handling": [rf"(aht|(avg|average|mean)(handl(e|ing)|service)(time|duration)?){_UNIT}"],
     "identifier": [r"|.*id|index|no|n|number|row|unnamed\d*|session"],
 }
 
@@ -48,7 +55,7 @@ def best_named(role: str, names: dict[int, str]) -> list[int]:
 
 
 def is_known_name(name: str) -> bool:
-    return any(best_named(role, {0: name}) for role in _ROLES if role != "identifier")
+    return any(best_named(role, {0: name}) for role in _ROLES if role not in ("identifier", "interval"))
 
 
 def unit_in_name(name: str) -> str | None:

@@ -8,20 +8,10 @@ import pandas as pd
 from .columns import Picker, listed, locate
 from .names import SECONDS
 from .numbers import example, parse_durations, parse_numbers
+from .options import Options
 from .selection import equals, in_window, split_condition
 from .sources import open_table
 from .times import DAY, Times, across_midnight, from_numbers, from_text
-
-
-class Options(NamedTuple):
-    service_scale: float | None
-    arrival_scale: float | None
-    with_arrivals: bool
-    where: list[str]
-    window: tuple[Any, Any]
-    date_order: str | None
-    days: str | None
-    decimal: str | None
 
 
 class Customers(NamedTuple):
@@ -38,17 +28,22 @@ class Customers(NamedTuple):
 
 
 def read(source: Any, named: dict[str, Any], options: Options, encoding: str | None, sheet: str | None) -> Customers:
+    picker, conditions = open_columns(source, named, options, encoding, sheet)
+    picker.choose(options.with_arrivals or any(edge is not None for edge in options.window))
+    return Reader(picker, options, conditions).customers()
+
+
+def open_columns(
+    source: Any, named: dict[str, Any], options: Options, encoding: str | None, sheet: str | None
+) -> tuple[Picker, list[Any]]:
+    """The table with its named columns found, and the conditions on its rows."""
     conditions = [split_condition(condition) for condition in options.where]
     names = [str(name) for name in named.values() if name is not None] + [column for column, *_ in conditions]
     table = open_table(source, names + [value for *_, value in conditions if not value.isascii()], encoding, sheet)
-    picker = Picker(table, named)
-    picker.choose(options.with_arrivals or any(edge is not None for edge in options.window))
-    return _Reader(
-        picker, options, [(locate(table, column, "--where"), *rest) for column, *rest in conditions]
-    ).customers()
+    return Picker(table, named), [(locate(table, column, "--where"), *rest) for column, *rest in conditions]
 
 
-class _Reader:
+class Reader:
     def __init__(self, picker: Picker, options: Options, conditions: list[Any]) -> None:
         self.table, self.roles, self.kinds, self.options = picker.table, picker.roles, picker.kinds, options
         self.picked = picker.picked
@@ -150,16 +145,22 @@ class _Reader:
         self.require(seconds, "arrival", "arrival time")
         return times._replace(seconds=seconds)
 
+    def apply_window(self, times: Times | None) -> np.ndarray | None:
+        """Keep the rows inside it. Gives, for each row, the seconds so far that lay outside a daily window."""
+        if all(edge is None for edge in self.options.window):
+            return None
+        if times is None:
+            raise ValueError("--from and --until need arrival times. Name their column with --arrival.")
+        inside, closed = in_window(
+            times._replace(kind="number") if times.kind == "gaps" else times, *self.options.window
+        )
+        self.filtered += int(np.sum(self.keep & ~inside))
+        self.keep &= inside
+        return closed
+
     def customers(self) -> Customers:
-        times, closed = self.arrivals(), None
-        if any(edge is not None for edge in self.options.window):
-            if times is None:
-                raise ValueError("--from and --until need arrival times. Name their column with --arrival.")
-            inside, closed = in_window(
-                times._replace(kind="number") if times.kind == "gaps" else times, *self.options.window
-            )
-            self.filtered += int(np.sum(self.keep & ~inside))
-            self.keep &= inside
+        times = self.arrivals()
+        closed = self.apply_window(times)
         if "service" in self.roles:
             services, unitless = self.durations("service", self.options.service_scale, "--service-unit")
             self.require(services, "service", "service time")

@@ -39,7 +39,10 @@ class Scheduled(Parametric):
 
     def _check_sizes(self) -> None:
         lengths = {name: getattr(self, name).shape[-1] for name in self._by_period}
-        if len(set(lengths.values()) - {1}) > 1 or not 0 < min(lengths.values()) <= max(lengths.values()) <= MAX_PERIODS:
+        if (
+            len(set(lengths.values()) - {1}) > 1
+            or not 0 < min(lengths.values()) <= max(lengths.values()) <= MAX_PERIODS
+        ):
             listed = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
             raise ValueError(
                 f"{type(self).__name__}: each of these needs one number, or one for each of 1 to {MAX_PERIODS:,} periods "

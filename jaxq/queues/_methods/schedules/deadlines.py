@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...._core.evolution import Accuracy, evolve
-from ...._core.guards import nan_unless
+from ...._core.guards import in_any_scenario, nan_unless
 from ...._core.loops import reversible_while
 from ...._core.special import exp_ratios
 from .numbers import Numbers, overflow, with_total
@@ -21,10 +21,8 @@ from .periods import Period, after_change, before_change, per_period, places_fou
 # A wait is followed backward by uniformisation, this many events at a time, for which these terms reach 1e-13.
 _EVENTS, _TERMS = 12, 44
 _MOST_STEPS = 32**3
-# After this many mean patiences, everybody has left the queue.
-_PATIENCES = 37
-# The places that are followed, as a share of the states. More states are asked for if they do not suffice.
-_PLACES = 1 / 4
+# By default there are this many times fewer places than states. If they are too few, that counts as an overflow.
+PLACES = 4
 
 
 def served_within(period: Period, x: Array, places: int) -> Array:
@@ -42,12 +40,6 @@ def served_within(period: Period, x: Array, places: int) -> Array:
     return jnp.concatenate([jnp.ones_like(served[..., :1]), served], axis=-1)
 
 
-def _enough(period: Period, places: int) -> Array:
-    """A rate of progress, at which a total of 1 by either service or patience leaves nobody in the queue."""
-    services = places + 8 * places**0.5 + 30
-    return period.servers * period.service_rate / services + period.abandon_rate / _PATIENCES
-
-
 class _Piece(eqx.Module):
     """Arrivals from time `start` on, whose own duty and whose deadline's duty do not change."""
 
@@ -58,21 +50,32 @@ class _Piece(eqx.Module):
     x: Array
     first: Array
     last: Array  # In a cyclic schedule it goes on counting.
+    places: int = eqx.field(static=True)
 
     watches: ClassVar[int] = 2
 
-    def resolved(self, poles: Array, step: Array, law: Array) -> Array:
-        return Numbers(self.period).resolved(poles, step, law)
+    def factors(self, poles: Array, step: Array, law: Array) -> Array:
+        return Numbers(self.period).factors(poles, step, law)
+
+    def resolved(self, poles: Array, step: Array, law: Array, factors: Array) -> Array:
+        return Numbers(self.period).resolved(poles, step, law, factors)
 
     def size(self, error: Array, law: Array) -> Array:
         return Numbers(self.period).size(error, law)
 
-    def watch(self, times: Array, laws: Array) -> tuple[Array, Array]:
+    def view(self, law: Array) -> Array:
+        return places_found(law, self.period.servers, self.places)
+
+    def watch(self, times: Array, found: Array) -> tuple[Array, Array]:
         """The chance of being served in time, and a bound on what the places beyond those followed would add."""
-        found = places_found(laws, self.period.servers, int(_PLACES * laws.shape[-1]))
-        chances = self._chances(self.start + times, found.shape[-1])
-        beyond = (jnp.sum(laws, axis=-1) - jnp.sum(found, axis=-1)) * chances[:, -1]
-        return jnp.stack([jnp.sum(found * chances, axis=-1), lax.stop_gradient(beyond)]), self.last > self.first
+
+        def under_own_staff() -> Array:
+            return jnp.broadcast_to(served_within(self._duty(self.first), self.x, self.places), found.shape)
+
+        crosses = self.last > self.first
+        chances = lax.cond(in_any_scenario(crosses), lambda: self._chances(self.start + times), under_own_staff)
+        beyond = (1 - jnp.sum(found, axis=-1)) * chances[:, -1]
+        return jnp.stack([jnp.sum(found * chances, axis=-1), lax.stop_gradient(beyond)]), crosses
 
     def _duty(self, index: Array) -> Period:
         return self.duties.at(index % len(self.ends))
@@ -81,24 +84,24 @@ class _Piece(eqx.Module):
         laps, within = jnp.divmod(index, len(self.ends))
         return laps * self.ends[-1] + self.ends[within] - self.duties.length[within]
 
-    def _last_that_matters(self, places: int) -> Array:
+    def _last_that_matters(self) -> Array:
         def unfinished(state: tuple[Array, Array]) -> Array:
             return (state[0] < frozen.last) & (state[1] < 2) & (state[0] < frozen.first + _MOST_STEPS)
 
         def onward(state: tuple[Array, Array]) -> tuple[Array, Array]:
             duty = frozen._duty(state[0] + 1)
-            return state[0] + 1, state[1] + _enough(duty, places) * duty.length
+            return state[0] + 1, state[1] + duty.clearing_rate(self.places) * duty.length
 
         frozen = lax.stop_gradient(self)
         return lax.while_loop(unfinished, onward, (frozen.first, jnp.zeros(())))[0]
 
-    def _chances(self, arrivals: Array, places: int) -> Array:
+    def _chances(self, arrivals: Array) -> Array:
         """By arrival and place: the chance of being served in time, found backward from the deadline."""
-        last = self._last_that_matters(places)
+        last = self._last_that_matters()
         final = jnp.where(last > self.first, arrivals + self.x - self._start_of(last), self.x)
         final = jnp.where(last < self.last, self._duty(last).length, final)
         final -= lax.stop_gradient(jnp.minimum(final, 0.0))  # rounding
-        start = _Walk(last - 1, jnp.array(0), served_within(self._duty(last), final, places), last > self.first)
+        start = _Walk(last - 1, jnp.array(0), served_within(self._duty(last), final, self.places), last > self.first)
         end = reversible_while(lambda walk: walk.active, _step_back, start, _MOST_STEPS, self, arrivals)
         return nan_unless((end.duty < self.first) & (last < self.first + _MOST_STEPS), end.chances)
 
@@ -114,7 +117,7 @@ def _step_back(index: Array, walk: _Walk, piece: _Piece, arrivals: Array) -> _Wa
     duty, places = piece._duty(walk.duty), np.arange(walk.chances.shape[-1])
     chances = jnp.where(walk.done == 0, before_change(walk.chances, duty.servers, duty.next_servers), walk.chances)
     times = jnp.where(walk.duty == piece.first, piece._start_of(walk.duty + 1) - arrivals, duty.length)
-    longest = lax.stop_gradient(2 / _enough(duty, len(places)))
+    longest = lax.stop_gradient(2 / duty.clearing_rate(len(places)))
     times = jnp.where(times > longest, longest, times)
     advancing = duty.advancing(places)
     leaving = jnp.where(places > 0, advancing + duty.abandon_rate, 0.0)
@@ -135,12 +138,20 @@ def _step_back(index: Array, walk: _Walk, piece: _Piece, arrivals: Array) -> _Wa
 
 class Levels(NamedTuple):
     shares: Array
+    busy: Array  # the mean number of servers who are
     law: Array  # at the end, after the last period's change
     overflow: Array
 
 
 def service_levels(
-    periods: Period, duties: Period, duty_of: Array, law: Array, x: Array, cyclic: bool, accuracy: Accuracy
+    periods: Period,
+    duties: Period,
+    duty_of: Array,
+    law: Array,
+    x: Array,
+    cyclic: bool,
+    accuracy: Accuracy,
+    places: int = 0,
 ) -> Levels:
     """The share served within `x` in each of `periods`.
 
@@ -162,14 +173,21 @@ def service_levels(
 
     def one(carry: tuple[Array, Array], item: Any) -> tuple[Any, Any]:
         (law, steps), (period, start, stop, first, last, closes) = carry, item
-        piece = _Piece(period, duties, duty_ends, start, x, first, jnp.maximum(last, first))
+        piece = _Piece(
+            period, duties, duty_ends, start, x, first, jnp.maximum(last, first), places or len(law) // PLACES
+        )
         crosses = jnp.where(last > first, 1, 0)  # Pieces of the two kinds need different numbers of steps.
         found = evolve(piece, law, stop - start, accuracy, steps[crosses])
         end = with_total(found.end, law)
         following = jnp.where(closes, after_change(end, period.servers, period.next_servers), end)
         missed = jnp.maximum(overflow(law, end, found.average), found.watched[1])
-        return (following, steps.at[crosses].set(found.next_steps)), (found.watched[0], missed)
+        return (following, steps.at[crosses].set(found.next_steps)), (
+            found.watched[0],
+            period.busy(found.average),
+            missed,
+        )
 
     items = periods.at(owners), starts, stops, duty_of[owners], lasts, closes
-    (law, _), (served, overflows) = lax.scan(one, (law, jnp.zeros(2, int)), items)
-    return Levels(per_period(served, stops - starts, owners, len(ends)), law, lax.stop_gradient(jnp.max(overflows)))
+    (law, _), (served, busy, overflows) = lax.scan(one, (law, jnp.zeros(2, int)), items)
+    averages = (per_period(each, stops - starts, owners, len(ends)) for each in (served, busy))
+    return Levels(*averages, law=law, overflow=lax.stop_gradient(jnp.max(overflows)))  # type: ignore[misc]

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...._core import tridiagonal
 from ...._core.evolution import Accuracy, Evolved, evolve
-from ...._core.linear import solve_linear, solve_tridiagonal
+from ...._core.linear import solve_linear
 from .periods import Period, after_change
 
 # The averaged chain of a cycle is singular. It is shifted by this share of its fastest rate.
@@ -20,18 +21,24 @@ class Numbers(NamedTuple):
 
     period: Period
 
-    def resolved(self, poles: Array, step: Array, law: Array) -> Array:
-        present = jnp.arange(len(law))
-        return _resolvent(poles[:, None], step * self.period.rate, step * self.period.departures(present), law)
+    def factors(self, poles: Array, step: Array, law: Array) -> Array:
+        return tridiagonal.inverse_pivots(*self._bands(poles, step, len(law)))
+
+    def resolved(self, poles: Array, step: Array, law: Array, factors: Array) -> Array:
+        return tridiagonal.solve(*self._bands(poles, step, len(law)), law, factors)
+
+    def _bands(self, poles: Array, step: Array, states: int) -> tuple[Array, Array, Array]:
+        return _bands(poles[:, None], step * self.period.rate, step * self.period.departures(jnp.arange(states)))
 
     def size(self, error: Array, law: Array) -> Array:
         return jnp.sum(jnp.abs(error)) / (jnp.sum(jnp.abs(law)) + 1e-300)
 
 
-def _resolvent(shift: Array, births: Array, deaths: Array, law: Array) -> Array:
-    present = jnp.arange(len(law))
-    diagonal = shift + jnp.where(present < len(law) - 1, births, 0.0) + deaths
-    return solve_tridiagonal(jnp.where(present > 0, -births, 0.0), diagonal, -jnp.append(deaths[1:], 0.0), law)
+def _bands(shift: Array, births: Array, deaths: Array) -> tuple[Array, Array, Array]:
+    """Of `shift` less the generator."""
+    present = jnp.arange(len(deaths))
+    diagonal = shift + jnp.where(present < len(deaths) - 1, births, 0.0) + deaths
+    return jnp.where(present > 0, -births, 0.0), diagonal, -jnp.append(deaths[1:], 0.0)
 
 
 def with_total(law: Array, like: Array) -> Array:
@@ -83,7 +90,7 @@ def repeating_law(periods: Period, states: int, accuracy: Accuracy) -> Array:
     deaths = summed(periods, lambda period: period.departures(present) * period.length + period.carried_off(present))
 
     def inverse(law: Array) -> Array:
-        return _resolvent(_SHIFT * (births + deaths[-1]), births, deaths, law)
+        return tridiagonal.solve_once(*_bands(_SHIFT * (births + deaths[-1]), births, deaths), law)
 
     usual = inverse(jnp.where(present == 0, 1.0, 0.0))
     usual /= jnp.sum(usual)

@@ -17,6 +17,8 @@ from ...._core.recursions import sums_beyond
 NUDGE = 1e-100
 # A time this near the start of a period, relatively, is in it: a sum of lengths is rounded.
 _ROUNDING = 1e-12
+# After this many mean patiences, everybody has left the queue.
+_PATIENCES = 37
 
 
 class Period(NamedTuple):
@@ -39,6 +41,10 @@ class Period(NamedTuple):
     def waiting(self, present: Array) -> Array:
         return jnp.maximum(present - self.servers, 0.0)
 
+    def busy(self, law: Array) -> Array:
+        """The mean number in service, from the law of the number present."""
+        return law @ jnp.minimum(jnp.arange(len(law)), self.servers)
+
     def carried_off(self, present: Array) -> Array:
         """How many customers stop being counted when the period ends, because their servers leave."""
         return jnp.maximum(jnp.minimum(present, self.servers) - self.next_servers, 0.0)
@@ -46,6 +52,10 @@ class Period(NamedTuple):
     def advancing(self, places: Array) -> Array:
         """The rate at which a customer moves up from a place in the queue. Place 0 is in service."""
         return jnp.where(places > 0, self.servers * self.service_rate + (places - 1) * self.abandon_rate, 0.0)
+
+    def clearing_rate(self, queued: Array | int) -> Array:
+        """Once its integral reaches 2, all of so long a queue have been served or have given up."""
+        return self.servers * self.service_rate / (queued + 8 * queued**0.5 + 30) + self.abandon_rate / _PATIENCES
 
 
 def between_wholes(count: Array, rule: Callable[[Array], Array]) -> Array:

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...._core import tridiagonal
 from ...._core.evolution import Accuracy, evolve
 from ...._core.guards import guarded
-from ...._core.linear import solve_linear, solve_tridiagonal
+from ...._core.linear import solve_linear
 from ...._core.recursions import sums_beyond
 from .numbers import Numbers, forward, overflow, summed, through, with_total
 from .periods import NUDGE, Period, after_change, before_change, locate, places_found
@@ -21,42 +22,50 @@ def _leaving(period: Period, places: Array) -> Array:
     return jnp.where(places > 0, period.advancing(places) + period.abandon_rate, period.service_rate)
 
 
-def _counted(places: Array, sojourn: bool) -> Array:
+def time_counted(places: Array, sojourn: bool) -> Array:
     return jnp.where((places > 0) | sojourn, 1.0, 0.0)
 
 
-class _Cohort(NamedTuple):
+class Cohort(NamedTuple):
     """The number present, with the place of a customer whose arrival is uniform over the period."""
 
     period: Period
+    share: Array | float = 1.0  # the chance that it arrives in this period at all
 
-    def resolved(self, poles: Array, step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def factors(self, poles: Array, step: Array, state: tuple[Array, Array]) -> Array:
+        return Numbers(self.period).factors(poles, step, state[0])
+
+    def resolved(self, poles: Array, step: Array, state: tuple[Array, Array], factors: Array) -> tuple[Array, Array]:
         period, places = self.period, jnp.arange(len(state[1]))
-        numbers = Numbers(period).resolved(poles, step, state[0])
-        right = state[1] + step / period.length * places_found(numbers, period.servers, len(places))
+        numbers = Numbers(period).resolved(poles, step, state[0], factors)
+        right = state[1] + self.share * step / period.length * places_found(numbers, period.servers, len(places))
         above = -step * jnp.append(period.advancing(places)[1:], 0.0)
-        return numbers, solve_tridiagonal(0.0, poles[:, None] + step * _leaving(period, places), above, right)
+        return numbers, tridiagonal.solve(None, poles[:, None] + step * _leaving(period, places), above, right)
 
     def size(self, error: tuple[Array, Array], state: Any) -> Array:
         return jnp.sum(jnp.abs(error[0]) + jnp.abs(error[1]))
 
 
-class _Remaining(NamedTuple):
+class Remaining(NamedTuple):
     """The mean time still to come from each place, as time runs backward. The state also has the time that counts."""
 
     period: Period
     weights: Array  # how much each place matters
 
-    def resolved(self, poles: Array, step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def factors(self, poles: Array, step: Array, state: Any) -> None:
+        return None
+
+    def resolved(self, poles: Array, step: Array, state: tuple[Array, Array], factors: None) -> tuple[Array, Array]:
         places, counted = jnp.arange(len(state[0])), state[1] / poles[:, None]
         diagonal = poles[:, None] + step * _leaving(self.period, places)
-        return solve_tridiagonal(-step * self.period.advancing(places), diagonal, 0.0, state[0] + step * counted), counted
+        below = -step * self.period.advancing(places)
+        return tridiagonal.solve(below, diagonal, None, state[0] + step * counted), counted
 
     def size(self, error: tuple[Array, Array], state: tuple[Array, Array]) -> Array:
         return jnp.max(self.weights * jnp.abs(error[0])) / (jnp.max(self.weights * jnp.abs(state[0])) + 1e-300)
 
 
-def _weights(waiting: Array) -> Array:
+def place_weights(waiting: Array) -> Array:
     """From the most probability that each place has, in the laws that were seen. The root allows for those between."""
     beyond = sums_beyond(jnp.abs(lax.stop_gradient(waiting))) + 1e-30 * (jnp.arange(len(waiting)) == 0)
     return jnp.sqrt(jnp.append(beyond[0], beyond[:-1]) / beyond[0])
@@ -67,7 +76,7 @@ def _backward(periods: Period, last: Array, counted: Array, weights: Array, accu
 
     def one(carry: tuple[Array, Array], period: Period) -> tuple[Any, Array]:
         at_end = before_change(carry[0], period.servers, period.next_servers)
-        found = evolve(_Remaining(period, weights), (at_end, counted), period.length, accuracy, carry[1])
+        found = evolve(Remaining(period, weights), (at_end, counted), period.length, accuracy, carry[1])
         return (found.end[0], found.next_steps), at_end
 
     (first, _), at_ends = lax.scan(one, (last, jnp.array(0)), periods, reverse=True)
@@ -77,9 +86,9 @@ def _backward(periods: Period, last: Array, counted: Array, weights: Array, accu
 def _remaining(periods: Period, cyclic: bool, sojourn: bool, weights: Array, accuracy: Accuracy) -> Array:
     """The mean time to come from each place at the end of each period."""
     places = jnp.arange(len(weights))
-    counted = _counted(places, sojourn)
+    counted = time_counted(places, sojourn)
     if not cyclic:
-        return _backward(periods, _for_ever(periods.at(-1), places, sojourn), counted, weights, accuracy)[1]
+        return _backward(periods, for_ever(periods.at(-1), places, sojourn), counted, weights, accuracy)[1]
 
     def joining(period: Period) -> Array:
         return jnp.where(places > 0, jnp.maximum(period.next_servers - period.servers, 0.0), 0.0)
@@ -90,7 +99,7 @@ def _remaining(periods: Period, cyclic: bool, sojourn: bool, weights: Array, acc
     repeating = solve_linear(
         lambda last: last - _backward(periods, last, zeros, weights, accuracy)[0],
         _backward(periods, zeros, counted, weights, accuracy)[0],
-        lambda times: times + solve_tridiagonal(-advancing, leaving, 0.0, times),
+        lambda times: times + tridiagonal.solve_once(-advancing, leaving, 0.0, times),
     )
     return _backward(periods, repeating, counted, weights, accuracy)[1]
 
@@ -100,7 +109,7 @@ def strands(last: Period) -> Array:
     return (last.servers <= NUDGE) & (last.abandon_rate == 0)
 
 
-def _for_ever(last: Period, places: Array, sojourn: bool) -> Array:
+def for_ever(last: Period, places: Array, sojourn: bool) -> Array:
     """The time to come under the last period's staff; 0 in place of infinity."""
 
     def waiting(last: Period) -> Array:
@@ -113,17 +122,17 @@ def _for_ever(last: Period, places: Array, sojourn: bool) -> Array:
 
 def mean_times(periods: Period, law: Array, cyclic: bool, sojourn: bool, accuracy: Accuracy) -> tuple[Array, Array]:
     """The mean wait or sojourn of those who arrive in each period; and the overflow."""
-    counted = _counted(jnp.arange(len(law)), sojourn)
+    counted = time_counted(jnp.arange(len(law)), sojourn)
 
     def one(carry: tuple[Array, Array], period: Period) -> tuple[Any, Any]:
         law, steps = carry
-        found = evolve(_Cohort(period), (law, jnp.zeros_like(law)), period.length, accuracy, steps)
+        found = evolve(Cohort(period), (law, jnp.zeros_like(law)), period.length, accuracy, steps)
         following = after_change(with_total(found.end[0], law), period.servers, period.next_servers)
         within = period.length * found.average[1] @ counted
         return (following, found.next_steps), (within, found.end[1], overflow(law, found.end[0], found.average[0]))
 
     within, left, overflows = lax.scan(one, (law, jnp.array(0)), periods)[1]
-    remaining = _remaining(periods, cyclic, sojourn, _weights(jnp.max(left, axis=0)), accuracy)
+    remaining = _remaining(periods, cyclic, sojourn, place_weights(jnp.max(left, axis=0)), accuracy)
     return within + jnp.sum(left * remaining, axis=1), jnp.max(overflows)
 
 
@@ -154,8 +163,8 @@ def moment(periods: Period, law: Array, cyclic: bool, t: Array, accuracy: Accura
 
 
 def mean_wait_at(periods: Period, now: Moment, cyclic: bool, accuracy: Accuracy) -> Array:
-    period, weights = periods.at(now.index), _weights(now.waiting)
+    period, weights = periods.at(now.index), place_weights(now.waiting)
     at_end = _remaining(periods, cyclic, False, weights, accuracy)[now.index]
     found = places_found(now.law, period.servers, len(weights))
-    state = at_end, _counted(jnp.arange(len(weights)), False)
-    return found @ evolve(_Remaining(period, _weights(found)), state, now.left, accuracy).end[0]
+    state = at_end, time_counted(jnp.arange(len(weights)), False)
+    return found @ evolve(Remaining(period, place_weights(found)), state, now.left, accuracy).end[0]

@@ -1,0 +1,33 @@
+"""A progress bar on standard error."""
+
+import contextlib
+import functools
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+_QUIET_SECONDS = 1.0
+
+
+@contextlib.contextmanager
+def progress_bar(title: str, total: float, wanted: bool | None) -> Iterator[Callable[[float], None]]:
+    """Gives a function that reports how much is done. Unasked, a bar needs a terminal, and waits until a job is long."""
+    due = time.monotonic() + (0 if wanted else _QUIET_SECONDS)
+    with contextlib.ExitStack() as stack:
+
+        @functools.cache
+        def bar() -> Any:
+            from rich.console import Console
+            from rich.progress import Progress
+
+            display = stack.enter_context(Progress(console=Console(stderr=True), transient=not wanted))
+            return functools.partial(display.update, display.add_task(title, total=total))
+
+        def show(done: float) -> None:
+            if (sys.stderr.isatty() if wanted is None else wanted) and time.monotonic() >= due:
+                bar()(completed=done)
+
+        yield show
+        if wanted:
+            show(total)

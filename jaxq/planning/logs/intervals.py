@@ -1,0 +1,235 @@
+"""From a table of text to arrivals by interval. A row that cannot be read is an error: left out, it would be a closure."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..wording import duration
+from .columns import TIMES, Picker, listed
+from .names import SECONDS
+from .numbers import example, parse_numbers
+from .options import Options
+from .reader import Reader, open_columns
+from .times import DAY, Times
+
+# Times may be off by this share of an interval, as a spreadsheet's are.
+JITTER = 2e-3
+# A gap that is no whole number of intervals is a closure only if it is this long: the next day may open at any time.
+_NIGHT = 4 * 3600
+# Plain numbers this close together are more likely hours, or the numbers of the periods, than seconds.
+_SHORTEST_UNITLESS = 60
+_END_OF_RANGE = r"(?<=[\d.mM])\s*(?:[-–—]|to)\s*(\d{1,2}:\d\d(?::\d\d)?(?:\s*[aApP]\.?[mM]\.?)?)$"  # noqa: RUF001
+
+
+def read(
+    source: Any, named: dict[str, Any], options: Options, encoding: str | None, sheet: str | None
+) -> dict[str, Any]:
+    """The fields of `Counts`. A role that is named False is not looked for."""
+    ignored = {role for role, name in named.items() if name is False}
+    named = {role: name for role, name in named.items() if role not in ignored}
+    picker, conditions = open_columns(source, named, options, encoding, sheet)
+    if "time" in picker.roles:
+        picker.roles["arrival"] = picker.roles.pop("time")
+    _choose(picker, ignored)
+    reader = _Intervals(picker, options, conditions)
+    spare = [] if "count" in picker.roles or "count" in ignored else picker.free(("number",))
+    if spare and _looks_even(reader.times().seconds[reader.keep]):
+        if len(spare) > 1:
+            raise picker.unclear("count", spare)
+        picker.take("count", spare.pop())
+    reader = _Intervals(picker, options, conditions) if "count" in picker.picked[-1:] else reader
+    found = reader.intervals() if "count" in picker.roles else reader.single_customers()
+    if spare:
+        doubt = (
+            f"Each row was taken for one customer. If {listed(picker.table, spare)} has counts, name it with --count."
+        )
+        (found["notes"] if found["services"] is not None else found["warnings"]).append(doubt)
+    return found
+
+
+def _choose(picker: Picker, ignored: set[str]) -> None:
+    roles = picker.roles
+    if "count" not in ignored and (len(picker.free((*TIMES, "date"))) > 1 or "arrival" in roles):
+        picker.by_name("count", ("number",))
+    if "service" not in ignored and "service" not in roles and "service_end" not in roles:
+        if picker.by_name("handling", ("number", "clock")):
+            roles["service"], picker.picked[-1] = roles.pop("handling"), "service"
+        picker.by_name("service", ("number", "clock"))
+        if "service" not in roles and "count" not in roles and picker.named("service_start", TIMES):
+            spans = picker.named("arrival", TIMES) or "arrival" in roles
+            picker.by_name("service_end", TIMES if spans else ())
+    if "service_end" in roles and not picker.by_name("service_start", TIMES):
+        raise ValueError("--service-end needs --service-start: the time from arrival to the end includes the wait.")
+    if "arrival" not in roles and "interarrival" not in roles:
+        starts = picker.named("interval", TIMES[:3]) or (
+            [] if picker.free(TIMES[:3]) else picker.named("interval", TIMES)
+        )
+        if len(starts) == 1 and not picker.named("arrival", TIMES[:3]):
+            picker.take("arrival", starts[0])
+        else:
+            picker.choose_arrivals()
+    if "arrival" not in roles and "interarrival" not in roles:
+        times = picker.free(("clock",)) or picker.free(("date",))
+        if len(times) != 1:
+            raise picker.unclear("time", times)
+        picker.take("arrival", times[0])
+    if "arrival" in roles and (picker.kinds[roles["arrival"]] != "date" or picker.free(("clock",))):
+        picker.join_date()
+    if "arrival" in roles and picker.kinds[roles["arrival"]] == "number" and "arrival_date" not in roles:
+        dates = picker.free(("date",))
+        if len(dates) == 1 and picker.table.unit(roles["arrival"]):
+            picker.take("arrival_date", dates[0])
+
+
+def _looks_even(seconds: np.ndarray) -> bool:
+    steps = np.diff(np.sort(seconds[np.isfinite(seconds)]))
+    moving = steps[steps > 0]
+    if not len(moving):
+        return len(steps) == 0
+    usual = _commonest(moving)
+    same = np.abs(moving - usual) <= JITTER * usual
+    # Customers whose times are rounded to the minute have many ties.
+    return bool(same.sum() >= 0.5 * len(steps) or (usual >= 300 and same.mean() > 0.8))
+
+
+def _commonest(steps: np.ndarray) -> float:
+    values, counts = np.unique(np.where(steps > 10, np.round(steps), np.round(steps, 6)), return_counts=True)
+    return float(values[np.argmax(counts)])
+
+
+class _Intervals(Reader):
+    def unit(self) -> float | None:
+        unit = self.table.unit(self.roles["arrival"]) if "arrival" in self.roles else None
+        return self.options.arrival_scale or (SECONDS[unit] if unit else None)
+
+    def times(self) -> Times:
+        position = self.roles.get("arrival")
+        if position is not None:
+            self.cells[position] = self._as_moments(self.cells[position], self.kinds[position])
+        if position is not None and self.kinds[position] == "number" and "arrival_date" in self.roles:
+            hours = parse_numbers(self.cells[position], self.name("arrival"), self.decimal, self.table.delimiter)
+            clock = pd.Timestamp(0) + pd.to_timedelta(hours * (self.unit() or 1), unit="s")
+            self.cells[position], self.kinds = (
+                clock.dt.strftime("%H:%M:%S").fillna(""),
+                self.kinds | {position: "clock"},
+            )
+        found = self.arrivals()
+        assert found is not None
+        return found
+
+    def _as_moments(self, cells: pd.Series, kind: str) -> pd.Series:
+        if kind == "date":
+            return cells.where((cells == "") | cells.str.contains(":"), cells + " 00:00")
+        # In "09:00-09:30" the second time changes from row to row, as an offset from UTC does not.
+        if kind in ("clock", "datetime") and "count" in self.roles:
+            ends = cells.str.extract(_END_OF_RANGE)[0]
+            if ends.nunique() > 2 or (kind == "clock" and ends.nunique() > 1):
+                return cells.str.replace(_END_OF_RANGE, "", regex=True)
+        return cells
+
+    def numbers(self, role: str, what: str) -> np.ndarray:
+        cells = self.column(role)[self.keep]
+        values = parse_numbers(cells, self.name(role), self.decimal, self.table.delimiter).to_numpy(float)
+        for bad, fault in ((~np.isfinite(values), "is no number"), (values < 0, "is negative")):
+            if bad.any():
+                hint = " Write 0 where nobody came." if role == "count" and fault != "is negative" else ""
+                raise ValueError(f"In column {self.name(role)!r}, the {what} {example(cells[bad])} {fault}.{hint}")
+        return values
+
+    def services(self) -> np.ndarray | None:
+        if "service" in self.roles:
+            seconds, unitless = self.durations("service", self.options.service_scale, "--service-unit")
+            if unitless:
+                self.notes.append(f"Read {self.name('service')!r} in seconds. --service-unit changes that.")
+        elif "service_end" in self.roles:
+            seconds = self.between("service_start", "service_end")
+        else:
+            return None
+        role = "service" if "service" in self.roles else "service_end"
+        if "count" in self.roles and (negative := self.keep & (seconds < 0)).any():
+            raise ValueError(
+                f"In column {self.name(role)!r}, the time {example(self.column(role)[negative])} is negative."
+            )
+        return np.where(np.isfinite(seconds) & (seconds >= 0), seconds, np.nan)[self.keep]
+
+    def fields(self, times: Times, **by_row: np.ndarray | None) -> dict[str, Any]:
+        seconds = times.seconds[self.keep]
+        order, clock, date = np.argsort(seconds, kind="stable"), (times.seconds + times.offsets)[self.keep], None
+        if times.origin is not None:
+            clock = clock + (times.origin - times.origin.normalize()).total_seconds()
+            days = int(np.round(clock.min(), 1) // DAY)
+            clock, date = clock - days * DAY, (times.origin + pd.Timedelta(days=days)).date()
+        return {
+            "starts": seconds[order] - seconds.min(),
+            "clock": clock[order],
+            "has_clock": times.kind not in ("number", "gaps"),
+            "date": date,
+            **{name: None if values is None else values[order] for name, values in by_row.items()},
+            "columns": {"time" if role == "arrival" else role: self.name(role) for role in self.roles},
+            "skipped": {reason: sorted(lines) for reason, lines in self.skipped.items()},
+            "rows_filtered": self.filtered,
+            "notes": [note.replace("as the arrival column", "as the time column") for note in self.notes],
+            "warnings": [],
+            "_unit": self.unit() or 1.0,
+        }
+
+    def single_customers(self) -> dict[str, Any]:
+        if "given" in self.roles:
+            raise ValueError("--given needs a row for each interval. Name the column of counts with --count.")
+        times = self.times()
+        self.apply_window(times)
+        self.check_enough()
+        services = self.services()
+        if services is not None and "service" in self.roles:
+            unitless = self.durations("service", self.options.service_scale, "--service-unit")[1]
+            self.check_units(times, np.sort(times.seconds[self.keep]), np.nan_to_num(services), unitless)
+        found = self.fields(times, counts=np.ones(self.keep.sum()), services=services)
+        return found | {"interval": None, "by_customer": True}
+
+    def intervals(self) -> dict[str, Any]:
+        if "arrival" not in self.roles:
+            raise ValueError("Counts need the time at which each interval starts. Name its column with --time.")
+        wanted, times = self.keep.copy(), self.times()
+        has_count = self.column("count").str.contains(r"\d").to_numpy(bool)
+        if (lost := wanted & ~self.keep & has_count).any():
+            raise ValueError(f"In column {self.name('arrival')!r}, {example(self.column('arrival')[lost])} is no time.")
+        self.apply_window(times)
+        self.check_enough()
+        given = self.numbers("given", "number of staff") if "given" in self.roles else None
+        found = self.fields(times, counts=self.numbers("count", "count"), services=self.services(), given=given)
+        cells = self.column("arrival")[self.keep].iloc[np.argsort(times.seconds[self.keep], kind="stable")]
+        interval = self._interval(found["starts"], cells, is_unitless=times.kind == "number" and not self.unit())
+        return found | {"interval": interval}
+
+    def _interval(self, starts: np.ndarray, cells: pd.Series, is_unitless: bool) -> float | None:
+        steps, name = np.diff(starts), self.name("arrival")
+        if not len(steps):
+            return None
+
+        def pair(faults: np.ndarray) -> str:
+            first = np.argmax(faults)
+            return f"{example(cells.iloc[first:])} and {example(cells.iloc[first + 1 :])}"
+
+        if (repeated := steps <= JITTER * np.median(steps)).any():
+            raise ValueError(
+                f"In column {name!r} an interval is repeated: {pair(repeated)}. Keep one queue with --where, or add the "
+                "rows up. If each row is one customer, give --customers."
+            )
+        interval = _commonest(steps)
+        if is_unitless and (interval < _SHORTEST_UNITLESS or interval == 100):
+            raise ValueError(
+                f"The times in column {name!r} are {interval:g} apart, and have no unit. Give --arrival-unit, such as h or "
+                "s, or write them as times of day."
+            )
+        multiples = steps / interval
+        is_gap = multiples > 1 + JITTER
+        uneven = (np.abs(multiples - np.round(multiples)) > JITTER) & ((multiples < 2) | (steps < _NIGHT))
+        # A row between two short gaps of one length is a longer interval, not a brief opening.
+        uneven[:-1] |= is_gap[:-1] & (np.abs(np.diff(multiples)) <= JITTER) & (steps[:-1] < max(_NIGHT, 3 * interval))
+        if uneven.any():
+            raise ValueError(
+                f"In column {name!r} the intervals are uneven: most are {duration(interval)}, but {pair(uneven)} are "
+                f"{duration(steps[uneven][0])} apart. Give every interval a row, with 0 where nobody came."
+            )
+        return interval

@@ -1,0 +1,97 @@
+"""What a planner should be told about a schedule, in plain words."""
+
+import numpy as np
+
+from ..logs.counts import Counts
+from ..wording import duration, first_few, plural, skipped_rows
+from .findings import Findings
+from .history import FEW_SCENARIOS
+
+# Service times with an SCV outside this range are far enough from exponential to change a wait by a quarter.
+_USUAL_SCVS = 0.5, 1.5
+# Time spent finishing after a period's end is worth a word beyond this share of the server-hours.
+_MUCH_FINISHING = 0.05
+# A gap shorter than this is likelier to be a missing row than a closure.
+_SHORT_CLOSURE = 4 * 3600
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {plural(count or 2, noun)}"
+
+
+def about(found: Findings, source: Counts, uses_services: bool, record_days: int) -> tuple[list[str], list[str]]:
+    """The notes and the warnings."""
+    notes, warnings = list(source.notes), [*source.warnings, *skipped_rows(source.skipped)]
+    demand, total = found._demand, found.total
+    if source.services is not None and not uses_services:
+        notes.append("--service-time was used in place of the file's service times.")
+    elif source.services is not None:
+        _about_services(source, notes, warnings)
+    closed = np.flatnonzero(demand.opens[1:])
+    if len(closed):
+        gaps = demand.clock[closed + 1] - demand.clock[closed] - demand.lengths[closed]
+        notes.append(
+            f"The times have {_counted(len(closed), 'gap')}. Each is a closure, after which the queue starts empty."
+        )
+        if (short := closed[gaps < _SHORT_CLOSURE]).size:
+            times = first_few([demand.label(period + 1) for period in short], 4)
+            warnings.append(f"The gap before {times} was taken for a closure. If rows are missing there, add them.")
+    if found.method != "given" and (empty := int(np.sum(demand.arrivals == 0))):
+        notes.append(
+            f"Nobody comes in {_counted(empty, 'period')}, staffed for a lone arrival. To close, leave out the rows."
+        )
+    if missed := [demand.label(i) for i, period in enumerate(found.periods) if not period["meets_goal"]]:
+        warnings.append(f"The goal is missed in {_counted(len(missed), 'period')}: {first_few(missed, 6)}.")
+    if np.isinf(total["mean_wait"]):
+        warnings.append("A last period has no staff, so anybody still waiting then would wait for ever.")
+    if total["finishing_hours"] > _MUCH_FINISHING * total["server_hours"]:
+        warnings.append(
+            f"Staff who leave finish their customer first. That takes {total['finishing_hours']:.3g} more server-hours, "
+            "which the total does not count."
+        )
+    if found.history is not None:
+        warnings += _about_history(found.history, record_days)
+    elif source.by_customer:
+        warnings.append(
+            "The log's own counts were taken for a forecast, chance and all. To staff a day to come, give --history."
+        )
+    elif found.method == "forecast":
+        notes.append(
+            "The counts are taken to be right. Real days miss their forecast, and do worse: --history allows for that."
+        )
+    return notes, warnings
+
+
+def _about_services(source: Counts, notes: list[str], warnings: list[str]) -> None:
+    assert source.services is not None
+    unknown = np.isnan(source.services) if source.by_customer else ~(source.services > 0) & (source.counts > 0)
+    if unknown.any():
+        warnings.append(
+            f"The mean of the others stands in for the service time in {_counted(int(unknown.sum()), 'row')}."
+        )
+    if source.by_customer:
+        mean, scv = np.nanmean(source.services), np.nanvar(source.services) / np.nanmean(source.services) ** 2
+        notes.append(f"The mean service time, {duration(mean)}, is used for every period.")
+        if not _USUAL_SCVS[0] <= scv <= _USUAL_SCVS[1]:
+            warnings.append(
+                f"Service is modelled as exponential, with an SCV of 1, but the log's is {scv:.2g}. Real waits will be "
+                f"{'longer' if scv > 1 else 'shorter'}. To see by how much, simulate a TimeVaryingMGc."
+            )
+
+
+def _about_history(history: dict, record_days: int) -> list[str]:  # type: ignore[type-arg]
+    found = []
+    if not history["weekdays"]:
+        found.append("No earlier day is the same weekday, so the forecast is the mean of other days.")
+    if history["scenarios"] < FEW_SCENARIOS:
+        found.append(
+            f"Too few days: the forecast's error could be measured on {_counted(history['scenarios'], 'day')}, and needs "
+            f"at least {FEW_SCENARIOS}. Real days are likely to do worse than shown."
+        )
+    tested = len(history["record"]["days"]) if history["record"] else 0
+    if tested < record_days:
+        found.append(
+            f"Too few days for a {'full ' if tested else ''}record: {_counted(tested, 'past day')} had {FEW_SCENARIOS + 1} "
+            "days before it to be staffed from."
+        )
+    return found
