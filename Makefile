@@ -15,7 +15,8 @@ test: $(VENV)/.installed-test
 	$(PYTEST) $(if $(ONLY),-k "$(ONLY)")
 
 test-long: $(VENV)/.installed-test
-	JAXQ_POINTS=300 $(PYTEST) -m "long or not long"
+	JAXQ_POINTS=300 $(PYTEST) -m "long or not long" --ignore tests/differential
+	XLA_FLAGS= $(PYTEST) -m "long or not long" tests/differential
 
 # The other tests compile without XLA's optimisation, which may reorder arithmetic. This is the code that users get.
 test-optimised: $(VENV)/.installed-test
@@ -51,7 +52,7 @@ generated: $(VENV)/.installed-test
 # The peers hold pandas back, so they get an environment of their own.
 bench:
 	$(MAKE) VENV=.venv-bench .venv-bench/.installed-bench
-	for name in speed first_answers allocation scale logs; do .venv-bench/bin/python -m benchmarks.$$name || exit; done
+	for name in speed first_answers schedules allocation scale logs; do .venv-bench/bin/python -m benchmarks.$$name || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,4 +1,4 @@
-"""A tour of jaxq: optimise, differentiate, sweep, and plan from a log."""
+"""A tour of jaxq: optimise, differentiate, sweep, plan from a log, and staff a day."""
 
 import subprocess
 import sys
@@ -33,3 +33,7 @@ options = ["--arrival", "arrived", "--service", "handling_seconds", "--target-wa
 print("4. From a generated log: jaxq plan examples/data/support_desk.csv", *options, end="\n\n", flush=True)
 log = Path(__file__).parent / "data" / "support_desk.csv"
 subprocess.run([sys.executable, "-m", "jaxq", "plan", log, *options], check=True)
+
+options = "--service-time 240 --patience 300 --period 1800 --target-wait 20 --percentile 80".split()
+print("\n5. From a generated forecast: jaxq staff examples/data/forecast.csv", *options, end="\n\n", flush=True)
+subprocess.run([sys.executable, "-m", "jaxq", "staff", log.with_name("forecast.csv"), *options], check=True)

@@ -15,7 +15,7 @@ API, MODELS_PAGE = ROOT / "tests" / "public_api.txt", ROOT / "docs" / "models.md
 # The table's columns, each with the measures that come with it.
 COLUMNS = {
     "prob_wait": (),
-    "wait_quantile": ("wait_cdf", "wait_sf"),
+    "wait_quantile": ("wait_cdf", "wait_sf", "service_level"),
     "sojourn_quantile": ("sojourn_cdf", "sojourn_sf"),
     "number_pmf": ("number_sf",),
     "mean_busy_period": ("mean_idle_period", "departure_scv"),

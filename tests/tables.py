@@ -135,6 +135,8 @@ class Row:
     # Measures that the contract's tests leave to another row; or all that they call, with the arguments.
     leave_out: tuple = ()
     calls: dict | None = None
+    # Even its gradients take so long to compile that only `make test-long` has its contract.
+    very_costly: bool = False
 
     @property
     def example(self):
@@ -168,6 +170,23 @@ def with_feedback(p):
     share, scv = p.load / (4 + 4 * p.load), vector(p.scv)
     routing = jnp.stack([vector(0.5, share), vector(0 * share, 0.0)], -2)
     return jq.OpenNetwork(vector(p.load / (2 * p.unit), 0.0), routing, p.unit, vector(1.0, 1 + share), scv, scv)
+
+
+def staffed_day(p, cyclic=False):
+    servers, lengths = vector(1 + p.scv, 0.6, 3.1), vector(1.0, p.scv, 1.1)
+    return jq.TimeVaryingMMc(vector(p.load, 2.0, 1.0), 1.0, servers, lengths, p.load / 2, p.scv, cyclic, states=128)
+
+
+def rush(p):
+    return jq.TimeVaryingMG1(vector(p.load, 1.1), p.law(1.0), vector(p.scv, 2.5), vector(1.0, p.scv), p.load / 2)
+
+
+def by_measure(name, cls, make):
+    """A row for each measure of a model with a schedule, since they share no work."""
+    return {
+        f"{name} {measure}": Row(make, calls={measure: tuple(map(ARGUMENTS.get, needed))}, very_costly=True)
+        for measure, needed in measures_of(cls).items()
+    }
 
 
 MODELS = {
@@ -226,6 +245,9 @@ MODELS = {
     ),
     "OpenNetwork": Row(with_feedback, accuracy="exact with SCVs of 1, else approximate", costly=True),
     "ClosedNetwork": Row(lambda p: jq.ClosedNetwork(vector(p.load * p.unit, p.unit), 5, p.scv * p.unit), costly=True),
+    **by_measure("TimeVaryingMMc", jq.TimeVaryingMMc, staffed_day),
+    "TimeVaryingMMc cyclic": Row(lambda p: staffed_day(p, cyclic=True), calls={"mean_wait": ()}, very_costly=True),
+    **by_measure("TimeVaryingMG1", jq.TimeVaryingMG1, rush),
 }
 # The rows that stand for a whole model, and not only for some calls.
 WHOLE_MODELS = {name: row for name, row in MODELS.items() if not row.calls}

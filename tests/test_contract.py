@@ -31,11 +31,13 @@ def cases():
     for name, row in MODELS.items():
         for kind, calls in row.calls_by_kind().items():
             make, label = for_the_contract(row), f"{name} {kind}".strip()
-            if not (row.costly or kind):
+            if not (row.costly or row.very_costly or kind):
                 yield pytest.param(make, calling(calls), True, id=label)
                 continue
             # These Hessians take from ten seconds to a minute to compile. The quick run stops at the gradients.
             yield pytest.param(make, calling(calls), True, id=label, marks=pytest.mark.long)
+            if row.very_costly:
+                continue
             if row.costly and "wait_quantile" in calls:  # It rests on the others.
                 calls = {"wait_quantile": calls["wait_quantile"]}
             yield pytest.param(make, calling(calls), False, id=f"{label}, first order")

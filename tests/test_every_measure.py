@@ -357,6 +357,8 @@ def case(source):
     if {"mean_in_system", "mean_sojourn", "mean_wait"} <= expected.keys():
         number, sojourn, wait = (np.asarray(expected[name]) for name in ("mean_in_system", "mean_sojourn", "mean_wait"))
         expected = {"entry_rate": number / sojourn, "mean_service": sojourn - wait} | expected
+    if ("wait_cdf", X) in expected:
+        expected = {("service_level", X): expected["wait_cdf", X] * (1 - expected.get("prob_blocked", 0))} | expected
     return queue, expected
 
 
@@ -376,7 +378,8 @@ def test_no_measure_is_left_out():
     covered = defaultdict(set)
     for queue, expected in map(case, QUICK + SLOW_TO_COMPILE + KNOWN):
         covered[type(queue)].update(map(name_of, expected))
-    for cls in {type(row.example) for row in MODELS.values()}:
+    # A model with a schedule is no `Queue`, and the same check stands in its own file.
+    for cls in {type(row.example) for row in MODELS.values() if isinstance(row.example, jq.extend.Queue)}:
         own = {name for name in measures_of(cls) if getattr(cls, name) is not getattr(jq.extend.Queue, name, None)}
         missing = own - covered[cls] - {"entry_rate", "mean_service"}
         assert not missing, f"Give {cls.__name__}'s row in tests/tables.py `known` values for {sorted(missing)}."

@@ -8,11 +8,12 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
 import jaxq as jq
 from tests.helpers import assert_close, stationary
 from tests.oracles import birth_death, standard_means, takacs_mean_wait
+from tests.schedules import simulated_day
 
 FOLDER = Path(__file__).parents[1] / "examples"
 SCRIPTS = sorted({*FOLDER.glob("*.py"), *FOLDER.glob("papers/*.py")} - {FOLDER / "papers" / "common.py"})
@@ -48,6 +49,46 @@ def check_call_centre(names, printed):
         assert answered(rate, agents - 1) < 0.8 <= answered(rate, agents)
 
 
+def simulated_levels(counts, interval, servers, period, service, patience, x, days):
+    random, servers = np.random.default_rng(0), servers.tolist()
+    came, answered = sum(
+        np.array(simulated_day(random, counts, interval, servers, period, service, patience, x)) for _ in range(days)
+    )
+    return answered / came
+
+
+def check_clinic(names, printed):
+    found = names["found"]
+    levels = simulated_levels(names["patients"], 900, found.servers, 900, 2400, 1e12, 600, 20_000)
+    assert_close(levels, [period["service_level"] for period in found.periods], 0, 0.015)
+    assert levels.min() > 0.79
+    assert found.total["erlang_c_periods_missed"] > 0
+
+
+def check_shifts(names, printed):
+    for found in (names["free"], names["rostered"]):
+        levels = simulated_levels(names["forecast"].counts, 900, found.servers, 1800, 240, 300, 20, 1500)
+        assert_close(levels, [period["service_level"] for period in found.periods], 0, 0.015)
+        assert levels.min() > 0.79
+
+
+def check_rush_speed(names, printed):
+    """Erlang's two stages make it a Markov chain, on the number of stages still to be done."""
+
+    def cost(speeds):
+        stages, law, total = np.arange(120), np.eye(120)[0], 3 * speeds @ speeds
+        for jobs, speed in zip(names["JOBS"], speeds, strict=True):
+            moves = jobs * np.eye(120, k=2) + 20 * speed * np.eye(120, k=-1)
+            moved = linalg.expm(
+                np.block([[moves - np.diag(moves.sum(1)), (stages[:, None] + 1) // 2], [np.zeros(121)]])
+            )
+            law, total = law @ moved[:-1, :-1], total + law @ moved[:-1, -1]
+        return total
+
+    assert names["best"].converged
+    assert_close(names["best"].x, optimize.minimize(cost, np.ones(6)).x, 1e-3)
+
+
 def check_demo(names, printed):
     def cost(rate):
         free = optimize.brentq(lambda u: 1 - np.exp((1 - np.sqrt(1 + 8 * rate * u)) / 2) - u, 1e-6, 1)
@@ -61,6 +102,7 @@ def check_demo(names, printed):
     log = jq.read_log(names["log"])
     speed = float(re.search(r"serve at (\S+) times", printed)[1])
     assert_close(lindley(np.diff(log.arrivals), log.services / speed).mean(), 15.0, 5e-3)
+    assert "For 80% answered in 20 s in every period" in printed
 
 
 def check_network_budget(names, printed):

@@ -1,4 +1,4 @@
-"""Writes support_desk.csv: a generated morning at a help desk, with a rush in the middle."""
+"""Writes generated data: a help desk's log with a rush in the middle, and a call centre's forecast with two peaks."""
 
 from pathlib import Path
 
@@ -17,3 +17,10 @@ if __name__ == "__main__":
             "handling_seconds": random.lognormal(2.3, 0.7, len(seconds)).round(1),
         }
     ).to_csv(Path(__file__).with_name("support_desk.csv"), index=False)
+
+    times = pd.date_range("2025-03-04 08:00", "2025-03-04 17:45", freq="15min")
+    clock = times.hour + times.minute / 60 + 0.125
+    calls = 15 + 110 * np.exp(-((clock - 10.5) ** 2) / 2) + 80 * np.exp(-((clock - 15) ** 2) / 3)
+    pd.DataFrame({"time": times, "calls": np.round(calls, 1)}).to_csv(
+        Path(__file__).with_name("forecast.csv"), index=False
+    )

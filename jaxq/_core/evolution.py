@@ -8,6 +8,7 @@ import functools
 import math
 from typing import Any, NamedTuple, Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,9 +39,11 @@ class System(Protocol):
         """The size of an error, relative to the state."""
 
 
-class Accuracy(NamedTuple):
-    tolerance: ArrayLike = 1e-9
-    least_steps: ArrayLike = LEAST_STEPS
+class Accuracy(eqx.Module):
+    tolerance: Any = 1e-9
+    least_steps: Any = LEAST_STEPS
+    # Without reverse mode, derivatives compile several times sooner.
+    reversible: bool = eqx.field(static=True, default=True)
 
 
 class Evolved(NamedTuple):
@@ -112,7 +115,7 @@ class _Run(NamedTuple):
     leftover: Array  # what the quadrature could not
 
 
-def _run(system: Any, state: Any, length: Array, steps: Array, factors: Any, limit: int) -> _Run:
+def _run(system: Any, state: Any, length: Array, steps: Array, factors: Any, limit: int | None) -> _Run:
     rule = _rule()
 
     def advance(index: Array, carry: tuple[Array, _Run], system: Any, length: Array, steps: Array, factors: Any) -> Any:
@@ -148,7 +151,7 @@ def evolve(system: System, state: Any, length: Array, accuracy: Accuracy, first_
         steps = jnp.where(last[0] > 0, jnp.ceil(last[0] * growth), jnp.maximum(first_steps, accuracy.least_steps))
         steps = jnp.minimum(steps, _MOST_STEPS).astype(int)
         factors = frozen.factors(rule.poles, time / steps, start)
-        run = _run(frozen, start, time, steps, factors, _MOST_STEPS)
+        run = _run(frozen, start, time, steps, factors, None)
         # A step's error is half the square of the rough part's operator, and all the steps commute.
         resolved = frozen.resolved(rule.poles, time / steps, run.rough, factors)
         twice = jax.tree.map(jnp.add, run.rough, _combined(rule.rough, resolved))
@@ -161,9 +164,11 @@ def evolve(system: System, state: Any, length: Array, accuracy: Accuracy, first_
     def again(system: System, state: Any, length: Array, steps: Array) -> Any:
         factors = system.factors(rule.poles, length / steps, state)
 
-        def within(limit: int) -> Any:
+        def within(limit: int | None) -> Any:
             return _run(system, state, length, steps, factors, limit)[:3]
 
+        if not accuracy.reversible:
+            return within(None)
         is_long = in_any_scenario(steps > _FEW_STEPS)
         return lax.cond(is_long, jax.checkpoint(lambda: within(_MOST_STEPS)), lambda: within(_FEW_STEPS))
 

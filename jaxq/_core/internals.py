@@ -84,6 +84,11 @@ def reopen_compilation_cache() -> None:
 # Traced programs.
 
 
+def is_linear_solve(primitive: Any, *_: Any, **__: Any) -> bool:
+    """A policy for `jax.checkpoint`."""
+    return primitive.name == "custom_linear_solve"
+
+
 def run(jaxpr: Jaxpr, *inputs: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, [], *inputs)
 

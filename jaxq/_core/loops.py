@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .elementary import stored
 from .guards import in_any_scenario, is_zero_tangent
+from .internals import is_linear_solve
 
 State = TypeVar("State")
 
@@ -27,12 +28,14 @@ def repeat_while(is_active: Callable[[State], Array], step: Callable[[Array, Sta
 
 
 def reversible_while(
-    is_active: Callable[[State], Array], step: Callable[..., State], state: State, limit: int, *operands: Any
+    is_active: Callable[[State], Array], step: Callable[..., State], state: State, limit: int | None, *operands: Any
 ) -> State:
     """The same for `step(index, state, *operands)`, which ends within `limit` steps, with derivatives in any mode.
 
-    `step` must reach every array through its arguments.
+    `step` must reach every array through its arguments. With no `limit` it has forward mode only.
     """
+    if limit is None:
+        return repeat_while(is_active, lambda index, state: step(index, state, *operands), state)
 
     @jax.custom_jvp
     def run(state: State, operands: Any) -> State:
@@ -45,7 +48,8 @@ def reversible_while(
             def maybe(carry: Any, _: None) -> tuple[Any, None]:
                 return lax.cond(unfinished(carry), body, lambda same: same, carry), None
 
-            return lax.scan(jax.checkpoint(maybe), carry, length=min(limit, _SCAN_LENGTH))[0]
+            kept = is_linear_solve if limit <= _SCAN_LENGTH else None  # A short loop can afford to keep its solves.
+            return lax.scan(jax.checkpoint(maybe, policy=kept), carry, length=min(limit, _SCAN_LENGTH))[0]
 
         for _ in range(math.ceil(math.log2(limit) / math.log2(_SCAN_LENGTH))):
             advance = functools.partial(repeated, advance)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -12,20 +13,33 @@ import numpy as np
 
 from ..._core.compiling import jit
 from ..._core.evolution import Accuracy
-from ..._core.internals import is_traced, known_value
 from ...queues._methods.schedules import duty, sizes
 from ...queues._methods.schedules.deadlines import PLACES
 from .demand import Demand
 from .findings import Goal
 
-# A forecast's own error dwarfs the second.
-EXACT, ROUGH = Accuracy(1e-8, 2), Accuracy(1e-4, 1)
+# The tolerances bound the whole law, and a figure's error is a hundred times less. Scenarios need only the second.
+EXACT, ROUGH = Accuracy(1e-6, 2, reversible=False), Accuracy(3e-3, 1, reversible=False)
 _GROWTH, _MOST_STATES = 4, 2**18
 # Less than this is not told from 0.
 _LEAST = 1e-12
 
-_service_level = jit(duty.service_level, static_argnums=(5, 6))
-_mean_wait = jit(duty.mean_wait)
+# Up to this many periods, over all scenarios, it takes longer to optimise the code than to run it.
+_SMALL = 300
+
+
+@functools.cache
+def _compiled(kernel: Callable[..., duty.Outcome], static: tuple[int, ...], with_slopes: bool, is_small: bool) -> Any:
+    """`with_slopes`, the servers, the law and the results have a second row: their change in some direction."""
+
+    def plain(servers: Any, law: Any, duties: duty.Duties, arrivals: duty.Arrivals, *more: Any) -> duty.Outcome:
+        return kernel(duties._replace(servers=servers), arrivals, law, *more, *static)
+
+    def sloped(servers: Any, law: Any, *rest: Any) -> duty.Outcome:
+        both = jax.jvp(lambda *moving: plain(*moving, *rest), (servers[0], law[0]), (servers[1], law[1]))
+        return jax.tree.map(lambda *rows: jnp.stack(rows), *both)
+
+    return jit(sloped if with_slopes else plain, lambda *_: is_small)
 
 
 class Figures(NamedTuple):
@@ -39,22 +53,25 @@ class Figures(NamedTuple):
 
 @functools.cache
 def _threads() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor()
+    return ThreadPoolExecutor(os.cpu_count())
 
 
 class Engine:
-    """`servers` are padded with `padded`, so that a file of another length need not be compiled for."""
+    """`servers` are padded with `padded`, so that a file of another length need not be compiled for.
+
+    With a second row, that is a direction in which they change, and each figure comes with its slope.
+    """
 
     def __init__(self, demand: Demand, goal: Goal, patience: float | None, accuracy: Accuracy) -> None:
         self.demand, self.goal, self.accuracy = demand, goal, accuracy
+        self.noise = accuracy.tolerance / 100  # in a figure
         self.abandon_rate = 1 / patience if patience else 0.0
         self._size = max(64, 2 ** (len(demand) - 1).bit_length())
         self._constants = self.padded(1 / demand.services), self.padded(demand.lengths), self.abandon_rate
         self.reach = min(math.ceil((goal.target_wait or 0) / demand.lengths.max()), np.ptp(demand.spans, axis=1).max())
         self.loads = _offered_loads(demand)
         self._states = sizes.holding(self.loads.max())
-        # Each size is compiled, which is worth while only for many scenarios.
-        self._growth = _GROWTH if len(demand.counts) == 1 else 2
+        self._is_small = len(demand) * len(demand.counts) <= _SMALL
         # Where nobody comes, every moment of every scenario counts alike.
         weights = np.where(demand.arrivals[:, None] > 0, demand.counts, demand.intervals)
         self._weights = weights / weights.sum(axis=(0, 2), keepdims=True)
@@ -65,20 +82,18 @@ class Engine:
     def step(self, period: int, servers: Any, laws: list[Any] | None, in_full: bool = False) -> Figures:
         """What the goal needs or, `in_full`, all. `laws` are those at the end of the period before."""
         if self.demand.opens[period] or laws is None:
-            laws = [np.eye(1, self._states)[0]] * len(self.demand.counts)
+            empty = np.eye(2, self._states) * [[1], [0]]
+            laws = [empty if servers.ndim == 2 else empty[0]] * len(self.demand.counts)
         level = wait = found = None
         if self.goal.percentile or (in_full and self.goal.target_wait is not None):
-            places = self._places(period, known_value(servers))  # type: ignore[arg-type]
-
-            def in_time(duties: duty.Duties, arrivals: duty.Arrivals, law: Any, accuracy: Accuracy) -> duty.Outcome:
-                more = float(self.goal.target_wait or 0), int(self.reach), min(places, len(law) // PLACES)
-                return _service_level(duties, arrivals, law, accuracy, *more)
-
-            level = found = self._over_scenarios(in_time, period, servers, laws)
+            places = self._places(period, np.atleast_2d(servers)[0])
+            level = found = self._over_scenarios(period, servers, laws, places)
         if self.goal.needs_mean_wait or in_full:
-            wait = found = self._over_scenarios(_mean_wait, period, servers, laws)
+            wait = found = self._over_scenarios(period, servers, laws, None)
         assert found is not None
-        return Figures(*(math.nan if each is None else each.value for each in (level, wait)), found.busy, found.law)
+        return Figures(
+            *(math.nan * found.busy if each is None else each.value for each in (level, wait)), found.busy, found.law
+        )
 
     def through(self, servers: Any, in_full: bool = False) -> Iterator[Figures]:
         laws = None
@@ -111,41 +126,47 @@ class Engine:
         ahead, x = slice(period, period + self.reach + 1), self.goal.target_wait or 0
         services = x * np.max(servers[ahead] * self._constants[0][ahead])
         joining = np.maximum(np.diff(servers[ahead]), 0).sum()
-        spread = 2 * (-math.log(self.accuracy.tolerance)) ** 0.5  # type: ignore[arg-type]
+        spread = 2 * (-math.log(self.noise)) ** 0.5
         needed = services + joining + spread * services**0.5 + spread**2 / 2
         places = self._states // PLACES
         while places < _MOST_STATES and (places < needed or self.abandon_rate * x > 0.1):
             places *= _GROWTH
         return places
 
-    def _over_scenarios(self, kernel: Callable[..., Any], period: int, servers: Any, laws: list[Any]) -> duty.Outcome:
-        demand = self.demand
-        duties = duty.Duties(servers, *self._constants, period, *demand.spans[period].tolist())
+    def _over_scenarios(self, period: int, servers: np.ndarray, laws: list[Any], places: int | None) -> duty.Outcome:
+        """The service level, following this many `places`; or without them, the mean wait."""
+        demand, lengths = self.demand, self.demand.intervals[period]
+        duties = duty.Duties(None, *self._constants, period, *demand.spans[period].tolist())
 
-        def one(scenario: int) -> duty.Outcome:
-            lengths = demand.intervals[period]
+        def run(scenario: int, law: np.ndarray) -> duty.Outcome:
             arrivals = duty.Arrivals(
                 demand.counts[scenario, period] / lengths, lengths, self._weights[scenario, period]
             )
-            with jax.enable_x64(True):  # A thread does not inherit a scoped setting.
-                return self._with_room(lambda law: kernel(duties, arrivals, law, self.accuracy), laws[scenario], period)
+            common, way = (servers, law, duties, arrivals, self.accuracy), (servers.ndim == 2, self._is_small)
+            if places is None:
+                return _compiled(duty.mean_wait, (), *way)(*common)
+            own = int(self.reach), min(places, law.shape[-1] // PLACES)
+            return _compiled(duty.service_level, own, *way)(*common, float(self.goal.target_wait or 0))
 
-        found = [one(0)] if len(laws) == 1 else list(_threads().map(one, range(len(laws))))
-        if len(found) == 1:
-            return found[0]._replace(law=[found[0].law])
+        def one(scenario: int) -> duty.Outcome:
+            with jax.enable_x64(True):  # A thread does not inherit a scoped setting.
+                return self._with_room(functools.partial(run, scenario), laws[scenario], period)
+
+        found = [one(0)] if len(laws) == 1 else _threads().map(one, range(len(laws)))
         values, busy, laws, _ = map(list, zip(*found, strict=True))
         return duty.Outcome(sum(values), sum(busy) / len(busy), laws, 0.0)
 
-    def _with_room(self, run: Callable[[Any], duty.Outcome], law: Any, period: int) -> duty.Outcome:
-        limit, states, known = float(self.accuracy.tolerance), self._states, np.abs(known_value(law))  # type: ignore[arg-type]
-        while known[states * 3 // 4 :].sum() > limit / 10 and states < len(known):
-            states *= self._growth
+    def _with_room(self, run: Callable[[np.ndarray], duty.Outcome], law: np.ndarray, period: int) -> duty.Outcome:
+        limit, states, chances = self.noise, self._states, np.abs(np.atleast_2d(law)[0])
+        while chances[states * 7 // 8 :].sum() > limit / 10 and states < len(chances):
+            states *= _GROWTH
         while states <= max(_MOST_STATES, self._states):
-            xp = jnp if is_traced(law) else np
-            found = run(law if states == len(law) else xp.pad(law[:states], (0, max(states - len(law), 0))))
-            if known_value(found.overflow) <= 10 * limit and np.isfinite(known_value(found.value)):  # type: ignore[arg-type, operator]
-                return found if is_traced(found.value) else jax.tree.map(np.asarray, found)
-            states *= self._growth
+            resized = np.zeros((*law.shape[:-1], states))
+            resized[..., : len(chances)] = law[..., :states]
+            found = duty.Outcome(*map(np.asarray, run(resized)))
+            if found.overflow.flat[0] <= 10 * limit and np.isfinite(found.value.flat[0]):
+                return found
+            states *= _GROWTH
         raise ValueError(
             f"By {self.demand.label(period)} the queue could pass {_MOST_STATES // 2:,} customers, which is too long to "
             "solve. Check the staff, and the unit of the service time."

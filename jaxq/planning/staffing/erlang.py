@@ -1,26 +1,32 @@
 """What Erlang C would staff: each period on its own, as if it lasted for ever and nobody gave up."""
 
 import numpy as np
-from jax import Array
+from scipy import special
 
-from ...analysis.whole import fewest_servers
-from ...queues.mmc import MMc
 from .demand import Demand
 from .findings import Goal
+
+
+def _prob_wait(loads: np.ndarray, servers: np.ndarray) -> np.ndarray:
+    """`MMc.prob_wait` for whole servers. To compile that would add a fifth to the command's time."""
+    just_busy = np.exp(special.xlogy(servers, loads) - loads - special.gammaln(servers + 1))
+    queued = just_busy * servers / (servers - loads)
+    return queued / (queued + special.pdtr(servers - 1, loads))
 
 
 def erlang_c_servers(demand: Demand, goal: Goal) -> np.ndarray | None:
     """None if the goal has no part that Erlang C can see."""
     if goal.target_wait is None and goal.max_occupancy is None:
         return None
-    rates, speeds = demand.arrivals / demand.lengths, 1 / demand.services
-    servers = np.floor(rates / speeds) + 1
-    if goal.target_wait is not None:
-
-        def figure(servers: Array) -> Array:
-            queue = MMc(rates, speeds, servers)
-            return queue.wait_sf(goal.target_wait or 0.0) if goal.percentile else queue.mean_wait()
-
-        limit = 1 - goal.percentile if goal.percentile else goal.target_wait
-        servers = np.asarray(fewest_servers(figure, limit, direction="falling").x)
-    return np.maximum(servers, np.ceil(rates / speeds / (goal.max_occupancy or np.inf) - 1e-9))
+    loads = demand.arrivals / demand.lengths * demand.services
+    servers = np.maximum(np.floor(loads) + 1, np.ceil(loads / (goal.max_occupancy or np.inf) - 1e-9))
+    while goal.target_wait is not None:
+        waiting, scale = _prob_wait(loads, servers), demand.services / (servers - loads)
+        if goal.percentile:
+            missed = waiting * np.exp(-goal.target_wait / scale) > 1 - goal.percentile
+        else:
+            missed = waiting * scale > goal.target_wait
+        if not missed.any():
+            break
+        servers[missed] += 1
+    return servers

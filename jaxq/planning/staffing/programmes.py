@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy import optimize, sparse
 
@@ -55,8 +54,7 @@ def linearised(engine: Engine, schedule: Schedule, show: Progress) -> tuple[Any,
     entries = []
     for direction in range(min(directions, count)):
         moving = (np.arange(len(servers)) % directions == direction).astype(float)
-        values, slopes = jax.jvp(lambda servers: [each[:3] for each in engine.through(servers)], (servers,), (moving,))
-        values, slopes = np.array(values), np.array(slopes)
+        values, slopes = np.moveaxis([each[:3] for each in engine.through(np.stack([servers, moving]))], -1, 0)
         for period, (first, last) in enumerate(demand.spans):
             moved = period + ahead - (period + ahead - direction) % directions
             if first <= moved <= last:

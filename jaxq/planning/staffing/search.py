@@ -10,7 +10,7 @@ from .engine import Engine, Figures
 
 Progress = Callable[[float], None]  # is told the share of the work that is done
 
-# A change of staff is followed, forward and back, until its effect is below this many times the engine's tolerance.
+# A change of staff is followed, forward and back, until its effect is below this many times the engine's noise.
 _FADED = 10
 # The first pass takes the slope's word for it that one server fewer would fail, up to this share of the slope.
 _TRUST = 0.8
@@ -103,8 +103,8 @@ def repaired(engine: Engine, servers: np.ndarray, show: Progress) -> Schedule:
 
 def if_feasible(engine: Engine, old: Schedule, servers: np.ndarray) -> Schedule | None:
     """The schedule with these `servers`, if every period still meets the goal."""
-    changed = np.flatnonzero(servers != old.servers)
-    new, faded = Schedule(servers, list(old.figures), list(old.margins)), _FADED * float(engine.accuracy.tolerance)  # type: ignore[arg-type]
+    changed = np.flatnonzero((servers != old.servers)[: len(engine.demand)])
+    new, faded = Schedule(servers, list(old.figures), list(old.margins)), _FADED * engine.noise
 
     def holds(period: int) -> bool:
         new.figures[period], new.margins[period] = _try(engine, period, servers, new.figures)

@@ -51,6 +51,7 @@ class _Piece(eqx.Module):
     first: Array
     last: Array  # In a cyclic schedule it goes on counting.
     places: int = eqx.field(static=True)
+    reversible: bool = eqx.field(static=True)
 
     watches: ClassVar[int] = 2
 
@@ -102,7 +103,8 @@ class _Piece(eqx.Module):
         final = jnp.where(last < self.last, self._duty(last).length, final)
         final -= lax.stop_gradient(jnp.minimum(final, 0.0))  # rounding
         start = _Walk(last - 1, jnp.array(0), served_within(self._duty(last), final, self.places), last > self.first)
-        end = reversible_while(lambda walk: walk.active, _step_back, start, _MOST_STEPS, self, arrivals)
+        limit = _MOST_STEPS if self.reversible else None
+        end = reversible_while(lambda walk: walk.active, _step_back, start, limit, self, arrivals)
         return nan_unless((end.duty < self.first) & (last < self.first + _MOST_STEPS), end.chances)
 
 
@@ -159,6 +161,7 @@ def service_levels(
     They may be the periods themselves, or fewer, and may go on for longer.
     """
     ends, duty_ends, count = jnp.cumsum(periods.length), jnp.cumsum(duties.length), len(duties.length)
+    places = places or len(law) // PLACES
     if cyclic:
         laps = lax.stop_gradient(jnp.minimum(jnp.floor(x / ends[-1]), _MOST_STEPS))
         cuts = duty_ends - (x - laps * ends[-1])
@@ -174,7 +177,7 @@ def service_levels(
     def one(carry: tuple[Array, Array], item: Any) -> tuple[Any, Any]:
         (law, steps), (period, start, stop, first, last, closes) = carry, item
         piece = _Piece(
-            period, duties, duty_ends, start, x, first, jnp.maximum(last, first), places or len(law) // PLACES
+            period, duties, duty_ends, start, x, first, jnp.maximum(last, first), places, accuracy.reversible
         )
         crosses = jnp.where(last > first, 1, 0)  # Pieces of the two kinds need different numbers of steps.
         found = evolve(piece, law, stop - start, accuracy, steps[crosses])

@@ -1,0 +1,63 @@
+import datetime
+import io
+
+import pytest
+
+import jaxq as jq
+from tests.helpers import assert_close
+
+
+def read(text, **options):
+    return jq.read_counts(io.StringIO(text.replace("/", "\n") + "\n"), **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("time,calls/09:00,4/09:30,0/10:00,2.5", {}),
+        ("calls,time/2.5,10:00/4,09:00/0,09:30", {}),
+        ("Interval;Forecast/09:00 - 09:30;4/09:30 - 10:00;0/10:00 - 10:30;2,5", {}),
+        ("start,end,value/09:00,09:30,4/09:30,10:00,0/10:00,10:30,2.5", {}),
+        ("date,time,arrivals/2030-01-07,09:00,4/2030-01-07,09:30,0/2030-01-07,10:00,2.5", {}),
+        ("date,hour,visits/2030-01-07,9,4/2030-01-07,9.5,0/2030-01-07,10,2.5", {}),
+        ("hour,patients/9,4/9.5,0/10,2.5", {}),
+        ("t,x/32400,4/34200,0/36000,2.5", {}),
+        ("time,desk,calls/09:00,a,4/09:00,b,1/09:30,a,0/10:00,a,2.5/Total,,7.5", {"where": "desk=a"}),
+        ("time,calls/08:30,9/09:00,4/09:30,0/10:00,2.5", {"since": "09:00"}),
+    ],
+)
+def test_forms_of_one_forecast(text, options):
+    counts = read(text, **options)
+    assert (counts.interval, counts.by_customer) == (1800, False)
+    assert_close([counts.counts, counts.clock], [[4, 0, 2.5], [32400, 34200, 36000]])
+
+
+def test_whole_days_handling_times_and_staff():
+    counts = read("date,orders,AHT (min),agents/2030-01-07,40,2,3/2030-01-08,50,,4", given="agents")
+    assert (counts.interval, counts.date) == (86400, datetime.date(2030, 1, 7))
+    assert_close([counts.services[0], *counts.given], [120, 3, 4])
+
+
+def test_uneven_times_with_no_counts_are_customers():
+    counts = read("arrived,duration/09:00:05,30/09:00:09,/09:07:00,50/09:31:44,10")
+    assert (counts.by_customer, counts.rows) == (True, 4)
+    assert "--count" in read("arrived,value/09:00:05,30/09:00:09,7/09:07:00,50/09:31:44,10").warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time,calls/09:00,4/09:30,1/09:30,2/10:00,1", "repeated: '09:30' on line 3 and '09:30' on line 4"),
+        ("time,x/09:00,4/09:00,1/09:30,2/09:30,1", "repeated"),
+        ("time,calls/09:00,4/09:30,1/10:00,1/10:45,2", "uneven.*'10:45' on line 5 are 45 min apart"),
+        ("time,calls/09:00,4/09:15,1/09:30,1/09:45,2/10:15,1/10:45,1", "uneven"),
+        ("time,calls/09:00,4/09:30,-1/10:00,1", "'-1' on line 3 is negative"),
+        ("time,calls/09:00,4/09:30,/10:00,1", "line 3 is no number. Write 0"),
+        ("time,calls/09:00,4/soon,2/10:00,1/10:30,1", "'soon' on line 3 is no time"),
+        ("period,calls/1,4/2,2/3,1", "1 apart, and have no unit"),
+        ("time,a,b/09:00,4,1/09:30,2,1", "name it with --count"),
+    ],
+)
+def test_bad_counts_are_named(text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)
