@@ -8,6 +8,7 @@ nav:
       - Sweeping: sweeping.md
       - Sensitivity and uncertainty: sensitivity.md
       - Planning from a log: logs.md
+      - Staffing a day: staffing.md
   - Reference:
       - Models: models.md
       - Accuracy: accuracy.md

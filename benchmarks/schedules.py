@@ -57,7 +57,18 @@ def equations():
 def command(folder):
     times = pd.date_range("2025-03-04 07:00", periods=168, freq="5min")
     pd.DataFrame({"time": times, "calls": CALLS}).to_csv(folder / "day.csv", index=False)
-    goal = "--service-time 240 --patience 300 --period 1800 --target-wait 20 --percentile 80".split()
+    goal = [
+        "--service-time",
+        "240",
+        "--patience",
+        "300",
+        "--period",
+        "1800",
+        "--target-wait",
+        "20",
+        "--percentile",
+        "80",
+    ]
     log = Path(__file__).parents[1] / "examples" / "data" / "support_desk.csv"
     commands = ("staff", folder / "day.csv", *goal), ("plan", log, "--target-wait", "15")
     seconds = np.zeros((3, 2, 2))

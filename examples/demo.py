@@ -34,6 +34,17 @@ print("4. From a generated log: jaxq plan examples/data/support_desk.csv", *opti
 log = Path(__file__).parent / "data" / "support_desk.csv"
 subprocess.run([sys.executable, "-m", "jaxq", "plan", log, *options], check=True)
 
-options = "--service-time 240 --patience 300 --period 1800 --target-wait 20 --percentile 80".split()
+options = [
+    "--service-time",
+    "240",
+    "--patience",
+    "300",
+    "--period",
+    "1800",
+    "--target-wait",
+    "20",
+    "--percentile",
+    "80",
+]
 print("\n5. From a generated forecast: jaxq staff examples/data/forecast.csv", *options, end="\n\n", flush=True)
 subprocess.run([sys.executable, "-m", "jaxq", "staff", log.with_name("forecast.csv"), *options], check=True)

@@ -1,4 +1,4 @@
-"""What is the cheapest speed for one machine in each hour of a rush, when its power grows as the square of its speed?"""
+"""What is the cheapest speed for a machine in each hour of a rush, when its power grows as the square of the speed?"""
 
 import numpy as np
 

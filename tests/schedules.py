@@ -1,6 +1,7 @@
 """Independent answers for queues with a schedule: dense matrix exponentials, and a simulation event by event."""
 
 import heapq
+import itertools
 
 import numpy as np
 from scipy import integrate, linalg
@@ -48,7 +49,7 @@ class DenseDay:
         return np.eye(size + 2)[[*np.where(self.n < joining, size, self.n - joining), size, size + 1]]
 
     def followed(self, i, u, horizon):
-        """For an arrival `u` into period `i`: its mean time in each state up to `horizon`, and its chance of service."""
+        """For an arrival `u` into period `i`, up to `horizon`: its mean time in each state, and chance of service."""
         size, left, served = len(self.n), self.lengths[i] - u, 0.0
         state = np.append(self.law(i, u), [0, 0]) @ self.promotion(self.servers[i])
         spent, served = np.zeros(size + 2), state[size]
@@ -72,7 +73,7 @@ class DenseDay:
             cuts = np.unique([0, length, *cuts[cuts < length]])
             parts = [
                 integrate.fixed_quad(lambda us, i=i: np.transpose([fn(i, u) for u in us]), a, b, n=16)[0]
-                for a, b in zip(cuts[:-1], cuts[1:], strict=True)
+                for a, b in itertools.pairwise(cuts)
             ]
             found.append(np.sum(parts, axis=0) / length)
         return np.transpose(found)

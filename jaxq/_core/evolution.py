@@ -29,10 +29,10 @@ _FEW_STEPS = 10
 
 
 class System(Protocol):
-    def factors(self, poles: Array, step: Array, state: Any) -> Any:
+    def factors(self, poles: Any, step: Array, state: Any) -> Any:
         """Constants that `resolved` can use again for any state of this shape."""
 
-    def resolved(self, poles: Array, step: Array, state: Any, factors: Any) -> Any:
+    def resolved(self, poles: Any, step: Array, state: Any, factors: Any) -> Any:
         """For each pole `z`, along a new first axis, the `y` that solves `(z - step A) y = state`."""
 
     def size(self, error: Any, state: Any) -> Array:
@@ -93,15 +93,16 @@ def _rule() -> _Rule:
     poles = poles[poles.imag > 0]
     residue = -2 / polynomial.polyval(poles, polynomial.polyder(denominator))
     stages = np.array([residue * polynomial.polyval(poles, numerator(node)) for node in nodes])
-    rows = poles, stages[-1], stages[-1] / poles, residue * denominator[-1] * poles**_STAGES, stages
     times = np.append(0.0, nodes).astype(float)
     basis = np.polynomial.legendre.legvander(2 * times - 1, _STAGES)
     quadrature = np.append(0.0, np.linalg.inv(basis[1:, :-1])[0])
-    return _Rule(*(row.astype(complex) for row in rows), times, quadrature, np.linalg.inv(basis)[-1])
+    rough = residue * denominator[-1] * poles**_STAGES
+    poles, stages, average, rough = (each.astype(complex) for each in (poles, stages, stages[-1] / poles, rough))
+    return _Rule(poles, stages[-1], average, rough, stages, times, quadrature, np.linalg.inv(basis)[-1])
 
 
 def _combined(weights: np.ndarray, resolved: Any) -> Any:
-    def one(parts: Array) -> Array:
+    def one(parts: Array) -> Any:
         return sum((weights[..., j, None] * part).real for j, part in enumerate(parts))
 
     return jax.tree.map(one, resolved)
@@ -140,8 +141,8 @@ def evolve(system: System, state: Any, length: Array, accuracy: Accuracy, first_
     """Move `state`, a pytree of vectors, on by `length`, in as many equal steps as the error calls for.
 
     A system may have a method `watch(times, views)`, where a view is its linear function `view(state)`. That gives
-    `system.watches` rows of numbers to be averaged, and whether they depend on the time other than through the state. The
-    first row is then checked too.
+    `system.watches` rows of numbers to be averaged, and whether they depend on the time other than through the state.
+    The first row is then checked too.
     """
     rule, (frozen, start, time) = _rule(), lax.stop_gradient((system, state, length))
 
@@ -176,5 +177,5 @@ def evolve(system: System, state: Any, length: Array, accuracy: Accuracy, first_
     steps, error, found = repeat_while(is_poor, attempt, none)
     found = with_derivatives_of(found, again, system, state, length, steps)
     fewer = jnp.ceil(steps * jnp.clip(1.1 * error ** (1 / 15), 0.5, 1.0))
-    checked = jax.tree.map(lambda part: part * jnp.where(error <= 1, 1.0, jnp.nan), found)
-    return Evolved(*checked, jnp.where(error <= 1, fewer, 0).astype(int))
+    end, average, watched = jax.tree.map(lambda part: part * jnp.where(error <= 1, 1.0, jnp.nan), found)
+    return Evolved(end, average, watched, jnp.where(error <= 1, fewer, 0).astype(int))

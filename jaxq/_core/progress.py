@@ -12,7 +12,7 @@ _QUIET_SECONDS = 1.0
 
 @contextlib.contextmanager
 def progress_bar(title: str, total: float, wanted: bool | None) -> Iterator[Callable[[float], None]]:
-    """Gives a function that reports how much is done. Unasked, a bar needs a terminal, and waits until a job is long."""
+    """Gives a function that reports how much is done. Unasked, a bar needs a terminal and a long job."""
     due = time.monotonic() + (0 if wanted else _QUIET_SECONDS)
     with contextlib.ExitStack() as stack:
 

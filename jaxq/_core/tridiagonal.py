@@ -1,8 +1,8 @@
 """Tridiagonal systems along the last axis, with a dominant diagonal.
 
-`below[i]` multiplies entry `i - 1`, and `above[i]` entry `i + 1`; the two that would lie outside must be 0. On a CPU a few
-systems are eliminated side by side in loops so small that XLA compiles each as one kernel. With the pivots kept between
-solves, that is four times as quick as LAPACK.
+`below[i]` multiplies entry `i - 1`, and `above[i]` entry `i + 1`; the two that would lie outside must be 0. On a CPU a
+few systems are eliminated side by side in loops so small that XLA compiles each as one kernel. With the pivots kept
+between solves, that is four times as quick as LAPACK.
 """
 
 import functools

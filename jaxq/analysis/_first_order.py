@@ -15,7 +15,7 @@ from ._newton import Box, Descent, typical_size
 from ._problem import flatten
 from .results import Status
 
-Cost = Callable[..., Array]
+Cost = Callable[[Array], Array]
 
 # One run of L-BFGS-B can mend a scale by several orders of magnitude.
 _RESCALINGS = 8

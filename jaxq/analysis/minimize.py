@@ -99,9 +99,9 @@ def _search(problem: Problem, start: Array, box: Box, optimiser: Any, method: st
             if is_newton:
                 return newton(cost, x, box, typical, max_steps, tolerance)
             if method == "lbfgsb":
-                return _first_order.lbfgsb(cost, x, box, max_steps, caution.careful)
+                return _first_order.lbfgsb(cost.__call__, x, box, max_steps, caution.careful)
             unflatten = problem.variables.unflatten
-            return _first_order.with_optax(optimiser, unflatten, cost, x, box, max_steps, caution.careful)
+            return _first_order.with_optax(optimiser, unflatten, cost.__call__, x, box, max_steps, caution.careful)
 
         if problem.limits.size == 0:
             return unconstrained(descend(Merit(problem, Pricing.at_first(0)), x, 1e-8))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .engines import Replay
 from .logs.log import Log
-from .wording import duration, plural, skipped_rows
+from .wording import duration, skipped_rows
 
 _FEW_ROWS = 500
 # The arrival rate is compared between this many equal stretches of the log.
@@ -71,7 +71,7 @@ def about_arrivals(engine: Replay, servers: int) -> dict[str, str]:
         found["a changing rate"] = (
             f"The arrival rate changes over time: the busiest {duration(times[-1] / _SEGMENTS)} has {peak:.1f} "
             f"times the average rate{effect}. "
-            "Size for it with --from and --until."
+            "Size for it with --from and --until, or staff each period with jaxq staff."
         )
     run = min(20, len(gaps) // 30)
     clustering = np.diff(times[::run]).var() / (run * gaps.var()) if gaps.var() > 1e-12 * gaps.mean() ** 2 else 1.0

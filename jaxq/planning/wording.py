@@ -27,6 +27,10 @@ def plural(count: int, noun: str) -> str:
     return f"{noun}s" if count > 1 else noun
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def first_few(items: list[Any], most: int) -> str:
     shown = ", ".join(map(str, items[:most]))
     return f"{shown}, ..." if len(items) > most else shown

@@ -38,8 +38,8 @@ class TimeVaryingMG1(Scheduled):
     """M(t)/G/1 whose server works at `speeds` times the rate that `service` describes. Periods lie along the last axis.
 
     `period` and `speeds` are one number, or one a period. A wait that runs into the next period meets its speed, and at
-    speed 0 nobody starts. After the last period its speed stays on, and nobody arrives. `initial_work` is the work of one
-    customer who is in service at time 0. A measure of customers is over those who arrive in a period.
+    speed 0 nobody starts. After the last period its speed stays on, and nobody arrives. `initial_work` is the work of
+    one customer who is in service at time 0. A measure of customers is over those who arrive in a period.
 
     >>> from jaxq import Exponential
     >>> rush = TimeVaryingMG1([0.4, 0.2, 0.3], Exponential(0.35), period=[10, 30, 60])
@@ -126,12 +126,13 @@ class TimeVaryingMG1(Scheduled):
         self, compute: Callable[[Basis, work.Spells], Array], unit: Array | None = None, unneeded: Any = False
     ) -> Array:
         """`compute` on the first basis that is large enough. It is a mean with this `unit`, or else a probability."""
-        spells = work.spells_of(*self._schedule(), self.initial_work)
+        rates, speeds, lengths = self._schedule()
+        spells = work.spells_of(rates, speeds, lengths, self.initial_work)
         usable = self._is_valid() & ~jnp.all(unneeded)
 
         def on_basis(size: int, coarser: Array) -> tuple[Array, Array]:
             law, own = gate(~jnp.all(unneeded), (self.service, spells))
-            found = compute(basis_for(law, *own.each[:3], size), own)
+            found = compute(basis_for(law, own.each.rate, own.each.speed, own.each.length, size), own)
             scale = 1.0 if unit is None else jnp.abs(found) + _FLOOR * unit + 1e-300
             return found, lax.stop_gradient(jnp.where(unneeded, 0.0, jnp.abs(found - coarser) / scale))
 

@@ -33,14 +33,14 @@ def _states(value: Any) -> int | None:
 class TimeVaryingMMc(Scheduled):
     """M(t)/M/c(t)+M, solved from its forward equations. Periods lie along the last axis.
 
-    `service_rate`, `servers` and `period` are one number, or one a period. `servers` may be 0, or not whole. Staff change
-    at the start of a period: idle ones leave first, and a busy one finishes its customer, who is no longer counted.
-    After the last period its staff stay on, and nobody arrives. The queue starts with `initial` customers or, if
-    `cyclic`, as if the schedule had repeated for ever.
+    `service_rate`, `servers` and `period` are one number, or one a period. `servers` may be 0, or not whole. Staff
+    change at the start of a period: idle ones leave first, and a busy one finishes its customer, who is no longer
+    counted. After the last period its staff stay on, and nobody arrives. The queue starts with `initial` customers or,
+    if `cyclic`, as if the schedule had repeated for ever.
 
-    A measure of customers is over those who arrive in a period, and is defined as in `ErlangA`. Where nobody arrives, it
-    is what a lone arrival would meet. The chain is given as many states as it needs. `states` fixes their number, which
-    compiles sooner inside `jit`; a result is NaN if they are too few.
+    A measure of customers is over those who arrive in a period, and is defined as in `ErlangA`. Where nobody arrives,
+    it is what a lone arrival would meet. The chain is given as many states as it needs. `states` fixes their number,
+    which compiles sooner inside `jit`; a result is NaN if they are too few.
 
     >>> desk = TimeVaryingMMc([2, 6, 9, 4, 1], 1.0, servers=[3, 6, 8, 5, 2], period=2.0, abandon_rate=0.5)
     >>> print(desk.service_level(0.5).round(3))
@@ -187,7 +187,7 @@ def _service_level(queue: TimeVaryingMMc, periods: Period, law: Array, x: Array)
 def _mean_wait_at(queue: TimeVaryingMMc, periods: Period, law: Array, t: Array) -> tuple[Array, Array]:
     now = waits.moment(periods, law, queue.cyclic, t, _ACCURACY)
     found = waits.mean_wait_at(periods, now, queue.cyclic, _ACCURACY)
-    return queue._unless_stranded(periods, found, now.index), now.overflow
+    return queue._unless_stranded(periods, found, now.period), now.overflow
 
 
 def _number_pmf_at(queue: TimeVaryingMMc, periods: Period, law: Array, t: Array) -> tuple[Array, Array]:

@@ -31,8 +31,8 @@ def replay(
 
     With `period`, the last axis of `servers` is a schedule, under the rules of `TimeVaryingMMc`, and the first customer
     arrives at its time `start`. A customer leaves once it has waited longer than its `patience`, which is one number or
-    one a customer. That ends its wait, unless `offered` asks for the time until its turn would have come: those who gave
-    up are then the ones whose offered wait exceeds their patience.
+    one a customer. That ends its wait, unless `offered` asks for the time until its turn would have come: those who
+    gave up are then the ones whose offered wait exceeds their patience.
 
     >>> print(replay([1.0, 1.0], [3.0, 0.5, 1.0], servers=[1, 2]))
     [[0.  2.  1.5]
@@ -52,7 +52,8 @@ def _check_lengths(interarrivals: Array, services: Array) -> None:
     gaps, customers = interarrivals.shape[-1], services.shape[-1]
     if customers - gaps not in (0, 1):
         raise ValueError(
-            f"interarrivals must be one shorter than services, or as long, but they have {gaps} and {customers} entries."
+            f"interarrivals must be one shorter than services, or as long, but they have {gaps} and {customers} "
+            "entries."
         )
 
 

@@ -1,4 +1,4 @@
-"""Simulation of a model with a schedule: one value a period, with confidence limits."""
+"""Simulation of a model with a schedule: what happens to those who arrive in each period."""
 
 import math
 from typing import Any, NamedTuple
@@ -13,20 +13,14 @@ from .._core.guards import nan_unless
 from .._core.internals import known_value
 from .._core.measure import measure
 from .._core.parameters import Parametric, Real, parameter
-from .._core.student import student_quantile
-from ..queues._methods.paths import tails
 from ..queues._methods.paths.servers import MAX_SERVERS
 from ..queues._methods.paths.shifts import offered_starts
 from ..queues._methods.schedules.base import Day, Scheduled
-from .limits import MEANS, Interval, wilson
+from .limits import Interval
+from .scheduled_limits import summarise
 
-SHARES = ("prob_wait", "prob_abandon", "service_level")
 # Runs go side by side, as many as hold this many customers between them, up to a number that fills the vector units.
 _AT_ONCE, _MOST_TOGETHER = 2**21, 64
-# An event that was seen, or missed, on fewer days than this is too far from normal for its standard error.
-_FEW_DAYS = 10
-# A cyclic schedule's warm-up must last this many times as long as the queue takes to forget its start.
-_SETTLING = 4
 
 
 class Design(NamedTuple):
@@ -85,7 +79,8 @@ class _Clock(NamedTuple):
 
 
 def _clock(speeds: Array, lengths: Array) -> _Clock:
-    return _Clock(*(jnp.append(0.0, jnp.cumsum(each[:-1])) for each in (lengths, speeds * lengths)), speeds)
+    starts, done = (jnp.append(0.0, jnp.cumsum(each[:-1])) for each in (lengths, speeds * lengths))
+    return _Clock(starts, done, speeds)
 
 
 def _run(day: Day, key: Array, design: Design, within: Array) -> dict[str, Array]:
@@ -131,31 +126,6 @@ def _run(day: Day, key: Array, design: Design, within: Array) -> dict[str, Array
     return {name: by_period(each) for name, each in values.items()}
 
 
-def _interval(name: str, days: dict[str, Array], level: Array, longest: Array) -> Interval:
-    """`days` has axes for replications, days and periods. `longest` is a time that a wait which was not seen might take."""
-    sums, sizes = jnp.sum(days[name], axis=1), jnp.sum(days["customers"], axis=1)
-    count, value = len(sums), jnp.sum(sums, axis=0) / jnp.sum(sizes, axis=0)
-    stderr = jnp.std(sums - value * sizes, axis=0, ddof=1) / jnp.mean(sizes, axis=0) / count**0.5
-    quantile = student_quantile((1 + level) / 2, count - 1) if count > 1 else jnp.array(jnp.nan)
-    events, attended = days[name if name in SHARES else "prob_wait"], jnp.sum(days["customers"] > 0, axis=(0, 1))
-
-    def margin(seen: Array, size: Array | float) -> Array:
-        """On the side of an event that was seen on these days, and might come on others, with this size."""
-        seen = jnp.sum(seen, axis=(0, 1))
-        # A sum over a few days is skewed towards the side that has not been seen.
-        usual = quantile * stderr * (1 + quantile / jnp.sqrt(jnp.maximum(seen, 1)))
-        return jnp.where(seen < _FEW_DAYS, usual + size * wilson(seen / attended, attended, quantile).above, usual)
-
-    if name in SHARES:
-        below, above = margin(events < days["customers"], 1.0), margin(events > 0, 1.0)
-    else:
-        below, above = quantile * stderr, margin(events > 0, longest)
-    high = jnp.minimum(value + above, 1.0 if name in SHARES else jnp.inf)
-    endless = jnp.isinf(value)
-    found = value, jnp.where(endless, 0.0, stderr), jnp.maximum(value - below, 0.0), high
-    return Interval(*found[:2], *(jnp.where(endless, value, limit) for limit in found[2:]))
-
-
 class ScheduledExperiment(Parametric):
     queue: Any
     key: Array
@@ -176,42 +146,4 @@ class ScheduledExperiment(Parametric):
         days = lax.map(jax.vmap(lambda key: _run(day, key, design, self.within)), keys)
         shape = design.replications, design.runs * design.days, len(day.rates)
         days = {name: each.reshape(-1, *each.shape[2:])[:runs].reshape(shape) for name, each in days.items()}
-        return self._summary(day, days, design, cyclic)
-
-    def _summary(
-        self, day: Day, days: dict[str, Array], design: Design, cyclic: bool
-    ) -> tuple[dict[str, Interval], dict[str, Array]]:
-        service, patient = day.service._moment(1), jnp.array(True)
-        if day.patience is not None:
-            patient = jnp.isinf(day.patience._moment(1))
-        closed = jnp.sum(jnp.where(day.servers * day.speeds > 0, 0.0, day.lengths))
-        longest = closed + service * (1 + day.service._scv()) / jnp.min(jnp.where(day.speeds > 0, day.speeds, jnp.inf))
-        found = {name: _interval(name, days, self.level, longest) for name in MEANS + SHARES}
-        index = tails.of_law(day.service, jnp.sum(days["customers"]), power=2 if cyclic else 1).least
-        heavy = index <= tails.NORMAL * (2 if cyclic else 1)
-        endless = short = jnp.array(False)
-        if cyclic:
-            leaving = jnp.sum(jnp.maximum(day.servers - jnp.roll(day.servers, -1), 0.0))
-            capacity, arrivals = day.servers * day.speeds @ day.lengths / service, day.rates @ day.lengths
-            # Those who leave finish a part of a service, which is a whole one only if it is exponential.
-            slack = 1 - arrivals / (capacity + leaving * (1 + day.service._scv()) / 2)
-            endless = patient & ~(slack > 0) & ((leaving == 0) | (day.service._scv() == 1))
-            memory = jnp.max(found["mean_sojourn"].value) + jnp.where(
-                patient, jnp.min(found["mean_wait"].value) / slack, 0
-            )
-            short = ~endless & ((design.warmup * jnp.sum(day.lengths) < _SETTLING * memory) | (patient & ~(slack > 0)))
-        strands = patient & (day.servers[-1] * day.speeds[-1] == 0) & (not cyclic)
-        limits = {"mean_wait": jnp.inf, "mean_sojourn": jnp.inf, "prob_wait": 1.0, "service_level": 0.0}
-        for name, interval in found.items():
-            value, stderr, low, high = interval.value, interval.stderr, interval.low, interval.high
-            if name in MEANS:
-                high = jnp.where(heavy | short | strands, jnp.inf, high)
-            elif name == "service_level":
-                low = jnp.where(short, 0.0, low)
-            else:
-                high = jnp.where(patient & (name == "prob_abandon"), value, jnp.where(short, 1.0, high))
-            value, low, high = (jnp.where(endless, limits.get(name, 0.0), x) for x in (value, low, high))
-            found[name] = Interval(value, jnp.where(endless, 0.0, stderr), low, high)
-        found["prob_blocked"] = Interval(*[jnp.zeros_like(day.rates)] * 4)
-        doubts = {"drift": jnp.array(False), "short": short, "heavy": heavy}
-        return found, {name: applies.astype(float) for name, applies in doubts.items()}
+        return summarise(day, days, self.level, design.warmup if cyclic else None)

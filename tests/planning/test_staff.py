@@ -124,7 +124,7 @@ def week(tmp_path, shifts):
 
 
 def test_five_days_on_in_a_row_take_sixteen_people(tmp_path, capsys):
-    days = "Mon Tue Wed Thu Fri Sat Sun".split()
+    days = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
     shifts = "name,start,end\n" + "".join(f"={i}+1,{day},{days[(i + 4) % 7]}\n" for i, day in enumerate(days))
     assert main([*week(tmp_path, shifts), "--json", "--csv", str(tmp_path / "out.csv")]) == 0
     found = json.loads(capsys.readouterr().out, parse_constant=pytest.fail)

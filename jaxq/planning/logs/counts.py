@@ -70,9 +70,10 @@ def read_counts(
 ) -> Counts:
     """Read a forecast or a history from any source that `read_log` takes, with its options.
 
-    A row is an interval that starts at `time`, with a `count` that need not be whole; or it is one customer. Columns that
-    are left out are picked if that is obvious. `count=False` says that rows are customers, and `service=False` ignores
-    service times. Intervals that are uneven or repeated, and counts that are missing or negative, raise a `ValueError`.
+    A row is an interval that starts at `time`, with a `count` that need not be whole; or it is one customer. Columns
+    that are left out are picked if that is obvious. `count=False` says that rows are customers, and `service=False`
+    ignores service times. Intervals that are uneven or repeated, and counts that are missing or negative, raise a
+    `ValueError`.
 
     >>> import io
     >>> read_counts(io.StringIO("time,calls\\n09:00,40\\n09:30,62.5\\n"))

@@ -1,4 +1,4 @@
-"""From a table of text to arrivals by interval. A row that cannot be read is an error: left out, it would be a closure."""
+"""From a table of text to arrivals by interval. A bad row is an error: left out, it would be a closure."""
 
 from typing import Any
 
@@ -213,14 +213,14 @@ class _Intervals(Reader):
 
         if (repeated := steps <= JITTER * np.median(steps)).any():
             raise ValueError(
-                f"In column {name!r} an interval is repeated: {pair(repeated)}. Keep one queue with --where, or add the "
-                "rows up. If each row is one customer, give --customers."
+                f"In column {name!r} an interval is repeated: {pair(repeated)}. Keep one queue with --where, or add "
+                "the rows up. If each row is one customer, give --customers."
             )
         interval = _commonest(steps)
         if is_unitless and (interval < _SHORTEST_UNITLESS or interval == 100):
             raise ValueError(
-                f"The times in column {name!r} are {interval:g} apart, and have no unit. Give --arrival-unit, such as h or "
-                "s, or write them as times of day."
+                f"The times in column {name!r} are {interval:g} apart, and have no unit. Give --arrival-unit, such as "
+                "h or s, or write them as times of day."
             )
         multiples = steps / interval
         is_gap = multiples > 1 + JITTER

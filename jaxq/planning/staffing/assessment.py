@@ -54,5 +54,5 @@ def assess(engine: Engine, servers: np.ndarray, show: Progress, in_full: bool = 
         wait = np.where(servers[demand.spans[:, 1]] == 0, np.inf, wait)
     meets = (margins >= 0) & ~(np.isinf(wait) & engine.goal.needs_mean_wait) | (not engine.goal.is_set)
     occupancy = np.divide(busy, servers, out=np.full(len(busy), np.nan), where=servers > 0)
-    shares = (np.clip(each, 0.0, 1.0) for each in (level, abandon, occupancy))
-    return Assessment(servers, next(shares), wait, *shares, meets_goal=meets, finishing=leavers * demand.services)  # type: ignore[misc]
+    level, abandon, occupancy = np.clip([level, abandon, occupancy], 0.0, 1.0)
+    return Assessment(servers, level, wait, abandon, occupancy, meets, leavers * demand.services)

@@ -59,7 +59,7 @@ class Demand:
         text = time.time().isoformat()
         return text if time.second or time.microsecond else text[:5]
 
-    def label(self, period: int) -> str:
+    def label(self, period: int | np.integer) -> str:
         moment = self.moment(self.clock[period])
         if isinstance(moment, float):
             return f"{moment:,.10g} s"
@@ -96,8 +96,8 @@ def in_intervals(counts: Counts, period: float | None) -> Counts:
 def require_few_periods(count: float) -> None:
     if count > MOST_PERIODS:
         raise ValueError(
-            f"That makes {count:,.0f} periods, and the most is {MOST_PERIODS:,}. Give a longer --period, or a window with "
-            "--from and --until."
+            f"That makes {count:,.0f} periods, and the most is {MOST_PERIODS:,}. Give a longer --period, or a window "
+            "with --from and --until."
         )
 
 
@@ -107,7 +107,8 @@ def demand_from(counts: Counts, period: float | None, scenarios: np.ndarray | No
     ratio = (period or counts.interval) / counts.interval
     if abs(max(ratio, 1 / ratio) - round(max(ratio, 1 / ratio))) > 1e-6:
         raise ValueError(
-            f"--period must be a multiple of the file's interval, {counts.interval:g} s, or divide it, but got {period:g}."
+            f"--period must be a multiple of the file's interval, {counts.interval:g} s, or divide it, but got "
+            f"{period:g}."
         )
     parts, width = max(1, round(1 / ratio)), max(1, round(ratio))
     require_few_periods(counts.rows * parts / width)
@@ -135,7 +136,7 @@ def demand_from(counts: Counts, period: float | None, scenarios: np.ndarray | No
     )
     if given is not None and (changes := np.ptp(given, axis=1) > 0).any():
         raise ValueError(
-            f"The staff in column {counts.columns['given']!r} change within the period of {duration(length * width)} that "
-            f"starts at {demand.label(int(np.argmax(changes)))}. Leave out --period, or give a shorter one."
+            f"The staff in column {counts.columns['given']!r} change within the period of {duration(length * width)} "
+            f"that starts at {demand.label(int(np.argmax(changes)))}. Leave out --period, or give a shorter one."
         )
     return demand

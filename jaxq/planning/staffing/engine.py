@@ -91,9 +91,8 @@ class Engine:
         if self.goal.needs_mean_wait or in_full:
             wait = found = self._over_scenarios(period, servers, laws, None)
         assert found is not None
-        return Figures(
-            *(math.nan * found.busy if each is None else each.value for each in (level, wait)), found.busy, found.law
-        )
+        share, mean = (math.nan * found.busy if each is None else each.value for each in (level, wait))
+        return Figures(share, mean, found.busy, found.law)
 
     def through(self, servers: Any, in_full: bool = False) -> Iterator[Figures]:
         laws = None
@@ -168,8 +167,8 @@ class Engine:
                 return found
             states *= _GROWTH
         raise ValueError(
-            f"By {self.demand.label(period)} the queue could pass {_MOST_STATES // 2:,} customers, which is too long to "
-            "solve. Check the staff, and the unit of the service time."
+            f"By {self.demand.label(period)} the queue could pass {_MOST_STATES // 2:,} customers, which is too long "
+            "to solve. Check the staff, and the unit of the service time."
         )
 
 

@@ -13,7 +13,8 @@ import numpy as np
 from ..logs.counts import Counts
 from .demand import DAY
 
-# The forecast is the mean of this many such weekdays. Its level then moves this share of the way to that of the last days.
+# The forecast is the mean of this many such weekdays. Its level then moves this share of the way to that of the last
+# days.
 _WEEKS, _RECENT_DAYS, _PULL = 8, 3, 0.6
 # A scenario is one past day's ratio of actual to forecast, in blocks of this many seconds.
 MOST_SCENARIOS, _BLOCK = 40, 1800
@@ -130,7 +131,7 @@ class History:
         if np.any(np.diff(times) < 0.99 * self.source.interval):  # type: ignore[operator]
             raise ValueError(f"The intervals start at different times of day on the days before {self.date_of(day)}.")
         own = {"starts": times - times[0], "clock": times + day * DAY, "counts": counts, "services": services}
-        return dataclasses.replace(self.source, **own)  # type: ignore[arg-type]
+        return dataclasses.replace(self.source, **own)
 
 
 def _beyond_chance(actual: np.ndarray, expected: np.ndarray) -> np.ndarray:

@@ -47,27 +47,24 @@ def linearised(engine: Engine, schedule: Schedule, show: Progress) -> tuple[Any,
     behind = math.ceil(_MEMORY * demand.services.max() / demand.lengths.max())
     directions = min(ahead + 1 + behind, _MOST_DIRECTIONS)
 
-    def logarithms(figures: Figures, count: float) -> np.ndarray:
-        return np.log([max(value / limit, _SLACK) for value, limit in engine.demands(figures, count)])
+    def logarithms(figures: Any, count: float) -> np.ndarray:
+        """Of each limited figure over its limit."""
+        level, wait, busy = figures[:3]
+        pairs = engine.demands(Figures(level, wait, busy, []), count)
+        return np.log([max(value / limit, _SLACK) for value, limit in pairs])
 
-    margins = -np.array([logarithms(figures, count) for figures, count in zip(schedule.figures, servers, strict=False)])
+    now = np.array([logarithms(*pair) for pair in zip(schedule.figures, servers[:count], strict=True)])
     entries = []
     for direction in range(min(directions, count)):
         moving = (np.arange(len(servers)) % directions == direction).astype(float)
-        values, slopes = np.moveaxis([each[:3] for each in engine.through(np.stack([servers, moving]))], -1, 0)
-        for period, (first, last) in enumerate(demand.spans):
-            moved = period + ahead - (period + ahead - direction) % directions
+        for period, figures in enumerate(engine.through(np.stack([servers, moving]))):
+            moved, (first, last) = period + ahead - (period + ahead - direction) % directions, demand.spans[period]
             if first <= moved <= last:
-                before, after = (
-                    logarithms(
-                        Figures(*(values[period] + h * slopes[period]), []), servers[period] + h * moving[period]
-                    )  # type: ignore[call-arg]
-                    for h in (0, _STEP)
-                )
-                entries += [
-                    (slope, period * len(before) + i, moved) for i, slope in enumerate((before - after) / _STEP)
-                ]
+                values, slopes = np.transpose(figures[:3])
+                after = logarithms(values + _STEP * slopes, servers[period] + _STEP * moving[period])
+                gains = (logarithms(values, servers[period]) - after) / _STEP
+                entries += [(gain, period * len(gains) + i, moved) for i, gain in enumerate(gains)]
         show((direction + 1) / directions)
     slope, row, column = np.transpose(entries)
-    matrix = sparse.csr_array((np.nan_to_num(slope), (row.astype(int), column.astype(int))), (margins.size, count))
-    return matrix, matrix @ servers[:count] - margins.ravel()
+    matrix = sparse.csr_array((np.nan_to_num(slope), (row.astype(int), column.astype(int))), (now.size, count))
+    return matrix, matrix @ servers[:count] + now.ravel()

@@ -1,9 +1,11 @@
 """What a planner should be told about a schedule, in plain words."""
 
+from typing import Any
+
 import numpy as np
 
 from ..logs.counts import Counts
-from ..wording import duration, first_few, plural, skipped_rows
+from ..wording import counted, duration, first_few, skipped_rows
 from .findings import Findings
 from .history import FEW_SCENARIOS
 
@@ -13,10 +15,6 @@ _USUAL_SCVS = 0.5, 1.5
 _MUCH_FINISHING = 0.05
 # A gap shorter than this is likelier to be a missing row than a closure.
 _SHORT_CLOSURE = 4 * 3600
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {plural(count or 2, noun)}"
 
 
 def about(found: Findings, source: Counts, uses_services: bool, record_days: int) -> tuple[list[str], list[str]]:
@@ -31,23 +29,23 @@ def about(found: Findings, source: Counts, uses_services: bool, record_days: int
     if len(closed):
         gaps = demand.clock[closed + 1] - demand.clock[closed] - demand.lengths[closed]
         notes.append(
-            f"The times have {_counted(len(closed), 'gap')}. Each is a closure, after which the queue starts empty."
+            f"The times have {counted(len(closed), 'gap')}. Each is a closure, after which the queue starts empty."
         )
         if (short := closed[gaps < _SHORT_CLOSURE]).size:
             times = first_few([demand.label(period + 1) for period in short], 4)
             warnings.append(f"The gap before {times} was taken for a closure. If rows are missing there, add them.")
     if found.method != "given" and (empty := int(np.sum(demand.arrivals == 0))):
         notes.append(
-            f"Nobody comes in {_counted(empty, 'period')}, staffed for a lone arrival. To close, leave out the rows."
+            f"Nobody comes in {counted(empty, 'period')}, staffed for a lone arrival. To close, leave out the rows."
         )
     if missed := [demand.label(i) for i, period in enumerate(found.periods) if not period["meets_goal"]]:
-        warnings.append(f"The goal is missed in {_counted(len(missed), 'period')}: {first_few(missed, 6)}.")
+        warnings.append(f"The goal is missed in {counted(len(missed), 'period')}: {first_few(missed, 6)}.")
     if np.isinf(total["mean_wait"]):
         warnings.append("A last period has no staff, so anybody still waiting then would wait for ever.")
     if total["finishing_hours"] > _MUCH_FINISHING * total["server_hours"]:
         warnings.append(
-            f"Staff who leave finish their customer first. That takes {total['finishing_hours']:.3g} more server-hours, "
-            "which the total does not count."
+            f"Staff who leave finish their customer first. That takes {total['finishing_hours']:.3g} more "
+            "server-hours, which the total does not count."
         )
     if found.history is not None:
         warnings += _about_history(found.history, record_days)
@@ -67,7 +65,7 @@ def _about_services(source: Counts, notes: list[str], warnings: list[str]) -> No
     unknown = np.isnan(source.services) if source.by_customer else ~(source.services > 0) & (source.counts > 0)
     if unknown.any():
         warnings.append(
-            f"The mean of the others stands in for the service time in {_counted(int(unknown.sum()), 'row')}."
+            f"The mean of the others stands in for the service time in {counted(int(unknown.sum()), 'row')}."
         )
     if source.by_customer:
         mean, scv = np.nanmean(source.services), np.nanvar(source.services) / np.nanmean(source.services) ** 2
@@ -79,19 +77,19 @@ def _about_services(source: Counts, notes: list[str], warnings: list[str]) -> No
             )
 
 
-def _about_history(history: dict, record_days: int) -> list[str]:  # type: ignore[type-arg]
+def _about_history(history: dict[str, Any], record_days: int) -> list[str]:
     found = []
     if not history["weekdays"]:
         found.append("No earlier day is the same weekday, so the forecast is the mean of other days.")
     if history["scenarios"] < FEW_SCENARIOS:
         found.append(
-            f"Too few days: the forecast's error could be measured on {_counted(history['scenarios'], 'day')}, and needs "
-            f"at least {FEW_SCENARIOS}. Real days are likely to do worse than shown."
+            f"Too few days: the forecast's error could be measured on {counted(history['scenarios'], 'day')}, and "
+            f"needs at least {FEW_SCENARIOS}. Real days are likely to do worse than shown."
         )
     tested = len(history["record"]["days"]) if history["record"] else 0
     if tested < record_days:
         found.append(
-            f"Too few days for a {'full ' if tested else ''}record: {_counted(tested, 'past day')} had {FEW_SCENARIOS + 1} "
-            "days before it to be staffed from."
+            f"Too few days for a {'full ' if tested else ''}record: {counted(tested, 'past day')} had "
+            f"{FEW_SCENARIOS + 1} days before it to be staffed from."
         )
     return found

@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..text import remarks
-from ..wording import duration
+from ..wording import counted, duration
 from .findings import Findings
 
 # A longer table is cut short. The CSV and the JSON have every period.
@@ -63,19 +63,19 @@ def headline(found: Findings) -> str:
 
 def _about(found: Findings) -> str:
     system, history = found.system, found.history
-    left_out = [
-        f"{system[f'rows_{key}']:,} {word}"
-        for key, word in (("skipped", "skipped"), ("filtered", "filtered out"))
-        if system[f"rows_{key}"]
-    ]
-    rows = f"{system['rows']:,} rows" + (f" ({', '.join(left_out)})" if left_out else "")
-    source = f"Read {rows}: {_amount(found.total['arrivals'])} arrivals"
-    if history is not None:
-        source = f"Read {rows}. The forecast for {history['day']}, from {history['past_days']:,} days, is {_amount(found.total['arrivals'])} arrivals"
+    reasons = ("rows_skipped", "skipped"), ("rows_filtered", "filtered out")
+    left_out = [f"{system[key]:,} {word}" for key, word in reasons if system[key]]
+    text = f"Read {counted(system['rows'], 'row')}" + (f" ({', '.join(left_out)})" if left_out else "")
+    if history is None:
+        text += ": "
+    else:
+        text += f". The forecast for {history['day']}, from {counted(history['past_days'], 'day')}, is "
+    periods = f"{counted(len(found.periods), 'period')} of {duration(system['period'])}"
     patience = f"mean patience {duration(system['patience'])}" if system["patience"] else "nobody gives up"
-    text = f"{source} in {len(found.periods):,} periods of {duration(system['period'])}.\nMean service {duration(system['mean_service'])}; {patience}."
+    text += f"{_amount(found.total['arrivals'])} arrivals in {periods}.\n"
+    text += f"Mean service {duration(system['mean_service'])}; {patience}."
     if history is not None and history["scenarios"]:
-        text += f" The figures allow for the forecast's errors on the last {history['scenarios']} days."
+        text += f" The figures allow for the forecast's errors on the last {counted(history['scenarios'], 'day')}."
     return text
 
 
@@ -144,7 +144,8 @@ def _record(found: Findings, record: dict[str, Any]) -> list[Any]:
     table = _table("worst days", *(heading for _, heading, _ in columns))
     for day in worst:
         table.add_row(day["date"], *(show(day[key]) for key, _, show in columns))
-    title = f"Its record on the last {len(days)} days, each staffed{' without shifts' if found.shifts else ''} from the days before it"
+    staffed = "staffed without shifts" if found.shifts else "staffed"
+    title = f"Its record on the last {counted(len(days), 'day')}, each {staffed} from the days before it"
     return [Text(), Text(title, "bold"), _comparison(found, record, []), Text(), table]
 
 

@@ -41,8 +41,8 @@ def covering(shifts: Shifts, demand: Demand, servers: np.ndarray, shrinkage: flo
         )
     if (short := np.flatnonzero(most < needed)).size:
         raise ValueError(
-            f"The shifts cannot meet the goal: {demand.label(short[0])} needs {needed[short[0]]:,.0f} people, and those "
-            f"that cover it allow at most {most[short[0]]:,.0f}. Raise their most, or add a shift."
+            f"The shifts cannot meet the goal: {demand.label(short[0])} needs {needed[short[0]]:,.0f} people, and "
+            f"those that cover it allow at most {most[short[0]]:,.0f}. Raise their most, or add a shift."
         )
     found = cheapest(_prices(shifts), shifts.cover, needed, (0, shifts.most))
     if found is None:

@@ -66,7 +66,8 @@ def _slope(load: float) -> float:
 
 def first_guess(engine: Engine, show: Progress) -> np.ndarray:
     """Period by period, the fewest servers that meet its goal if later staff then follow the load."""
-    demand, figures = engine.demand, []
+    demand = engine.demand
+    figures: list[Figures] = []
     shape = np.round(engine.loads + np.sqrt(engine.loads) / 2)
     servers, spare, steepness = engine.padded(shape), 0.0, 1.0
     for period in range(len(demand)):

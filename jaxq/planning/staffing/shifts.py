@@ -1,6 +1,7 @@
 """A file of shifts, and the periods that each one covers."""
 
 import datetime
+import itertools
 import math
 import re
 from collections.abc import Iterator
@@ -105,8 +106,8 @@ def _columns(table: Table) -> tuple[dict[str, pd.Series], list[str]]:
     }
     if missing := [role for role in ("start", "end") if role not in positions]:
         raise ValueError(
-            f"--shifts needs the columns name, start and end, and may have breaks, cost and most. It has no {missing[0]}: "
-            f"its columns are {listed(table)}."
+            "--shifts needs the columns name, start and end, and may have breaks, cost and most. It has no "
+            f"{missing[0]}: its columns are {listed(table)}."
         )
     cells = table.load(sorted(positions.values()))
     for reason, lines in table.skipped.items():
@@ -121,12 +122,12 @@ def _numbers(table: Table, cells: pd.Series, role: str, decimal: str | None) -> 
     """NaN for an empty cell."""
     values = parse_numbers(cells, role, decimal or table.decimal, table.delimiter).to_numpy(float)
     bad = ~((values >= 0) & (values < np.inf)) & ((cells != "").to_numpy() | (role == "cost"))
+    what = "number"
     if role == "most":
+        what = "whole number"
         bad |= np.nan_to_num(values, posinf=0) % 1 != 0
     if bad.any():
-        raise ValueError(
-            f"--shifts: the {role} {example(cells[bad])} must be a {'whole ' * (role == 'most')}number, 0 or more."
-        )
+        raise ValueError(f"--shifts: the {role} {example(cells[bad])} must be a {what}, 0 or more.")
     return values
 
 
@@ -164,7 +165,7 @@ def _worked(demand: Demand, starts: list[float], length: float, breaks: list[tup
     """The periods that are worked whole, and those that are worked in part."""
     seconds = np.zeros(len(demand))
     edges = np.unique(np.clip([0.0, length, *np.ravel(breaks)], 0, length))
-    for low, high in zip(edges[:-1], edges[1:], strict=True):
+    for low, high in itertools.pairwise(edges):
         if not any(first <= low < last for first, last in breaks):
             for start in starts:
                 overlap = np.minimum(demand.clock + demand.lengths, start + high) - np.maximum(
@@ -173,6 +174,10 @@ def _worked(demand: Demand, starts: list[float], length: float, breaks: list[tup
                 seconds += np.maximum(overlap, 0.0)
     whole = seconds > demand.lengths - _SAME
     return np.flatnonzero(whole), ~whole & (seconds > _SAME)
+
+
+def _some(names: list[str]) -> str:
+    return first_few(list(map(repr, dict.fromkeys(names))), 5)
 
 
 def read_shifts(source: Any, demand: Demand, unit: float, options: dict[str, Any]) -> Shifts:
@@ -191,7 +196,8 @@ def read_shifts(source: Any, demand: Demand, unit: float, options: dict[str, Any
         _numbers(table, cells[role], role, options.get("decimal")) if role in cells else np.full(len(lines), np.nan)
         for role in ("cost", "most")
     )
-    entries, covered, idle, partial = [], [], [], []
+    entries: list[tuple[Any, ...]] = []
+    covered, idle, partial = [], [], []
     for row, name in enumerate(names):
         place = f"on line {lines[row]}"
         start, length = clock.span(cells["start"].iloc[row], cells["end"].iloc[row], place)
@@ -208,10 +214,10 @@ def read_shifts(source: Any, demand: Demand, unit: float, options: dict[str, Any
     if not entries:
         raise ValueError("--shifts: no shift covers a whole period of the counts. Check their times.")
     if idle:
-        warnings.append(f"These shifts cover no whole period, and are not used: {first_few(list(map(repr, idle)), 5)}.")
+        warnings.append(f"These shifts cover no whole period, and are not used: {_some(idle)}.")
     if partial:
         warnings.append(
-            f"These shifts start, end or take a break inside a period: {first_few(list(map(repr, dict.fromkeys(partial))), 5)}. "
+            f"These shifts start, end or take a break inside a period: {_some(partial)}. "
             "They count only where they work the whole period. A shorter --period would use the rest."
         )
     columns = np.repeat(np.arange(len(entries)), list(map(len, covered)))

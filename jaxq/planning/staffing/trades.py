@@ -19,7 +19,7 @@ def can_trade(engine: Engine) -> bool:
 
 
 def _cost(engine: Engine, servers: np.ndarray) -> float:
-    """A server who leaves stays to finish. If that were free, the best plan would send all home as soon as they began."""
+    """A server who leaves stays to finish. Were that free, all would be sent home as soon as they began."""
     demand, servers = engine.demand, servers[: len(engine.demand)]
     return demand.lengths @ servers + demand.services @ np.maximum(_leaving(engine) @ servers, 0)
 

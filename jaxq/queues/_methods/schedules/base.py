@@ -45,8 +45,8 @@ class Scheduled(Parametric):
         ):
             listed = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
             raise ValueError(
-                f"{type(self).__name__}: each of these needs one number, or one for each of 1 to {MAX_PERIODS:,} periods "
-                f"along its last axis, but {listed}. For a batch of single numbers, write values[:, None]."
+                f"{type(self).__name__}: each of these needs one number, or one for each of 1 to {MAX_PERIODS:,} "
+                f"periods along its last axis, but {listed}. For a batch of single numbers, write values[:, None]."
             )
 
     def _count(self) -> int:

@@ -1,11 +1,12 @@
 """Takacs's equation for the work at one server, projected on sums of exponentials.
 
 `G(x) = P(work > x)` is `g @ b(x)`, where the `b` are the orthonormal functions with given rates of decay (the basis of
-Takenaka and Malmquist). They obey `b' = A b`, so draining is exact, and an arrival is the service law's transform at `-A`.
+Takenaka and Malmquist). They obey `b' = A b`, so draining is exact, and an arrival is the service law's transform at
+`-A`.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -157,7 +158,7 @@ def joined(left: Array, middle: Array, right: Array, vector: Array, together: Ar
     `v` is `u` if `together`, and otherwise `1 - u`.
     """
 
-    def double(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+    def double(state: Any, _: None) -> tuple[Any, None]:
         on_left, average, on_right = state
         pushed = on_left @ average
         average += (pushed + (average + jnp.where(together, pushed, 0.0)) @ on_right) / 2

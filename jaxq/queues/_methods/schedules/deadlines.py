@@ -1,7 +1,7 @@
 """The share of arrivals whose service starts within `x`, where a wait may meet the staff of later periods.
 
-Time is cut wherever the arrival's period ends, or its deadline's does. Within a piece the chance of being served in time
-is smooth, and is averaged at the nodes of the forward equations' own steps.
+Time is cut wherever the arrival's period ends, or its deadline's does. Within a piece the chance of being served in
+time is smooth, and is averaged at the nodes of the forward equations' own steps.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -116,7 +116,7 @@ class _Walk(NamedTuple):
 
 
 def _step_back(index: Array, walk: _Walk, piece: _Piece, arrivals: Array) -> _Walk:
-    duty, places = piece._duty(walk.duty), np.arange(walk.chances.shape[-1])
+    duty, places = piece._duty(walk.duty), jnp.arange(walk.chances.shape[-1])
     chances = jnp.where(walk.done == 0, before_change(walk.chances, duty.servers, duty.next_servers), walk.chances)
     times = jnp.where(walk.duty == piece.first, piece._start_of(walk.duty + 1) - arrivals, duty.length)
     longest = lax.stop_gradient(2 / duty.clearing_rate(len(places)))
@@ -131,7 +131,7 @@ def _step_back(index: Array, walk: _Walk, piece: _Piece, arrivals: Array) -> _Wa
         moved = (fastest - leaving) * total + advancing * jnp.pad(total[:, :-1], ((0, 0), (1, 0)))
         return chances + step / order * moved, None
 
-    chances = jnp.exp(-fastest * step) * lax.scan(add_term, chances, np.arange(_TERMS, 0.0, -1))[0]
+    chances = jnp.exp(-fastest * step) * lax.scan(add_term, chances, jnp.arange(_TERMS, 0.0, -1))[0]
     goes_on = walk.done + 1 < steps
     duty_after = jnp.where(goes_on, walk.duty, walk.duty - 1)
     active = (duty_after >= piece.first) & (index + 1 < _MOST_STEPS)
@@ -192,5 +192,5 @@ def service_levels(
 
     items = periods.at(owners), starts, stops, duty_of[owners], lasts, closes
     (law, _), (served, busy, overflows) = lax.scan(one, (law, jnp.zeros(2, int)), items)
-    averages = (per_period(each, stops - starts, owners, len(ends)) for each in (served, busy))
-    return Levels(*averages, law=law, overflow=lax.stop_gradient(jnp.max(overflows)))  # type: ignore[misc]
+    shares, busy = (per_period(each, stops - starts, owners, len(ends)) for each in (served, busy))
+    return Levels(shares, busy, law, lax.stop_gradient(jnp.max(overflows)))

@@ -23,7 +23,7 @@ class Duties(NamedTuple):
     service_rates: Any
     lengths: Any
     abandon_rate: Any
-    index: Any
+    own: Any
     first: Any
     last: Any
 
@@ -52,8 +52,8 @@ class Outcome(NamedTuple):
 
 def _begun(duties: Duties, arrivals: Arrivals, law: Array) -> tuple[Period, Array]:
     """The intervals, and the law once the staff have changed."""
-    own = duties.at(jnp.full(len(arrivals.rates), duties.index))
-    before = duties.at(jnp.maximum(duties.index - 1, duties.first))
+    own = duties.at(jnp.full(len(arrivals.rates), duties.own))
+    before = duties.at(jnp.maximum(duties.own - 1, duties.first))
     periods = own._replace(rate=arrivals.rates, length=arrivals.lengths, next_servers=own.servers)
     return periods, after_change(law, before.servers, own.servers[0])
 
@@ -63,7 +63,7 @@ def service_level(
 ) -> Outcome:
     """The share served within `x`, which ends within `reach` more duties."""
     periods, law = _begun(duties, arrivals, law)
-    ahead = duties.at(duties.index + jnp.arange(reach + 1))
+    ahead = duties.at(duties.own + jnp.arange(reach + 1))
     found = service_levels(periods, ahead, jnp.zeros(len(arrivals.rates), int), law, x, False, accuracy, places)
     busy = found.busy @ arrivals.lengths / jnp.sum(arrivals.lengths)
     return Outcome(found.shares @ arrivals.shares, busy, found.law, found.overflow)
@@ -97,9 +97,9 @@ def _time_to_come(duties: Duties, left: Array, counted: Array, accuracy: Accurac
         duty = frozen.at(state[0] + 1)
         return state[0] + 1, state[1] + duty.clearing_rate(queued) * duty.length
 
-    last = lax.while_loop(
-        lambda state: (state[0] < frozen.last) & (state[1] < 2), onward, (frozen.index, jnp.zeros(()))
-    )[0]
+    last = lax.while_loop(lambda state: (state[0] < frozen.last) & (state[1] < 2), onward, (frozen.own, jnp.zeros(())))[
+        0
+    ]
 
     def back(state: tuple[Array, Array]) -> tuple[Array, Array]:
         duty, earlier = duties.at(state[0]), duties.at(state[0] - 1)
@@ -107,4 +107,4 @@ def _time_to_come(duties: Duties, left: Array, counted: Array, accuracy: Accurac
         return state[0] - 1, before_change(at_start, earlier.servers, duty.servers)
 
     start = last, for_ever(duties.at(last), jnp.arange(len(left)), sojourn=False)
-    return lax.while_loop(lambda state: state[0] > duties.index, back, start)[1]
+    return lax.while_loop(lambda state: state[0] > duties.own, back, start)[1]

@@ -45,7 +45,7 @@ def _range(model: Any) -> tuple[int, int]:
 
 
 def with_enough_states(model: Any, compute: Callable[[tuple[int, ...]], tuple[Array, Array]], *arguments: Any) -> Array:
-    """The first part of `compute(sizes)`, which also gives the overflow. It is to pass `sizes` to `first_that_holds`."""
+    """The first part of `compute(sizes)`, which is to return what `first_that_holds` does."""
     if model.states:
         return compute((model.states,))[0]
     states, needed = _range(model)

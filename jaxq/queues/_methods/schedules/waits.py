@@ -137,7 +137,7 @@ def mean_times(periods: Period, law: Array, cyclic: bool, sojourn: bool, accurac
 
 
 class Moment(NamedTuple):
-    index: Array  # of the period, or of the last
+    period: Array  # its index, or that of the last
     law: Array
     left: Array  # of that period's time
     waiting: Array  # the most probability that each place has had
@@ -163,8 +163,8 @@ def moment(periods: Period, law: Array, cyclic: bool, t: Array, accuracy: Accura
 
 
 def mean_wait_at(periods: Period, now: Moment, cyclic: bool, accuracy: Accuracy) -> Array:
-    period, weights = periods.at(now.index), place_weights(now.waiting)
-    at_end = _remaining(periods, cyclic, False, weights, accuracy)[now.index]
+    period, weights = periods.at(now.period), place_weights(now.waiting)
+    at_end = _remaining(periods, cyclic, False, weights, accuracy)[now.period]
     found = places_found(now.law, period.servers, len(weights))
     state = at_end, time_counted(jnp.arange(len(weights)), False)
     return found @ evolve(Remaining(period, place_weights(found)), state, now.left, accuracy).end[0]

@@ -70,12 +70,12 @@ def _work_only(basis: Basis) -> Array:
 def _laws(basis: Basis, spells: Spells) -> tuple[Array, Array]:
     """The law at the start of each spell and after the last, and its average over each."""
 
-    def one(law: Array, spell: Spell) -> tuple[Array, tuple[Array, Array]]:
+    def one(law: Array, spell: Any) -> tuple[Array, Any]:
         end, average = moved(spell.motion(basis), law)
         return end, (law, average)
 
-    last, (firsts, averages) = lax.scan(one, _empty(basis), spells.each)
-    return jnp.concatenate([firsts, last[None]]), averages
+    last, found = lax.scan(one, _empty(basis), spells.each)
+    return jnp.concatenate([found[0], last[None]]), found[1]
 
 
 def _by_period(spells: Spells, values: Array) -> Array:
@@ -121,7 +121,7 @@ def _ahead(basis: Basis, spells: Spells) -> _Ahead:
 
 
 def _cohorts(basis: Basis, spells: Spells, ahead_of: Array) -> tuple[Array, Array]:
-    """The law after each spell; and then, for one who arrived in it, the work ahead and the time waited while it ran."""
+    """The law after each spell; and for one who arrived in it, the work then ahead and the time waited so far."""
 
     def one(law: Array, spell: Spell) -> tuple[Array, tuple[Array, Array]]:
         waiting = jnp.where(spell.speed > 0, spell.waiting(basis), 0.0)
@@ -170,7 +170,7 @@ def mean_number(basis: Basis, spells: Spells, in_service: bool) -> Array:
 
 
 def service_level(basis: Basis, spells: Spells, x: Array) -> Array:
-    """Time is cut wherever the arrival's spell ends, or its deadline's does. Between, the work done in `x` is linear."""
+    """Time is cut where the arrival's spell ends, or its deadline's does. Between, the work done in `x` is linear."""
     each = spells.each
     ends = jnp.cumsum(each.length)
     edges = jnp.concatenate([jnp.where(ends < x, 0.0, ends - x), ends])
