@@ -105,6 +105,8 @@ class History:
         pairs = np.where(np.isnan(pairs).any(axis=1, keepdims=True), 0.0, pairs)
         actual, expected = np.moveaxis(pairs @ np.eye(self._blocks.max() + 1)[self._blocks], 1, 0)
         levels = _beyond_chance(actual.sum(axis=1), expected.sum(axis=1))[:, None]
+        # Forecasts run high while demand falls. That may stop on any day, and too few staff cost more than too many.
+        levels += max(0.0, 1 - levels.mean())
         scaled = expected * (actual.sum(axis=1) / np.maximum(expected.sum(axis=1), 1e-300))[:, None]
         return (levels * _beyond_chance(actual, scaled))[:, self._blocks]
 
