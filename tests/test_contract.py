@@ -12,7 +12,7 @@ import pytest
 
 import jaxq as jq
 from jaxq._core.measure import measure
-from tests.helpers import assert_close, compilations, finite_difference
+from tests.helpers import assert_close, compilations, finite_difference, long
 from tests.tables import DISTRIBUTIONS, MODELS, POINT, for_the_contract, measures_of
 
 
@@ -160,3 +160,26 @@ def test_single_precision_is_refused():
     program = "import jaxq as jq; jq.MG1(0.5, jq.Exponential(1.0)).mean_wait()"
     run = subprocess.run([sys.executable, "-c", program], env=os.environ | {"JAX_ENABLE_X64": "0"}, capture_output=True)
     assert b"Unset JAX_ENABLE_X64" in run.stderr
+
+
+def gamma(mean):
+    return jq.Gamma(2.0, mean / 2)
+
+
+IN_A_LOOP = {
+    "GIM1": lambda a: jq.GIM1(gamma(1 / a), 1.0).mean_wait(),
+    "MMc": lambda a: jq.MMc(3 * a, 1.0, 3.5).mean_wait(),
+    "solve": lambda a: jq.solve(lambda x: x**3 + a * x, 1.0, 0.0, 2.0).x,
+    "minimize": lambda a: jq.minimize(lambda x: x**4 - a * x, 1.0).x,
+    "TimeVaryingMMc": lambda a: jq.TimeVaryingMMc([a, 2 * a, 1.0], 1.0, [2, 1, 3], 1.0, states=32).prob_wait()[2],
+    "GIG1": lambda a: jq.GIG1(gamma(1.0), gamma(a)).mean_wait(),
+    "LogNormal": lambda a: jq.GIM1(jq.LogNormal(-a, 1.0), 2.0).mean_wait(),
+    "cyclic": lambda a: jq.TimeVaryingMMc([a, 2 * a], 1.0, [2, 3], 1.0, cyclic=True, states=64).prob_wait()[1],
+}
+
+
+@pytest.mark.parametrize("name", [name if i < 5 else long(name) for i, name in enumerate(IN_A_LOOP)])
+def test_second_derivatives_survive_an_enclosing_scan(name):
+    total = lambda a: jnp.sum(jax.lax.map(lambda c: IN_A_LOOP[name](a * c), jnp.array([1.0, 0.9])) ** 2)
+    both = jax.jit(lambda a: jax.jvp(jax.grad(total), (a,), (1.0,)))
+    assert_close(both(0.7)[1], finite_difference(lambda a: both(a)[0], 0.7, 1e-3), 1e-6)

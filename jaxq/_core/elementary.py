@@ -3,7 +3,6 @@
 They are long to compile, so a small array gets XLA's own, as does any array on another platform.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -17,9 +16,11 @@ from .internals import with_cpu_form
 # The C library takes about a tenth of a millisecond over this many complex numbers.
 _SMALL = 1024
 
+_Function = Callable[..., Array]
 
-def _vectorised(name: str, usual: Callable[[Array], Array], long: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    return with_cpu_form(name, usual, lambda x: usual(x) if x.size <= _SMALL else long(x))
+
+def _vectorised(name: str, usual: _Function, long: _Function, tangent: _Function) -> _Function:
+    return with_cpu_form(name, usual, lambda x, **own: (usual if x.size <= _SMALL else long)(x, **own), tangent)
 
 
 def _horner(x: Array, coefficients: tuple[float, ...]) -> Array:
@@ -38,25 +39,16 @@ def _estrin(x: Array, coefficients: tuple[float, ...]) -> Array:
     return jnp.full_like(x, terms[0]) if len(coefficients) == 1 else terms[0]
 
 
-def _on_cpu(x: Array, coefficients: tuple[float, ...]) -> Array:
-    return (_horner if x.size <= _SMALL else _estrin)(x, coefficients)
+def _polynomial_tangent(change: Array, _: Array, x: Array, coefficients: tuple[float, ...]) -> Array:
+    return change * polynomial(tuple(power * c for power, c in enumerate(coefficients))[1:] or (0.0,), x)
 
 
-_polynomial = with_cpu_form("polynomial", _horner, _on_cpu)
+_polynomial = _vectorised("polynomial", _horner, _estrin, _polynomial_tangent)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     """The coefficients start at the lowest power. The derivative is another polynomial, which compiles small."""
     return _polynomial(x, coefficients=coefficients)
-
-
-@polynomial.defjvp
-def _polynomial_jvp(
-    coefficients: tuple[float, ...], primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
-    slope = tuple(power * c for power, c in enumerate(coefficients))[1:] or (0.0,)
-    return polynomial(coefficients, *primals), polynomial(slope, *primals) * tangents[0]
 
 
 # (atanh(y) - y) / y^3 in powers of y^2, to rounding for |y| <= 0.18.
@@ -107,16 +99,8 @@ def _long_log(x: Array) -> Array:
     return _real_log(x)
 
 
-_log = _vectorised("logarithm", jnp.log, _long_log)
-
-
-@jax.custom_jvp
-def log(x: Array) -> Array:
-    """The natural logarithm of a finite `x`: real and positive, or complex and within 1e150 of size 1."""
-    return _log(x)
-
-
-log.defjvps(lambda tangent, _, x: tangent * reciprocal(x))
+# The natural logarithm of a finite `x`: real and positive, or complex and within 1e150 of size 1.
+log = _vectorised("logarithm", jnp.log, _long_log, lambda change, _, x: change * reciprocal(x))
 
 
 def _long_cos_sin(x: Array) -> tuple[Array, Array]:
@@ -128,20 +112,13 @@ def _long_cos_sin(x: Array) -> tuple[Array, Array]:
     return sign * polynomial(_COSINE, x * x), sign * x * polynomial(_SINE, x * x)
 
 
-_cos = _vectorised("cosine", jnp.cos, lambda x: _long_cos_sin(x)[0])
-_sin = _vectorised("sine", jnp.sin, lambda x: _long_cos_sin(x)[1])
+_cos: _Function = _vectorised("cosine", jnp.cos, lambda x: _long_cos_sin(x)[0], lambda change, _, x: change * -_sin(x))
+_sin: _Function = _vectorised("sine", jnp.sin, lambda x: _long_cos_sin(x)[1], lambda change, _, x: change * _cos(x))
 
 
-@jax.custom_jvp
 def cos_sin(x: Array) -> tuple[Array, Array]:
     """The cosine and the sine."""
     return _cos(x), _sin(x)
-
-
-@cos_sin.defjvp
-def _cos_sin_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    cosine, sine = cos_sin(*primals)
-    return (cosine, sine), (-sine * tangents[0], cosine * tangents[0])
 
 
 def _long_exp(z: Array) -> Array:
@@ -149,16 +126,12 @@ def _long_exp(z: Array) -> Array:
     return lax.complex(length * cosine, length * sine)
 
 
-_complex_exp = _vectorised("complex_exponential", jnp.exp, _long_exp)
+_complex_exp = _vectorised("complex_exponential", jnp.exp, _long_exp, lambda change, value, _: change * value)
 
 
-@jax.custom_jvp
 def exp(x: Array) -> Array:
     """The exponential, real or complex."""
     return _complex_exp(x) if jnp.iscomplexobj(x) else jnp.exp(x)
-
-
-exp.defjvps(lambda tangent, value, _: tangent * value)
 
 
 @jax.custom_jvp
@@ -183,16 +156,8 @@ def _through_a_loop(x: Array) -> Array:
     return lax.while_loop(lambda _: lax.optimization_barrier(jnp.array(False)), jnp.negative, x)
 
 
-_stored = with_cpu_form("stored", lambda x: x, _through_a_loop)
-
-
-@jax.custom_jvp
-def stored(x: Array) -> Array:
-    """`x`, computed once. On a CPU, XLA copies a chain of cheap operations into each user, but not through a loop."""
-    return _stored(x)
-
-
-stored.defjvps(lambda tangent, *_: tangent)
+# `x`, computed once. On a CPU, XLA copies a chain of cheap operations into each user, but not through a loop.
+stored = with_cpu_form("stored", lambda x: x, _through_a_loop, lambda change, *_: change)
 
 
 def size(x: Array) -> Array:

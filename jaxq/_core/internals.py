@@ -53,7 +53,7 @@ def is_outside_transformations() -> bool:
 
 
 def is_zero_tangent(tangent: Any) -> bool:
-    return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+    return tangent is None or isinstance(tangent, jax.custom_derivatives.SymbolicZero)
 
 
 @jax.custom_batching.custom_vmap
@@ -198,14 +198,55 @@ def _elementwise(name: str, compute: Callable[..., Any], result_type: Callable[.
     return primitive
 
 
-def with_cpu_form(name: str, usual: Callable[..., Array], on_cpu: Callable[..., Array]) -> Callable[..., Array]:
+def with_cpu_form(
+    name: str, usual: Callable[..., Array], on_cpu: Callable[..., Array], tangent: Callable[..., Array]
+) -> Callable[..., Array]:
     """An elementwise operation, with static keywords, that is written out only when it is compiled.
 
     Until then it is one step to trace and transform. By then the platform is known, and the size that `vmap` gave it.
+    `tangent(change, value, x)` is its derivative.
     """
     primitive = _elementwise(name, usual, lambda aval, **_: aval)
     mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
+    ad.defjvp2(primitive, tangent)
     return lambda x, **options: primitive.bind(jnp.asarray(x), **options)
+
+
+# The tangents of some values, from them, the operands that they depend on, and those operands' tangents or None.
+Rule = Callable[[list[Array], list[Array], list[Any]], list[Array]]
+
+_known = Primitive("known")
+_known.multiple_results = True
+_known.def_impl(lambda *arrays, count, rule: arrays[:count])
+_known.def_abstract_eval(lambda *avals, count, rule: avals[:count])
+mlir.register_lowering(_known, lambda _, *arrays, count, rule: arrays[:count])
+
+
+def _known_jvp(primals: Sequence[Any], tangents: Sequence[Any], *, count: int, rule: Rule) -> tuple[Any, Any]:
+    values = _known.bind(*primals, count=count, rule=rule)
+    changes = [None if isinstance(t, ad.Zero) or t.dtype == jax.dtypes.float0 else t for t in tangents[count:]]
+    if all(change is None for change in changes):
+        return values, list(map(jnp.zeros_like, values))
+    return values, rule(list(values), list(primals[count:]), changes)
+
+
+def _known_vmap(arrays: Sequence[Any], axes: Sequence[Any], *, count: int, rule: Rule) -> tuple[Any, Any]:
+    values = jax.vmap(lambda *own: own[:count], tuple(axes))(*arrays)
+    batched = jax.vmap(rule, (0, list(axes[count:]), list(axes[count:])))
+    return _known.bind(*values, *arrays[count:], count=count, rule=batched), [0] * count
+
+
+ad.primitive_jvps[_known] = _known_jvp
+batching.primitive_batchers[_known] = _known_vmap
+
+
+def with_rule(values: list[Array], rule: Rule, operands: list[Array]) -> list[Array]:
+    """`values`, which were found from constants, with the derivatives that `rule` gives them.
+
+    A `custom_jvp` would not do. Once reverse mode has been through an enclosing `scan`, JAX drops its rule, and second
+    derivatives then see only the constants.
+    """
+    return _known.bind(*lax.stop_gradient(values), *operands, count=len(values), rule=rule)
 
 
 def _nan_or_zero(tangent: Array) -> Array:

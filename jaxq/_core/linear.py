@@ -31,13 +31,10 @@ def solve_linear(apply: Linear, right: Array, precondition: Linear) -> Array:
     def backward(apply: Linear, right: Array) -> Array:
         return _least_residual(apply, right, lambda vector: jax.vjp(precondition, right)[1](vector)[0])
 
-    def solve(_: Any, start: Array) -> Array:
-        return forward(lambda x: lax.stop_gradient(apply(x)), start)
-
     def tangent_solve(linear: Linear, change: Array) -> Array:
         return lax.custom_linear_solve(linear, change, forward, backward)
 
-    return lax.custom_root(lambda x: apply(x) - right, lax.stop_gradient(right), solve, tangent_solve)
+    return lax.custom_root(lambda x: apply(x) - right, right, lambda *_: forward(apply, right), tangent_solve)
 
 
 class _Search(NamedTuple):

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .elementary import stored
 from .guards import in_any_scenario, is_zero_tangent
-from .internals import is_linear_solve
+from .internals import is_linear_solve, with_rule
 
 State = TypeVar("State")
 
@@ -72,7 +72,11 @@ def _masked(is_active: Callable[[Any], Array], step: Callable[[Array, Any], Any]
 
 def _jvp_of(fn: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     """`jax.jvp` in only those leaves that move, so that a constant cannot bring in a NaN slope."""
-    (leaves, tree), directions = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    leaves, tree = jax.tree.flatten(primals)
+    return _jvp_of_leaves(fn, tree, leaves, jax.tree.leaves(tangents))
+
+
+def _jvp_of_leaves(fn: Callable[..., Any], tree: Any, leaves: list[Array], directions: list[Any]) -> Any:
     moving = moving_leaves(directions)
 
     def of_moving(*varied: Array) -> Any:
@@ -125,13 +129,29 @@ def already_found(value: Any, fn: Callable[..., Any], *operands: Any) -> Any:
 
 def with_derivatives_of(value: Any, fn: Callable[..., Any], *operands: Any) -> Any:
     """As `already_found`, but reverse mode keeps only the operands, and runs `fn` only on its way back."""
+    (values, shape), (leaves, tree) = jax.tree.flatten(value), jax.tree.flatten(operands)
 
-    def rule(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
-        return found(*primals), _jvp_of(jax.checkpoint(fn), primals[1], tangents[1])[1]
+    def rule(_: Any, leaves: list[Array], tangents: list[Any]) -> list[Array]:
+        return _jvp_of_leaves(jax.checkpoint(lambda *own: jax.tree.leaves(fn(*own))), tree, leaves, tangents)[1]
 
-    found = jax.custom_jvp(lambda value, operands: value)
-    found.defjvp(rule, symbolic_zeros=True)
-    return found(lax.stop_gradient(value), operands)
+    return jax.tree.unflatten(shape, with_rule(values, rule, leaves))
+
+
+def implicitly(x: Array, equations: Callable[..., Array], solve: Callable[..., Array], *operands: Any) -> Array:
+    """`x`, at which `equations(x, *operands)` are 0, with the derivatives that they imply.
+
+    `solve(linear, y, *operands)` inverts their linearisation in `x`.
+    """
+    leaves, tree = jax.tree.flatten(operands)
+
+    def rule(values: list[Array], leaves: list[Array], tangents: list[Any]) -> list[Array]:
+        own, change = (
+            jax.tree.unflatten(tree, leaves),
+            _jvp_of_leaves(functools.partial(equations, *values), tree, leaves, tangents)[1],
+        )
+        return [-solve(jax.linearize(lambda x: equations(x, *own), *values)[1], change, *own)]
+
+    return with_rule([x], rule, leaves)[0]
 
 
 def as_sum_of_blocks(value: Array, block: Callable[..., Array], count: Array, limit: int, *operands: Any) -> Array:
@@ -140,31 +160,20 @@ def as_sum_of_blocks(value: Array, block: Callable[..., Array], count: Array, li
     A search that has already found the sum, and how many blocks it needs, is thus never differentiated. `block` must
     reach every array through `operands`.
     """
-    leaves, tree = jax.tree.flatten(operands)
+    leaves, tree = jax.tree.flatten((count, operands))
 
     def of_leaves(index: Array, leaves: list[Array]) -> tuple[Array, None]:
-        return block(index, *jax.tree.unflatten(tree, leaves)), None
+        return block(index, *jax.tree.unflatten(tree, leaves)[1]), None
 
-    return _known_sum(of_leaves, limit, lax.stop_gradient(value), count, leaves)
+    def rule(_: Any, leaves: list[Array], tangents: list[Any]) -> list[Array]:
+        moving = moving_leaves(tangents)
 
+        def add_block(index: Array, state: Any, leaves: list[Array]) -> tuple[Array, list[Array]]:
+            values, pull_back, _ = linearised(functools.partial(of_leaves, index), leaves, moving)
+            slopes = pull_back(jnp.ones_like(values))
+            return index + 1 < leaves[0], [total + slope for total, slope in zip(state[1], slopes, strict=True)]
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _known_sum(block: Callable[..., Any], limit: int, value: Array, count: Array, leaves: list[Array]) -> Array:
-    return value
+        start = leaves[0] > 0, [jnp.zeros_like(leaves[i]) for i in moving]
+        return [along(reversible_while(lambda state: state[0], add_block, start, limit, leaves)[1], tangents, moving)]
 
-
-def _known_sum_jvp(block: Callable[..., Any], limit: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    _, count, leaves = primals
-    moving = moving_leaves(tangents[2])
-
-    def add_block(index: Array, state: Any, count: Array, leaves: list[Array]) -> tuple[Array, list[Array]]:
-        values, pull_back, _ = linearised(functools.partial(block, index), leaves, moving)
-        slopes = pull_back(jnp.ones_like(values))
-        return index + 1 < count, [total + slope for total, slope in zip(state[1], slopes, strict=True)]
-
-    start = count > 0, [jnp.zeros_like(leaves[i]) for i in moving]
-    gradient = reversible_while(lambda state: state[0], add_block, start, limit, count, leaves)[1]
-    return _known_sum(block, limit, *primals), along(gradient, tangents[2], moving)
-
-
-_known_sum.defjvp(_known_sum_jvp, symbolic_zeros=True)
+    return with_rule([value], rule, leaves)[0]

@@ -21,15 +21,18 @@ def solve_once(below: Any, diagonal: Array, above: Any, right: Array) -> Array:
     return lax.linalg.tridiagonal_solve(below, diagonal, above, right[..., None])[..., 0]
 
 
-def inverse_pivots(below: Array, diagonal: Array, above: Array) -> Array:
-    """What `solve` needs, as a constant, for several diagonals with the same bands."""
+def inverse_pivots(below: Array, above: Array, sums: Array) -> Array:
+    """What `solve` needs, as a constant, for bands that are not positive and for each of the columns' common `sums`.
 
-    def eliminate(inverse: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        inverse = reciprocal(row[1] - row[0] * inverse)
-        return inverse, inverse
+    Nothing is subtracted, so a sum that is tiny beside the bands keeps its digits.
+    """
 
-    rows = lax.stop_gradient((below * _shifted(above, 1), diagonal.T))
-    return lax.scan(eliminate, jnp.zeros_like(rows[1][0]), rows)[1].T
+    def eliminate(kept: Array, column: tuple[Array, Array]) -> tuple[Array, Array]:
+        excess = sums - column[0] * kept
+        inverse = reciprocal(excess - column[1])
+        return excess * inverse, inverse
+
+    return lax.scan(eliminate, jnp.zeros_like(sums), lax.stop_gradient((_shifted(above, 1), _shifted(below, -1))))[1].T
 
 
 def _shifted(values: Array, places: int) -> Array:

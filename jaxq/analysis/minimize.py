@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from .._core import host
 from .._core.domains import real, whole_number
 from .._core.guards import nan_unless
 from .._core.labels import require_same_order
+from .._core.loops import implicitly
 from .._core.precision import require_double_precision
 from .._core.staging import Staged, search_on_each_device, stage
 from . import _first_order
@@ -124,17 +125,8 @@ def _differentiable_optimum(
 ) -> Optimum:
     start, box = flatten(x0), Box(flatten(lower), flatten(upper))
     x, prices, status, cost, _ = _search(*lax.stop_gradient((problem, start, box, optimiser)), method, max_steps)
-    at_lower, at_upper, binding = x <= box.lower, x >= box.upper, prices > 0
-
-    def optimality(unknowns: Array) -> Array:
-        """Karush, Kuhn and Tucker's conditions, with the active set held as it is."""
-        x, prices = jnp.split(unknowns, [len(start)])
-        (_, limits), pull_back = jax.vjp(problem, x)
-        (gradient,) = pull_back((jnp.ones(()), prices))
-        stationary = jnp.where(at_lower, x - box.lower, jnp.where(at_upper, x - box.upper, gradient))
-        return jnp.concatenate([stationary, jnp.where(binding, limits, prices)])
-
-    unknowns = implicit_solution(optimality, jnp.concatenate([x, prices]), status == Status.CONVERGED)
+    active = _Active(x <= box.lower, x >= box.upper, prices > 0, status == Status.CONVERGED)
+    unknowns = implicitly(jnp.concatenate([x, prices]), _optimality, _tangent_solve, problem, box, active)
     x, prices = jnp.split(unknowns, [len(start)])
     value = _already_known(cost, problem(x)[0])
     return Optimum(status, problem.variables.unflatten(x), value, problem.limits.unflatten(prices))
@@ -151,15 +143,26 @@ def _already_known_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Arra
     return primals[1], tangents[1]
 
 
-def implicit_solution(equations: Callable[[Array], Array], x: Array, converged: Array) -> Array:
-    """`x`, which solves `equations`, with the derivatives that they imply; NaN ones unless `converged`."""
+class _Active(NamedTuple):
+    at_lower: Array
+    at_upper: Array
+    binding: Array
+    converged: Array
 
-    def tangent_solve(linear: Callable[[Array], Array], y: Array) -> Array:
-        matrix = jax.jacfwd(linear)(jnp.zeros_like(y))
-        # A variable that nothing depends on stays where it is.
-        unused = jnp.all(matrix == 0, axis=1)
-        matrix = matrix + jnp.diag(unused.astype(float))
-        rows = lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1))
-        return nan_unless(converged, jnp.linalg.solve(matrix / rows[:, None], y / rows))
 
-    return lax.custom_root(equations, x, lambda _, x: x, tangent_solve)
+def _optimality(unknowns: Array, problem: Problem, box: Box, active: _Active) -> Array:
+    """Karush, Kuhn and Tucker's conditions, with the active set held as it is."""
+    x, prices = jnp.split(unknowns, [len(box.lower)])
+    (_, limits), pull_back = jax.vjp(problem, x)
+    (gradient,) = pull_back((jnp.ones(()), prices))
+    stationary = jnp.where(active.at_lower, x - box.lower, jnp.where(active.at_upper, x - box.upper, gradient))
+    return jnp.concatenate([stationary, jnp.where(active.binding, limits, prices)])
+
+
+def _tangent_solve(linear: Callable[[Array], Array], y: Array, problem: Problem, box: Box, active: _Active) -> Array:
+    matrix = jax.jacfwd(linear)(jnp.zeros_like(y))
+    # A variable that nothing depends on stays where it is.
+    unused = jnp.all(matrix == 0, axis=1)
+    matrix = matrix + jnp.diag(unused.astype(float))
+    rows = lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1))
+    return nan_unless(active.converged, jnp.linalg.solve(matrix / rows[:, None], y / rows))

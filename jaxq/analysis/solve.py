@@ -14,6 +14,7 @@ from .._core.domains import Condition, checked, extended_real, real
 from .._core.guards import guarded, nan_unless
 from .._core.host import each, select, while_loop, xp
 from .._core.labels import labels_of, require_aligned
+from .._core.loops import implicitly
 from .._core.measure import over_scenarios
 from .._core.placement import eagerly
 from .._core.precision import require_double_precision
@@ -211,10 +212,10 @@ def _solve(fn: Staged, target: Array, lower: Array, upper: Array) -> Solution:
     # The edge of a flat part moves as the sloping part beside it does.
     x = edge.inner
     sloping = xp.where(edge.is_flat, edge.outer + xp.sign(edge.outer - x) * 1e-12 * xp.abs(x), x)
-    moving = lax.custom_root(functools.partial(_gap, fn, target), sloping, lambda _, x: x, _divide_by_slope)
+    moving = implicitly(sloping, lambda x, fn, target: _gap(fn, target, x), _divide_by_slope, fn, target)
     return Solution(status, nan_unless(status == Status.CONVERGED, x + (moving - sloping)))
 
 
-def _divide_by_slope(linear: Callable[[Array], Array], y: Array) -> Array:
+def _divide_by_slope(linear: Callable[[Array], Array], y: Array, *_: Any) -> Array:
     slope = linear(jnp.ones_like(y))
     return y / jnp.where(slope == 0, jnp.nan, slope)

@@ -17,7 +17,7 @@ from ..extend import Real, measure, nan_unless, non_negative, parameter, positiv
 from ._methods.schedules import numbers, sizes, waits
 from ._methods.schedules.base import Day, Scheduled, flag
 from ._methods.schedules.deadlines import service_levels
-from ._methods.schedules.periods import NUDGE, Period, starting_with
+from ._methods.schedules.periods import NUDGE, Period, all_busy, starting_with
 
 _ACCURACY = Accuracy()
 
@@ -197,7 +197,7 @@ def _number_pmf_at(queue: TimeVaryingMMc, periods: Period, law: Array, t: Array)
 
 # With each, its limit where a cyclic queue grows without end.
 _MEASURES: dict[str, tuple[_Method, Any]] = {
-    "prob_wait": (_averaging(lambda period, present: jnp.clip(present + 1 - period.servers, 0.0, 1.0)), 1.0),
+    "prob_wait": (_averaging(lambda period, present: all_busy(period.servers, present)), 1.0),
     "mean_in_queue": (_averaging(Period.waiting), jnp.inf),
     "mean_in_system": (_averaging(lambda _, present: present), jnp.inf),
     "mean_wait": (_mean_time(sojourn=False), jnp.inf),

@@ -91,11 +91,11 @@ def _run(day: Day, key: Array, design: Design, within: Array) -> dict[str, Array
     count, expected, clock = open_days * periods, _clock(rates, lengths), _clock(speeds, lengths)
     marks = jnp.cumsum(jax.random.exponential(keys[0], (design.arrivals,)))
     total, end = jnp.sum(rates[:count] * lengths[:count]), jnp.sum(lengths[:count])
-    # Each period also has an onlooker, who takes no server. It stands for a lone arrival where nobody comes.
+    # Each period also has an onlooker, who takes no server. It meets what any arrival does, and counts where few come.
     onlookers = clock.starts[:count] + lengths[:count] * jax.random.uniform(keys[1], (count,))
     times = jnp.concatenate([jnp.zeros(design.initial), jnp.where(marks < total, expected.when(marks), end), onlookers])
     is_real = jnp.concatenate([np.arange(design.initial) < day.initial, marks < total, jnp.zeros(count, bool)])
-    is_counted = jnp.concatenate([jnp.zeros(design.initial, bool), marks < total, rates[:count] == 0])
+    is_counted = jnp.concatenate([jnp.zeros(design.initial, bool), marks < total, (rates * lengths)[:count] < 1])
     order = jnp.argsort(times, stable=True)
     times, is_real, is_counted = times[order], is_real[order], is_counted[order]
 

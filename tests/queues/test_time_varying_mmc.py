@@ -74,6 +74,10 @@ def test_gradients_match_differences_of_dense_exponentials():
     # At whole numbers it is the mean of the slopes on the two sides.
     sides = [(queued(rates, servers + step) - queued(rates, servers - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
     assert_close(in_servers, sides, 1e-5)
+    # With no servers it is the slope to the right.
+    for closed in (np.array([3.0, 0, 2]), np.array([0.0, 0, 2])):
+        right = (queued(rates, closed + [0, 1e-6, 0]) - queued(rates, closed)) / 1e-6
+        assert_close(jax.grad(queued, (0, 1))(rates, closed)[1][1], right, 1e-5)
 
 
 def test_servers_that_are_not_whole_lie_between_their_neighbours():
@@ -89,6 +93,16 @@ def test_a_cycle_with_too_much_work_is_infinite():
     ]
     assert np.all(waits[0] < np.inf)
     assert np.all(waits[1] == np.inf)
+
+
+def test_extreme_periods_are_right_or_nan():
+    def waits(servers, length):
+        return jq.TimeVaryingMMc([1.5] * 5, 1.0, servers, length, cyclic=True).mean_wait()
+
+    assert_close([waits([2] * 5, 1e-4), waits([2] * 5, 1e12)], np.full((2, 5), 9 / 7), 1e-7)
+    assert np.isnan(waits([2] * 5, 1e-10)).all()
+    day = DenseDay([1.5] * 5, 1.0, [2, 3, 4, 2, 0], 1e-3, cyclic=True, states=12)
+    assert_close(waits([2, 3, 4, 2, 0], 1e-3), day.measures(0.0, 0.0, 0)["mean_wait"], 1e-6, 1e-12)
 
 
 def test_patient_customers_whom_the_last_period_leaves_alone_wait_for_ever():

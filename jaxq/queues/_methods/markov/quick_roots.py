@@ -5,15 +5,14 @@ With `w = -log(sigma)`, let `S(w)` be the mean times the `s` at which `F(s) = ex
 double precision. The length of that step tells whether it was enough.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ...._core.elementary import polynomial
+from ...._core.internals import with_rule
 from ....distributions.base import Distribution
 from ....distributions.gamma import Deterministic, GammaFamily
 from ....distributions.tweedie import InverseGaussian
@@ -112,20 +111,19 @@ def quick_root(family: Family, load: Array, scv: Array) -> tuple[Solution, Array
     return Solution(w + step, sigma - moved, free + moved), short & (slope < 0) & (load < 1 - _LEAST_SLACK)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_slopes(family: Family, load: Array, scv: Array, found: Solution) -> Solution:
     """`found`, with its derivatives in the load and the SCV, which lose no digits at any load."""
-    return found
 
+    def rule(found: list[Array], operands: list[Array], tangents: list[Any]) -> list[Array]:
+        (w, sigma, free), (load, scv) = found, operands
+        growth = family.growth(scv * w, scv * free / load)
+        inverse_slope = 1 / (_tilt(w, sigma, free) + scv * growth)
+        d_w = -inverse_slope * sum(
+            t * slope for t, slope in zip(tangents, (1 / load, w * growth), strict=True) if t is not None
+        )
+        return [d_w, -sigma * d_w, sigma * d_w]
 
-@with_slopes.defjvp
-def _with_slopes_jvp(family: Family, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    (load, scv, _), (d_load, d_scv, _) = primals, tangents
-    w, sigma, free = found = with_slopes(family, *primals)
-    growth = family.growth(scv * w, scv * free / load)
-    inverse_slope = 1 / (_tilt(w, sigma, free) + scv * growth)
-    d_w = -inverse_slope * (d_load / load + w * growth * d_scv)
-    return found, Solution(d_w, -sigma * d_w, sigma * d_w)
+    return Solution(*with_rule(list(found), rule, [load, scv]))
 
 
 def _tilt(a: Array, above: Array, below: Array) -> Array:

@@ -9,11 +9,15 @@ from jax import Array, lax
 
 from ...._core import tridiagonal
 from ...._core.evolution import Accuracy, Evolved, evolve
+from ...._core.guards import nan_unless
 from ...._core.linear import solve_linear
 from .periods import Period, after_change
 
 # The averaged chain of a cycle is singular. It is shifted by this share of its fastest rate.
 _SHIFT = 1e-12
+# A period rounds the law by this much, which adds up over all the cycles that the queue remembers, to at most the
+# second.
+_ROUNDING, _WORST_ERROR = 1e-13, 1e-6
 
 
 class Numbers(NamedTuple):
@@ -22,7 +26,8 @@ class Numbers(NamedTuple):
     period: Period
 
     def factors(self, poles: Array, step: Array, law: Array) -> Array:
-        return tridiagonal.inverse_pivots(*self._bands(poles, step, len(law)))
+        below, _, above = self._bands(poles, step, len(law))
+        return tridiagonal.inverse_pivots(below, above, poles)
 
     def resolved(self, poles: Array, step: Array, law: Array, factors: Array) -> Array:
         return tridiagonal.solve(*self._bands(poles, step, len(law)), law, factors)
@@ -42,7 +47,7 @@ def _bands(shift: Array, births: Array, deaths: Array) -> tuple[Array, Array, Ar
 
 
 def with_total(law: Array, like: Array) -> Array:
-    """`law`, with the total of `like`. Over a long period the solves round it by about 1e-16 times the events."""
+    """`law`, with the total of `like`. Each step rounds it by about 1e-13."""
     shares = lax.stop_gradient(jnp.abs(law) / (jnp.sum(jnp.abs(law)) + 1e-300))
     return law + (jnp.sum(like) - jnp.sum(law)) * shares
 
@@ -92,7 +97,8 @@ def repeating_law(periods: Period, states: int, accuracy: Accuracy) -> Array:
     def inverse(law: Array) -> Array:
         return tridiagonal.solve_once(*_bands(_SHIFT * (births + deaths[-1]), births, deaths), law)
 
-    usual = inverse(jnp.where(present == 0, 1.0, 0.0))
+    empty = jnp.where(present == 0, 1.0, 0.0)
+    usual = inverse(empty)
     usual /= jnp.sum(usual)
 
     def balanced(law: Array) -> Array:
@@ -101,4 +107,6 @@ def repeating_law(periods: Period, states: int, accuracy: Accuracy) -> Array:
     def unreturned(law: Array) -> Array:
         return law - forward(periods, law, accuracy, lambda *_: None)[0] + usual * jnp.sum(law)
 
-    return solve_linear(unreturned, usual, lambda law: law + balanced(inverse(balanced(law))))
+    remembered = jnp.sum(jnp.abs(balanced(inverse(balanced(empty + jnp.roll(usual, 1))))))
+    is_precise = remembered * _ROUNDING * len(periods.rate) ** 0.5 <= _WORST_ERROR
+    return nan_unless(is_precise, solve_linear(unreturned, usual, lambda law: law + balanced(inverse(balanced(law)))))

@@ -58,12 +58,24 @@ class Period(NamedTuple):
         return self.servers * self.service_rate / (queued + 8 * queued**0.5 + 30) + self.abandon_rate / _PATIENCES
 
 
-def between_wholes(count: Array, rule: Callable[[Array], Array]) -> Array:
-    """`rule`, for whole numbers from 0 up, at any real `count`. A negative one counts as 0."""
-    nearest = lax.stop_gradient(jnp.round(count))
-    above, below = jnp.maximum(count - nearest, 0.0), jnp.maximum(nearest - count, 0.0)
+def between_wholes(more: Array, fewer: Array | float, rule: Callable[[Array], Array]) -> Array:
+    """`rule`, for whole numbers from 0 up, at the difference of two counts of servers. A negative one counts as 0."""
+    nearest = lax.stop_gradient(jnp.round(more - fewer))
+    rest = more - fewer - nearest
+
+    def rising(count: Array | float, share_at_zero: float) -> Array:
+        """Zero, with the part of the count's change that is on the upper side. From 0 a count can only grow."""
+        share = jnp.where(rest == 0, jnp.where(count <= NUDGE, share_at_zero, 0.5), jnp.where(rest > 0, 1.0, 0.0))
+        return share * (count - lax.stop_gradient(count))
+
+    above = lax.stop_gradient(jnp.maximum(rest, 0.0)) + rising(more, 1.0) - rising(fewer, 0.0)
     lower, middle, upper = (rule(jnp.clip(nearest + k, 0, 2**30).astype(int)) for k in (-1, 0, 1))
-    return middle + above * (upper - middle) + below * (lower - middle)
+    return middle + above * (upper - middle) + (above - rest) * (lower - middle)
+
+
+def all_busy(servers: Array, present: Array) -> Array:
+    """The chance that an arrival who finds so many present has to wait."""
+    return 1 - jnp.clip(servers - present, 0.0, 1.0)
 
 
 def _from(values: Array, first: Array, size: int) -> Array:
@@ -81,15 +93,15 @@ def starting_with(present: Array, states: int) -> Array:
 def after_change(law: Array, servers: Array, next_servers: Array) -> Array:
     """The law of the number present once staff have left. Idle ones go first, and a busy one takes its customer."""
     beyond = sums_beyond(law)
-    lost = beyond - between_wholes(servers - next_servers, lambda leaving: _from(beyond, leaving, len(law)))
-    crossing = lost * jnp.clip(jnp.arange(1, len(law) + 1) - next_servers, 0.0, 1.0)
+    lost = beyond - between_wholes(servers, next_servers, lambda leaving: _from(beyond, leaving, len(law)))
+    crossing = lost * all_busy(next_servers, jnp.arange(len(law)))
     return law + crossing - jnp.append(0.0, crossing[:-1])
 
 
 def places_found(law: Array, servers: Array, places: int) -> Array:
     """From the law of the number present, along the last axis, that of the place which an arrival takes."""
     free = law @ jnp.clip(servers - jnp.arange(law.shape[-1]), 0.0, 1.0)
-    queued = between_wholes(servers, lambda whole: _from(law, whole, places - 1))
+    queued = between_wholes(servers, 0.0, lambda whole: _from(law, whole, places - 1))
     return jnp.concatenate([free[..., None], queued], axis=-1)
 
 
@@ -101,7 +113,7 @@ def before_change(values: Array, servers: Array, next_servers: Array) -> Array:
     def moved_up(joining: Array) -> Array:
         return lax.dynamic_slice_in_dim(padded, jnp.maximum(size - joining, 0), size, axis=-1)
 
-    return between_wholes(next_servers - servers, moved_up)
+    return between_wholes(next_servers, servers, moved_up)
 
 
 def locate(lengths: Array, t: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ Those who arrive in a period are followed forward to its end. What is then left 
 from the end of the schedule.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -90,18 +91,34 @@ def _remaining(periods: Period, cyclic: bool, sojourn: bool, weights: Array, acc
     if not cyclic:
         return _backward(periods, for_ever(periods.at(-1), places, sojourn), counted, weights, accuracy)[1]
 
-    def joining(period: Period) -> Array:
-        return jnp.where(places > 0, jnp.maximum(period.next_servers - period.servers, 0.0), 0.0)
-
-    advancing = summed(periods, lambda period: period.advancing(places) * period.length + joining(period))
-    leaving = summed(periods, lambda period: _leaving(period, places) * period.length + joining(period))
     zeros = jnp.zeros(len(places))
     repeating = solve_linear(
         lambda last: last - _backward(periods, last, zeros, weights, accuracy)[0],
         _backward(periods, zeros, counted, weights, accuracy)[0],
-        lambda times: times + tridiagonal.solve_once(-advancing, leaving, 0.0, times),
+        _roughly_repeating(lax.stop_gradient(periods), places),
     )
     return _backward(periods, repeating, counted, weights, accuracy)[1]
+
+
+def _roughly_repeating(periods: Period, places: Array) -> Callable[[Array], Array]:
+    """The inverse of 1 less a rough cycle: one implicit step at the average rates, and then all new staff at once."""
+    advancing = summed(periods, lambda period: period.advancing(places) * period.length)
+    leaving = summed(periods, lambda period: _leaving(period, places) * period.length)
+    whole, part = jnp.divmod(jnp.sum(jnp.maximum(periods.next_servers - periods.servers, 0.0)), 1.0)
+    sources = [jnp.maximum(places - whole - more, 0).astype(int) for more in (0, 1)]
+    unmoved = jnp.where(sources[0] == places, 1 - part, 0.0) + jnp.where(sources[1] == places, part, 0.0)
+
+    def moved_up(times: Array, place: Any) -> Array:
+        return (1 - part) * times[sources[0][place]] + part * times[sources[1][place]]
+
+    def inverse(right: Array) -> Array:
+        def fill(place: Array, times: Array) -> Array:
+            inflow = right[place] + moved_up(times, place) + advancing[place] * times[place - 1]
+            return times.at[place].set(inflow / (leaving[place] + (1 - unmoved[place])))
+
+        return right + moved_up(lax.fori_loop(0, len(places), fill, jnp.zeros_like(right)), places)
+
+    return inverse
 
 
 def strands(last: Period) -> Array:
