@@ -1,7 +1,7 @@
 """A linear system that is known only through a function."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp

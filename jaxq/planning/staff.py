@@ -138,6 +138,8 @@ def staff(
         ),
         "No staff can make the mean wait 0. For the share who do not wait, add --percentile.": goal.target_wait == 0
         and not goal.percentile,
+        "A mean wait as long as --patience is met by letting everybody give up. Give a shorter --target-wait, or add "
+        "--percentile.": patience and not goal.percentile and (goal.target_wait or 0) >= patience,
         "--max-abandon needs --patience: without it nobody gives up.": goal.max_abandon and patience is None,
         "--day goes with --history. To staff one day of a forecast, give --from and --until.": day is not None
         and not history,

@@ -29,7 +29,7 @@ from ._methods.schedules.periods import locate
 
 # Bases are tried in turn, until two agree to `_AIM`. If the last two differ by more than the worst error, that is NaN.
 _SIZES = (64, 96, 160, 272)
-_AIM, _WORST_SMOOTH_ERROR, _WORST_ERROR = 5e-6, 2e-5, 1e-3
+_AIM, _WORST_SMOOTH_ERROR, _WORST_ERROR = 5e-6, 2e-5, 3e-3
 # The error of a mean is relative to itself plus this many service times, or customers.
 _FLOOR = 0.01
 

@@ -193,6 +193,41 @@ def test_a_goal_that_cannot_be_met_is_named(options, message):
         jq.staff(jq.read_counts(frame(CALLS)), **GOAL | options)
 
 
+def test_a_dated_shift_does_not_come_round_to_the_morning():
+    shifts = pd.DataFrame(
+        {"start": ["2030-01-07 09:00", "2030-01-07 10:00"], "end": ["2030-01-07 11:00", "2030-01-07 12:00"]}
+    )
+    found = jq.staff(jq.read_counts(frame(CALLS, n=2), given="n"), shifts=shifts.assign(cost=[10, 9]), **GOAL)
+    assert [shift["people"] for shift in found.shifts] == [2, 0]
+
+
+def test_a_shift_that_cannot_cover_the_need_may_still_meet_the_goal():
+    shifts = pd.DataFrame({"start": ["09:00"], "end": "11:00", "most": 6})
+    counts = jq.read_counts(frame([9, 10, 2, 6], step="30min"))
+    found = jq.staff(counts, service_time=900, target_wait=300, percentile=80, shifts=shifts)
+    assert (found.servers.tolist(), column(found, "needed").max()) == ([6] * 4, 7)
+    assert_close(column(found, "service_level"), [0.971, 0.831, 0.924, 0.983], 0, 1e-3)
+
+
+def test_calls_in_progress_keep_their_longer_handling_time():
+    counts = jq.read_counts(frame([60] * 3, aht=[360, 240, 240], n=[22, 23, 20]), given="n")
+    found = jq.staff(counts, target_wait=20, percentile=80)
+    # By simulation, with each caller's own mean. With one rate for all that changes at once, the second is 0.851.
+    assert_close(column(found, "service_level"), [0.832, 0.649, 0.765], 0, 0.08)
+    assert any("changes sharply" in warning for warning in found.warnings)
+
+
+def test_history_takes_its_hours_and_service_times_from_earlier_days():
+    rows = past(16).assign(aht=300.0)
+    rows = rows[(rows.time.dt.hour < 10) | (rows.time >= "2030-01-21")]
+    rows.loc[rows.time >= "2030-01-28", "aht"], rows.iloc[0, 2] = 900, np.nan
+    found = jq.staff(
+        jq.read_counts(rows), history=True, day="2030-01-28", record_days=0, **GOAL | {"service_time": None}
+    )
+    assert len(found.periods) == 3
+    assert_close(found.system["mean_service"], 300)
+
+
 def past(days, spread=0.12):
     """Generated weekdays, each with a level of its own."""
     random = np.random.default_rng(0)

@@ -53,6 +53,12 @@ def test_slopes_match_those_of_the_inverted_transform():
     assert_close(*(jax.grad(wait, (0, 1, 2))(0.9, 2.0, 20.0) for wait in (varying, constant)), 1e-5)
 
 
+@pytest.mark.long
+def test_an_invalid_scenario_spoils_no_other():
+    waits = jax.vmap(lambda rate: jq.TimeVaryingMG1([rate], jq.Exponential(1.0), 1e4).mean_wait_at(1e4))
+    np.testing.assert_allclose(waits(np.array([0.5, np.nan, -1.0])), [1, np.nan, np.nan], 1e-8)
+
+
 def test_a_server_who_stops_for_good_leaves_endless_waits():
     waits = jq.TimeVaryingMG1([0, 1.5, 0, 0.3], jq.Exponential(1.0), LENGTHS, [1, 2, 0.5, 0]).mean_wait()
     assert_close(waits, [0, np.inf, np.inf, np.inf], 0, 1e-12)

@@ -1,5 +1,6 @@
 """From a table of text to arrivals by interval. A bad row is an error: left out, it would be a closure."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from .names import SECONDS
 from .numbers import example, parse_numbers
 from .options import Options
 from .reader import Reader, open_columns
-from .times import DAY, Times
+from .times import DAY, Times, from_text
 
 # Times may be off by this share of an interval, as a spreadsheet's are.
 JITTER = 2e-3
@@ -34,12 +35,19 @@ def read(
     _choose(picker, ignored)
     reader = _Intervals(picker, options, conditions)
     spare = [] if "count" in picker.roles or "count" in ignored else picker.free(("number",))
+    spare = [position for position in spare if position not in picker.named("server", ("number",))]
+    guessed = False
     if spare and _looks_even(reader.times().seconds[reader.keep]):
         if len(spare) > 1:
             raise picker.unclear("count", spare)
         picker.take("count", spare.pop())
-    reader = _Intervals(picker, options, conditions) if "count" in picker.picked[-1:] else reader
+        reader, guessed = _Intervals(picker, options, conditions), True
     found = reader.intervals() if "count" in picker.roles else reader.single_customers()
+    if guessed:
+        found["warnings"].append(
+            f"The times are even, so {reader.name('count')!r} was taken for counts. If each row is one customer, give "
+            "--customers."
+        )
     if spare:
         doubt = (
             f"Each row was taken for one customer. If {listed(picker.table, spare)} has counts, name it with --count."
@@ -50,6 +58,9 @@ def read(
 
 def _choose(picker: Picker, ignored: set[str]) -> None:
     roles = picker.roles
+    for position in picker.free(("datetime",)) if picker.free(("clock",)) else []:
+        if picker.table.sample[position].str.contains(r"^$|[T ]00:00(?::00)?$").all():  # as a workbook has its dates
+            picker.kinds[position] = "date"
     if "count" not in ignored and (len(picker.free((*TIMES, "date"))) > 1 or "arrival" in roles):
         picker.by_name("count", ("number",))
     if "service" not in ignored and "service" not in roles and "service_end" not in roles:
@@ -99,6 +110,8 @@ def _commonest(steps: np.ndarray) -> float:
 
 
 class _Intervals(Reader):
+    ends: pd.Series | None = None  # of intervals that are written as ranges
+
     def unit(self) -> float | None:
         unit = self.table.unit(self.roles["arrival"]) if "arrival" in self.roles else None
         return self.options.arrival_scale or (SECONDS[unit] if unit else None)
@@ -124,7 +137,8 @@ class _Intervals(Reader):
         # In "09:00-09:30" the second time changes from row to row, as an offset from UTC does not.
         if kind in ("clock", "datetime") and "count" in self.roles:
             ends = cells.str.extract(_END_OF_RANGE)[0]
-            if ends.nunique() > 2 or (kind == "clock" and ends.nunique() > 1):
+            if ends.nunique() > 2 or (kind == "clock" and ends.notna().any()):
+                self.ends = ends
                 return cells.str.replace(_END_OF_RANGE, "", regex=True)
         return cells
 
@@ -193,17 +207,63 @@ class _Intervals(Reader):
         wanted, times = self.keep.copy(), self.times()
         has_count = self.column("count").str.contains(r"\d").to_numpy(bool)
         if (lost := wanted & ~self.keep & has_count).any():
-            raise ValueError(f"In column {self.name('arrival')!r}, {example(self.column('arrival')[lost])} is no time.")
+            place = f"In column {self.name('arrival')!r}, {example(self.column('arrival')[lost])}"
+            if "arrival_date" in self.roles:
+                place += f", with the date {self.column('arrival_date')[lost].iloc[0]!r},"
+            raise ValueError(f"{place} is no time.")
+        if times.kind == "clock":
+            self._require_a_whole_clock(times.seconds[self.keep] % DAY)
         self.apply_window(times)
         self.check_enough()
         given = self.numbers("given", "number of staff") if "given" in self.roles else None
         found = self.fields(times, counts=self.numbers("count", "count"), services=self.services(), given=given)
         cells = self.column("arrival")[self.keep].iloc[np.argsort(times.seconds[self.keep], kind="stable")]
         interval = self._interval(found["starts"], cells, is_unitless=times.kind == "number" and not self.unit())
-        return found | {"interval": interval}
+        if self.ends is not None:
+            interval = self._labelled_interval(interval, (times.seconds + times.offsets)[self.keep], found["clock"][0])
+        return self._as_its_header_says(found | {"interval": interval})
+
+    def _require_a_whole_clock(self, clock: np.ndarray) -> None:
+        hours = clock // 3600
+        if hours.max() == 12 and hours.min() == 1 and (falls := (hours[:-1] == 12) & (hours[1:] == 1)).any():
+            cell = example(self.column("arrival")[self.keep].iloc[1:][falls])
+            raise ValueError(f"In column {self.name('arrival')!r}, {cell} follows noon. Add AM and PM, or write 13:00.")
+
+    def _labelled_interval(self, interval: float | None, starts: np.ndarray, first: float) -> float:
+        """The length that the ranges have. Where that is less than their spacing, there are closures between."""
+        assert self.ends is not None
+        ends = from_text(self.ends[self.keep].fillna(""), self.name("arrival"), None).seconds
+        # An end may be the last minute or second, as in 09:00-09:29.
+        lengths = (ends - (starts - starts.min() + first)) % DAY
+        lengths = np.where((lengths % 300 == 240) | (lengths % 60 == 59), 60 * (lengths // 60 + 1), lengths)
+        usual = _commonest(lengths[np.isfinite(lengths)])
+        if (odd := (np.abs(lengths - usual) > 1) | (lengths > (interval or np.inf) + 1)).any() or not usual > 0:
+            cell = example(self.column("arrival")[self.keep][odd | (not usual > 0)])
+            raise ValueError(
+                f"In column {self.name('arrival')!r} the intervals are uneven or overlap, as that from {cell} does."
+            )
+        return usual
+
+    def _as_its_header_says(self, found: dict[str, Any]) -> dict[str, Any]:
+        """Times may be the intervals' ends, and counts may be rates."""
+        time, count, interval = self.name("arrival"), self.name("count"), found["interval"]
+        if interval and re.search(r"(?i)(\b|_)end(ing|s)?(\b|_)|(?-i:[a-z]End)", time):
+            found["clock"] = found["clock"] - interval
+            found["notes"].append(f"Read {time!r} as the end of each interval.")
+        if interval and (rate := re.search(r"(?i)(?:per|/)[ _]?(hour|hr|h|minute|min|second|sec|s)\b", count)):
+            found["counts"] = found["counts"] * interval / SECONDS[rate[1].lower()]
+            found["notes"].append(f"Read {count!r} as a rate.")
+        return found
 
     def _interval(self, starts: np.ndarray, cells: pd.Series, is_unitless: bool) -> float | None:
         steps, name = np.diff(starts), self.name("arrival")
+        if (
+            is_unitless
+            and cells.str.fullmatch(r"[012]?\d[0-5][05]").all()
+            and cells.astype(int).max() <= 2400
+            and len(set(steps)) > 1
+        ):
+            raise ValueError(f"In column {name!r}, {example(cells)} looks like a time of day. Write it as 09:30.")
         if not len(steps):
             return None
 
@@ -213,8 +273,9 @@ class _Intervals(Reader):
 
         if (repeated := steps <= JITTER * np.median(steps)).any():
             raise ValueError(
-                f"In column {name!r} an interval is repeated: {pair(repeated)}. Keep one queue with --where, or add "
-                "the rows up. If each row is one customer, give --customers."
+                f"In column {name!r} an interval is repeated: {pair(repeated)}. Several days need dates, and a change "
+                "of summer time needs offsets from UTC. For several queues, keep one with --where. If each row is "
+                "one customer, give --customers."
             )
         interval = _commonest(steps)
         if is_unitless and (interval < _SHORTEST_UNITLESS or interval == 100):

@@ -38,6 +38,7 @@ _ROLES = {
         r"(call|arrival|contact|request)?(count|volume|forecast|demand|offered)s?",
     ],
     "interval": [rf"(interval|period|slot|halfhour|hour|minute|day|from|start|begin)(start|beginning)?(time)?{_UNIT}"],
+    "server": [r"(agent|server|staff|operator|doctor|desk|queue|room)s?(no|number)?"],
     "handling": [rf"(aht|(avg|average|mean)(handl(e|ing)|service)(time|duration)?){_UNIT}"],
     "identifier": [r"|.*id|index|no|n|number|row|unnamed\d*|session"],
 }
@@ -55,7 +56,7 @@ def best_named(role: str, names: dict[int, str]) -> list[int]:
 
 
 def is_known_name(name: str) -> bool:
-    return any(best_named(role, {0: name}) for role in _ROLES if role not in ("identifier", "interval"))
+    return any(best_named(role, {0: name}) for role in _ROLES if role not in ("identifier", "interval", "server"))
 
 
 def unit_in_name(name: str) -> str | None:

@@ -9,7 +9,7 @@ from ..._core.progress import progress_bar
 from ..logs.counts import Counts
 from . import remarks, roster, search, trades
 from .assessment import Assessment, assess
-from .demand import Demand, demand_from, in_intervals
+from .demand import Demand, demand_from, in_intervals, with_every_service
 from .engine import EXACT, ROUGH, Engine
 from .erlang import erlang_c_servers
 from .findings import Findings, Goal
@@ -35,16 +35,6 @@ class Request(NamedTuple):
     progress: bool | None
 
 
-def _with_services(counts: Counts, service_time: float | None) -> Counts:
-    if service_time is not None:
-        return dataclasses.replace(counts, services=np.full(counts.rows, service_time))
-    known = np.zeros(counts.rows, bool) if counts.services is None else counts.services > 0
-    if counts.services is None or not known.any():
-        raise ValueError("The mean service time is not known. Give --service-time, or name a column with --service.")
-    usual = np.average(counts.services[known], weights=counts.counts[known] + 1e-9)
-    return dataclasses.replace(counts, services=np.where(known, counts.services, usual))
-
-
 def _chosen(
     engine: Engine, shifts: Shifts | None, shrinkage: float, show: Progress
 ) -> tuple[np.ndarray, np.ndarray | None, roster.Roster | None]:
@@ -65,7 +55,9 @@ def _chosen(
 
 def decide(source: Counts, request: Request) -> Findings:
     goal, period = request.goal, request.period
-    counts = _with_services(in_intervals(source, period), request.service_time)
+    counts = in_intervals(source, period, by_day=request.history)
+    if request.service_time is not None:
+        counts = dataclasses.replace(counts, services=np.full(counts.rows, request.service_time))
     history, scenarios, days, about_history = None, None, [], None
     if request.history:
         history = History(counts)
@@ -74,6 +66,8 @@ def decide(source: Counts, request: Request) -> Findings:
         days = history.testable_days(day, request.record_days)
         about_history = {"day": history.date_of(day).isoformat(), "past_days": int(np.sum(history.days < day))}
         about_history |= {"weekdays": weekdays, "scenarios": errors}
+        about_history["days_ahead"] = int(day - history.days[history.days < day][-1])
+    counts = with_every_service(counts)
     expected = demand_from(counts, period)
     if (load := np.max(expected.arrivals / expected.lengths * expected.services)) > _MOST_LOAD:
         raise ValueError(f"That is the work of {load:,.0f} servers, and the most is {_MOST_LOAD:,}. Check the units.")

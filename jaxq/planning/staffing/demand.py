@@ -15,6 +15,7 @@ USUAL_PERIOD = 1800.0
 MOST_PERIODS = 100_000
 # In a log of customers, a gap is a closure if it is this long, and so many would have come in it at the usual rate.
 _CLOSURE_SECONDS, _CLOSURE_ARRIVALS = 7200, 12
+_NOBODY = 1e-9
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,6 +44,26 @@ class Demand:
         return self.counts.sum(axis=2).mean(axis=0)
 
     @functools.cached_property
+    def in_service(self) -> tuple[np.ndarray, np.ndarray]:
+        """With a server for everybody: the mean number in service in each period, and their mean rate of finishing.
+
+        The model has one rate at a time, and those left from earlier periods have their own periods' service times.
+        """
+        loads, rates, left = np.zeros(len(self)), 1 / self.services, dict[float, float]()
+        for i, (arrivals, length, own) in enumerate(zip(self.arrivals, self.lengths, self.services, strict=True)):
+            left = {own: 0.0} | ({} if self.opens[i] else {mean: n for mean, n in left.items() if n > _NOBODY})
+            means, present = np.transpose(list(left.items()))
+            steady = np.where(means == own, arrivals / length * own, 0.0)
+            averages = steady - (present - steady) * np.expm1(-length / means) * means / length
+            loads[i], left = (
+                averages.sum(),
+                dict(zip(means, steady + (present - steady) * np.exp(-length / means), strict=True)),
+            )
+            if loads[i] > _NOBODY:
+                rates[i] = averages @ (1 / means) / loads[i]
+        return loads, rates
+
+    @functools.cached_property
     def spans(self) -> np.ndarray:
         """For each period, the first and the last of those with no closure between."""
         firsts = np.flatnonzero(self.opens)
@@ -66,8 +87,11 @@ class Demand:
         return moment.replace("T", " ").removesuffix(":00") if self.date else moment
 
 
-def in_intervals(counts: Counts, period: float | None) -> Counts:
-    """A log of customers as counts of whole periods, less its closures. Other counts are given their interval."""
+def in_intervals(counts: Counts, period: float | None, by_day: bool) -> Counts:
+    """A log of customers as counts of whole periods, less its closures. Other counts are given their interval.
+
+    Its mean service time is that of the whole log or, `by_day`, that of each day.
+    """
     if not counts.by_customer:
         if counts.interval is None and period is None:
             raise ValueError("With one row, the length of its interval is not known. Give it with --period.")
@@ -82,15 +106,33 @@ def in_intervals(counts: Counts, period: float | None) -> Counts:
     after = np.arange(runs.sum()) - np.repeat(np.cumsum(runs) - runs, runs)
     starts = (np.repeat(slots, runs) + after) * length
     clock = starts - early + np.repeat((counts.clock - counts.starts)[first_rows], runs)
-    known = None if counts.services is None else counts.services[~np.isnan(counts.services)]
+    services = None
+    if counts.services is not None:
+        groups = np.unique(
+            np.append(counts.clock, clock + length / 2) // (DAY if by_day else np.inf), return_inverse=True
+        )[1]
+        known = np.append(counts.services > 0, np.zeros(len(clock), bool))
+        sums, numbers_known = (
+            np.bincount(groups[known], each, groups.max() + 1) for each in (counts.services[known[: counts.rows]], None)
+        )
+        services = (sums / np.where(numbers_known > 0, numbers_known, np.nan))[groups[counts.rows :]]
     return dataclasses.replace(
         counts,
         starts=starts,
         counts=np.where(after == 0, np.repeat(numbers, runs), 0.0),
         interval=length,
         clock=clock,
-        services=None if known is None else np.full(len(starts), known.mean() if len(known) else np.nan),
+        services=services,
     )
+
+
+def with_every_service(counts: Counts) -> Counts:
+    """The mean of the other rows' service times stands in for any that is missing."""
+    known = np.zeros(counts.rows, bool) if counts.services is None else counts.services > 0
+    if counts.services is None or not known.any():
+        raise ValueError("The mean service time is not known. Give --service-time, or name a column with --service.")
+    usual = np.average(counts.services[known], weights=counts.counts[known] + 1e-9)
+    return dataclasses.replace(counts, services=np.where(known, counts.services, usual))
 
 
 def require_few_periods(count: float) -> None:

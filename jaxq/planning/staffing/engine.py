@@ -67,9 +67,9 @@ class Engine:
         self.noise = accuracy.tolerance / 100  # in a figure
         self.abandon_rate = 1 / patience if patience else 0.0
         self._size = max(64, 2 ** (len(demand) - 1).bit_length())
-        self._constants = self.padded(1 / demand.services), self.padded(demand.lengths), self.abandon_rate
+        self.loads, service_rates = demand.in_service
+        self._constants = self.padded(service_rates), self.padded(demand.lengths), self.abandon_rate
         self.reach = min(math.ceil((goal.target_wait or 0) / demand.lengths.max()), np.ptp(demand.spans, axis=1).max())
-        self.loads = _offered_loads(demand)
         self._states = sizes.holding(self.loads.max())
         self._is_small = len(demand) * len(demand.counts) <= _SMALL
         # Where nobody comes, every moment of every scenario counts alike.
@@ -170,16 +170,3 @@ class Engine:
             f"By {self.demand.label(period)} the queue could pass {_MOST_STATES // 2:,} customers, which is too long "
             "to solve. Check the staff, and the unit of the service time."
         )
-
-
-def _offered_loads(demand: Demand) -> np.ndarray:
-    """The mean number who would be in service in each period, with a server for everybody."""
-    loads, present = np.zeros(len(demand)), 0.0
-    for period, (arrivals, length, service) in enumerate(
-        zip(demand.arrivals, demand.lengths, demand.services, strict=True)
-    ):
-        steady = arrivals / length * service
-        behind = (0.0 if demand.opens[period] else present) - steady
-        loads[period] = steady - behind * math.expm1(-length / service) * service / length
-        present = steady + behind * math.exp(-length / service)
-    return loads

@@ -37,7 +37,7 @@ class History:
             raise ValueError(
                 "--history needs times with dates. If they are in a column of their own, give --arrival-date."
             )
-        assert counts.interval is not None and counts.services is not None
+        assert counts.interval is not None
         if counts.interval > DAY:
             raise ValueError("--history needs intervals of a day or less.")
         self.source, self.date = counts, counts.date
@@ -45,7 +45,11 @@ class History:
         self.days, rows = np.unique(days.astype(int), return_inverse=True)
         self.times, columns = np.unique(times, return_inverse=True)
         self.table, self.services = np.full((2, len(self.days), len(self.times)), np.nan)
-        self.table[rows, columns], self.services[rows, columns] = counts.counts, counts.services
+        if counts.by_customer:  # A log has no row for a period in which nobody came.
+            self.table[:] = 0.0
+        self.table[rows, columns] = counts.counts
+        if counts.services is not None:
+            self.services[rows, columns] = np.where(counts.services > 0, counts.services, np.nan)
         self._blocks = np.unique(self.times // max(_BLOCK, counts.interval), return_inverse=True)[1]
         self._expected = functools.cache(self._forecast)
 
@@ -77,15 +81,34 @@ class History:
     def _like(self, day: int) -> np.ndarray:
         """The rows of the last such weekdays or, if there are none, of the last days."""
         earlier = np.flatnonzero(self.days < day)
+        opening = np.argmax(self.table[earlier] > 0, axis=1)
+        if len(earlier) > 1 and opening[0] > opening[1:].max():  # The file starts part of the way through a day.
+            earlier = earlier[1:]
         same = earlier[self.days[earlier] % 7 == day % 7]
         return (same if len(same) else earlier)[-_WEEKS:]
 
     def _usual(self, day: int) -> np.ndarray:
-        """The mean count at each time at which at least half of those days were open."""
+        """The mean count at each time at which the last of those days was open, or half of them were."""
         rows = self.table[self._like(day)]
+        if self.source.by_customer:
+            come = rows.any(axis=0)
+            return np.where((np.cumsum(come) > 0) & (np.cumsum(come[::-1])[::-1] > 0), rows.mean(axis=0), np.nan)
         seen = np.sum(~np.isnan(rows), axis=0)
-        is_open = 2 * seen >= min(len(rows), 2 * seen.max())
+        is_open = (2 * seen >= len(rows)) | ~np.isnan(rows[-1])
         return np.where(is_open, np.nansum(rows, axis=0) / np.maximum(seen, 1), np.nan)
+
+    def _services(self, day: int) -> np.ndarray:
+        """The mean service time at each time on those days or, where none is known, that of all earlier days."""
+
+        def mean(rows: np.ndarray, axis: int | None) -> np.ndarray:
+            weights = np.where(np.isnan(self.services[rows]), 0.0, self.table[rows] + 1e-9)
+            with np.errstate(invalid="ignore"):
+                return np.nansum(self.services[rows] * weights, axis) / weights.sum(axis)
+
+        own = mean(self._like(day), None if self.source.by_customer else 0)
+        return np.broadcast_to(
+            np.where(np.isnan(own), mean(np.flatnonzero(self.days < day), None), own), self.times.shape
+        )
 
     def _past(self, day: int) -> np.ndarray:
         """The rows before `day` that could themselves be forecast."""
@@ -112,16 +135,19 @@ class History:
 
     def forecast(self, day: int) -> Forecast:
         expected, rows, like = self._expected(day), self._past(day)[-MOST_SCENARIOS:], self._like(day)
-        is_open, weights = ~np.isnan(expected), np.nan_to_num(self.table[like] + 1e-9)
-        services = np.nansum(self.services[like] * weights, axis=0)[is_open] / weights.sum(axis=0)[is_open]
+        is_open = ~np.isnan(expected)
         ratios = self._ratios(rows) if len(rows) else np.ones((1, len(expected)))
-        counts = self._on(day, is_open, expected[is_open], services)
+        counts = self._on(day, is_open, expected[is_open], self._services(day)[is_open])
         return Forecast(counts, (ratios * expected)[:, is_open], len(rows), int(np.sum(self.days[like] % 7 == day % 7)))
 
-    def actual(self, forecast: Counts, day: int) -> np.ndarray:
-        """That day's counts at the forecast's times, and 0 where it has no row."""
-        columns = np.searchsorted(self.times, forecast.clock - day * DAY - 0.01)
-        return np.nan_to_num(self.table[np.searchsorted(self.days, day), columns])
+    def actual(self, forecast: Counts, day: int) -> tuple[Counts, float]:
+        """That day at the forecast's times, with 0 where it has no row; and the number who came at other times."""
+        row, columns = np.searchsorted(self.days, day), np.searchsorted(self.times, forecast.clock - day * DAY - 0.01)
+        counts, services = np.nan_to_num(self.table[row, columns]), self.services[row, columns]
+        own = dataclasses.replace(
+            forecast, counts=counts, services=np.where(np.isnan(services), forecast.services, services)
+        )  # type: ignore[arg-type]
+        return own, float(np.nansum(np.delete(self.table[row], columns)))
 
     def testable_days(self, day: int, most: int) -> list[int]:
         """The last days before `day` that could have been staffed from enough errors."""

@@ -54,7 +54,7 @@ def linearised(engine: Engine, schedule: Schedule, show: Progress) -> tuple[Any,
         return np.log([max(value / limit, _SLACK) for value, limit in pairs])
 
     now = np.array([logarithms(*pair) for pair in zip(schedule.figures, servers[:count], strict=True)])
-    entries = []
+    entries = [(0.0, 0, 0)]
     for direction in range(min(directions, count)):
         moving = (np.arange(len(servers)) % directions == direction).astype(float)
         for period, figures in enumerate(engine.through(np.stack([servers, moving]))):

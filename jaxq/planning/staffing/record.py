@@ -1,13 +1,12 @@
 """How the same method would have done on past days, each staffed from the days before it."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
 from . import search
 from .assessment import assess
-from .demand import demand_from
+from .demand import demand_from, with_every_service
 from .engine import ROUGH, Engine
 from .erlang import erlang_c_servers
 from .findings import Goal
@@ -21,14 +20,17 @@ def _one_day(
     history: History, day: int, goal: Goal, period: float | None, patience: float | None, show: Progress
 ) -> dict[str, Any]:
     forecast = history.forecast(day)
+    forecast = forecast._replace(counts=with_every_service(forecast.counts))
     expected = demand_from(forecast.counts, period)
     planner = Engine(demand_from(forecast.counts, period, forecast.scenarios), goal, patience, ROUGH)
     # The search's first pass takes a third of its time, and is within about a server of its end.
     servers = search.first_guess(planner, show)[: len(expected)]
-    actual = dataclasses.replace(forecast.counts, counts=history.actual(forecast.counts, day))
+    actual, unstaffed = history.actual(forecast.counts, day)
     engine = Engine(demand_from(actual, period), goal, patience, ROUGH)
     found = {"date": history.date_of(day).isoformat(), "forecast": float(expected.arrivals.sum())}
-    found |= {"arrivals": float(actual.counts.sum())} | assess(engine, servers, search.silent).totals(engine)
+    found |= {"arrivals": float(actual.counts.sum()), "arrivals_when_closed": unstaffed} | assess(
+        engine, servers, search.silent
+    ).totals(engine)
     if (erlang := erlang_c_servers(expected, goal)) is not None:
         found |= {
             f"erlang_c_{name}": value for name, value in assess(engine, erlang, search.silent).totals(engine).items()

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..logs.counts import Counts
 from ..wording import counted, duration, first_few, skipped_rows
+from .demand import DAY
 from .findings import Findings
 from .history import FEW_SCENARIOS
 
@@ -13,6 +14,10 @@ from .history import FEW_SCENARIOS
 _USUAL_SCVS = 0.5, 1.5
 # Time spent finishing after a period's end is worth a word beyond this share of the server-hours.
 _MUCH_FINISHING = 0.05
+# A change in the logarithm of the service time by more than this leaves a mixture that is far from exponential.
+_SHARP_CHANGE = 0.2
+# The errors are those of forecasts for the next day. They say little of one that is more days ahead than this.
+_FAR_AHEAD = 14
 # A gap shorter than this is likelier to be a missing row than a closure.
 _SHORT_CLOSURE = 4 * 3600
 
@@ -25,6 +30,18 @@ def about(found: Findings, source: Counts, uses_services: bool, record_days: int
         notes.append("--service-time was used in place of the file's service times.")
     elif source.services is not None:
         _about_services(source, notes, warnings)
+    steps = np.abs(np.diff(np.log(demand.services)))
+    if (sharp := np.flatnonzero((steps > _SHARP_CHANGE) & ~demand.opens[1:])).size:
+        warnings.append(
+            f"The service time changes sharply at {first_few([demand.label(i + 1) for i in sharp], 4)}. Old and new "
+            "calls then share one rate in the model, so the figures just after are approximate."
+        )
+    spans = demand.clock[demand.spans[:, 1]] + demand.lengths[demand.spans[:, 1]] - demand.clock[demand.spans[:, 0]]
+    if (endless := np.flatnonzero(demand.opens & (spans > DAY - 1) & (demand.lengths < DAY))).size:
+        warnings.append(
+            f"The queue is taken to be empty at {demand.label(endless[0])}. If the desk is already open then, that "
+            "period needs more staff than shown: take them from a forecast that starts an hour or two earlier."
+        )
     closed = np.flatnonzero(demand.opens[1:])
     if len(closed):
         gaps = demand.clock[closed + 1] - demand.clock[closed] - demand.lengths[closed]
@@ -62,14 +79,15 @@ def about(found: Findings, source: Counts, uses_services: bool, record_days: int
 
 def _about_services(source: Counts, notes: list[str], warnings: list[str]) -> None:
     assert source.services is not None
-    unknown = np.isnan(source.services) if source.by_customer else ~(source.services > 0) & (source.counts > 0)
+    unknown, known = ~(source.services > 0) & (source.counts > 0), source.services[source.services > 0]
     if unknown.any():
         warnings.append(
-            f"The mean of the others stands in for the service time in {counted(int(unknown.sum()), 'row')}."
+            "The mean of the others stands in for a service time that is missing or 0, in "
+            f"{counted(int(unknown.sum()), 'row')}."
         )
     if source.by_customer:
-        mean, scv = np.nanmean(source.services), np.nanvar(source.services) / np.nanmean(source.services) ** 2
-        notes.append(f"The mean service time, {duration(mean)}, is used for every period.")
+        mean, scv = known.mean(), known.var() / known.mean() ** 2
+        notes.append(f"One mean service time is used for every period. The whole log's is {duration(mean)}.")
         if not _USUAL_SCVS[0] <= scv <= _USUAL_SCVS[1]:
             warnings.append(
                 f"Service is modelled as exponential, with an SCV of 1, but the log's is {scv:.2g}. Real waits will be "
@@ -86,7 +104,14 @@ def _about_history(history: dict[str, Any], record_days: int) -> list[str]:
             f"Too few days: the forecast's error could be measured on {counted(history['scenarios'], 'day')}, and "
             f"needs at least {FEW_SCENARIOS}. Real days are likely to do worse than shown."
         )
-    tested = len(history["record"]["days"]) if history["record"] else 0
+    if history["days_ahead"] > _FAR_AHEAD:
+        found.append(
+            f"The day is {history['days_ahead']:,} days after the last row, and the errors allowed for are a day's."
+        )
+    days = history["record"]["days"] if history["record"] else []
+    if outside := sum(day["arrivals_when_closed"] for day in days):
+        found.append(f"The record leaves out {outside:,.0f} arrivals at times when the forecast had the desk closed.")
+    tested = len(days)
     if tested < record_days:
         found.append(
             f"Too few days for a {'full ' if tested else ''}record: {counted(tested, 'past day')} had "

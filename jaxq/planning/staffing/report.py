@@ -50,7 +50,10 @@ def aim(found: Findings) -> str:
 def headline(found: Findings) -> str:
     total, amount = found.total, f"{hours(found.total['server_hours'])} server-hours"
     if found.shifts is not None:
-        amount = f"{total['people']:,} {'person' if total['people'] == 1 else 'people'} on shifts ({amount})"
+        if len({shift["name"] for shift in found.shifts}) < len(found.shifts):
+            amount = f"{counted(total['people'], 'shift')} of one person each ({amount})"
+        else:
+            amount = f"{total['people']:,} {'person' if total['people'] == 1 else 'people'} on shifts ({amount})"
     if found.method != "given":
         return f"For {aim(found)} in every period, use {amount}."
     if found.shifts is not None:

@@ -1,6 +1,6 @@
 """How many people work each shift: the cheapest cover of the staff that are needed, checked against the exact model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,8 @@ from .shifts import Shifts
 
 # A product of a count and a share may be this far from the whole number that it should be.
 _ROUNDING = 1e-9
+# The most rounds of looking for a cheaper roster, and the most servers by which one may move a period.
+_ROUNDS, _TRUST = 6, 3
 
 
 class Roster(NamedTuple):
@@ -23,27 +25,30 @@ class Roster(NamedTuple):
 
 
 def scheduled(servers: np.ndarray, shrinkage: float) -> np.ndarray:
-    return np.ceil(servers / (1 - shrinkage) - _ROUNDING)
+    return np.ceil(np.ceil(servers - _ROUNDING) / (1 - shrinkage) - _ROUNDING)
 
 
 def available(shifts: Shifts, people: np.ndarray, shrinkage: float) -> np.ndarray:
     return np.floor(shifts.cover @ people * (1 - shrinkage) + _ROUNDING)
 
 
+def _shortfall(shifts: Shifts, demand: Demand, needed: np.ndarray) -> str | None:
+    """Why the shifts cannot supply so many people, if they cannot."""
+    most = shifts.cover @ np.minimum(shifts.most, 1e12)
+    if (uncovered := np.flatnonzero((shifts.cover.sum(axis=1) == 0) & (needed > 0))).size:
+        return f"none of them works the whole period that starts at {first_few(list(map(demand.label, uncovered)), 4)}."
+    if (short := np.flatnonzero(most < needed)).size:
+        return (
+            f"{demand.label(short[0])} needs {needed[short[0]]:,.0f} people, and those that cover it allow at most "
+            f"{most[short[0]]:,.0f}. Raise their most, or add a shift."
+        )
+    return None
+
+
 def covering(shifts: Shifts, demand: Demand, servers: np.ndarray, shrinkage: float) -> Roster:
     needed = scheduled(servers, shrinkage)
-    most = shifts.cover @ np.minimum(shifts.most, 1e12)
-    uncovered = (shifts.cover.sum(axis=1) == 0) & (needed > 0)
-    if uncovered.any():
-        times = first_few([demand.label(period) for period in np.flatnonzero(uncovered)], 4)
-        raise ValueError(
-            f"The shifts cannot meet the goal: none of them works the whole period that starts at {times}."
-        )
-    if (short := np.flatnonzero(most < needed)).size:
-        raise ValueError(
-            f"The shifts cannot meet the goal: {demand.label(short[0])} needs {needed[short[0]]:,.0f} people, and "
-            f"those that cover it allow at most {most[short[0]]:,.0f}. Raise their most, or add a shift."
-        )
+    if reason := _shortfall(shifts, demand, needed):
+        raise ValueError(f"The shifts cannot meet the goal: {reason}")
     found = cheapest(_prices(shifts), shifts.cover, needed, (0, shifts.most))
     if found is None:
         raise RuntimeError("No roster was found in the time allowed. Roster fewer days at once.")
@@ -55,49 +60,45 @@ def _prices(shifts: Shifts) -> np.ndarray:
     return shifts.costs + 1e-5 * (np.mean(shifts.costs) or 1.0)
 
 
-def _checked(
-    engine: Engine, shifts: Shifts, needed: np.ndarray, shrinkage: float, show: Progress
-) -> tuple[Roster, Schedule]:
-    """The cover of `needed`, raised until the staff that it really gives meet the goal."""
-    while True:
-        roster = covering(shifts, engine.demand, needed, shrinkage)
-        servers = engine.padded(available(shifts, roster.people, shrinkage))
-        schedule = search.repaired(engine, servers, show)
-        if np.array_equal(schedule.servers, servers):
+def _first(engine: Engine, shifts: Shifts, need: Schedule, shrinkage: float) -> tuple[Roster, Schedule]:
+    """The cheapest cover of `need` or, failing that, every shift at its fullest; whichever the exact model passes."""
+    needed = need.servers[: len(engine.demand)]
+    reason = _shortfall(shifts, engine.demand, scheduled(needed, shrinkage))
+    rosters = [] if reason else [covering(shifts, engine.demand, needed, shrinkage)]
+    for roster in [*rosters, Roster(np.minimum(shifts.most, 2 * scheduled(needed, shrinkage).max()), True)]:
+        if schedule := search.if_feasible(engine, need, engine.padded(available(shifts, roster.people, shrinkage))):
             return roster, schedule
-        needed = np.where(schedule.servers > servers, schedule.servers, engine.padded(needed))[: len(needed)]
+    raise ValueError(
+        f"The shifts cannot meet the goal: {reason or 'even with the most people on each, a period misses it.'}"
+    )
 
 
-def _proposal(
-    engine: Engine, shifts: Shifts, schedule: Schedule, shrinkage: float, show: Progress
-) -> np.ndarray | None:
-    """The servers of a roster that spends one period's surplus on its neighbours."""
-    count, number = len(engine.demand), len(shifts.costs)
-    servers, (slopes, least) = schedule.servers[:count], linearised(engine, schedule, show)
+def _proposal(shifts: Shifts, cuts: list[tuple[Any, np.ndarray]], around: np.ndarray, shrinkage: float) -> Any:
+    """The cheapest people whose servers are near `around`, and meet every linearisation of the goal; or None."""
+    count, number = len(around), len(shifts.costs)
+    supply = [-sparse.eye_array(count), (1 - shrinkage) * shifts.cover]
     found = cheapest(
         np.append(np.zeros(count), _prices(shifts)),
-        sparse.block_array([[slopes, None], [-sparse.eye_array(count), (1 - shrinkage) * shifts.cover]]),
-        np.append(least, np.full(count, -_ROUNDING)),
-        (
-            np.append(np.maximum(servers - trades.TRUST, 0), np.zeros(number)),
-            np.append(servers + trades.TRUST, shifts.most),
-        ),
+        sparse.block_array([*([slopes, None] for slopes, _ in cuts), supply]),
+        np.concatenate([*(least for _, least in cuts), np.full(count, -_ROUNDING)]),
+        (np.append(np.maximum(around - _TRUST, 0), np.zeros(number)), np.append(around + _TRUST, shifts.most)),
     )
     return None if found is None else found.x[count:]
 
 
 def best(engine: Engine, shifts: Shifts, need: Schedule, shrinkage: float, show: Progress) -> tuple[Roster, Schedule]:
-    """The cheapest cover of `need`, and then any cheaper roster that the exact model passes."""
+    """A first roster, and then any cheaper one that spends a period's surplus on its neighbours."""
     count, prices = len(engine.demand), _prices(shifts)
-    roster, schedule = _checked(engine, shifts, need.servers[:count], shrinkage, part(show, 0, 0.2))
-    for done in range(trades.ROUNDS if trades.can_trade(engine) else 0):
-        people = _proposal(engine, shifts, schedule, shrinkage, part(show, 0.2 + 0.15 * done, 0.35 + 0.15 * done))
+    roster, schedule = _first(engine, shifts, need, shrinkage)
+    tried, cuts = need, []
+    for done in range(_ROUNDS if trades.can_trade(engine) else 0):
+        cuts.append(linearised(engine, tried, part(show, done / _ROUNDS, (done + 1) / _ROUNDS)))
+        people = _proposal(shifts, cuts, np.minimum(schedule.servers, need.servers + _TRUST)[:count], shrinkage)
         if people is None or prices @ people >= prices @ roster.people - _ROUNDING:
             break
-        found = search.if_feasible(engine, schedule, engine.padded(available(shifts, people, shrinkage)))
-        if found is None:
-            break
-        roster, schedule = roster._replace(people=people), found
+        tried = search.assessed(engine, engine.padded(available(shifts, people, shrinkage)))
+        if min(tried.margins) >= 0:
+            roster, schedule = roster._replace(people=people), tried
     people = roster.people.copy()
     for shift in np.argsort(-prices, kind="stable"):
         while people[shift] > 0:

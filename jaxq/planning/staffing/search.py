@@ -85,6 +85,11 @@ def first_guess(engine: Engine, show: Progress) -> np.ndarray:
     return servers
 
 
+def assessed(engine: Engine, servers: np.ndarray) -> Schedule:
+    figures = list(engine.through(servers))
+    return Schedule(servers, figures, [engine.margin(period, servers, each) for period, each in enumerate(figures)])
+
+
 def repaired(engine: Engine, servers: np.ndarray, show: Progress) -> Schedule:
     """With servers added to each period that misses the goal. That can only help the others."""
     schedule = Schedule(servers.copy(), [], [])

@@ -17,7 +17,7 @@ from ..logs.numbers import example, parse_numbers
 from ..logs.sources import open_table
 from ..logs.table import Table
 from ..logs.times import DAY, from_text
-from ..wording import first_few
+from ..wording import duration, first_few
 from .demand import Demand
 
 _COLUMNS = {
@@ -31,6 +31,8 @@ _COLUMNS = {
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 # Times that differ by less than this many seconds are the same.
 _SAME = 0.5
+# A daily shift that is longer than this may be a slip, such as 1:00 for 13:00.
+_LONG = 13 * 3600
 
 
 class Shifts(NamedTuple):
@@ -49,6 +51,7 @@ class _Time(NamedTuple):
     seconds: float
     cycle: float | None  # after which it comes again
     is_whole_day: bool = False
+    comes_round: bool = False  # It starts a span that ends earlier in the file.
 
 
 class _Clock(NamedTuple):
@@ -93,7 +96,11 @@ class _Clock(NamedTuple):
             raise ValueError(f"--shifts: {start!r} to {end!r} {place} has no length.")
         if last.cycle:
             return first, length % last.cycle or last.cycle
-        return first, length if length > 0 else length + _extent(self.demand)
+        if length > 0:
+            return first, length
+        if _extent(self.demand) + _SAME < DAY:
+            raise ValueError(f"--shifts: {start!r} to {end!r} {place} ends before it starts.")
+        return first._replace(comes_round=True), length + _extent(self.demand)
 
 
 def _extent(demand: Demand) -> float:
@@ -153,7 +160,9 @@ def _occasions(demand: Demand, start: _Time, length: float) -> list[list[float]]
     """
     opens, extent = demand.clock[0], _extent(demand)
     if start.cycle is None:
-        return [[start.seconds, start.seconds - extent] if opens <= start.seconds < opens + extent else [start.seconds]]
+        is_weeks = (extent + _SAME) % (7 * DAY) < 2 * _SAME
+        wraps = (start.comes_round or is_weeks) and opens <= start.seconds < opens + extent
+        return [[start.seconds, start.seconds - extent] if wraps else [start.seconds]]
     first = opens + (start.seconds - opens) % start.cycle
     starts = np.arange(first, opens + extent - _SAME, start.cycle).tolist()
     if extent + _SAME > start.cycle and (extent + _SAME) % start.cycle < 2 * _SAME:
@@ -161,17 +170,18 @@ def _occasions(demand: Demand, start: _Time, length: float) -> list[list[float]]
     return [[time] for time in [first - start.cycle, *starts]]
 
 
-def _worked(demand: Demand, starts: list[float], length: float, breaks: list[tuple[float, float]]) -> tuple[Any, Any]:
+def _stints(length: float, breaks: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    """The times between breaks, from the start of a shift."""
+    edges = np.unique(np.clip([0.0, length, *np.ravel(breaks)], 0, length))
+    return [(low, high) for low, high in itertools.pairwise(edges) if not any(a <= low < b for a, b in breaks)]
+
+
+def _worked(demand: Demand, starts: list[float], stints: list[tuple[float, float]]) -> tuple[Any, Any]:
     """The periods that are worked whole, and those that are worked in part."""
     seconds = np.zeros(len(demand))
-    edges = np.unique(np.clip([0.0, length, *np.ravel(breaks)], 0, length))
-    for low, high in itertools.pairwise(edges):
-        if not any(first <= low < last for first, last in breaks):
-            for start in starts:
-                overlap = np.minimum(demand.clock + demand.lengths, start + high) - np.maximum(
-                    demand.clock, start + low
-                )
-                seconds += np.maximum(overlap, 0.0)
+    for start, (low, high) in itertools.product(starts, stints):
+        overlap = np.minimum(demand.clock + demand.lengths, start + high) - np.maximum(demand.clock, start + low)
+        seconds += np.maximum(overlap, 0.0)
     whole = seconds > demand.lengths - _SAME
     return np.flatnonzero(whole), ~whole & (seconds > _SAME)
 
@@ -202,14 +212,20 @@ def read_shifts(source: Any, demand: Demand, unit: float, options: dict[str, Any
         place = f"on line {lines[row]}"
         start, length = clock.span(cells["start"].iloc[row], cells["end"].iloc[row], place)
         breaks = list(_breaks(clock, cells["breaks"].iloc[row], start, length, place)) if "breaks" in cells else []
-        hours = (length - sum(last - first for first, last in breaks)) / 3600
+        stints = _stints(length, breaks)
+        if start.cycle == DAY and length > _LONG:
+            warnings.append(f"The shift {name!r} {place} lasts {duration(length)}. Times are on a 24-hour clock.")
         before = len(entries)
         for starts in _occasions(demand, start, length):
-            whole, in_part = _worked(demand, starts, length, breaks)
+            whole, in_part = _worked(demand, starts, stints)
             partial += [name] if in_part.any() else []
             if len(whole):
                 covered.append(whole)
-                entries.append((name, starts[0], starts[0] + length, np.nan_to_num(costs[row], nan=hours), most[row]))
+                # A shift of several days does not work their nights.
+                seconds = np.sum(np.diff(stints)) if length <= DAY else demand.lengths[whole].sum()
+                entries.append(
+                    (name, starts[0], starts[0] + length, np.nan_to_num(costs[row], nan=seconds / 3600), most[row])
+                )
         idle += [name] if len(entries) == before else []
     if not entries:
         raise ValueError("--shifts: no shift covers a whole period of the counts. Check their times.")

@@ -9,7 +9,7 @@ from .programmes import cheapest, linearised
 from .search import Progress, Schedule, part
 
 # The most rounds, and the most servers by which one may move a period.
-ROUNDS, TRUST = 4, 1
+_ROUNDS, _TRUST = 4, 1
 # Each round takes several passes over all the periods, so a longer schedule is left as it is.
 MOST_PERIODS = 1000
 
@@ -40,8 +40,8 @@ def _proposal(engine: Engine, schedule: Schedule, show: Progress) -> np.ndarray:
         sparse.block_array([[slopes, None], [-_leaving(engine), sparse.eye_array(count)]]),
         np.append(least, np.zeros(count)),
         (
-            np.append(np.maximum(servers - TRUST, 0), np.zeros(count)),
-            np.append(servers + TRUST, np.full(count, np.inf)),
+            np.append(np.maximum(servers - _TRUST, 0), np.zeros(count)),
+            np.append(servers + _TRUST, np.full(count, np.inf)),
         ),
         np.repeat([1, 0], count),
     )
@@ -51,8 +51,8 @@ def _proposal(engine: Engine, schedule: Schedule, show: Progress) -> np.ndarray:
 def improved(engine: Engine, schedule: Schedule, show: Progress) -> Schedule:
     """Each round solves the linearised problem in whole servers, and repairs its answer against the exact model."""
     lengths = engine.demand.lengths
-    for done in range(ROUNDS if can_trade(engine) else 0):
-        own = part(show, done / ROUNDS, (done + 1) / ROUNDS)
+    for done in range(_ROUNDS if can_trade(engine) else 0):
+        own = part(show, done / _ROUNDS, (done + 1) / _ROUNDS)
         proposal = _proposal(engine, schedule, part(own, 0, 0.7))
         if _cost(engine, proposal) >= _cost(engine, schedule.servers):
             break

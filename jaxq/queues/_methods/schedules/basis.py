@@ -124,7 +124,9 @@ def basis_for(law: Distribution, rates: Array, speeds: Array, lengths: Array, si
 def _high_pass(s: Array, decays: Array, corner: Array) -> Array:
     """A filter that is flat at both ends. Its poles are among the basis's own, so that they add no error."""
     poles = lax.dynamic_slice_in_dim(decays, jnp.maximum(jnp.sum(decays < corner) - _ORDER, 0), 2 * _ORDER - 1)
-    coefficients, z = jnp.poly(-poles / poles[0]), s / poles[0]
+    coefficients, z = jnp.ones(1), s / poles[0]
+    for pole in poles / poles[0]:  # Under `vmap`, the convolution in `jnp.poly` spreads a NaN to other scenarios.
+        coefficients = jnp.append(coefficients, 0.0) + pole * jnp.append(0.0, coefficients)
     return z**_ORDER * jnp.polyval(coefficients[:_ORDER], z) / jnp.polyval(coefficients, z)
 
 
