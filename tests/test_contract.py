@@ -153,6 +153,11 @@ def test_a_traced_bad_value_gives_nan_in_its_scenario():
     assert_close([values[1], slopes[1]], [0.5, -0.75])
 
 
+def test_an_invalid_scenario_does_not_reach_others_through_a_convolution():
+    tails = jax.vmap(lambda rate: jq.MG1(rate, jq.Shifted(jq.Exponential(2.0), 0.3)).number_sf(2)[0])
+    np.testing.assert_allclose(tails(np.array([0.5, np.nan])), [0.4, np.nan], 1e-12)
+
+
 def test_single_precision_is_refused():
     queue = jq.MG1(0.5, jq.Exponential(1.0))
     with jax.enable_x64(False), pytest.raises(RuntimeError, match="jax_enable_x64"):

@@ -3,8 +3,9 @@
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._core.domains import non_negative
 from .._core.guards import plus, times
@@ -13,6 +14,8 @@ from .._core.special import exp_ratios
 from ._counts import Counts
 from .base import KINKS, Distribution, Traits, Transforms, distribution
 from .gamma import Deterministic
+
+_ROWS = 128  # of a convolution at a time, so that memory grows only with its length
 
 
 def delayed(s: Array, delay: Array, rest: Transforms) -> Transforms:
@@ -52,7 +55,10 @@ class Shifted(Distribution):
         own, pmf = fixed._counts(rate, size), fixed._count_pmf(rate, size)
 
         def spread(values: Array) -> Array:
-            return jnp.convolve(pmf, values)[:size]
+            # Under `vmap`, `jnp.convolve` would spread one scenario's NaN to all.
+            padded = jnp.pad(values, (size - 1, 0))
+            entry = jax.checkpoint(lambda j: lax.dynamic_slice_in_dim(padded, j, size) @ pmf[:size][::-1])
+            return lax.map(entry, jnp.arange(size), batch_size=min(size, _ROWS))
 
         beyond = times(own.tail, rest.tail[0] + rest.excess[0])
         return Counts(own.tail + spread(rest.tail), own.excess + beyond + spread(rest.excess))

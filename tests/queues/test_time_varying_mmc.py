@@ -76,7 +76,7 @@ def test_gradients_match_differences_of_dense_exponentials():
     assert_close(in_servers, sides, 1e-5)
     # With no servers it is the slope to the right.
     for closed in (np.array([3.0, 0, 2]), np.array([0.0, 0, 2])):
-        right = (queued(rates, closed + [0, 1e-6, 0]) - queued(rates, closed)) / 1e-6
+        right = (queued(rates, closed + 1e-6 * np.eye(3)[1]) - queued(rates, closed)) / 1e-6
         assert_close(jax.grad(queued, (0, 1))(rates, closed)[1][1], right, 1e-5)
 
 

@@ -1,25 +1,20 @@
 """From a table of text to arrivals by interval. A bad row is an error: left out, it would be a closure."""
 
+import datetime
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..wording import duration
 from .columns import TIMES, Picker, listed
 from .names import SECONDS
 from .numbers import example, parse_numbers
 from .options import Options
 from .reader import Reader, open_columns
+from .spacing import commonest, interval_of, looks_even
 from .times import DAY, Times, from_text
 
-# Times may be off by this share of an interval, as a spreadsheet's are.
-JITTER = 2e-3
-# A gap that is no whole number of intervals is a closure only if it is this long: the next day may open at any time.
-_NIGHT = 4 * 3600
-# Plain numbers this close together are more likely hours, or the numbers of the periods, than seconds.
-_SHORTEST_UNITLESS = 60
 _END_OF_RANGE = r"(?<=[\d.mM])\s*(?:[-–—]|to)\s*(\d{1,2}:\d\d(?::\d\d)?(?:\s*[aApP]\.?[mM]\.?)?)$"  # noqa: RUF001
 
 
@@ -34,25 +29,27 @@ def read(
         picker.roles["arrival"] = picker.roles.pop("time")
     _choose(picker, ignored)
     reader = _Intervals(picker, options, conditions)
-    spare = [] if "count" in picker.roles or "count" in ignored else picker.free(("number",))
-    spare = [position for position in spare if position not in picker.named("server", ("number",))]
-    guessed = False
-    if spare and _looks_even(reader.times().seconds[reader.keep]):
-        if len(spare) > 1:
-            raise picker.unclear("count", spare)
-        picker.take("count", spare.pop())
-        reader, guessed = _Intervals(picker, options, conditions), True
-    found = reader.intervals() if "count" in picker.roles else reader.single_customers()
-    if guessed:
-        found["warnings"].append(
-            f"The times are even, so {reader.name('count')!r} was taken for counts. If each row is one customer, give "
-            "--customers."
-        )
+    if "count" in picker.roles or "count" in ignored:
+        return reader.intervals() if "count" in picker.roles else reader.single_customers()
+
+    # No name says what a row is, so the spacing of the times must.
+    spare = [i for i in picker.free(("number",)) if i not in picker.named("server", ("number",))]
+    has_service = "service" in picker.roles or "service_end" in picker.roles
+    if (spare or not has_service) and looks_even(reader.times().seconds[reader.keep]):
+        if len(spare) != 1:
+            raise ValueError(
+                "The times are even, as those of intervals are, but no one column holds counts: name it with "
+                f"--count. If each row is one customer, give --customers. The columns are {listed(picker.table)}."
+            )
+        picker.take("count", spare[0])
+        found = _Intervals(picker, options, conditions).intervals()
+        doubt = f"The times are even, so {listed(picker.table, spare)} was taken for counts. If not, give --customers."
+        found["warnings"].append(doubt)
+        return found
+    found = reader.single_customers()
     if spare:
-        doubt = (
-            f"Each row was taken for one customer. If {listed(picker.table, spare)} has counts, name it with --count."
-        )
-        (found["notes"] if found["services"] is not None else found["warnings"]).append(doubt)
+        doubt = f"Each row was taken for one customer. If {listed(picker.table, spare)} has counts, give it as --count."
+        found["notes" if has_service else "warnings"].append(doubt)
     return found
 
 
@@ -91,22 +88,6 @@ def _choose(picker: Picker, ignored: set[str]) -> None:
         dates = picker.free(("date",))
         if len(dates) == 1 and picker.table.unit(roles["arrival"]):
             picker.take("arrival_date", dates[0])
-
-
-def _looks_even(seconds: np.ndarray) -> bool:
-    steps = np.diff(np.sort(seconds[np.isfinite(seconds)]))
-    moving = steps[steps > 0]
-    if not len(moving):
-        return len(steps) == 0
-    usual = _commonest(moving)
-    same = np.abs(moving - usual) <= JITTER * usual
-    # Customers whose times are rounded to the minute have many ties.
-    return bool(same.sum() >= 0.5 * len(steps) or (usual >= 300 and same.mean() > 0.8))
-
-
-def _commonest(steps: np.ndarray) -> float:
-    values, counts = np.unique(np.where(steps > 10, np.round(steps), np.round(steps, 6)), return_counts=True)
-    return float(values[np.argmax(counts)])
 
 
 class _Intervals(Reader):
@@ -184,9 +165,21 @@ class _Intervals(Reader):
             "skipped": {reason: sorted(lines) for reason, lines in self.skipped.items()},
             "rows_filtered": self.filtered,
             "notes": [note.replace("as the arrival column", "as the time column") for note in self.notes],
-            "warnings": [],
+            "warnings": self._doubts_about(date),
             "_unit": self.unit() or 1.0,
         }
+
+    def _doubts_about(self, date: datetime.date | None) -> list[str]:
+        """A file of one day cannot show whether the day or the month comes first."""
+        if date is None or self.options.date_order or date.day > 12 or date.day == date.month:
+            return []
+        cells = self.column("arrival_date" if "arrival_date" in self.roles else "arrival")
+        written = cells.str.extract(r"^(\d\d?[-/]\d\d?[-/]\d+)")[0]
+        return (
+            [f"Read {written.dropna().iloc[0]!r} as {date}. --date-order changes that."]
+            if written.nunique() == 1
+            else []
+        )
 
     def single_customers(self) -> dict[str, Any]:
         if "given" in self.roles:
@@ -218,7 +211,9 @@ class _Intervals(Reader):
         given = self.numbers("given", "number of staff") if "given" in self.roles else None
         found = self.fields(times, counts=self.numbers("count", "count"), services=self.services(), given=given)
         cells = self.column("arrival")[self.keep].iloc[np.argsort(times.seconds[self.keep], kind="stable")]
-        interval = self._interval(found["starts"], cells, is_unitless=times.kind == "number" and not self.unit())
+        interval = interval_of(
+            found["starts"], cells, self.name("arrival"), is_unitless=times.kind == "number" and not self.unit()
+        )
         if self.ends is not None:
             interval = self._labelled_interval(interval, (times.seconds + times.offsets)[self.keep], found["clock"][0])
         return self._as_its_header_says(found | {"interval": interval})
@@ -236,7 +231,7 @@ class _Intervals(Reader):
         # An end may be the last minute or second, as in 09:00-09:29.
         lengths = (ends - (starts - starts.min() + first)) % DAY
         lengths = np.where((lengths % 300 == 240) | (lengths % 60 == 59), 60 * (lengths // 60 + 1), lengths)
-        usual = _commonest(lengths[np.isfinite(lengths)])
+        usual = commonest(lengths[np.isfinite(lengths)])
         if (odd := (np.abs(lengths - usual) > 1) | (lengths > (interval or np.inf) + 1)).any() or not usual > 0:
             cell = example(self.column("arrival")[self.keep][odd | (not usual > 0)])
             raise ValueError(
@@ -254,43 +249,3 @@ class _Intervals(Reader):
             found["counts"] = found["counts"] * interval / SECONDS[rate[1].lower()]
             found["notes"].append(f"Read {count!r} as a rate.")
         return found
-
-    def _interval(self, starts: np.ndarray, cells: pd.Series, is_unitless: bool) -> float | None:
-        steps, name = np.diff(starts), self.name("arrival")
-        if (
-            is_unitless
-            and cells.str.fullmatch(r"[012]?\d[0-5][05]").all()
-            and cells.astype(int).max() <= 2400
-            and len(set(steps)) > 1
-        ):
-            raise ValueError(f"In column {name!r}, {example(cells)} looks like a time of day. Write it as 09:30.")
-        if not len(steps):
-            return None
-
-        def pair(faults: np.ndarray) -> str:
-            first = np.argmax(faults)
-            return f"{example(cells.iloc[first:])} and {example(cells.iloc[first + 1 :])}"
-
-        if (repeated := steps <= JITTER * np.median(steps)).any():
-            raise ValueError(
-                f"In column {name!r} an interval is repeated: {pair(repeated)}. Several days need dates, and a change "
-                "of summer time needs offsets from UTC. For several queues, keep one with --where. If each row is "
-                "one customer, give --customers."
-            )
-        interval = _commonest(steps)
-        if is_unitless and (interval < _SHORTEST_UNITLESS or interval == 100):
-            raise ValueError(
-                f"The times in column {name!r} are {interval:g} apart, and have no unit. Give --arrival-unit, such as "
-                "h or s, or write them as times of day."
-            )
-        multiples = steps / interval
-        is_gap = multiples > 1 + JITTER
-        uneven = (np.abs(multiples - np.round(multiples)) > JITTER) & ((multiples < 2) | (steps < _NIGHT))
-        # A row between two short gaps of one length is a longer interval, not a brief opening.
-        uneven[:-1] |= is_gap[:-1] & (np.abs(np.diff(multiples)) <= JITTER) & (steps[:-1] < max(_NIGHT, 3 * interval))
-        if uneven.any():
-            raise ValueError(
-                f"In column {name!r} the intervals are uneven: most are {duration(interval)}, but {pair(uneven)} are "
-                f"{duration(steps[uneven][0])} apart. Give every interval a row, with 0 where nobody came."
-            )
-        return interval

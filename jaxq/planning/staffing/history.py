@@ -144,10 +144,10 @@ class History:
         """That day at the forecast's times, with 0 where it has no row; and the number who came at other times."""
         row, columns = np.searchsorted(self.days, day), np.searchsorted(self.times, forecast.clock - day * DAY - 0.01)
         counts, services = np.nan_to_num(self.table[row, columns]), self.services[row, columns]
-        own = dataclasses.replace(
-            forecast, counts=counts, services=np.where(np.isnan(services), forecast.services, services)
-        )  # type: ignore[arg-type]
-        return own, float(np.nansum(np.delete(self.table[row], columns)))
+        assert forecast.services is not None
+        services = np.where(np.isnan(services), forecast.services, services)
+        outside = float(np.nansum(np.delete(self.table[row], columns)))
+        return dataclasses.replace(forecast, counts=counts, services=services), outside
 
     def testable_days(self, day: int, most: int) -> list[int]:
         """The last days before `day` that could have been staffed from enough errors."""

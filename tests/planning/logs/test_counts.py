@@ -61,6 +61,7 @@ def test_uneven_times_with_no_counts_are_customers():
         ("time,calls/09:00-10:00,4/10:00-11:00,1/11:00-11:15,1", "uneven or overlap.*line 4"),
         ("time,calls/11:00,4/12:00,1/1:00,1/2:00,1", "'1:00' on line 4 follows noon"),
         ("time,calls/0900,4/0930,1/1000,1", "looks like a time of day"),
+        ("time,calls/09:00,/09:30,/10:00,", "no one column holds counts"),
         ("period,calls/1,4/2,2/3,1", "1 apart, and have no unit"),
         ("time,a,b/09:00,4,1/09:30,2,1", "name it with --count"),
     ],
@@ -68,3 +69,11 @@ def test_uneven_times_with_no_counts_are_customers():
 def test_bad_counts_are_named(text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+def test_a_lone_date_that_could_be_either_way_round_is_pointed_out():
+    assert (
+        read("time,calls/03-04-2030 09:00,4/03-04-2030 09:30,1")
+        .warnings[0]
+        .startswith("Read '03-04-2030' as 2030-04-03")
+    )
