@@ -102,7 +102,8 @@ def test_extreme_periods_are_right_or_nan():
     assert_close([waits([2] * 5, 1e-4), waits([2] * 5, 1e12)], np.full((2, 5), 9 / 7), 1e-7)
     assert np.isnan(waits([2] * 5, 1e-10)).all()
     day = DenseDay([1.5] * 5, 1.0, [2, 3, 4, 2, 0], 1e-3, cyclic=True, states=12)
-    assert_close(waits([2, 3, 4, 2, 0], 1e-3), day.measures(0.0, 0.0, 0)["mean_wait"], 1e-6, 1e-12)
+    expected = day.averaged(lambda i, u: day.followed(i, u, 0.02)[0][:-2].sum())
+    assert_close(waits([2, 3, 4, 2, 0], 1e-3), expected, 1e-6, 1e-12)
 
 
 def test_patient_customers_whom_the_last_period_leaves_alone_wait_for_ever():
