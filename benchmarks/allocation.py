@@ -1,5 +1,6 @@
 """A budget shared over a network of 200 nodes, beside SciPy's SLSQP with finite differences."""
 
+import jax
 import numpy as np
 from scipy import optimize
 
@@ -45,4 +46,7 @@ if __name__ == "__main__":
         print(
             f"{name}: jaxq {ours:.3f} s (compiling {compiling:.0f} s), SLSQP {theirs:.2f} s, {theirs / ours:.0f} times"
         )
+        whole_search = jax.jit(lambda w=whole: with_jaxq(w))
+        ((inside, first),) = race(whole_search)
+        print(f"  inside jit: {inside:.3f} s (compiling {first:.0f} s), {theirs / inside:.0f} times")
         print(f"  cost: jaxq {with_jaxq(whole):.11f}, SLSQP {with_scipy(whole):.11f}")

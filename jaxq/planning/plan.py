@@ -12,7 +12,7 @@ from .._core.precision import require_double_precision
 from ..queues._methods.paths.servers import MAX_SERVERS
 from .findings import Findings, Goal
 from .logs.log import Log
-from .wording import as_json
+from .result import Reported
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,12 +21,8 @@ _PERCENTILE = Domain("a share such as 0.95 or a percentage such as 95", lambda p
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Plan(Findings):
+class Plan(Findings, Reported):
     """What `plan` found, in seconds. It prints as a report. The guide to logs lists the keys of its parts."""
-
-    def to_dict(self) -> dict[str, Any]:
-        """The plan as strict JSON values, with None for what is infinite or unknown."""
-        return {name: as_json(value) for name, value in vars(self).items() if not name.startswith("_")}
 
     def plot(self, file: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw the trade-off between capacity and wait, and the load over time, and return the figure.
@@ -45,11 +41,6 @@ class Plan(Findings):
         from .report import as_renderable
 
         return as_renderable(self)
-
-    def __repr__(self) -> str:
-        from .text import as_text
-
-        return as_text(self._renderable())
 
 
 def plan(

@@ -10,8 +10,8 @@ import numpy as np
 from .._core.domains import Domain, checked, non_negative, positive, whole_number
 from .._core.precision import require_double_precision
 from .logs.counts import Counts
+from .result import Reported
 from .staffing.findings import Findings, Goal
-from .wording import as_json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,17 +32,13 @@ _SHRINKAGE = Domain(
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Staffing(Findings):
+class Staffing(Findings, Reported):
     """What `staff` found, in seconds. It prints as a report. The guide to staffing lists the keys of its parts."""
 
     @property
     def servers(self) -> np.ndarray:
         """The servers in each period."""
         return np.array([period["servers"] for period in self.periods])
-
-    def to_dict(self) -> dict[str, Any]:
-        """The schedule as strict JSON values, with None for what is infinite or unknown."""
-        return {name: as_json(value) for name, value in vars(self).items() if not name.startswith("_")}
 
     def to_csv(self, file: str | os.PathLike[str]) -> None:
         """Write one row for each period."""
@@ -63,11 +59,6 @@ class Staffing(Findings):
         from .staffing.report import as_renderable
 
         return as_renderable(self)
-
-    def __repr__(self) -> str:
-        from .text import as_text
-
-        return as_text(self._renderable())
 
 
 def staff(

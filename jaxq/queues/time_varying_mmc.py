@@ -124,7 +124,8 @@ class TimeVaryingMMc(Scheduled):
             return jnp.pad(found, (0, n))[: n + 1] if name == "number_pmf_at" else found, overflow
 
         found, overflow = sizes.first_that_holds(tried, with_states)
-        found = nan_unless(~(overflow > sizes.OVERFLOW), clip_rounding(found, 0.0, jnp.inf if limit > 1 else 1.0))
+        found = clip_rounding(found, 0.0, jnp.inf if name.startswith("mean_") else 1.0)
+        found = nan_unless(~(overflow > sizes.OVERFLOW), found)
         if name.startswith("mean_in"):
             limit = jnp.where(jnp.any(self.arrival_rates > 0), limit, 0.0)
         return jnp.where(stable, found, limit), jax.lax.stop_gradient(overflow)
