@@ -28,6 +28,16 @@ def _arguments(fn: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any
     return {name: options[name] for name in inspect.signature(fn).parameters if name in options}
 
 
+def _check_outputs(options: dict[str, Any]) -> None:
+    """Before a long run, not after it."""
+    inputs = [Path(name).resolve() for name in (*options["source"], options.get("shifts")) if name]
+    for name in ("csv", "plot"):
+        if options.get(name) and Path(options[name]).resolve() in inputs:
+            raise ValueError(f"--{name} would overwrite an input: {options[name]!r}.")
+        if options.get(name) and not Path(options[name]).parent.is_dir():
+            raise ValueError(f"--{name}: there is no folder {str(Path(options[name]).parent)!r}.")
+
+
 def _plan(options: dict[str, Any]) -> Any:
     if options["arrival_rate"] is not None and options["arrival"] is None:
         options["arrival"] = False
@@ -39,12 +49,6 @@ def _staff(options: dict[str, Any]) -> Any:
         if options["service"] is not None or options["service_end"] is not None:
             raise ValueError("Give --service-time or a column of service times, not both.")
         options["service"] = False
-    inputs = [Path(options[name]).resolve() for name in ("source", "shifts") if options[name]]
-    for name in ("csv", "plot"):  # Before a long run, not after it.
-        if options[name] and Path(options[name]).resolve() in inputs:
-            raise ValueError(f"--{name} would overwrite an input: {options[name]!r}.")
-        if options[name] and not Path(options[name]).parent.is_dir():
-            raise ValueError(f"--{name}: there is no folder {str(Path(options[name]).parent)!r}.")
     result = staff(read_counts(**_arguments(read_counts, options)), **_arguments(staff, options))
     if options["csv"]:
         result.to_csv(options["csv"])
@@ -76,12 +80,15 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxq {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, (_, source, groups, about) in _COMMANDS.items():
-        usage = f"jaxq {name} {source} [options]"
+        usage = f"jaxq {name} {source}... [options]"
         command = commands.add_parser(
             name, help=about, description=about, usage=usage, prog=f"jaxq {name}", allow_abbrev=False
         )
         command.add_argument(
-            "source", metavar=source, help="CSV, TSV, columns, JSON Lines, xlsx or gzip; - for standard input"
+            "source",
+            metavar=source,
+            nargs="+",
+            help="one or more of CSV, TSV, columns, JSON Lines, xlsx, Parquet, gzip or zip; - for standard input",
         )
         for title, options in groups.items():
             group = command.add_argument_group(title)
@@ -93,6 +100,9 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: list[str] | None = None) -> int:
     options = vars(_parser().parse_args(argv))
     try:
+        _check_outputs(options)
+        if len(options["source"]) == 1:
+            options["source"] = options["source"][0]
         result = _COMMANDS[options["command"]].run(options)
         if options["plot"]:
             result.plot(options["plot"])

@@ -19,7 +19,9 @@ PLAN: dict[str, Group] = {
         "--service": ("service times", _COLUMN),
         "--service-start": ("when service started", _COLUMN),
         "--service-end": ("when it ended", _COLUMN),
-        "--wait": ("recorded waits, to show beside the computed ones", _COLUMN),
+        "--wait": ("recorded waits, to check the replay against", _COLUMN),
+        "--no-wait": ("ignore any recorded waits", {"action": "store_const", "const": False, "dest": "wait"}),
+        "--served-by": ("who served: the staff in a period are the names that started a service in it", _COLUMN),
     },
     "rows": {
         "--where": (
@@ -31,9 +33,18 @@ PLAN: dict[str, Group] = {
             {"dest": "since", "metavar": "TIME"},
         ),
         "--until": ("keep arrivals before this one", {"metavar": "TIME"}),
+        "--abandoned": (
+            "rows where COLUMN=VALUE gave up after their recorded wait; may be repeated",
+            {"action": "append", "default": [], "metavar": "TEST"},
+        ),
+        "--customers": ("each row is one customer, though the file looks like counts", {"action": "store_true"}),
     },
     "the system": {
         "--servers": ("how many there are now (default 1)", {"type": int, "default": 1, "metavar": "N"}),
+        "--period": ("with --served-by: how often staff are counted (default 1800)", _SECONDS),
+        "--patience": ("the mean time after which a customer gives up (default never, or by --abandoned)", _SECONDS),
+        "--overhead": ("each service holds its server this many times as long", {"type": float, "metavar": "FACTOR"}),
+        "--calibrate": ("find the overhead that gives the recorded mean wait", {"action": "store_true"}),
         "--arrival-rate": (
             "use a Poisson model at this rate in place of a replay",
             {"type": float, "metavar": "PER_SECOND"},
@@ -55,6 +66,7 @@ PLAN: dict[str, Group] = {
         "--service-unit": ("the same by name: ns, us, ms, s, min, h or d", {"metavar": "UNIT"}),
         "--arrival-unit": ("the unit of arrival times or gaps that are numbers", {"metavar": "UNIT"}),
         "--date-order": ("the order of day, month and year", {"choices": ("dmy", "mdy", "ymd")}),
+        "--timezone": ("the zone of times with no offset, such as Europe/London", {"metavar": "NAME"}),
         "--days": ("whether times of day that start over are a new day", {"choices": ("one", "several")}),
         "--decimal": ("the decimal mark: . or ,", {"metavar": "MARK"}),
         "--encoding": ("such as cp1251", {"metavar": "NAME"}),
@@ -66,6 +78,11 @@ PLAN: dict[str, Group] = {
     },
 }
 
+
+def _of_plan(group: str, flags: str) -> Group:
+    return {flag: PLAN[group][flag] for flag in flags.split()}
+
+
 STAFF: dict[str, Group] = {
     _COLUMNS: {
         "--time --arrival": ("when each interval starts, or each customer arrives", _COLUMN),
@@ -73,15 +90,15 @@ STAFF: dict[str, Group] = {
         "--customers": ("each row is one customer", {"action": "store_const", "const": False, "dest": "count"}),
         "--service": ("service times, or each interval's mean", _COLUMN),
         "--given": ("staff to assess in place of choosing them; with --shifts, staff to cover", _COLUMN),
-        **{
-            flag: PLAN[_COLUMNS][flag]
-            for flag in ("--arrival-date", "--interarrival", "--service-start", "--service-end")
-        },
+        **_of_plan(
+            _COLUMNS, "--arrival-date --interarrival --service-start --service-end --wait --no-wait --served-by"
+        ),
     },
-    "rows": PLAN["rows"],
+    "rows": _of_plan("rows", "--where --from --until --abandoned"),
     "the system": {
         "--service-time": ("the mean service time, in place of a column", _SECONDS),
-        "--patience": ("the mean time after which a customer gives up (default never)", _SECONDS),
+        **_of_plan("the system", "--patience --overhead --calibrate"),
+        "--servers": ("for --calibrate without --served-by: the staff in the log", {"type": int, "metavar": "N"}),
         "--period": ("how often staff may change (default the file's interval, or 1800 for customers)", _SECONDS),
         "--shrinkage": ("the share of paid time that is not available", _SHARE | {"default": 0.0}),
         "--shifts": ("the shifts: name, start, end, and optionally breaks, cost and most", _FILE),

@@ -6,59 +6,97 @@ from typing import Any
 
 import numpy as np
 
-from . import diagnosis
-from .engines import Engine, Replay, Setting
+from . import diagnosis, recorded
+from .engines import Engine, Model, Replay, Setting
 from .findings import Findings, Goal
+from .limits import EXACT, STEP, Bound
 from .logs.log import Log
 from .search import cheapest, cost_of, servers_for, speed_for
+from .system import Told, system_of
+from .wording import duration, skipped_rows
 
-# Relative steps for elasticities. A replay's mean is piecewise linear, and its percentile moves in steps from one
-# customer to another. A model's wait has an inversion's noise.
-_MEAN_STEP, _PERCENTILE_STEP, _MODEL_STEP = 1e-6, 0.02, 1e-4
-# The relative accuracy of a planned speed, and of its limits.
-_SPEED_ACCURACY, _LIMIT_ACCURACY = 1e-10, 1e-5
+# The relative accuracy of the limits of a planned speed.
+_LIMIT_ACCURACY = 1e-5
 
 
-def decide(log: Log, engine: Engine, goal: Goal, servers: int) -> Findings:
-    now = Setting(servers=servers)
-    chosen = now.changing(goal.adjust, _capacity(engine, goal, now))
+def decide(log: Log, told: Told, goal: Goal, rate: float | None) -> Findings:
+    """With a `rate`, by a Poisson model; otherwise by a replay."""
+    notes, verdict = list(log.notes), recorded.Verdict()
+    engine: Engine
+    if rate is None:
+        engine, now, assumed, warnings = system_of(log, told)
+        notes += assumed
+        verdict = recorded.verdict(log, engine, now, goal.target_wait, goal.adjust == "servers")
+    else:
+        engine, now = Model(rate, log.services, goal.horizon, told.overhead or 1.0), Setting(servers=told.servers)
+        warnings = []
+        if log.arrivals is not None:
+            notes.append("The log's arrival times were not used, since an arrival rate was given.")
     current = _figures(engine, goal, now)
-    planned = dict(current) if chosen == now else _figures(engine, goal, chosen)
-    if goal.target_wait or goal.holding_cost:
-        planned[f"{goal.adjust}_limits"] = _capacity_limits(engine, goal, chosen, planned)
-    planned["elasticity"] = _elasticities(engine, chosen, goal.percentile)
+    planned = _no_plan(engine, goal, current) if verdict.spoils else _planned(engine, goal, now, current)
+    current |= recorded.figures(log, goal.percentile) | {"contradicted": verdict.spoils}
 
-    warnings = diagnosis.about_rows(log) + diagnosis.about_load(current["utilization"], engine.is_steady)
-    notes = list(log.notes)
-    if isinstance(engine, Replay):
-        causes = diagnosis.about_arrivals(engine, servers)
-        warnings += causes.values()
-        points = {"Now": current} if chosen == now else {"Now": current, "With the plan": planned}
-        for when, point in points.items():
-            point = point | {"mean_service": engine.mean_service / point["speed"]}
-            warnings += diagnosis.about_models(when, point, [cause for cause in causes if cause != "ties"])
-    elif log.arrivals is not None:
-        notes.append("The log's arrival times were not used, since an arrival rate was given.")
-    if max(servers, chosen.servers) > 1:
+    doubts = [*filter(None, [verdict.warning]), *log.warnings, *skipped_rows(log.skipped)]
+    warnings += diagnosis.about_rows(log)
+    if not verdict.spoils:
+        warnings += _about_figures(engine, goal, current, planned) + recorded.about_abandoning(current, log.rows)
+    if isinstance(engine, Model) and "recorded_mean_wait" in current:
+        doubts += diagnosis.about_model(current["recorded_mean_wait"], current["mean_wait"], engine.mean_service)
+    if max(now.servers, planned["servers"]) > 1 and (isinstance(engine, Model) or "model_mean_wait" in current):
         notes.append("With several servers, the steady-state models are approximations from two moments.")
-    if chosen != now and planned["utilization"] >= 1:
-        warnings.append(
+    summary, asked = _summary(log, engine), dataclasses.asdict(goal)
+    return Findings(engine.method, asked, summary, current, planned, notes, doubts + warnings, engine, log, len(doubts))
+
+
+def _planned(engine: Engine, goal: Goal, now: Setting, current: dict[str, Any]) -> dict[str, Any]:
+    chosen = now.changing(goal.adjust, _capacity(engine, goal, now))
+    planned = dict(current) if chosen == now else _figures(engine, goal, chosen)
+    if goal.is_set:
+        planned[f"{goal.adjust}_limits"] = _capacity_limits(engine, goal, chosen)
+    if goal.adjust == "servers":
+        planned["servers_added"] = chosen.servers - now.servers
+        planned["servers_added_limits"] = [limit - now.servers for limit in planned["servers_limits"]]
+    return planned | {"elasticity": _elasticities(engine, chosen, goal.percentile)}
+
+
+def _no_plan(engine: Engine, goal: Goal, current: dict[str, Any]) -> dict[str, Any]:
+    """The keys of a plan, with NaN for all that would be advice."""
+    planned = current | {"elasticity": dict.fromkeys(engine.inputs, math.nan)}
+    if not goal.is_set:
+        return planned
+    keys = [*(set(current) - {"speed", "servers", "overhead"}), goal.adjust, f"{goal.adjust}_limits"]
+    if goal.adjust == "servers":
+        keys += ["servers_added", "servers_added_limits"]
+    return planned | {key: [math.nan] * 2 if key.endswith("_limits") else math.nan for key in keys}
+
+
+def _about_figures(engine: Engine, goal: Goal, current: dict[str, Any], planned: dict[str, Any]) -> list[str]:
+    changes = planned[goal.adjust] != current[goal.adjust]
+    found = [] if engine.patience else diagnosis.about_load(current["utilization"], engine.is_steady)
+    if isinstance(engine, Replay):
+        causes = diagnosis.about_arrivals(engine, current["servers"])
+        found += causes.values()
+        points = {"Now": current, "With the plan": planned} if changes else {"Now": current}
+        for when, point in points.items() if engine.has_models else ():
+            point = point | {"mean_service": engine.mean_service / point["speed"]}
+            found += diagnosis.about_models(when, point, [cause for cause in causes if cause != "ties"])
+    if changes and planned["utilization"] >= 1 and not engine.patience:
+        found.append(
             f"The plan leaves utilization at {planned['utilization']:.0%}. It holds only for a run this short: "
             "over a longer one the queue would grow without end."
         )
-    if log.waits is not None and not np.isnan(log.waits).all():
-        current["recorded_mean_wait"] = float(np.nanmean(log.waits))
-        if goal.percentile:
-            current["recorded_percentile_wait"] = float(np.nanquantile(log.waits, goal.percentile))
-        warnings += diagnosis.about_recorded(current["recorded_mean_wait"], current["mean_wait"], engine.mean_service)
-    return Findings(
-        engine.method, dataclasses.asdict(goal), _summary(log, engine), current, planned, notes, warnings, engine
-    )
+    if engine.patience and goal.holding_cost:
+        found.append(f"The cost puts no price on losing a customer, and {planned['prob_abandon']:.1%} give up.")
+    elif changes and planned["prob_abandon"] > max(current["prob_abandon"], 0.05):
+        found.append(
+            f"With the plan {planned['prob_abandon']:.1%} give up, which is partly why the waits are no longer."
+        )
+    return found
 
 
 def _summary(log: Log, engine: Engine) -> dict[str, Any]:
     def scv(times: np.ndarray) -> float:
-        return float(times.var() / times.mean() ** 2)
+        return float(np.nanvar(times) / np.nanmean(times) ** 2)
 
     return {
         "rows": log.rows,
@@ -66,9 +104,11 @@ def _summary(log: Log, engine: Engine) -> dict[str, Any]:
         "rows_filtered": log.rows_filtered,
         "arrival_rate": float(engine.rate),
         "arrival_scv": scv(engine.open_gaps) if isinstance(engine, Replay) else 1.0,
-        "mean_service": float(engine.mean_service),
+        "mean_service": float(np.nanmean(log.services)),
         "service_scv": scv(log.services),
         "duration": float(engine.gaps.sum()) if isinstance(engine, Replay) else None,
+        "patience": engine.patience,
+        "period": engine.duty.period if engine.duty else None,
         "columns": log.columns,
         "skipped": log.skipped,
     }
@@ -78,48 +118,68 @@ def _prices(goal: Goal) -> tuple[float, float] | None:
     return (goal.holding_cost, goal.capacity_cost) if goal.holding_cost and goal.capacity_cost else None
 
 
-def _search(engine: Engine, goal: Goal, start: Setting, wait_factor: float = 1.0) -> float:
-    """The capacity that meets the goal if every wait is `wait_factor` times what the engine says."""
+def _search(engine: Engine, goal: Goal, start: Setting, bound: Bound = EXACT) -> float:
+    """The capacity that meets the goal if every wait is at `bound`."""
     if prices := _prices(goal):
-        return cheapest(engine, start._replace(speed=1.0), prices, goal.adjust, wait_factor)
-    target = (goal.target_wait or math.inf) / wait_factor
+        return cheapest(engine, start._replace(speed=1.0), prices, goal.adjust, bound)
+    target = goal.target_wait or math.inf
 
     def wait(capacity: float) -> float:
-        return engine.wait(start.changing(goal.adjust, capacity), goal.percentile)
+        return engine.wait_at(bound, start.changing(goal.adjust, capacity), goal.percentile)
 
     if goal.adjust == "servers":
         return servers_for(lambda servers: wait(servers) <= target, start.servers)
-    return speed_for(wait, target, start.speed, _SPEED_ACCURACY if wait_factor == 1 else _LIMIT_ACCURACY)
+    return speed_for(wait, target, start.speed, engine.accuracy if bound is EXACT else _LIMIT_ACCURACY)
 
 
 def _capacity(engine: Engine, goal: Goal, now: Setting) -> float:
-    if not (goal.target_wait or goal.holding_cost):
+    if not goal.is_set:
         return getattr(now, goal.adjust)
+    if engine.patience and goal.target_wait:
+        unserved = engine.patience * (-math.log1p(-goal.percentile) if goal.percentile else 1.0)
+        if goal.target_wait >= unserved:
+            raise ValueError(
+                f"With a mean patience of {duration(engine.patience)}, that target is met by letting everybody give "
+                f"up. Give a --target-wait below {duration(unserved)}."
+            )
     found = _search(engine, goal, now)
+    if found == 0 and goal.holding_cost:
+        raise ValueError("At these costs it is cheapest to let everybody give up. Give --target-wait in their place.")
     if found == 0:
         raise ValueError(
             "The target is met at any speed, however slow: too few of these customers ever wait. Check --servers."
         )
     if math.isinf(found):
-        raise ValueError("No capacity within reach meets the target. Raise --target-wait.")
+        closed = " Those who came when nobody was on duty wait anyway." if engine.duty else ""
+        raise ValueError(f"No capacity within reach meets the target.{closed} Raise --target-wait.")
     return found
 
 
-def _capacity_limits(engine: Engine, goal: Goal, chosen: Setting, point: dict[str, Any]) -> list[float]:
+def _capacity_limits(engine: Engine, goal: Goal, chosen: Setting) -> list[float]:
     """The capacities that would meet the goal if the waits were at each of their confidence limits."""
-    name = "percentile_wait" if goal.percentile else "mean_wait"
-    if point[name] == 0:
-        return [getattr(chosen, goal.adjust)] * 2
-    factors = (limit / point[name] for limit in point[f"{name}_limits"])
-    return [_search(engine, goal, chosen, factor) if 0 < factor < 1e100 else factor * math.inf for factor in factors]
+
+    def limit(bound: Bound) -> float:
+        if not 0 < bound.wait < 1e100:
+            return bound.wait * math.inf
+        if goal.adjust == "speed" and goal.target_wait and bound.wait == 1:
+            return chosen.speed / bound.speed
+        return _search(engine, goal, chosen, bound)
+
+    capacity, limits = getattr(chosen, goal.adjust), [limit(bound) for bound in engine.bounds(chosen, goal.percentile)]
+    # At a cost, longer waits can also mean that less capacity pays.
+    return limits if math.isnan(limits[0]) else [min(*limits, capacity), max(*limits, capacity)]
 
 
 def _figures(engine: Engine, goal: Goal, setting: Setting) -> dict[str, Any]:
     found: dict[str, Any] = {
         "speed": setting.speed,
         "servers": setting.servers,
+        "overhead": engine.overhead,
         "utilization": float(engine.utilization(setting)),
+        "prob_abandon": engine.prob_abandon(setting),
     }
+    if engine.duty:
+        found["mean_servers"] = engine.mean_servers(setting)
     shares: dict[str, float | None] = {"mean_wait": None}
     if goal.percentile:
         shares["percentile_wait"] = goal.percentile
@@ -127,19 +187,16 @@ def _figures(engine: Engine, goal: Goal, setting: Setting) -> dict[str, Any]:
         found[name], found[f"{name}_limits"] = engine.wait(setting, share), list(engine.limits(setting, share))
     if prices := _prices(goal):
         found["cost"] = float(cost_of(engine, setting, prices, goal.adjust))
-    if isinstance(engine, Replay):
+    if isinstance(engine, Replay) and engine.has_models:
         found["model_mean_wait"], found["poisson_mean_wait"] = engine.steady_waits(setting)
     return found
 
 
 def _elasticities(engine: Engine, setting: Setting, share: float | None) -> dict[str, float]:
     """Per cent of wait for each per cent of an input, by differences."""
-    inputs, step = ["load", "speed", "service_scv"], _MODEL_STEP
-    if isinstance(engine, Replay):
-        inputs.append("arrival_scv")
-        step = _PERCENTILE_STEP if share else _MEAN_STEP
-    found = {}
-    for name in inputs:
+    # A replay's percentile moves in steps, from one customer to another.
+    step, found = STEP if share and isinstance(engine, Replay) else engine.step, {}
+    for name in engine.inputs:
         settings = (setting.changing(name, getattr(setting, name) * math.exp(x)) for x in (-step, step))
         low, high = (engine.wait(each, share) for each in settings)
         found[name] = math.log(high / low) / (2 * step) if 0 < min(low, high) <= max(low, high) < math.inf else math.nan

@@ -7,21 +7,20 @@ import numpy as np
 
 from .engines import Replay
 from .logs.log import Log
-from .wording import duration, skipped_rows
+from .recorded import agree
+from .wording import duration
 
 _FEW_ROWS = 500
 # The arrival rate is compared between this many equal stretches of the log.
 _SEGMENTS = 12
 # A gap is a closure if it is this many seconds long, and this many times the 90th percentile.
 _CLOSURE_SECONDS, _CLOSURE_FACTOR = 1800, 20
-# Two mean waits that differ by less than this factor tell a planner the same.
-_AGREEMENT = 1.3
 # Gaps with a larger SCV, or with sums this many times as variable as independent ones, come in bursts.
 _BURSTY_SCV, _CLUSTERED = 2.5, 2
 
 
 def about_rows(log: Log) -> list[str]:
-    found = skipped_rows(log.skipped)
+    found = []
     if log.rows < _FEW_ROWS:
         found.append(
             f"Too few rows for firm figures: {log.rows}. Waits are driven by rare pile-ups, which a short log may "
@@ -48,10 +47,10 @@ def about_arrivals(engine: Replay, servers: int) -> dict[str, str]:
     found, gaps = {}, engine.open_gaps
     closed = gaps > max(_CLOSURE_SECONDS, _CLOSURE_FACTOR * np.quantile(gaps, 0.9))
     if gaps[closed].sum() > 0.1 * gaps.sum():
-        found["closed hours"] = (
-            f"Closed hours: {closed.sum()} gap(s) of up to {duration(gaps.max())} take "
-            f"{gaps[closed].sum() / gaps.sum():.0%} of the time, so the arrival rate and the utilization understate "
-            "the open hours. Pick those with --from and --until."
+        found["long gaps"] = (
+            f"Closed hours, or a lull: {closed.sum()} gap(s) of up to {duration(gaps.max())} take "
+            f"{gaps[closed].sum() / gaps.sum():.0%} of the time. If the desk was shut, the arrival rate and the "
+            "utilization understate the open hours. Pick those with --from and --until."
         )
         gaps = gaps[~closed]
     if np.mean(gaps == 0) > 0.2:
@@ -59,7 +58,7 @@ def about_arrivals(engine: Replay, servers: int) -> dict[str, str]:
             f"{np.mean(gaps == 0):.0%} of arrivals have the same time as the one before. If the clock is coarse, and "
             "they did not truly come together, the replay overstates the waits."
         )
-    if len(gaps) < 5 * _SEGMENTS or not gaps.any():
+    if len(gaps) < 5 * _SEGMENTS or not gaps.any() or engine.duty:  # Staff who vary follow the rate.
         return found
     times, scv = np.cumsum(gaps), gaps.var() / gaps.mean() ** 2
     counts = np.histogram(times, _SEGMENTS, (0, times[-1]))[0]
@@ -88,7 +87,7 @@ def about_models(when: str, point: dict[str, float], causes: list[str]) -> list[
     wait, independent, poisson = point["mean_wait"], point["model_mean_wait"], point["poisson_mean_wait"]
 
     def differs(model: float) -> bool:
-        return not _agree(model, wait) and abs(model - wait) > 1e-3 * point["mean_service"]
+        return not agree(model, wait) and abs(model - wait) > 1e-3 * point["mean_service"]
 
     if math.isinf(independent) or not (differs(independent) or differs(poisson)):
         return []
@@ -98,27 +97,27 @@ def about_models(when: str, point: dict[str, float], causes: list[str]) -> list[
         reason = f"The likely cause: {' and '.join(causes)}"
     elif wait < independent and point["utilization"] > 0.8:
         reason = "The log is too short for the queue to settle at this load, so expect longer waits over a longer run"
-        return [_comparison(when, wait, independent, poisson) + f" {reason}."]
+        return [_comparison(when, point) + f" {reason}."]
     else:
         reason = "The likely cause: too few rows, or service times that depend on each other or on the time"
-    return [_comparison(when, wait, independent, poisson) + f" {reason}. Trust the replay, if this log is typical."]
+    return [_comparison(when, point) + f" {reason}. Trust the replay, if this log is typical."]
 
 
-def _agree(first: float, second: float) -> bool:
-    return first / _AGREEMENT <= second <= first * _AGREEMENT
-
-
-def _comparison(when: str, wait: float, independent: float, poisson: float) -> str:
+def _comparison(when: str, point: dict[str, float]) -> str:
+    wait, independent, poisson = (
+        duration(point[key], point["mean_service"]) for key in ("mean_wait", "model_mean_wait", "poisson_mean_wait")
+    )
     return (
-        f"{when}, the replay and the steady-state models differ: a mean wait of {duration(wait)} in the replay, "
-        f"{duration(independent)} with independent arrivals, and {duration(poisson)} with Poisson arrivals."
+        f"{when}, the replay and the steady-state models differ: a mean wait of {wait} in the replay, {independent} "
+        f"with independent arrivals, and {poisson} with Poisson arrivals."
     )
 
 
-def about_recorded(recorded: float, computed: float, mean_service: float) -> list[str]:
-    if _agree(recorded, computed) or abs(recorded - computed) < 0.01 * mean_service:
+def about_model(recorded: float, computed: float, mean_service: float) -> list[str]:
+    """The rate of a Poisson model need not be the log's own, so a difference contradicts nothing."""
+    if agree(recorded, computed) or abs(recorded - computed) < 0.01 * mean_service:
         return []
     return [
-        f"The log records a mean wait of {duration(recorded)}, but the same customers give {duration(computed)} here. "
-        "Check --servers; or the real system is not one first-come, first-served queue with servers always on duty."
+        f"The log records a mean wait of {duration(recorded)}, but the model gives {duration(computed, mean_service)}. "
+        "If --arrival-rate is the log's own, check --servers; or the real system is not one queue with steady arrivals."
     ]

@@ -1,12 +1,13 @@
 """The two ways to get waits from a log: replay its arrivals, or feed its service times to a Poisson model."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from ..approx.gigc import GIGc
 from ..distributions.base import Distribution
@@ -16,10 +17,11 @@ from ..queues._methods.paths.servers import first_come_first_served, idle_server
 from ..queues.gig1 import GIG1
 from ..queues.mg1 import MG1
 from ..queues.mmc import MMc
+from .duty import Duty
+from .limits import EXACT, STEP, Bound, by_speed, by_stderr, load_margin
 
-LEVEL = 0.95
-# A replay's batches are few, so that each outlasts a pile-up. A model's rows are nearly independent, and allow more.
-_BATCHES, _GROUPS = 10, 20
+# The runs of rows that a model's jackknife leaves out in turn.
+_GROUPS = 20
 # A sample is condensed to this many points, which keeps its transform cheap.
 _POINTS = 1024
 
@@ -37,7 +39,7 @@ class Setting(NamedTuple):
         return self._replace(**{name: value})
 
 
-def _respread(times: Any, scv_factor: float, weights: np.ndarray | None = None) -> Any:
+def respread(times: Any, scv_factor: float, weights: np.ndarray | None = None) -> Any:
     """A power of `times` with the same mean and, for a factor near 1, that multiple of the SCV."""
     return times if scv_factor == 1 else _power_of(times, np.log(scv_factor), weights)
 
@@ -74,32 +76,43 @@ def condensed(times: np.ndarray, least: int = 64) -> tuple[np.ndarray, np.ndarra
     return np.pad(points, (0, padding), mode="edge"), np.pad(weights, (0, padding))
 
 
-def _on_log_scale(value: float, stderr: float, freedom: int) -> tuple[float, float]:
-    if not np.isfinite(value) or not np.isfinite(stderr):
-        return (0.0, np.inf) if np.isfinite(value) else (np.nan, np.inf)
-    factor = np.exp(min(special.stdtrit(freedom, (1 + LEVEL) / 2) * stderr / value, 700)) if value else 1.0
-    return value / factor, value * factor
-
-
-def _batch_stderr(values: np.ndarray) -> tuple[float, int]:
-    """The standard error of a mean of dependent values, from a few long batches, with its degrees of freedom."""
-    means = np.array([batch.mean() for batch in np.array_split(values, min(_BATCHES, len(values)))])
-    return float(means.std(ddof=1) / np.sqrt(len(means))), len(means) - 1
-
-
 class Engine:
-    """Gives the mean wait, or with `share` that quantile of it, in any setting."""
+    """Gives the mean wait, or with `share` that quantile of it, in any setting.
+
+    `mean_service` includes the overhead. Elasticities are by `inputs`, with a relative `step` that is above the
+    engine's noise, and a planned speed is found to within `accuracy`.
+    """
 
     method: str
     rate: float
     mean_service: float
+    overhead = 1.0
+    patience: float | None = None
+    duty: Duty | None = None
     is_steady = False
+    inputs: tuple[str, ...] = ("load", "speed", "service_scv")
+    step, accuracy = 1e-4, 1e-10
 
     def wait(self, setting: Setting, share: float | None = None) -> float:
         raise NotImplementedError
 
-    def limits(self, setting: Setting, share: float | None = None) -> tuple[float, float]:
+    def bounds(self, setting: Setting, share: float | None = None) -> tuple[Bound, Bound]:
         raise NotImplementedError
+
+    def wait_at(self, bound: Bound, setting: Setting, share: float | None = None) -> float:
+        wait = self.wait(setting._replace(speed=setting.speed * bound.speed), share)
+        return math.inf if math.isinf(bound.wait) else bound.wait * wait
+
+    def limits(self, setting: Setting, share: float | None = None) -> tuple[float, float]:
+        wait, bounds = self.wait_at(EXACT, setting, share), self.bounds(setting, share)
+        low, high = (self.wait_at(bound, setting, share) for bound in bounds)
+        return min(low, wait), max(high, wait)
+
+    def prob_abandon(self, setting: Setting) -> float:
+        return 0.0
+
+    def mean_servers(self, setting: Setting) -> float:
+        return setting.servers
 
     def utilization(self, setting: Setting) -> float:
         return self.rate * setting.load * self.mean_service / (setting.speed * setting.servers)
@@ -112,24 +125,27 @@ def _replay(gaps: Any, services: Any, load: float, speed: float, servers: int, s
 
 
 class Replay(Engine):
-    """The log's own customers, in their own order. `open_gaps` leave out the time outside a daily window."""
+    """The log's own customers, in their own order. `open_gaps` leave out the time when the desk was shut."""
 
     method = "replay"
+    has_models = True
+    inputs: tuple[str, ...] = (*Engine.inputs, "arrival_scv")
+    step = 1e-6  # The mean is piecewise linear.
 
-    def __init__(self, gaps: np.ndarray, open_gaps: np.ndarray, services: np.ndarray) -> None:
-        self.gaps, self.open_gaps, self.services = gaps, open_gaps, services
-        self.rate, self.mean_service = 1 / open_gaps.mean(), services.mean()
-        self._laws = Empirical(*condensed(open_gaps)), Empirical(*condensed(services))
-        self._trace = jax.device_put((gaps, services))
-        self.waits = functools.lru_cache(2)(self._waits)
+    def __init__(self, gaps: np.ndarray, open_gaps: np.ndarray, services: np.ndarray, overhead: float = 1.0) -> None:
+        self.gaps, self.open_gaps, self.services, self.overhead = gaps, open_gaps, overhead * services, overhead
+        self.rate, self.mean_service = 1 / open_gaps.mean(), self.services.mean()
+        self._trace = jax.device_put((gaps, self.services))
+        self.waits = functools.lru_cache(4)(self._waits)
+        self._bounds: dict[tuple[Setting, float | None], tuple[Bound, Bound]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The rest is made again from these, and a cache cannot be pickled.
-        return Replay, (self.gaps, self.open_gaps, self.services)
+        return Replay, (self.gaps, self.open_gaps, self.services / self.overhead, self.overhead)
 
     def _waits(self, setting: Setting) -> np.ndarray:
         gaps, services = self._trace
-        gaps, services = _respread(gaps, setting.arrival_scv), _respread(services, setting.service_scv)
+        gaps, services = respread(gaps, setting.arrival_scv), respread(services, setting.service_scv)
         servers = min(setting.servers, len(self.services))
         return np.asarray(
             _replay(gaps, services, setting.load, setting.speed, servers, 2 ** (servers - 1).bit_length())
@@ -139,17 +155,26 @@ class Replay(Engine):
         waits = self.waits(setting)
         return float(waits.mean() if share is None else np.quantile(waits, share))
 
-    def limits(self, setting: Setting, share: float | None = None) -> tuple[float, float]:
-        waits = self.waits(setting)
-        if share is None:
-            return _on_log_scale(waits.mean(), *_batch_stderr(waits))
-        # Woodruff's method: limits for the share of customers beyond the quantile, carried over to the waits.
-        value = np.quantile(waits, share)
-        beyond = waits > value
-        fewest, most = _on_log_scale(beyond.mean(), *_batch_stderr(beyond)) if beyond.any() else (1 - share, 1 - share)
-        low, high = np.quantile(waits, np.clip([min(1 - most, share), max(1 - fewest, share)], 0, 1))
-        # A log that missed the longest pile-ups has too short a tail, so the upper limit mirrors the lower one.
-        return float(low), float(max(high, value * value / max(low, value / 3)) if value else high)
+    @functools.cached_property
+    def _load_margin(self) -> float:
+        return load_margin(self.open_gaps, self.services)
+
+    def bounds(self, setting: Setting, share: float | None = None) -> tuple[Bound, Bound]:
+        if (setting, share) not in self._bounds:
+            quantile = self.wait(setting, share)
+
+            def values(step: float) -> np.ndarray:
+                waits = self.waits(setting._replace(speed=setting.speed * math.exp(step)))
+                values = waits if share is None else waits > quantile
+                return values if values.ndim == 1 else values.mean(axis=0)
+
+            slope = (values(-STEP).mean() - values(STEP).mean()) / (2 * STEP)
+            self._bounds[setting, share] = by_speed(values(0.0), slope, self._load_margin, share)
+        return self._bounds[setting, share]
+
+    @functools.cached_property
+    def _laws(self) -> tuple[Empirical, Empirical]:
+        return Empirical(*condensed(self.open_gaps)), Empirical(*condensed(self.services))
 
     def steady_waits(self, setting: Setting) -> tuple[float, float]:
         """The long-run mean wait if the gaps were independent, and if they were exponential."""
@@ -167,16 +192,16 @@ class Model(Engine):
 
     method = "model"
 
-    def __init__(self, rate: float, services: np.ndarray, horizon: float | None) -> None:
-        self.rate, self.services, self.horizon = rate, services, horizon
-        self.mean_service, self.is_steady = services.mean(), horizon is None
-        self._law = condensed(services)
+    def __init__(self, rate: float, services: np.ndarray, horizon: float | None, overhead: float = 1.0) -> None:
+        self.rate, self.services, self.horizon, self.overhead = rate, overhead * services, horizon, overhead
+        self.mean_service, self.is_steady = self.services.mean(), horizon is None
+        self._law = condensed(self.services)
 
     def wait(self, setting: Setting, share: float | None = None) -> float:
         return self._wait(*self._law, setting, share)
 
     def _wait(self, points: np.ndarray, weights: np.ndarray, setting: Setting, share: float | None) -> float:
-        times, rate = _respread(points, setting.service_scv, weights) / setting.speed, self.rate * setting.load
+        times, rate = respread(points, setting.service_scv, weights) / setting.speed, self.rate * setting.load
         service = Empirical(times, weights)
         if setting.servers > 1:
             mean = float(_poisson_queue(rate, service, setting.servers).mean_wait())
@@ -198,11 +223,11 @@ class Model(Engine):
 
         return optimize.brentq(excess, 0, mean / (1 - share), rtol=1e-7) if excess(0.0) > 0 else 0.0
 
-    def limits(self, setting: Setting, share: float | None = None) -> tuple[float, float]:
+    def bounds(self, setting: Setting, share: float | None = None) -> tuple[Bound, Bound]:
         """A jackknife that leaves out runs of consecutive rows, so that dependence between neighbours counts."""
         rows = np.array_split(np.arange(len(self.services)), min(_GROUPS, len(self.services)))
         size, value = len(self._law[0]), self.wait(setting, share)
         laws = (condensed(np.delete(self.services, group), size) for group in rows)
         values = np.array([self._wait(points, weights, setting, share) for points, weights in laws])
         stderr = np.sqrt((len(rows) - 1) * values.var()) if np.isfinite(values).all() else np.inf
-        return _on_log_scale(value, stderr, len(rows) - 1)
+        return by_stderr(value, stderr, len(rows) - 1)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:  # It loads SciPy.
     from .engines import Engine
+    from .logs.log import Log
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,6 +16,10 @@ class Goal:
     holding_cost: float | None
     capacity_cost: float | None
     horizon: float | None
+
+    @property
+    def is_set(self) -> bool:
+        return bool(self.target_wait or self.holding_cost)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -27,3 +32,5 @@ class Findings:
     notes: list[str]
     warnings: list[str]
     _engine: "Engine"
+    _log: "Log | None" = None
+    _doubts: int = 0  # how many of the warnings, from the first, are to be read before the answer

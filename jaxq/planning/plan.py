@@ -17,6 +17,8 @@ from .result import Reported
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from .system import Told
+
 _PERCENTILE = Domain("a share such as 0.95 or a percentage such as 95", lambda p: (p > 0) & (p < 100) & (p != 1))
 
 
@@ -54,6 +56,10 @@ def plan(
     holding_cost: float | None = None,
     capacity_cost: float | None = None,
     adjust: str = "speed",
+    period: float | None = None,
+    patience: float | None = None,
+    overhead: float | None = None,
+    calibrate: bool = False,
 ) -> Plan:
     """How long people wait now, and the capacity that meets `target_wait` or costs least.
 
@@ -62,13 +68,18 @@ def plan(
     adjusted. The log is replayed; or with `arrival_rate`, its service times go into a Poisson model, steady or at
     time `horizon` from empty.
 
+    If the log was read with `served_by`, the staff are counted in each `period`. Customers give up after a mean
+    `patience`, which is estimated if it was read with `abandoned`. Each service holds its server `overhead` times as
+    long, and `calibrate` finds the overhead that gives the recorded mean wait. Where the recorded waits contradict the
+    replay, `current["contradicted"]` is true and the plan's figures are NaN.
+
     >>> import io, jaxq as jq
     >>> log = jq.read_log(io.StringIO("arrival,service\\n0,4\\n2,2\\n4,1\\n"))
     >>> print(f"{plan(log, target_wait=0.5).plan['speed']:.4f}")
     1.3333
     """
     from .decision import decide
-    from .engines import Engine, Model, Replay
+    from .system import Told, check
 
     require_double_precision()
     if not isinstance(log, Log):
@@ -86,17 +97,20 @@ def plan(
         number("--capacity-cost", capacity_cost),
         number("--horizon", horizon),
     )
-    servers = whole_number("--servers", servers, 1, MAX_SERVERS)
-    _check(log, goal, rate, servers)
-    if rate is not None or log.arrivals is None:
-        engine: Engine = Model(rate or 0.0, log.services, goal.horizon)
-    else:
-        gaps = np.diff(log.arrivals)
-        engine = Replay(gaps, np.maximum(gaps - log._closed, 0.0), log.services)
-    return Plan(**vars(decide(log, engine, goal, servers)))
+    told = Told(
+        whole_number("--servers", servers, 1, MAX_SERVERS),
+        number("--period", period),
+        number("--patience", patience),
+        number("--overhead", overhead),
+        bool(calibrate),
+    )
+    _check(log, goal, rate, told)
+    check(log, told)
+    return Plan(**vars(decide(log, told, goal, rate)))
 
 
-def _check(log: Log, goal: Goal, rate: float | None, servers: int) -> None:
+def _check(log: Log, goal: Goal, rate: float | None, told: "Told") -> None:
+    is_desk = told.patience or told.calibrate or log.served_by is not None or log.abandoned is not None
     costs = goal.holding_cost is not None or goal.capacity_cost is not None
     faults = {
         "Give --holding-cost and --capacity-cost together.": costs and None in (goal.holding_cost, goal.capacity_cost),
@@ -108,9 +122,12 @@ def _check(log: Log, goal: Goal, rate: float | None, servers: int) -> None:
         and log.arrivals is None,
         "--horizon needs --arrival-rate. To replay only the start of a log, give --until.": goal.horizon
         and rate is None,
-        "--horizon is for one server.": goal.horizon and (servers > 1 or goal.adjust == "servers"),
+        "--served-by, --abandoned, --patience and --calibrate need a replay, and do not go with --arrival-rate.": rate
+        and is_desk,
+        "--period goes with --served-by.": told.period and log.served_by is None,
+        "--horizon is for one server.": goal.horizon and (told.servers > 1 or goal.adjust == "servers"),
         f"The log has too few rows: {log.rows}, where at least 2 are needed.": log.rows < 2,
-        "Every service time is 0. Check the column and its unit.": not log.services.any(),
+        "Every service time is 0. Check the column and its unit.": not np.any(log.services > 0),
         "Every arrival has the same time. Check the column, or give --arrival-rate.": rate is None
         and log.arrivals is not None
         and not log.arrivals.any(),

@@ -8,21 +8,39 @@ from rich.table import Table
 from rich.text import Text
 
 from .findings import Findings
-from .text import remarks
-from .wording import duration, plural
+from .text import bullets, closing, doubts
+from .wording import counted, duration, rate
 
 _INPUTS = {"load": "arrivals", "speed": "speed", "service_scv": "service SCV", "arrival_scv": "arrival SCV"}
 
 
 def as_renderable(plan: Findings) -> Group:
-    parts: list[Any] = [Text(_about_log(plan)), Text(), Text(headline(plan), "bold"), Text(), _figures(plan)]
+    """What is in doubt, what was read and assumed, the answer, and then the detail."""
+    first, later = plan.warnings[: plan._doubts], plan.warnings[plan._doubts :]
+    answer, read = [Text(headline(plan), "bold")], [Text(_about_log(plan)), bullets(plan.notes), Text()]
+    if plan.current.get("contradicted"):
+        parts = [*answer, Text(first[0]), Text(), *doubts(first[1:]), *read]
+    else:
+        parts = [*doubts(first), *read, *answer, Text()]
+    return Group(*parts, _figures(plan), *_sensitivity(plan), *closing(later))
+
+
+def _sensitivity(plan: Findings) -> list[Text]:
     known = {name: value for name, value in plan.plan["elasticity"].items() if math.isfinite(value)}
+    if plan.current.get("contradicted"):
+        return []
     if plan.plan["mean_wait"] * plan.plan["speed"] < 1e-3 * plan.log["mean_service"]:
-        parts += [Text(), Text("Almost nobody waits at this capacity.")]
-    elif known:
-        effects = (f"{_INPUTS[name]} {known[name]:+.2f}%" for name in sorted(known, key=lambda name: -abs(known[name])))
-        parts += [Text(), Text(f"Change in the {statistic(plan)} for 1% more: {', '.join(effects)}.")]
-    return Group(*parts, *remarks(plan.warnings, plan.notes))
+        # A log that is in doubt may be one that cannot show waits.
+        return [] if plan._doubts else [Text(), Text("Almost nobody waits at this capacity.")]
+    effects = [
+        f"{_INPUTS[name]} {round(known[name], 2) + 0:+.2f}%"
+        for name in sorted(known, key=lambda name: -abs(known[name]))
+    ]
+    return [Text(), Text(f"Change in the {statistic(plan)} for 1% more: {', '.join(effects)}.")] if known else []
+
+
+def has_advice(plan: Findings) -> bool:
+    return f"{plan.goal['adjust']}_limits" in plan.plan and not plan.current.get("contradicted")
 
 
 def statistic(plan: Findings) -> str:
@@ -31,29 +49,35 @@ def statistic(plan: Findings) -> str:
 
 
 def headline(plan: Findings) -> str:
-    goal, point, adjust = plan.goal, plan.plan, plan.goal["adjust"]
-    if f"{adjust}_limits" not in point:
-        wait = duration(point["percentile_wait" if goal["percentile"] else "mean_wait"])
+    goal, point = plan.goal, plan.plan
+    if plan.current.get("contradicted"):
+        return "The recorded waits contradict the replay, so no advice is given."
+    if not has_advice(plan):
+        wait = duration(point["percentile_wait" if goal["percentile"] else "mean_wait"], plan.log["mean_service"])
         return f"The {statistic(plan)} now is {wait}. For a plan, give --target-wait or the two costs."
-    answer = (
-        f"serve at {point['speed']:.4g} times today's speed"
-        if adjust == "speed"
-        else f"use {point['servers']} {plural(point['servers'], 'server')}"
-    )
-    aim = (
-        f"For a {statistic(plan)} of at most {duration(goal['target_wait'])}"
-        if goal["target_wait"]
-        else "For the least cost"
-    )
-    return f"{aim}, {answer} (95% limits: {' to '.join(map(_number, point[f'{adjust}_limits']))})."
+    aim = "For the least cost"
+    if goal["target_wait"]:
+        aim = f"For a {statistic(plan)} of at most {duration(goal['target_wait'])}"
+    limits = [_number(limit) for limit in point[f"{goal['adjust']}_limits"]]
+    if goal["adjust"] == "speed":
+        answer = f"serve at {point['speed']:.4g} times today's speed"
+    elif "mean_servers" in point:
+        answer, limits = _change(point["servers_added"]), [_number(x, "+") for x in point["servers_added_limits"]]
+    else:
+        answer = f"use {counted(point['servers'], 'server')}"
+    return f"{aim}, {answer} (95% limits: {' to '.join(limits)})."
 
 
-def _number(x: float) -> str:
-    return f"{x:.4g}" if math.isfinite(x) else "unknown"
+def _change(added: int) -> str:
+    if added < 0:
+        return f"take {counted(-added, 'server')} from every open period, leaving at least one"
+    return f"add {counted(added, 'server')} to every open period" if added else "keep the staff as they are"
 
 
-def _limits(pair: list[float]) -> str:
-    return " to ".join(map(duration, pair)) if math.isfinite(pair[0]) else ""
+def _number(x: float, sign: str = "") -> str:
+    if not math.isfinite(x):
+        return "unknown"
+    return f"{x:{sign},.0f}" if abs(x) >= 1000 else f"{x:{sign if x else ''}.4g}"
 
 
 def _about_log(plan: Findings) -> str:
@@ -73,28 +97,54 @@ def _about_log(plan: Findings) -> str:
             f"Poisson model on {rows}, {f'{duration(horizon)} after opening' if horizon else 'in the steady state'}."
         )
     return (
-        f"{source}\nArrivals: {log['arrival_rate']:.4g} a second, SCV {log['arrival_scv']:.3g}. "
-        f"Service: mean {duration(log['mean_service'])}, SCV {log['service_scv']:.3g}."
+        f"{source}\nArrivals: {rate(log['arrival_rate'])}, SCV {_scv(log['arrival_scv'])}. "
+        f"Service: mean {duration(log['mean_service'])}, SCV {_scv(log['service_scv'])}.\n{_about_desk(plan)}"
     )
 
 
+def _scv(value: float) -> str:
+    return f"{round(value, 4):.3g}" if value < 999 else f"{value:,.0f}"
+
+
+def _about_desk(plan: Findings) -> str:
+    now, patience, period = plan.current, plan.log.get("patience"), plan.log.get("period")
+    parts = [counted(now["servers"], "server")]
+    if period:
+        parts = [f"Up to {parts[0]}, counted in periods of {duration(period)}"]
+    if now.get("overhead", 1) != 1:
+        parts.append(f"each held for {now['overhead']:.4g} times the service")
+    leaving = f"Mean patience {duration(patience)}" if patience else "Nobody gives up"
+    return f"{', '.join(parts)}. First come, first served. {leaving}."
+
+
 def _figures(plan: Findings) -> Table:
-    points = [plan.current, plan.plan] if plan.goal["target_wait"] or plan.goal["holding_cost"] else [plan.current]
+    def wait(seconds: float) -> str:
+        return duration(seconds, plan.log["mean_service"])
+
+    def limits(pair: list[float]) -> str:
+        return " to ".join(map(wait, pair)) if math.isfinite(pair[0]) else ""
+
+    points = [plan.current, plan.plan] if has_advice(plan) else [plan.current]
     rows: list[tuple[str, str, Any]] = [
         ("speed", "speed", "{:.4g}".format),
-        ("servers", "servers", str),
+        ("servers", "servers at the peak" if "mean_servers" in plan.current else "servers", str),
+        ("mean_servers", "  on average", "{:.3g}".format),
         ("utilization", "utilization", "{:.1%}".format),
-        ("mean_wait", "mean wait", duration),
-        ("mean_wait_limits", "  95% limits", _limits),
-        ("recorded_mean_wait", "  as recorded in the log", duration),
-        ("model_mean_wait", "  model, independent arrivals", duration),
-        ("poisson_mean_wait", "  model, Poisson arrivals", duration),
-        ("percentile_wait", statistic(plan), duration),
-        ("percentile_wait_limits", "  95% limits", _limits),
-        ("recorded_percentile_wait", "  as recorded in the log", duration),
-        ("cost", "cost", "{:.5g}".format),
+        ("mean_wait", "mean wait", wait),
+        ("mean_wait_limits", "  95% limits", limits),
+        ("recorded_mean_wait", "  as recorded in the log", wait),
+        ("model_mean_wait", "  model, independent arrivals", wait),
+        ("poisson_mean_wait", "  model, Poisson arrivals", wait),
+        ("percentile_wait", statistic(plan), wait),
+        ("percentile_wait_limits", "  95% limits", limits),
+        ("recorded_percentile_wait", "  as recorded in the log", wait),
     ]
-    table = Table("", *["now", "plan"][: len(points)], box=None, padding=(0, 2), pad_edge=False)
+    if plan.log.get("patience"):
+        rows.append(("prob_abandon", "give up", "{:.1%}".format))
+        rows.append(("recorded_prob_abandon", "  as recorded in the log", "{:.1%}".format))
+    rows.append(("cost", "cost", "{:.5g}".format))
+    headings = ["replay"] if plan.current.get("contradicted") else ["now", "plan"][: len(points)]
+    table = Table("", *headings, box=None, padding=(0, 2), pad_edge=False)
     for key, label, show in rows:
         if key in plan.current:
             table.add_row(label, *(show(point[key]) if key in point else "" for point in points))

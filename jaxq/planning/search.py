@@ -13,8 +13,11 @@ from scipy import optimize
 
 from ..queues._methods.paths.servers import MAX_SERVERS
 from .engines import Engine, Setting
+from .limits import EXACT, Bound
 
 _WIDEST = 40  # doublings of speed
+# Where customers give up, this many speeds are tried, down to this share of the highest that could be best.
+_TRIED, _SLOWEST = 25, 1e-3
 
 
 def speed_for(wait: Callable[[float], float], target: float, start: float, tolerance: float = 1e-10) -> float:
@@ -52,23 +55,51 @@ def servers_for(is_enough: Callable[[int], bool], start: int) -> float:
     return high
 
 
-def cost_of(
-    engine: Engine, setting: Setting, prices: tuple[float, float], adjust: str, wait_factor: float = 1.0
-) -> float:
-    """The holding cost of the mean number in the system, by Little's law, plus the cost of capacity."""
-    number = engine.rate * (wait_factor * engine.wait(setting) + engine.mean_service / setting.speed)
-    return prices[0] * number + prices[1] * getattr(setting, adjust)
+def cost_of(engine: Engine, setting: Setting, prices: tuple[float, float], adjust: str, bound: Bound = EXACT) -> float:
+    """The holding cost of the mean number in the system, by Little's law, plus the cost of capacity.
+
+    An overhead holds the server, but not the customer.
+    """
+    in_service = (1 - engine.prob_abandon(setting)) * engine.mean_service / (engine.overhead * setting.speed)
+    capacity = setting.speed if adjust == "speed" else engine.mean_servers(setting)
+    return prices[0] * engine.rate * (engine.wait_at(bound, setting) + in_service) + prices[1] * capacity
 
 
-def cheapest(engine: Engine, now: Setting, prices: tuple[float, float], adjust: str, wait_factor: float = 1.0) -> float:
-    """The speed, or the number of servers, at which the cost is least."""
-    cost = functools.cache(lambda x: cost_of(engine, now.changing(adjust, x), prices, adjust, wait_factor))
+def cheapest(engine: Engine, now: Setting, prices: tuple[float, float], adjust: str, bound: Bound = EXACT) -> float:
+    """The speed, or the number of servers, at which the cost is least; 0 if that is to serve nobody."""
+    cost = functools.cache(lambda x: cost_of(engine, now.changing(adjust, x), prices, adjust, bound))
+    is_convex = engine.patience is None and engine.duty is None
     if adjust == "servers":
-        return servers_for(lambda c: cost(c) < math.inf and cost(c + 1) >= cost(c), now.servers)
+        if is_convex:
+            return servers_for(lambda c: cost(c) < math.inf and cost(c + 1) >= cost(c), now.servers)
+        # Once nobody gives up and one more does not pay, no more will.
+        most = servers_for(
+            lambda c: engine.prob_abandon(now.changing(adjust, c)) < 0.01 and cost(c + 1) >= cost(c), now.servers
+        )
+        return _least_among(cost, int(most) if math.isfinite(most) else now.servers)
     # No speed can be best whose capacity alone, or whose time in service alone, costs more than a known total.
-    load = engine.utilization(now)
-    known = cost(2 * load + math.sqrt(prices[0] * load * now.servers / prices[1]))
+    load = engine.rate * engine.mean_service / engine.mean_servers(now)
+    in_service = prices[0] * engine.rate * engine.mean_service / engine.overhead
+    known = cost(2 * load + math.sqrt(in_service / prices[1]))
     floor = load * engine.is_steady
-    bounds = np.log([max(prices[0] * load * now.servers / known - floor, 1e-12 * load), known / prices[1] - floor])
-    found = optimize.minimize_scalar(lambda x: cost(floor + math.exp(x)), bounds=bounds, options={"xatol": 1e-8})
-    return floor + math.exp(found.x)
+    bounds = np.log([max(in_service / known - floor, 1e-12 * load), known / prices[1] - floor])
+    if engine.patience:
+        tried = np.linspace(bounds[1] + math.log(_SLOWEST), bounds[1], _TRIED)
+        if not (best := int(np.argmin([cost(math.exp(x)) for x in tried]))):
+            return 0.0
+        bounds = tried[[best - 1, min(best + 1, _TRIED - 1)]]
+    options = {"xatol": 100 * engine.accuracy}
+    return floor + math.exp(
+        optimize.minimize_scalar(lambda x: cost(floor + math.exp(x)), bounds=bounds, options=options).x
+    )
+
+
+def _least_among(cost: Callable[[int], float], most: int) -> int:
+    """The cheapest of 1 to `most`, on a grid that narrows."""
+    low, high = 1, most
+    while True:
+        tried = np.unique(np.linspace(low, high, _TRIED).round().astype(int)).tolist()
+        best = int(np.argmin([cost(count) for count in tried]))
+        if len(tried) > high - low:
+            return tried[best]
+        low, high = tried[max(best - 1, 0)], tried[min(best + 1, len(tried) - 1)]

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._core.domains import Domain, checked, non_negative, positive, whole_number
 from .._core.precision import require_double_precision
+from ..queues._methods.paths.servers import MAX_SERVERS
 from .logs.counts import Counts
 from .result import Reported
 from .staffing.findings import Findings, Goal
@@ -77,13 +78,18 @@ def staff(
     record_days: int = 10,
     shifts: Any = None,
     progress: bool | None = None,
+    overhead: float | None = None,
+    calibrate: bool = False,
+    servers: int | None = None,
 ) -> Staffing:
     """How many servers in each `period`, so that every period meets the goal with the fewest server-hours.
 
     The goal is `target_wait`, for the mean wait or for its `percentile`, with any of `max_abandon` and `max_occupancy`.
     The model is `TimeVaryingMMc`. The counts are a forecast or, with `history`, the past from which `day` is staffed,
     and on whose last `record_days` the method is tried. Staff that were read as `given` are assessed, not chosen.
-    `shifts` is a file or a DataFrame of the shifts that people may work. The options are those of `jaxq staff`.
+    `shifts` is a file or a DataFrame of the shifts that people may work. For a log of customers,
+    `patience`, `overhead` and `calibrate` are as in `plan`, with the log's own `servers`. The options are those of
+    `jaxq staff`.
 
     >>> import io, jaxq as jq
     >>> counts = jq.read_counts(io.StringIO("time,calls\\n09:00,40\\n09:30,90\\n10:00,30\\n"))
@@ -120,6 +126,9 @@ def staff(
         whole_number("--record-days", record_days, 0, 10_000),
         shifts,
         progress,
+        number("--overhead", overhead),
+        bool(calibrate),
+        None if servers is None else whole_number("--servers", servers, 1, MAX_SERVERS),
     )
     is_given = counts.given is not None
     faults = {
@@ -129,9 +138,6 @@ def staff(
         ),
         "No staff can make the mean wait 0. For the share who do not wait, add --percentile.": goal.target_wait == 0
         and not goal.percentile,
-        "A mean wait as long as --patience is met by letting everybody give up. Give a shorter --target-wait, or add "
-        "--percentile.": patience and not goal.percentile and (goal.target_wait or 0) >= patience,
-        "--max-abandon needs --patience: without it nobody gives up.": goal.max_abandon and patience is None,
         "--day goes with --history. To staff one day of a forecast, give --from and --until.": day is not None
         and not history,
         "Give --given or --history, not both.": is_given and history,

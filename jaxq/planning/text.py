@@ -23,13 +23,17 @@ def show(report: RenderableType) -> None:
     Console(width=min(Console().width, WIDTH)).print(report)
 
 
-def remarks(warnings: list[str], notes: list[str]) -> list[Any]:
-    """Each list that is not empty, under its title."""
-    parts: list[Any] = []
-    for title, style, lines in (("Warnings", "bold yellow", warnings), ("Notes", "bold", notes)):
-        if lines:
-            bullets = Table.grid(padding=(0, 1))
-            for line in lines:
-                bullets.add_row("-", Text(line))
-            parts += [Text(), Text(title, style), bullets]
-    return parts
+def bullets(lines: list[str]) -> Table:
+    table = Table.grid(padding=(0, 1))
+    for line in lines:
+        table.add_row("-", Text(line))
+    return table
+
+
+def doubts(lines: list[str]) -> list[Any]:
+    """What must be read before anything else."""
+    return [Text("Check first", "bold yellow"), bullets(lines), Text()] if lines else []
+
+
+def closing(warnings: list[str]) -> list[Any]:
+    return [Text(), Text("Warnings", "bold yellow"), bullets(warnings)] if warnings else []

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 _LINES_SHOWN = 10
+_NOTHING = 1e-6
 # From this many seconds up, a time is given in this unit. Each starts where its numbers are easy to picture.
 _UNITS = (
     (172800, 86400, "days"),
@@ -15,12 +16,21 @@ _UNITS = (
 )
 
 
-def duration(seconds: float) -> str:
-    """Seconds to three or four digits, in a unit that suits them."""
+def duration(seconds: float, beside: float = 0.0) -> str:
+    """Seconds to three or four digits, in a unit that suits them. What is nothing `beside` another time is 0."""
     if not math.isfinite(seconds):
         return "unbounded" if seconds > 0 else "unknown"
+    seconds = 0.0 if seconds < _NOTHING * beside else seconds
     _, size, unit = next((scale for scale in _UNITS if seconds >= scale[0]), (0, 1, "s"))
     return f"{seconds / size:.3g} {unit}" if seconds / size < 999 else f"{seconds / size:,.0f} {unit}"
+
+
+def rate(per_second: float) -> str:
+    """In a unit that suits it."""
+    for least, size, unit in ((1, 1, "a second"), (10, 60, "a minute"), (0.1, 3600, "an hour")):
+        if (count := per_second * size) >= least:
+            return f"{count:,.0f} {unit}" if count >= 999 else f"{count:.3g} {unit}"
+    return f"{per_second * 86400:.3g} a day"
 
 
 def plural(count: int, noun: str) -> str:

@@ -1,19 +1,15 @@
 """Which column plays which part."""
 
-import re
 import unicodedata
-from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
 
 from ..wording import first_few
+from .keyed import common_key, without_key
+from .kinds import TIMES, are_midnights, could_be_dates, kind
 from .names import best_named, plain
-from .table import Table, is_value
-
-_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE = rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d[-/ ]?{_MONTH}[-/ ,]*\d\d|{_MONTH} +\d\d?\b"
-_CLOCK = r"\d:\d\d|\dT\d{4}"
+from .table import Table
 
 
 def listed(table: Table, positions: Any = None) -> str:
@@ -37,35 +33,27 @@ def locate(table: Table, name: str | int, option: str) -> int:
     raise ValueError(f"{option}: there is no column {text!r}. The columns are {listed(table)}.{counted}")
 
 
-def kind(cells: pd.Series) -> str:
-    """One of "datetime", "date", "clock", "epoch", "number" and "text", for most of the cells."""
-    cells = cells[cells != ""]
-
-    def mostly(test: Callable[[str], bool]) -> bool:
-        return len(cells) > 0 and cells.map(test).mean() > 0.6
-
-    def has(pattern: str) -> bool:
-        return mostly(lambda cell: re.search(pattern, cell) is not None and len(cell) < 64)
-
-    if has(rf"({_DATE})(?!\.\d)|\d{{8}}T") and not has(r"^\d{1,3}(\.\d{3})+(,\d+)?$"):
-        return "datetime" if has(_CLOCK) else "date"
-    if has(_CLOCK) and mostly(is_value):
-        return "clock"
-    if has(r"^[1-3]\d{9}(\d{3}){0,3}([.,]\d*)?$"):
-        return "epoch"
-    return "number" if mostly(is_value) else "text"
-
-
 class Picker:
     """Assigns columns to roles: first those that the user named, then those that are obvious."""
 
     def __init__(self, table: Table, named: dict[str, Any]) -> None:
         self.table = table
-        self.kinds = {i: kind(table.sample[i]) for i in range(len(table.names))}
+        self.keys = {i: common_key(table.sample[i]) for i in range(len(table.names))}
+        self.kinds = {i: kind(self.sample(i)) for i in self.keys}
         self.roles = {role: locate(table, name, option_of(role)) for role, name in named.items() if name is not None}
         self.picked: list[str] = []
+        self.is_service_a_guess = False
 
-    def choose(self, with_arrivals: bool) -> None:
+    def sample(self, position: int) -> pd.Series:
+        return without_key(self.table.sample[position], self.keys[position])
+
+    def look_again(self, wanted: Any) -> None:
+        """In a log with several sorts of row, what the named columns hold depends on which rows are `wanted`."""
+        for position in self.roles.values() if wanted.any() else ():
+            if (own := kind(self.sample(position)[wanted])) != "text":
+                self.kinds[position] = own
+
+    def choose(self, with_arrivals: bool, with_waits: bool) -> None:
         roles = self.roles
         for first, second in (("arrival", "interarrival"), ("service", "service_end")):
             if first in roles and second in roles:
@@ -78,14 +66,44 @@ class Picker:
             self.by_name("service_end", TIMES)
         if "service_end" in roles and not self.by_name("service_start", TIMES):
             raise ValueError("--service-end needs --service-start: the time from arrival to the end includes the wait.")
-        self.by_name("wait", ("number", "clock"), required=False)
+        self.choose_lesser_names()
+        self.find_dates(has_service=bool({"service", "service_end"} & roles.keys()))
         if with_arrivals and "arrival" not in roles and "interarrival" not in roles:
             self.choose_arrivals()
         if "service" not in roles and "service_end" not in roles:
             if len(self.free(("number", "clock"))) != 1:
                 raise self.unclear("service", self.free(("number", "clock")))
             self.take("service", self.free(("number", "clock"))[0])
+            self.is_service_a_guess = True
         self.join_date()
+        if not with_waits and "wait" in self.picked:  # It was picked so that it could not be taken for anything else.
+            self.picked.remove("wait")
+            del roles["wait"]
+
+    def choose_lesser_names(self) -> None:
+        """The recorded waits, and service times under a name that is less often used."""
+        self.by_name("wait", ("number", "clock"), required=False)
+        for role, others in (("service", {"service", "service_end"}), ("wait", {"wait"})):
+            found = self.named(f"other_{role}", ("number", "clock"))
+            if len(found) == 1 and not others & self.roles.keys():
+                self.take(role, found[0])
+
+    def find_dates(self, has_service: bool) -> None:
+        """Numbers and midnights are dates if their names or their neighbours say so."""
+        arrival = self.roles.get("arrival")
+        has_clock = self.kinds.get(arrival) == "clock" or len(self.free(("clock",))) > (0 if has_service else 1)
+        for position, own in self.kinds.items():
+            if position in self.roles.values() and position != arrival:
+                continue
+            is_named_so = bool(best_named("date", {0: self.table.names[position]}))
+            if own == "datetime":
+                is_date = has_clock and are_midnights(self.sample(position))
+            else:
+                is_date = own in ("number", "text") and (is_named_so or has_clock)
+                is_date = is_date and could_be_dates(self.sample(position), is_named_so)
+            # Beside a real column of dates, a doubtful one is left alone.
+            if is_date and (position == arrival or not self.free(("date",))):
+                self.kinds[position] = "date"
 
     def choose_arrivals(self) -> None:
         times = self.free(("datetime", "epoch")) or self.free(("clock",))
@@ -117,6 +135,15 @@ class Picker:
             if len(dates) > 1:
                 raise self.unclear("arrival_date", dates)
             self.take("arrival_date", dates[0])
+        elif self.kinds[arrival] == "number" and len(dates := self.free(("date",))) == 1 and self.is_clock(arrival):
+            self.take("arrival_date", dates[0])
+
+    def is_clock(self, position: int) -> bool:
+        """Whether numbers beside a date are times of day: HHMM, HHMMSS, or a share of the day beside a serial date."""
+        cells = self.sample(position)[self.sample(position) != ""]
+        is_compact = cells.str.len().nunique() == 1 and cells.str.fullmatch(r"([01]\d|2[0-3])([0-5]\d){1,2}").all()
+        is_serial = self.sample(self.free(("date",))[0]).str.fullmatch(r"\d{5}|").all()
+        return bool(is_compact or (is_serial and cells.str.fullmatch(r"0([.,]\d+)?").all()))
 
     def free(self, kinds: tuple[str, ...]) -> list[int]:
         names = {
@@ -143,9 +170,6 @@ class Picker:
         which = "Candidates" if candidates else "The columns are"
         names = listed(self.table, candidates or None)
         return ValueError(f"It is not clear which column to use: name it with {option_of(role)}. {which}: {names}.")
-
-
-TIMES = ("datetime", "epoch", "clock", "number")
 
 
 def option_of(role: str) -> str:

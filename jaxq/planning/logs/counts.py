@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .log import Log
 from .options import options_from
 
 
@@ -35,6 +36,7 @@ class Counts:
     warnings: list[str] = dataclasses.field(default_factory=list)
     _unit: float = 1.0  # of times that are plain numbers, in seconds
     _formats: dict[str, Any] = dataclasses.field(default_factory=dict)  # options that hold for a file of shifts too
+    _log: Log | None = None  # the same customers, where the file says how long they waited or what became of them
 
     @property
     def rows(self) -> int:
@@ -67,6 +69,10 @@ def read_counts(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    timezone: str | None = None,
+    wait: str | int | bool | None = None,
+    served_by: str | int | None = None,
+    abandoned: str | Sequence[str] = (),
 ) -> Counts:
     """Read a forecast or a history from any source that `read_log` takes, with its options.
 
@@ -81,7 +87,9 @@ def read_counts(
     """
     from .intervals import read  # which loads pandas
 
-    options = options_from(service_scale, service_unit, arrival_unit, where, (since, until), date_order, days, decimal)
+    options = options_from(
+        service_scale, service_unit, arrival_unit, where, (since, until), date_order, days, decimal, timezone, abandoned
+    )
     named = {
         "time": time,
         "count": count,
@@ -91,6 +99,8 @@ def read_counts(
         "interarrival": interarrival,
         "service_start": service_start,
         "service_end": service_end,
+        "wait": wait,
+        "served_by": served_by,
     }
     formats = {"date_order": date_order, "decimal": decimal, "encoding": encoding}
-    return Counts(**read(source, named, options, encoding, sheet), _formats=formats)
+    return Counts(**read(source, named, options._replace(encoding=encoding, sheet=sheet)), _formats=formats)

@@ -1,8 +1,10 @@
 """Text in columns: which character divides them?"""
 
 import collections
+import contextlib
 import csv
 import dataclasses
+import io
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -10,15 +12,20 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from .table import SAMPLE_ROWS, Table, find_header, from_records, is_blank, is_comment, is_total, is_value
+from .table import SAMPLE_ROWS, Table, find_header, from_records, is_blank, is_comment, is_total, is_typed, is_value
 
-_CHUNK = 2**20
 _NONE = "\x1f"  # a delimiter that no text holds, for a single column
 _AFTER_DATE = re.compile(r"(\d[-/.]\d{1,2}[-/.]\d{1,4}) (?=\d{1,2}:\d\d)|(:\d\d) (?=[AaPp][Mm]\b)")
 
 
 def _spaces(text: str) -> str:
+    if '="' in text:  # The quotation marks of key="two words" go round the whole field.
+        text = re.sub(r'(?<!\S)([\w.-]+)="((?:[^"\\\n]|\\.)*)"(?!\S)', _quoted_whole, text)
     return re.sub(r"(?m)^[ ]*(?:# )?(?=[^\d\s])|^ +| +$", lambda m: m[0].strip(), text.replace("\t", " "))
+
+
+def _quoted_whole(pair: re.Match[str]) -> str:
+    return '"{}={}"'.format(pair[1], pair[2].replace('\\"', '""'))
 
 
 # Ways to divide a line, in order of preference: the delimiter, and what to do to the text first.
@@ -32,49 +39,106 @@ _LAYOUTS: list[tuple[str, Callable[[str], str]]] = [
 
 
 def read_delimited(text: str, wanted: list[str]) -> Table:
+    text = _with_usual_comments(text)
     declared = re.match(r'"?sep=(.)"?.?\n', text, re.IGNORECASE)
+    fields = re.search(r"(?im)^#Fields:?[ \t]+(.*\S)", text[:100_000])
+    is_from_iis = text.startswith(("#Software: Microsoft", "#Software: IIS"))
     if declared:
-        text, (delimiter, prepare) = text[declared.end() - 1 :], (declared[1], _LAYOUTS[0][1])
+        text, delimiter = text[declared.end() - 1 :], declared[1]
+    elif fields:
+        text, delimiter = _under_fields(text, fields)
     else:
         head = "\n".join(text[:1_000_000].split("\n")[:SAMPLE_ROWS])
         delimiter, prepare = max(_LAYOUTS, key=lambda layout: _fit(layout[1](head), layout[0], wanted))
-    text = prepare(text)
-    table = from_records(lambda: _records(text, delimiter), wanted, delimiter=delimiter)
+        text = prepare(text)
+    with _long_fields():
+        table = from_records(lambda: _records(text, delimiter), wanted, delimiter=delimiter)
+    if is_from_iis:  # The standard has seconds.
+        table.units = ["ms" if name == "time-taken" else "" for name in table.names]
 
     def load(positions: Sequence[int]) -> pd.DataFrame:
         regular = _load_regular(text, delimiter, table, positions)
-        return table.load(positions) if regular is None else regular
+        with _long_fields():
+            return table.load(positions) if regular is None else regular
 
     return dataclasses.replace(table, load=load)
 
 
+@contextlib.contextmanager
+def _long_fields() -> Iterator[None]:
+    usual = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(usual)
+
+
+def _with_usual_comments(text: str) -> str:
+    """Comments that start with ";" get "#" in its place, unless semicolons divide the other lines."""
+    lines = [line.strip() for line in text[:200_000].split("\n")[:-1] if line.strip()]
+    others = [line for line in lines if not line.startswith(";")]
+    if len(others) in (0, len(lines)):
+        return text
+    if sum(";" in line for line in others) > len(others) / 2 or 2 * lines[-1].count(";") > len(lines[-1].split()):
+        return text
+    return re.sub(r"(?m)^[ \t]*;+(.*)", lambda comment: "#" + comment[1].replace('"', ""), text)
+
+
+def _under_fields(text: str, fields: re.Match[str]) -> tuple[str, str]:
+    """A log whose `#Fields:` line names its columns, with that as a plain header; and its delimiter."""
+    row = re.search(r"(?m)^[^#\n].*", text)
+    own = [mark for mark in "\t," if mark in fields[1] or (mark == "\t" and row and mark in row[0])]
+    delimiter, names = own[0] if own else " ", re.split(r"[\s,]+", fields[1])
+
+    def replace(directive: re.Match[str]) -> str:
+        words = re.split(r"[\s,]+", directive[0].strip())
+        if words[0].lower().startswith("#fields") and words[1:] != names:
+            line = text.count("\n", 0, directive.start()) + 1
+            raise ValueError(f"The fields change on line {line}. Split the file there, and give both parts.")
+        return delimiter.join(names) if directive.start() == fields.start() else ""
+
+    return re.sub(r"(?m)^#.*", replace, text), delimiter
+
+
 def _load_regular(text: str, delimiter: str, table: Table, positions: Sequence[int]) -> pd.DataFrame | None:
-    """The columns by plain splitting, in bulk; None unless each line is a full row that needs no second look."""
+    """The columns by pandas, in bulk; None unless each line is a full row that needs no second look."""
     width = len(table.names)
-    columns: dict[int, list[str]] = {position: [] for position in positions}
-    if delimiter not in "\t;|," or width == 1:
+    if delimiter not in "\t;|, " or width == 1 or table.is_realigned:
         return None
     start = sum(len(line[0]) for line in itertools.islice(re.finditer(r".*\n", text), table.first_line - 1))
-    while start < len(text):
-        stop = text.find("\n", start + _CHUNK) + 1 or len(text)
-        chunk, start = text[start:stop].removesuffix("\n"), stop
-        # Each line's end becomes a field of its own, which must then turn up at every (width + 1)th place.
-        fields = chunk.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter)
-        ends, firsts = fields[width :: width + 1], fields[:: width + 1]
-        if (
-            '"' in chunk
-            or (len(fields) + 1) % (width + 1)
-            or ends.count("\n") != len(ends)
-            or len(ends) != chunk.count("\n")
-        ):
+    body = text[start:].rstrip("\n").encode(errors="replace") + b"\n"
+    rows = _count_full_rows(body, delimiter, width)
+    if rows is None or b"\0" in body or (delimiter == " " and (b"  " in body or b"\n " in body)):
+        return None
+    cells = pd.read_csv(
+        io.BytesIO(body), sep=delimiter, header=None, usecols=list(positions), dtype=object, na_filter=False
+    )
+    if len(cells) != rows:
+        return None
+    # A row that starts with a word or a blank may be a total, or empty.
+    starts = re.compile(rb"\n(?=\D)([^%s\n]*)" % re.escape(delimiter.encode()))
+    firsts = (cell.decode().strip('" ') for cell in set(starts.findall(b"\n" + body)))
+    if any(not cell or (len(cell) < 20 and not cell[-1].isdigit() and is_total(cell)) for cell in firsts):
+        return None
+    mark = delimiter.encode()
+    pads = [
+        pad for space in {b" ", b"\t"} - {mark} for edge in (mark, b"\n", b'"') for pad in (space + edge, edge + space)
+    ]
+    if not body.isascii() or body[:1].isspace() or any(pad in body for pad in pads):
+        cells = pd.DataFrame({i: pd.Series(list(map(str.strip, cells[i])), dtype=object) for i in cells})
+    return cells.set_axis(pd.RangeIndex(rows) + table.first_line)
+
+
+def _count_full_rows(body: bytes, delimiter: str, width: int) -> int | None:
+    """The number of lines, if each has `width` fields. Asked for some columns, pandas would not check that."""
+    characters = np.frombuffer(body, np.uint8)
+    ends, marks, quotes = (np.flatnonzero(characters == ord(sign)) for sign in ("\n", delimiter, '"'))
+    if len(quotes):
+        opens_a_field = np.isin(characters[quotes[::2] - 1], [ord("\n"), ord(delimiter), ord('"')])
+        if not opens_a_field.all() or (np.searchsorted(quotes, ends) % 2).any():
             return None
-        worded = set() if "0" <= min(firsts) <= max(firsts) < ":" else set(firsts)
-        if any(not cell.strip() or is_total(cell) for cell in worded):
-            return None
-        for position, column in columns.items():
-            column.extend(map(str.strip, fields[position :: width + 1]))
-    arrays = {position: np.fromiter(column, object, len(column)) for position, column in columns.items()}
-    return pd.DataFrame(arrays, pd.RangeIndex(len(arrays[positions[0]])) + table.first_line, dtype=object, copy=False)
+        marks = marks[np.searchsorted(quotes, marks) % 2 == 0]
+    return len(ends) if (np.diff(np.searchsorted(marks, ends), prepend=0) == width - 1).all() else None
 
 
 def _fit(head: str, delimiter: str, wanted: list[str]) -> tuple[bool, ...]:
@@ -90,7 +154,7 @@ def _fit(head: str, delimiter: str, wanted: list[str]) -> tuple[bool, ...]:
     if not body:
         return (False,)
     width, count = collections.Counter(map(len, body)).most_common(1)[0]
-    divides = (width > 1 and count > 0.4 * len(body)) or delimiter == _NONE
+    divides = width > 1 and (count > 0.4 * len(body) or is_typed(body))
     if delimiter == _NONE:  # One column holds one value, which commas and spaces may be part of.
         divides = (
             not any(name.isdigit() and name != "1" for name in wanted)

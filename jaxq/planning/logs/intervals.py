@@ -1,5 +1,6 @@
 """From a table of text to arrivals by interval. A bad row is an error: left out, it would be a closure."""
 
+import copy
 import datetime
 import re
 from typing import Any
@@ -7,30 +8,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .columns import TIMES, Picker, listed
+from . import evidence, summaries
+from .columns import Picker, listed
+from .kinds import TIMES
+from .log import Log
 from .names import SECONDS
 from .numbers import example, parse_numbers
 from .options import Options
-from .reader import Reader, open_columns
+from .reader import customers
+from .rows import Opened, Rows, open_columns
 from .spacing import commonest, interval_of, looks_even
 from .times import DAY, Times, from_text
 
 _END_OF_RANGE = r"(?<=[\d.mM])\s*(?:[-–—]|to)\s*(\d{1,2}:\d\d(?::\d\d)?(?:\s*[aApP]\.?[mM]\.?)?)$"  # noqa: RUF001
 
 
-def read(
-    source: Any, named: dict[str, Any], options: Options, encoding: str | None, sheet: str | None
-) -> dict[str, Any]:
+def read(source: Any, named: dict[str, Any], options: Options) -> dict[str, Any]:
     """The fields of `Counts`. A role that is named False is not looked for."""
     ignored = {role for role, name in named.items() if name is False}
     named = {role: name for role, name in named.items() if role not in ignored}
-    picker, conditions = open_columns(source, named, options, encoding, sheet)
+    opened = open_columns(source, named, options)
+    picker = opened.picker
+    if opened.abandoned or {"wait", "served_by"} & picker.roles.keys():
+        if "count" in picker.roles:
+            raise ValueError("--wait, --served-by and --abandoned are for a log of customers, and not with --count.")
+        ignored.add("count")
     if "time" in picker.roles:
         picker.roles["arrival"] = picker.roles.pop("time")
     _choose(picker, ignored)
-    reader = _Intervals(picker, options, conditions)
+    reader = _Intervals(opened, options)
     if "count" in picker.roles or "count" in ignored:
-        return reader.intervals() if "count" in picker.roles else reader.single_customers()
+        return reader.intervals() if "count" in picker.roles else reader.single_customers(opened, ignored)
 
     # No name says what a row is, so the spacing of the times must.
     spare = [i for i in picker.free(("number",)) if i not in picker.named("server", ("number",))]
@@ -42,11 +50,11 @@ def read(
                 f"--count. If each row is one customer, give --customers. The columns are {listed(picker.table)}."
             )
         picker.take("count", spare[0])
-        found = _Intervals(picker, options, conditions).intervals()
+        found = _Intervals(opened, options).intervals()
         doubt = f"The times are even, so {listed(picker.table, spare)} was taken for counts. If not, give --customers."
         found["warnings"].append(doubt)
         return found
-    found = reader.single_customers()
+    found = reader.single_customers(opened, ignored)
     if spare:
         doubt = f"Each row was taken for one customer. If {listed(picker.table, spare)} has counts, give it as --count."
         found["notes" if has_service else "warnings"].append(doubt)
@@ -55,9 +63,6 @@ def read(
 
 def _choose(picker: Picker, ignored: set[str]) -> None:
     roles = picker.roles
-    for position in picker.free(("datetime",)) if picker.free(("clock",)) else []:
-        if picker.table.sample[position].str.contains(r"^$|[T ]00:00(?::00)?$").all():  # as a workbook has its dates
-            picker.kinds[position] = "date"
     if "count" not in ignored and (len(picker.free((*TIMES, "date"))) > 1 or "arrival" in roles):
         picker.by_name("count", ("number",))
     if "service" not in ignored and "service" not in roles and "service_end" not in roles:
@@ -67,6 +72,9 @@ def _choose(picker: Picker, ignored: set[str]) -> None:
         if "service" not in roles and "count" not in roles and picker.named("service_start", TIMES):
             spans = picker.named("arrival", TIMES) or "arrival" in roles
             picker.by_name("service_end", TIMES if spans else ())
+    if "count" not in roles and "service" not in ignored:
+        picker.choose_lesser_names()
+    picker.find_dates(has_service=True)
     if "service_end" in roles and not picker.by_name("service_start", TIMES):
         raise ValueError("--service-end needs --service-start: the time from arrival to the end includes the wait.")
     if "arrival" not in roles and "interarrival" not in roles:
@@ -90,27 +98,17 @@ def _choose(picker: Picker, ignored: set[str]) -> None:
             picker.take("arrival_date", dates[0])
 
 
-class _Intervals(Reader):
+class _Intervals(Rows):
     ends: pd.Series | None = None  # of intervals that are written as ranges
-
-    def unit(self) -> float | None:
-        unit = self.table.unit(self.roles["arrival"]) if "arrival" in self.roles else None
-        return self.options.arrival_scale or (SECONDS[unit] if unit else None)
+    _times: Times | None = None
 
     def times(self) -> Times:
-        position = self.roles.get("arrival")
-        if position is not None:
-            self.cells[position] = self._as_moments(self.cells[position], self.kinds[position])
-        if position is not None and self.kinds[position] == "number" and "arrival_date" in self.roles:
-            hours = parse_numbers(self.cells[position], self.name("arrival"), self.decimal, self.table.delimiter)
-            clock = pd.Timestamp(0) + pd.to_timedelta(hours * (self.unit() or 1), unit="s")
-            self.cells[position], self.kinds = (
-                clock.dt.strftime("%H:%M:%S").fillna(""),
-                self.kinds | {position: "clock"},
-            )
-        found = self.arrivals()
-        assert found is not None
-        return found
+        if self._times is None:
+            if "arrival" in self.roles:
+                self.rewrite("arrival", self._as_moments(self.column("arrival"), self.kinds[self.roles["arrival"]]))
+            self._times = self.arrivals()
+        assert self._times is not None
+        return self._times
 
     def _as_moments(self, cells: pd.Series, kind: str) -> pd.Series:
         if kind == "date":
@@ -150,23 +148,19 @@ class _Intervals(Reader):
 
     def fields(self, times: Times, **by_row: np.ndarray | None) -> dict[str, Any]:
         seconds = times.seconds[self.keep]
-        order, clock, date = np.argsort(seconds, kind="stable"), (times.seconds + times.offsets)[self.keep], None
-        if times.origin is not None:
-            clock = clock + (times.origin - times.origin.normalize()).total_seconds()
-            days = int(np.round(clock.min(), 1) // DAY)
-            clock, date = clock - days * DAY, (times.origin + pd.Timedelta(days=days)).date()
+        order, clock = np.argsort(seconds, kind="stable"), times.clock()[self.keep]
+        days = 0 if times.origin is None else int(np.round(clock.min(), 1) // DAY)
         return {
             "starts": seconds[order] - seconds.min(),
-            "clock": clock[order],
-            "has_clock": times.kind not in ("number", "gaps"),
-            "date": date,
+            "clock": clock[order] - days * DAY,
+            "has_clock": times.origin is not None or times.kind == "clock",
+            "date": times.date_after(days),
             **{name: None if values is None else values[order] for name, values in by_row.items()},
+            **self.account(),
             "columns": {"time" if role == "arrival" else role: self.name(role) for role in self.roles},
-            "skipped": {reason: sorted(lines) for reason, lines in self.skipped.items()},
-            "rows_filtered": self.filtered,
             "notes": [note.replace("as the arrival column", "as the time column") for note in self.notes],
-            "warnings": self._doubts_about(date),
-            "_unit": self.unit() or 1.0,
+            "warnings": self.doubts + self._doubts_about(times.date_after(days)),
+            "_unit": self.time_unit("arrival") or 1.0,
         }
 
     def _doubts_about(self, date: datetime.date | None) -> list[str]:
@@ -181,18 +175,42 @@ class _Intervals(Reader):
             else []
         )
 
-    def single_customers(self) -> dict[str, Any]:
+    def single_customers(self, opened: Opened, ignored: set[str]) -> dict[str, Any]:
         if "given" in self.roles:
             raise ValueError("--given needs a row for each interval. Name the column of counts with --count.")
-        times = self.times()
-        self.apply_window(times)
-        self.check_enough()
-        services = self.services()
-        if services is not None and "service" in self.roles:
-            unitless = self.durations("service", self.options.service_scale, "--service-unit")[1]
-            self.check_units(times, np.sort(times.seconds[self.keep]), np.nan_to_num(services), unitless)
+        summaries.drop_job_steps(self)
+        times, log = self.times(), None
+        closed = self.apply_window(times)
+        has_service = "service" in self.roles or "service_end" in self.roles
+        if opened.abandoned or "served_by" in self.roles:
+            if not has_service:
+                raise ValueError("--served-by and --abandoned need the log's service times. Name them with --service.")
+            log = Log(**customers(self, times, closed, opened.abandoned, "wait" not in ignored))
+            services = np.empty(log.rows)
+            services[np.argsort(times.seconds[self.keep], kind="stable")] = log.services
+        else:
+            evidence.check_nobody_gave_up(self, opened)
+            self.check_enough()
+            services = self.services()
+            if services is not None and "service" in self.roles:
+                unitless = self.durations("service", self.options.service_scale, "--service-unit")[1]
+                evidence.check_units(self, times, np.nan_to_num(services), unitless)
+            if services is not None and "wait" not in ignored and {"wait", "service_start"} & self.roles.keys():
+                log = self._with_waits(times, closed)
+        self.notes = list(dict.fromkeys(self.notes))
         found = self.fields(times, counts=np.ones(self.keep.sum()), services=services)
-        return found | {"interval": None, "by_customer": True}
+        return found | {"interval": None, "by_customer": True, "_log": log}
+
+    def _with_waits(self, times: Times, closed: np.ndarray | None) -> Log | None:
+        """The rows as a replay would take them. One with no service time still counts as an arrival here."""
+        own = copy.copy(self)
+        own.keep, own.skipped, own.notes, own.doubts = self.keep.copy(), {}, [], []
+        try:
+            return Log(**customers(own, times, closed, [], with_waits=True))
+        except ValueError:
+            if "wait" in self.roles and "wait" not in self.picker.picked:
+                raise
+            return None
 
     def intervals(self) -> dict[str, Any]:
         if "arrival" not in self.roles:
@@ -212,7 +230,10 @@ class _Intervals(Reader):
         found = self.fields(times, counts=self.numbers("count", "count"), services=self.services(), given=given)
         cells = self.column("arrival")[self.keep].iloc[np.argsort(times.seconds[self.keep], kind="stable")]
         interval = interval_of(
-            found["starts"], cells, self.name("arrival"), is_unitless=times.kind == "number" and not self.unit()
+            found["starts"],
+            cells,
+            self.name("arrival"),
+            is_unitless=times.kind == "number" and not self.time_unit("arrival"),
         )
         if self.ends is not None:
             interval = self._labelled_interval(interval, (times.seconds + times.offsets)[self.keep], found["clock"][0])

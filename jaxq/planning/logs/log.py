@@ -1,6 +1,7 @@
 """A log of customers, and the function that reads one."""
 
 import dataclasses
+import datetime
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +16,9 @@ class Log:
 
     `arrivals` count from the first, and are None if the log has none. `waits` are those that the log records, if
     it does, with NaN where one is missing. `skipped` gives the line numbers of the rows left out, by reason, and
-    `rows_filtered` counts those that `where` or the window removed. `notes` say what was assumed.
+    `rows_filtered` counts those that `where` or the window removed, or that never joined the queue. `notes` say what
+    was assumed, and `warnings` what may have been misread. `abandoned` marks those who gave up, whose `services` are
+    NaN. `served_by` numbers the servers from 0, and is -1 where none is named.
     """
 
     arrivals: np.ndarray | None
@@ -26,6 +29,12 @@ class Log:
     rows_filtered: int = 0
     notes: list[str] = dataclasses.field(default_factory=list)
     _closed: np.ndarray | float = 0.0  # the part of each gap that lies outside a daily window
+    warnings: Sequence[str] = ()
+    abandoned: np.ndarray | None = None
+    served_by: np.ndarray | None = None
+    _clock: np.ndarray | None = None  # the arrivals as the file has them: from the midnight that begins `_date`
+    _has_clock: bool = False
+    _date: datetime.date | None = None
 
     @property
     def rows(self) -> int:
@@ -53,7 +62,7 @@ def read_log(
     arrival_date: str | int | None = None,
     arrival_unit: str | None = None,
     interarrival: str | int | None = None,
-    wait: str | int | None = None,
+    wait: str | int | bool | None = None,
     where: str | Sequence[str] = (),
     since: str | float | None = None,
     until: str | float | None = None,
@@ -62,12 +71,17 @@ def read_log(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    timezone: str | None = None,
+    served_by: str | int | None = None,
+    abandoned: str | Sequence[str] = (),
+    customers: bool = False,
 ) -> Log:
-    """Read customers from a path, `"-"` (standard input), an open file or a DataFrame.
+    """Read customers from a path, `"-"` (standard input), an open file, a DataFrame, or a list of these.
 
     Columns are given by name, or by number from 1; those left out are picked if that is obvious. `arrival=False`
-    ignores arrival times. The options are those of `jaxq plan`, with `since` for `--from`; the guide to logs
-    explains each. Anything ambiguous raises a `ValueError` that names the option which settles it.
+    ignores arrival times, and `wait=False` recorded waits. The options are those of `jaxq plan`, with `since` for
+    `--from`; the guide to logs explains each. What is ambiguous, or against the evidence of the file, raises a
+    `ValueError` that names the option which settles it. What is only doubtful is in the log's `warnings`.
 
     >>> import io
     >>> read_log(io.StringIO("Arrived;Service (min)\\n23:58;1,5\\n00:03;2\\n")).arrivals
@@ -75,15 +89,17 @@ def read_log(
     """
     from .reader import read  # which loads pandas
 
-    options = options_from(service_scale, service_unit, arrival_unit, where, (since, until), date_order, days, decimal)
-    options = options._replace(with_arrivals=arrival is not False)
+    options = options_from(
+        service_scale, service_unit, arrival_unit, where, (since, until), date_order, days, decimal, timezone, abandoned
+    )
     named = {
-        "arrival": None if arrival is False else arrival,
+        "arrival": arrival,
         "arrival_date": arrival_date,
         "interarrival": interarrival,
         "service": service,
         "service_start": service_start,
         "service_end": service_end,
         "wait": wait,
+        "served_by": served_by,
     }
-    return Log(*read(source, named, options, encoding, sheet))
+    return Log(**read(source, named, options._replace(encoding=encoding, sheet=sheet), customers))

@@ -40,8 +40,15 @@ _ROLES = {
     "interval": [rf"(interval|period|slot|halfhour|hour|minute|day|from|start|begin)(start|beginning)?(time)?{_UNIT}"],
     "server": [r"(agent|server|staff|operator|doctor|desk|queue|room)s?(no|number)?"],
     "handling": [rf"(aht|(avg|average|mean)(handl(e|ing)|service)(time|duration)?){_UNIT}"],
+    # These two count only where no other column does.
+    "other_service": [rf"(sertime|timetaken|requesttime|rt){_UNIT}"],
+    "other_wait": [rf"(qtime|timein(the)?queue|timetoanswer){_UNIT}"],
+    "date": [r".*(?<!up)(date|datum|fecha|yymmdd)(?!s).*|(call|work|business|arrival)?day|jour"],
+    "job": [r"jobid(raw)?"],
     "identifier": [r"|.*id|index|no|n|number|row|unnamed\d*|session"],
 }
+# The roles whose names mark a row as the header.
+_TELLING = ("interarrival", "arrival", "service", "service_start", "service_end", "wait", "count", "handling")
 
 
 def plain(name: str) -> str:
@@ -56,14 +63,17 @@ def best_named(role: str, names: dict[int, str]) -> list[int]:
 
 
 def is_known_name(name: str) -> bool:
-    return any(best_named(role, {0: name}) for role in _ROLES if role not in ("identifier", "interval", "server"))
+    return any(best_named(role, {0: name}) for role in _TELLING)
+
+
+def words_in(name: str) -> list[str]:
+    spaced = unicodedata.normalize("NFKC", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+    return re.findall(r"[^\W\d_]+", spaced.casefold())
 
 
 def unit_in_name(name: str) -> str | None:
     """The unit with which a name ends, as in `duration_ms`, `Service (min)` or `waitSeconds`."""
-    words = re.findall(
-        r"[^\W\d_]+", unicodedata.normalize("NFKC", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)).casefold()
-    )
+    words = words_in(name)
     # A last "m" or "d" is too often something else, and so is "min" after "max" or "day" after "of".
     known = words and words[-1] in SECONDS and words[-1] not in ("m", "d", "day")
     return words[-1] if known and (len(words) > 1 or len(words[0]) > 3) else None

@@ -15,15 +15,23 @@ _PART = r"(\d+(?:[.,]\d+)?)\s*([a-zμ]+)\.?[\s,]*"
 
 def example(cells: pd.Series) -> str:
     """The first cell, with its place."""
-    return f"{cells.iloc[0][:60]!r} on line {cells.index[0]}"
+    place = cells.index[0]
+    line = f"{place[1]} of {place[0]!r}" if isinstance(place, tuple) else place
+    return f"{cells.iloc[0][:60]!r} on line {line}"
 
 
 def parse_numbers(cells: pd.Series, name: str, decimal: str | None, delimiter: str | None) -> pd.Series:
     """Floats, or integers if every cell is one, so that nanoseconds keep their digits."""
     if decimal != "," and (delimiter != ";" or decimal):
-        for number, dtype in ((int, np.int64), (float, np.float64)):
+        for number, dtype in ((int, np.int64), (float, np.float64), (lambda cell: float(cell or "nan"), np.float64)):
             with contextlib.suppress(ValueError, OverflowError):
                 return pd.Series(np.fromiter(map(number, cells.to_numpy()), dtype, len(cells)), cells.index)
+    codes = pd.factorize(cells.to_numpy())[0]
+    distinct = cells.iloc[np.unique(codes, return_index=True)[1]]
+    return _parse_written(distinct, name, decimal, delimiter).take(codes).set_axis(cells.index)
+
+
+def _parse_written(cells: pd.Series, name: str, decimal: str | None, delimiter: str | None) -> pd.Series:
     cells = (
         cells.str.normalize("NFKC")
         .str.replace(r"(?<=\d)[\s'\u2019](?=\d{3}\b)|^'", "", regex=True)
@@ -67,13 +75,14 @@ def parse_durations(
     seconds = parse_numbers(cells, name, decimal, delimiter).astype(float) * (scale or 1.0)
     bare = seconds.notna()
     rest = cells[~bare]
-    short = rest[rest.str.fullmatch(r"\d+:\d\d")]
+    distinct = rest.drop_duplicates()
+    short = distinct[distinct.str.fullmatch(r"\d+:\d\d")]
     if len(short) and scale not in (60.0, 3600.0):
         raise ValueError(
             f"In column {name!r}, {example(short)} could be minutes:seconds or hours:minutes. Give the unit of the "
             f"first part: {option} min or {option} h."
         )
-    seconds[~bare] = rest.map({text: _duration(text, scale) for text in rest.unique()}).astype(float)
+    seconds[~bare] = rest.map({text: _duration(text, scale) for text in distinct}).to_numpy(float)
     return seconds, bare
 
 
@@ -83,7 +92,7 @@ def _duration(text: str, first_unit: float | None) -> float:
     def number(digits: str) -> float:
         return float(digits.replace(",", "."))
 
-    if clock := re.fullmatch(r"(?:(\d+)(?: days?,? |\.))?(\d+):([0-5]\d):([0-5]\d(?:[.,]\d*)?)", text):
+    if clock := re.fullmatch(r"(?:(\d+)(?: days?,? |[-.+]))?(\d+):([0-5]\d):([0-5]\d(?:[.,]\d*)?)", text):
         return 86400 * int(clock[1] or 0) + 3600 * int(clock[2]) + 60 * int(clock[3]) + number(clock[4])
     if short := re.fullmatch(r"(\d+):([0-5]\d([.,]\d+)?)", text):
         return (int(short[1]) + number(short[2]) / 60) * (60.0 if short[3] else first_unit or 60.0)

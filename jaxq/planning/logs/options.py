@@ -1,5 +1,6 @@
 """The options for reading a file, checked."""
 
+import zoneinfo
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,12 +11,15 @@ from .names import SECONDS
 class Options(NamedTuple):
     service_scale: float | None
     arrival_scale: float | None
-    with_arrivals: bool
     where: list[str]
     window: tuple[Any, Any]
     date_order: str | None
     days: str | None
     decimal: str | None
+    timezone: str | None
+    abandoned: list[str]
+    encoding: str | None = None
+    sheet: str | None = None
 
 
 def options_from(
@@ -27,6 +31,8 @@ def options_from(
     date_order: str | None,
     days: str | None,
     decimal: str | None,
+    timezone: str | None,
+    abandoned: str | Sequence[str],
 ) -> Options:
     if service_scale is not None and service_unit is not None:
         raise ValueError("Give --service-scale or --service-unit, not both.")
@@ -39,10 +45,18 @@ def options_from(
         if service_scale is None
         else float(checked("--service-scale", service_scale, positive)),
         arrival_scale=seconds("--arrival-unit", arrival_unit),
-        with_arrivals=True,
         where=[where] if isinstance(where, str) else list(where),
         window=window,
         date_order=one_of("--date-order", date_order, (None, "dmy", "mdy", "ymd")),
         days=one_of("--days", days, (None, "one", "several")),
         decimal=one_of("--decimal", decimal, (None, ".", ",")),
+        timezone=_known_zone(timezone),
+        abandoned=[abandoned] if isinstance(abandoned, str) else list(abandoned or ()),
     )
+
+
+def _known_zone(name: str | None) -> str | None:
+    try:
+        return None if name is None else zoneinfo.ZoneInfo(str(name)).key
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"--timezone must be a name such as America/New_York or UTC, but got {name!r}.") from None

@@ -1,18 +1,18 @@
 """From a path, a stream or a DataFrame to a table of text."""
 
 import codecs
-import gzip
 import io
 import json
 import os
 import sys
-import zipfile
-import zlib
+import warnings
 from typing import Any
 
 import pandas as pd
 
+from .archives import decompressed, members, require_within
 from .delimited import read_delimited
+from .joined import joined
 from .table import Table, from_frame, from_records
 
 # Reading takes about ten times a file's size in memory.
@@ -28,20 +28,50 @@ _MARKS = {
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp949", "cp850", "latin-1")
 
 
-def open_table(source: Any, wanted: list[str], encoding: str | None, sheet: str | None) -> Table:
+def open_table(
+    source: Any, wanted: list[str], encoding: str | None, sheet: str | None, decimal: str | None = None
+) -> Table:
     """`wanted` are the names and values that the user gave, which help to find the header and the code page."""
-    if isinstance(source, pd.DataFrame):
-        return from_frame(source)
-    data = _read(source)
+    contents = _contents(list(source) if isinstance(source, list | tuple) else [source])
+    tables = {}
+    for name, content in contents.items():
+        try:
+            tables[name] = _table(content, wanted, encoding, sheet, decimal)
+        except ValueError as error:
+            raise ValueError(f"{name!r}: {error}" if len(contents) > 1 else str(error)) from None
+    return joined(tables) if len(tables) > 1 else tables.popitem()[1]
+
+
+def _contents(sources: list[Any]) -> dict[str, Any]:
+    """Each DataFrame, text or unpacked file, by a name for messages."""
+    if not sources:
+        raise ValueError("The list of logs is empty.")
+    found: dict[str, Any] = {}
+    room = MAX_BYTES
+    for number, source in enumerate(sources, 1):
+        name = os.fspath(source) if isinstance(source, str | os.PathLike) else f"log {number}"
+        content = source if isinstance(source, pd.DataFrame) else _read(source)
+        inside = members(content, MAX_BYTES) if isinstance(content, bytes) else None
+        parts = {name: content} if inside is None else {f"{name}/{part}": data for part, data in inside.items()}
+        for part, data in parts.items():
+            if part in found:
+                raise ValueError(f"{part!r} is given twice.")
+            found[part] = decompressed(data, MAX_BYTES) if isinstance(data, bytes) else data
+            room -= len(found[part])
+            require_within(MAX_BYTES - room, MAX_BYTES)
+    return found
+
+
+def _table(data: Any, wanted: list[str], encoding: str | None, sheet: str | None, decimal: str | None) -> Table:
+    if isinstance(data, pd.DataFrame):
+        return from_frame(data)
     if isinstance(data, bytes):
-        if data.startswith(b"\x1f\x8b"):
-            data = _unzip(data)
         if data.startswith(b"PK\x03\x04"):
-            return _read_workbook(data, wanted, sheet)
-        if data.startswith((b"\xd0\xcf\x11\xe0", b"PAR1", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")):
-            raise ValueError(
-                "The log is an xls, Parquet or compressed file that cannot be read. Use CSV, xlsx or gzip."
-            )
+            return _read_workbook(data, wanted, sheet, decimal or ".")
+        if data.startswith(b"PAR1"):
+            return _read_parquet(data)
+        if data.startswith((b"\xd0\xcf\x11\xe0", b"\x28\xb5\x2f\xfd", b"7z\xbc", b"Rar!")) or data[257:262] == b"ustar":
+            raise ValueError("The log is an xls, tar, Zstandard, 7z or RAR file. Use CSV, xlsx, zip or gzip.")
         data = _decode(data, wanted, encoding)
     text = data.lstrip("\ufeff")
     text = text.rstrip("\x1a\x00") if text.endswith(("\x1a", "\x00")) else text
@@ -55,35 +85,18 @@ def open_table(source: Any, wanted: list[str], encoding: str | None, sheet: str 
     return _read_json(text, start[0] == "[") if start.startswith(("{", "[{")) else read_delimited(text, wanted)
 
 
-def _within_limit(size: int) -> None:
-    if size > MAX_BYTES:
-        raise ValueError(
-            f"The log is larger than the limit of {MAX_BYTES / 2**30:g} GiB. Split it, or keep fewer columns."
-        )
-
-
 def _read(source: Any) -> bytes | str:
     if isinstance(source, str) and source == "-":
         source = getattr(sys.stdin, "buffer", sys.stdin)
     if hasattr(source, "read"):
         data = source.read(MAX_BYTES + 1)
     elif isinstance(source, str | os.PathLike):
-        _within_limit(os.path.getsize(source))
+        require_within(os.path.getsize(source), MAX_BYTES)
         with open(source, "rb") as file:
             data = file.read() if os.path.isfile(source) else file.read(MAX_BYTES + 1)
     else:
         raise TypeError(f"The log must be a path, '-', an open file or a DataFrame, but got a {type(source).__name__}.")
-    _within_limit(len(data))
-    return data
-
-
-def _unzip(data: bytes) -> bytes:
-    _within_limit(int.from_bytes(data[-4:], "little") if len(data) > MAX_BYTES // 1032 else 0)  # gzip's own record
-    try:
-        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise ValueError(f"The gzip file is damaged or cut short: {error}.") from None
-    _within_limit(len(data))
+    require_within(len(data), MAX_BYTES)
     return data
 
 
@@ -107,19 +120,36 @@ def _decode(data: bytes, wanted: list[str], encoding: str | None) -> str:
     )
 
 
-def _read_workbook(data: bytes, wanted: list[str], sheet: str | None) -> Table:
+def _read_parquet(data: bytes) -> Table:
     try:
-        _within_limit(sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()))
-        sheets = pd.read_excel(
-            io.BytesIO(data), None, header=None, dtype=object, keep_default_na=False, engine="openpyxl"
-        )
-    except (zipfile.BadZipFile, KeyError, OSError) as error:
-        raise ValueError(f"The log is a zip file, but not a readable xlsx workbook ({error}).") from None
+        frame = pd.read_parquet(io.BytesIO(data))
+    except ImportError:
+        raise ValueError("Reading Parquet needs pyarrow: pip install pyarrow.") from None
+    except (ValueError, OSError, NotImplementedError) as error:
+        raise ValueError(f"The Parquet file is damaged or cut short: {str(error).splitlines()[0]}") from None
+    return from_frame(frame)
+
+
+def _read_workbook(data: bytes, wanted: list[str], sheet: str | None, decimal: str) -> Table:
+    """Numbers are written with the mark `decimal`, so that they agree with any that the workbook holds as text."""
+    members(data, MAX_BYTES)  # which checks its size
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # about styles and other things that are not read
+            sheets = pd.read_excel(
+                io.BytesIO(data), None, header=None, dtype=object, keep_default_na=False, engine="openpyxl"
+            )
+    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
+        raise ValueError(f"The workbook is damaged or cut short, or is no xlsx file ({error}).") from None
     names = [name for name, cells in sheets.items() if (name == sheet if sheet else len(cells))]
     if len(names) != 1:
         raise ValueError(f"Choose a sheet with --sheet. The workbook has: {', '.join(map(repr, sheets))}.")
-    rows = sheets[names[0]].astype(str).mask(sheets[names[0]].isna(), "").to_numpy().tolist()
-    return from_records(lambda: enumerate(rows, 1), wanted, decimal=".")
+
+    def written(cell: Any) -> str:
+        return "" if pd.isna(cell) else str(cell).replace(".", decimal) if isinstance(cell, float) else str(cell)
+
+    rows = [list(map(written, row)) for row in sheets[names[0]].to_numpy()]
+    return from_records(lambda: enumerate(rows, 1), wanted, decimal=decimal)
 
 
 def _read_json(text: str, is_array: bool) -> Table:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from .keyed import alignment
 from .names import SECONDS, is_known_name, plain, unit_in_name
 
 Records = Callable[[], Iterable[tuple[int, list[str]]]]  # each row's line number and fields
@@ -36,6 +37,7 @@ class Table:
     delimiter: str | None = None
     units: list[str] = dataclasses.field(default_factory=list)  # from a row under the header
     first_line: int = 1  # of the rows under the header
+    is_realigned: bool = False  # whether cells were moved to their keys' columns
 
     def unit(self, position: int) -> str | None:
         """The unit of time that the header gives a column."""
@@ -104,29 +106,70 @@ def find_header(rows: list[list[str]], wanted: list[str]) -> tuple[int | None, i
     def titled(row: list[str]) -> bool:
         return 2 * sum(i < len(row) and bool(row[i].strip()) for i in columns) > len(columns)
 
+    def may_be_header(position: int) -> bool:
+        row = rows[position]
+        if not is_comment(row):
+            return True
+        fits = first_data < len(rows) and len(row) == len(rows[first_data])
+        return sum(map(is_known_name, row)) > 1 or (fits and (position + 1 == first_data or is_known_name(row[0])))
+
     # A title may look like data, so a row that holds a name that the user gave counts wherever it is.
     named = [n for n, row in enumerate(rows[:50]) if any(plain(cell) in asked for cell in row) and not values(row)]
     candidates = named or [
-        n for n, row in enumerate(rows[:first_data]) if titled(row) and 2 * values(row) < max(len(columns), 1)
+        n
+        for n, row in enumerate(rows[:first_data])
+        if titled(row) and 2 * values(row) < max(len(columns), 1) and may_be_header(n)
     ]
     if candidates:
         header = max(candidates, key=merit)
         return header, header + 1
     start = first_data
     while start > 0 and values(rows[start - 1]) and len(rows[start - 1]) == len(rows[first_data]):
+        if is_comment(rows[start - 1]):
+            break
         start -= 1
     return None, start
+
+
+def is_typed(rows: list[list[str]]) -> bool:
+    """Whether the first cell of a row is a word for its sort, and each sort has its own length."""
+    sorts = {(row[0], len(row)) for row in rows}
+    words, lengths = ({sort[i] for sort in sorts} for i in (0, 1))
+    return len(lengths) > 1 and len(sorts) == len(words) <= len(rows) / 2 and all(word.isalpha() for word in words)
+
+
+def _only_trail(rows: list[list[str]], usual: int, delimiter: str | None) -> bool:
+    """Whether the fields beyond the usual number leave the others in their places."""
+    shapes = collections.Counter(tuple(map(is_value, row)) for row in rows if len(row) == usual)
+    shape = shapes.most_common(1)[0][0]
+    longer = [row for row in rows if len(row) > usual]
+    # After a number, another may be its decimals or its thousands.
+    splits_number = delimiter in (",", " ") and shape[-1] and any(is_value(row[usual]) for row in longer)
+    last = max((i for i, is_number in enumerate(shape) if is_number), default=0) + 1
+    return (
+        bool(longer) and not splits_number and all(tuple(map(is_value, row[:last])) == shape[:last] for row in longer)
+    )
 
 
 def from_records(
     records: Records, wanted: list[str], decimal: str | None = None, delimiter: str | None = None
 ) -> Table:
     head = list(itertools.islice(((line, row) for line, row in records() if not is_blank(row)), SAMPLE_ROWS))
-    header, start = find_header([row for _, row in head], wanted) if head else (None, 0)
+    rows = [row for _, row in head]
+    keyed = alignment([row for row in rows if not is_comment(row)])
+    header, start = find_header(rows, wanted) if head else (None, 0)
+    if keyed and (header is None or any("=" in cell for cell in rows[header])):
+        return _from_keyed(records, *keyed, decimal, delimiter)
     if start >= len(head):
         raise ValueError("The log has no rows of numbers or times.")
-    usual = collections.Counter(len(row) for _, row in head[start:]).most_common(1)[0][0]
-    names = [str(n) for n in range(1, usual + 1)] if header is None else [name.strip() for name in head[header][1]]
+    usual = collections.Counter(map(len, rows[start:])).most_common(1)[0][0]
+    body = [row for row in rows[start:] if not is_comment(row)]
+    is_ragged = header is None and any(len(row) == usual for row in body)
+    is_ragged = is_ragged and (is_typed(body) or _only_trail(body, usual, delimiter))
+    if header is None:
+        names = [str(n + 1) for n in range(max(map(len, body)) if is_ragged else usual)]
+    else:
+        names = [name.strip() for name in rows[header]]
     names[0] = names[0].lstrip("#/ ") or names[0]
     # R writes row names under no heading.
     if (
@@ -139,7 +182,26 @@ def from_records(
     units = units if any(plain(cell) in SECONDS for cell in units) and not any(map(is_value, units)) else []
     if units:
         start += 1
-    width, first_line = len(names), head[start][0]
+    table = _with_names(records, names, head[start][0], is_ragged)
+    return dataclasses.replace(table, decimal=decimal, delimiter=delimiter, units=units)
+
+
+def _from_keyed(
+    records: Records,
+    names: list[str],
+    align: Callable[[list[str]], list[str]],
+    decimal: str | None,
+    delimiter: str | None,
+) -> Table:
+    def aligned() -> Iterable[tuple[int, list[str]]]:
+        return ((line, align(row)) for line, row in records() if row and not is_comment(row))
+
+    table = _with_names(aligned, names, 1, is_ragged=False)
+    return dataclasses.replace(table, decimal=decimal, delimiter=delimiter, is_realigned=True)
+
+
+def _with_names(records: Records, names: list[str], first_line: int, is_ragged: bool) -> Table:
+    width = len(names)
     skipped: dict[str, list[int]] = collections.defaultdict(list)
 
     def collect(rows: Iterable[tuple[int, list[str]]], positions: Sequence[int]) -> pd.DataFrame:
@@ -149,7 +211,7 @@ def from_records(
             if len(row) != width or not row[0][:1].isdigit():  # Most rows need none of these checks.
                 if is_blank(row) or (is_comment(row) and len(row) != width):
                     continue
-                if not is_blank(row[width:]):
+                if not is_ragged and not is_blank(row[width:]):
                     skipped[f"more fields than the {width} of the other rows"].append(line)
                     continue
                 if is_total(row[0]):
@@ -165,13 +227,6 @@ def from_records(
             dtype=object,
         )
 
-    return Table(
-        names,
-        collect(head, range(width)),
-        lambda positions: collect(records(), positions),
-        skipped,
-        decimal,
-        delimiter,
-        units,
-        first_line,
-    )
+    head = itertools.islice((record for record in records() if record[0] >= first_line and record[1]), SAMPLE_ROWS)
+    sample = collect(head, range(width))
+    return Table(names, sample, lambda positions: collect(records(), positions), skipped, first_line=first_line)

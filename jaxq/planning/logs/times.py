@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from dateutil import parser
 
-from .columns import kind
+from .dates import SERIAL_ORIGIN, SERIALS, parse_dates
+from .kinds import could_be_dates, kind
 from .numbers import example
 
 DAY = 86400.0
@@ -20,6 +20,7 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _OFFSET = r"(?<=\d)\s?(?:Z|[-+]\d\d(?::?\d\d)?)$"
+_COMPACT_CLOCK = r"([01]\d|2[0-3])([0-5]\d)([0-5]\d)?"
 _EPOCH_UNITS = {"seconds": 1.0, "milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
 
 
@@ -30,15 +31,34 @@ class Times(NamedTuple):
     kind: str
     origin: pd.Timestamp | None = None
     offsets: np.ndarray | float = 0.0  # what to add for the time on the local clock
+    is_absolute: bool = False  # whether they are known to be in UTC, before the offsets are added
+    has_year: bool = True
+    zones: np.ndarray | None = None  # names such as EST, where cells have them
+    doubts: tuple[str, ...] = ()
+
+    def clock(self) -> np.ndarray:
+        """Seconds on the local clock, from the midnight before the origin."""
+        before = 0.0 if self.origin is None else (self.origin - self.origin.normalize()).total_seconds()
+        return self.seconds + self.offsets + before
+
+    def date_after(self, days: int) -> datetime.date | None:
+        return None if self.origin is None else (self.origin + pd.Timedelta(days=days)).date()
 
 
-def from_numbers(numbers: pd.Series, name: str, scale: float | None) -> Times:
-    """Epoch times, whose size gives their unit, or times from the start."""
+def _probe(cells: pd.Series) -> pd.Series:
+    probe = cells.iloc[:: max(1, len(cells) // 1000)]
+    return probe[probe != ""]
+
+
+def from_numbers(cells: pd.Series, numbers: pd.Series, name: str, scale: float | None, order: str | None) -> Times:
+    """Epoch times, whose size gives their unit; compact dates with times; serial days; or times from the start."""
     values = numbers.to_numpy()
     finite = values[np.isfinite(values)]
-    size, first = (float(np.median(finite)), finite.min()) if len(finite) else (0.0, 0)
+    size = float(np.median(finite)) if len(finite) else 0.0
     if scale is None and (1.97e13 < size < 2.1e13 or 1.97e11 < size < 2.1e11):
         return from_text(numbers.map("{:.0f}".format).str.replace(r"^(\d{8})", r"\1T", regex=True), name, None)
+    if scale is None and (width := _width_of_compact_date(_probe(cells))):
+        return from_text(cells.str[:width] + " " + cells.str[width:], name, order, is_dated=True)
     for label, unit in _EPOCH_UNITS.items():
         if 1e8 < size * unit < 5e9 and scale in (None, unit):
             usual = np.abs(values * unit - size * unit) < 3e8  # Ten years: a 0 for "never" is no time.
@@ -47,114 +67,146 @@ def from_numbers(numbers: pd.Series, name: str, scale: float | None) -> Times:
                 np.where(usual, (values - first) / round(1 / unit), np.nan),
                 f"epoch {label}",
                 pd.Timestamp(int(first) * round(unit * 1e9) + round(first % 1 * unit * 1e9)),
+                is_absolute=True,
             )
     if scale is None and size > 1e10:
         raise ValueError(
             f"The numbers in column {name!r} are too large for seconds, and fit no epoch. Give --arrival-unit."
         )
+    if SERIALS[0] < size < SERIALS[1] and (scale == DAY or (scale is None and _are_days_to_the_second(finite))):
+        first = int(finite[finite > SERIALS[0] / 2].min())
+        seconds = np.where(np.isfinite(values) & (values >= first), (values - first) * DAY, np.nan)
+        return Times(seconds if scale else np.round(seconds), "serial", SERIAL_ORIGIN + pd.Timedelta(days=first))
     return Times(np.where(np.isfinite(values), values * (scale or 1.0), np.nan), "number")
 
 
-def from_text(cells: pd.Series, name: str, date_order: str | None) -> Times:
-    """Dates with times, or times of day."""
-    probe = cells.iloc[:: max(1, len(cells) // 1000)]
-    probe = probe[probe != ""]
-    if probe.str.match(r"\d{4}-?\d\d-?\d\d[T ]\d\d[\d:.]*\s?(?:Z|[-+][\d:]+)?$").mean() > 0.9:
-        return _from_iso(cells, name, probe)
-    return _from_parts(cells, name, date_order, dated=kind(probe) != "clock")
+def _width_of_compact_date(probe: pd.Series) -> int | None:
+    """The digits of the date, if the cells are a date and then HHMMSS. No epoch of our time has as many digits."""
+    for width in (6, 8):
+        if len(probe) and probe.str.fullmatch(rf"\d{{{width}}}(?=\d{{6}}$){_COMPACT_CLOCK}").all():
+            return width if could_be_dates(probe.str[:width], is_named_so=True) else None
+    return None
 
 
-def _from_iso(cells: pd.Series, name: str, probe: pd.Series) -> Times:
-    stamps = None
-    # With offsets pandas would keep neither the local clock, nor the difference between none and UTC.
-    if not (probe.str.contains(_OFFSET).any() and probe.str.match(r"\d{4}-").any()):
-        with contextlib.suppress(ValueError, FutureWarning), warnings.catch_warnings():  # A few have one after all.
-            warnings.simplefilter("error", FutureWarning)
-            stamps = pd.to_datetime(cells, format="ISO8601", errors="coerce").dt.tz_localize(None)
-    if stamps is None:
-        return _from_parts(cells, name, None, dated=True)
-    # pandas also reads "now", and a bare date as its midnight.
-    midnights = cells[(stamps == stamps.dt.normalize()).to_numpy()]
-    return _from_stamps(
-        stamps.mask(cells.isin([*midnights[midnights.str.len() <= 10], "now", "today"]).to_numpy()), 0.0
-    )
+def _are_days_to_the_second(values: np.ndarray) -> bool:
+    """Taken as days, times fall on whole seconds. By chance, one in ten with six decimals would."""
+    values = np.unique(values[:1000] % 1)
+    has_digits = np.abs(values * 1e5 - np.round(values * 1e5)) > 1e-3
+    return bool(has_digits.sum() >= 3 and np.all(np.abs(values * DAY - np.round(values * DAY)) < 0.05))
 
 
-def _from_stamps(stamps: pd.Series, offsets: np.ndarray | float) -> Times:
-    origin = stamps.min()
-    return Times(((stamps - origin) / pd.Timedelta(seconds=1)).to_numpy(float), "datetime", origin, offsets)
+def as_clock_text(cells: pd.Series, numbers: pd.Series, name: str, scale: float | None) -> pd.Series:
+    """Times of day that are written as numbers: in a unit, as a share of the day, or as HHMM or HHMMSS."""
+    probe = _probe(cells)
+    if scale is None and probe.str.len().nunique() == 1 and probe.str.fullmatch(_COMPACT_CLOCK).all():
+        return cells.str.replace(r"(\d\d)(?=\d)", r"\1:", regex=True)
+    if scale is None and not numbers.max() < 1:
+        raise ValueError(
+            f"In column {name!r}, {example(probe)} is no time of day. Write it as 09:30, or give --arrival-unit."
+        )
+
+    def written(seconds: float) -> str:
+        return f"{seconds // 3600:.0f}:{seconds // 60 % 60:02.0f}:{seconds % 60:09.6f}" if seconds >= 0 else ""
+
+    return ((numbers * scale).round(6) if scale else (numbers * DAY).round()).map(written).astype(object)
 
 
-def _from_parts(cells: pd.Series, name: str, date_order: str | None, dated: bool) -> Times:
-    """Splits each cell into its time of day and the rest, so that each distinct date is parsed once."""
-    clock, offsets, dates, zones = np.full(len(cells), np.nan), np.full(len(cells), np.nan), [""] * len(cells), set()
-    for i, cell in enumerate(cells):
-        if found := _CLOCK.search(cell):
-            hour, minute, second, fraction, half, zone, zone_hours, zone_minutes = found.groups()
-            hours = int(hour)
-            if half:
-                hours = hours % 12 + (12 if half in "pP" else 0)
-            if not (half and int(hour) > 12) and not (dated and hours > 47):
-                clock[i] = 3600 * hours + 60 * int(minute) + float(f"{second or 0}.{fraction or 0}")
-            if zone_hours:
-                offsets[i] = 3600 * int(zone_hours) + 60 * int(zone_hours[0] + (zone_minutes or "0"))
-            elif zone in ("Z", "UTC", "GMT"):
-                offsets[i] = 0.0
-            elif zone:
-                zones.add(zone)
-            dates[i] = (cell[: found.start()] + " " + cell[found.end() :]).strip("T:,-_[] \xa0\u202f")
-    unzoned = np.isnan(offsets) & ~np.isnan(clock)
-    if len(zones) > 1 or (unzoned.any() and not np.isnan(offsets).all()):
+def from_text(cells: pd.Series, name: str, date_order: str | None, columns: int = 1, is_dated: bool = False) -> Times:
+    """Dates with times, or times of day. `cells` may be several `columns` of the same rows, end to end."""
+    probe = _probe(cells)
+    iso = r"\d{4}-\d\d-\d\d|(?:19|2[01])\d\d(?:0\d|1[0-2])[0-3]\d"
+    if probe.str.match(rf"(?:{iso})[T ]\d\d[\d:.]*\s?(?:Z|[-+][\d:]+)?$").mean() > 0.9 and (
+        found := _from_iso(cells, probe)
+    ):
+        return found
+    is_dated = is_dated or kind(probe) != "clock"
+    compact = rf"^(\d{{6}}|\d{{8}})[T _-]{_COMPACT_CLOCK}(?![\d:])"
+    if is_dated and probe.str.match(compact).any():
+        cells = cells.str.replace(compact, lambda m: f"{m[1]} {m[2]}:{m[3]}:{m[4] or '00'}", regex=True)
+    times, dates = _split(cells, name, is_dated)
+    if not is_dated:
+        return Times(np.where(dates == "", times.seconds, np.nan), "clock")
+    return _on_days(times, dates, name, date_order, columns)
+
+
+def from_two_columns(
+    dates: pd.Series, clocks: pd.Series, names: tuple[str, str], date_order: str | None, columns: int = 1
+) -> Times:
+    """Dates from one column, at the times of day in another."""
+    distinct = dates.drop_duplicates()
+    bare = {text: _CLOCK.sub(" ", text).strip("T, ") for text in distinct}
+    times, _ = _split(clocks, names[1], is_dated=True)
+    return _on_days(times, dates.map(bare).astype(object), names[0], date_order, columns)
+
+
+def _from_iso(cells: pd.Series, probe: pd.Series) -> Times | None:
+    """In bulk, unless offsets vary: pandas would then keep neither the local clock, nor which times had none."""
+    suffixes = probe.str.extract(f"({_OFFSET})")[0].fillna("").unique()
+    if len(suffixes) > 1 or (suffixes[0] and not (cells.str.endswith(suffixes[0]) | (cells == "")).all()):
+        return None
+    suffix = suffixes[0]
+    cells = cells.str.removesuffix(suffix) if suffix else cells
+    with contextlib.suppress(ValueError, FutureWarning), warnings.catch_warnings():  # A few have one after all.
+        warnings.simplefilter("error", FutureWarning)
+        stamps = pd.to_datetime(cells, format="ISO8601", errors="coerce").dt.tz_localize(None)
+        # pandas also reads "now", and a bare date as its midnight.
+        midnights = cells[(stamps == stamps.dt.normalize()).to_numpy()]
+        stamps = stamps.mask(cells.isin([*midnights[midnights.str.len() <= 10], "now", "today"]).to_numpy())
+        offset = _parts(f"0:00{suffix}", is_dated=True)[1] if suffix else 0.0
+        return Times(_seconds(stamps) - offset, "datetime", stamps.min(), offset, is_absolute=bool(suffix))
+    return None
+
+
+def _seconds(stamps: pd.Series) -> np.ndarray:
+    return ((stamps - stamps.min()) / pd.Timedelta(seconds=1)).to_numpy(float)
+
+
+def _parts(cell: str, is_dated: bool) -> tuple[float, float, str, str]:
+    """The time of day, the offset from UTC or NaN, the name of any other zone, and the rest of the text."""
+    found = _CLOCK.search(cell)
+    if not found:
+        return np.nan, np.nan, "", ""
+    hour, minute, second, fraction, half, zone, zone_hours, zone_minutes = found.groups()
+    hours, clock, offset = int(hour), np.nan, np.nan
+    if half:
+        hours = hours % 12 + (12 if half in "pP" else 0)
+    if not (half and int(hour) > 12) and not (is_dated and hours > 47):
+        clock = 3600 * hours + 60 * int(minute) + float(f"{second or 0}.{fraction or 0}")
+    if zone_hours:
+        offset, zone = 3600.0 * int(zone_hours) + 60 * int(zone_hours[0] + (zone_minutes or "0")), ""
+    elif zone in ("Z", "UTC", "GMT"):
+        offset, zone = 0.0, "GMT" if zone == "GMT" else ""
+    return clock, offset, zone or "", (cell[: found.start()] + " " + cell[found.end() :]).strip("T:,-_[] \xa0\u202f")
+
+
+def _split(cells: pd.Series, name: str, is_dated: bool) -> tuple[Times, pd.Series]:
+    """Each cell's time of day, and the rest of its text. Each distinct cell is read once."""
+    codes, distinct = pd.factorize(cells.to_numpy())
+    parts = pd.DataFrame([_parts(cell, is_dated) for cell in distinct], columns=range(4), dtype=object)
+    clock, offsets = (parts[i].to_numpy(float)[codes] for i in (0, 1))
+    zones, names = parts[2].to_numpy()[codes], set(parts[2]) - {""}
+    if names == {"GMT"}:
+        names = set()
+    elif "GMT" in names:  # Beside BST it is the name of London's winter time.
+        offsets = np.where(zones == "GMT", np.nan, offsets)
+    unzoned, is_absolute = np.isnan(offsets) & ~np.isnan(clock), not np.isnan(offsets).all()
+    if is_absolute and unzoned.any():
         raise ValueError(
             f"Column {name!r} mixes time zones, and {example(cells[unzoned])} has no offset from UTC. Write every "
             "time with an offset, or none."
         )
-    offsets, texts = np.nan_to_num(offsets), pd.Series(dates, cells.index)
-    if not dated:
-        return Times(np.where(texts == "", clock, np.nan), "clock")
-    days = _parse_dates(texts, name, date_order)
-    start = _from_stamps(days, offsets)
-    return start._replace(seconds=start.seconds + clock - offsets)
+    if len(names) > 1 and not is_dated:
+        raise ValueError(f"Column {name!r} mixes time zones, and has no dates. Give --arrival-date and --timezone.")
+    times = Times(clock, "clock", None, np.nan_to_num(offsets), is_absolute, zones=zones if names else None)
+    return times, pd.Series(parts[3].to_numpy()[codes], cells.index, dtype=object)
 
 
-def _parse_dates(texts: pd.Series, name: str, order: str | None) -> pd.Series:
-    distinct = texts[texts != ""].drop_duplicates()
-    parts = distinct.str.extract(r"^(\d{1,2})([-/. ])\s?(\d{1,2})[-/. ]\s?(\d{2}|\d{4})\.?$").dropna()
-    order = order or (_date_order(parts, distinct[parts.index], name) if len(parts) else "mdy")
-    numeric = set(distinct[parts.index])
-
-    def read(text: str) -> datetime.datetime | None:
-        try:
-            if text in numeric:
-                year = "%Y" if re.search(r"\d{4}", text) else "%y"
-                return datetime.datetime.strptime(
-                    " ".join(re.findall(r"\d+", text)), " ".join(year if c == "y" else f"%{c}" for c in order)
-                )
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                # Parsed against two defaults, a text that lacks its day or month gives two answers.
-                first, second = (
-                    parser.parse(text, default=datetime.datetime(2000, n, n), ignoretz=True) for n in (1, 3)
-                )
-            return first if first == second else None
-        except (ValueError, OverflowError):
-            return None
-
-    return pd.to_datetime(texts.map({text: read(text) for text in distinct}), errors="coerce")
-
-
-def _date_order(parts: pd.DataFrame, texts: pd.Series, name: str) -> str:
-    first, second, last = (parts[i].astype(int) for i in (0, 2, 3))
-    day_first, month_first = (first > 12).any(), (second > 12).any()
-    year_first = (last < 32).all() and last.nunique() > first.nunique() and not month_first
-    if not year_first and day_first != month_first:
-        return "dmy" if day_first else "mdy"
-    if not year_first and not day_first and ((parts[1] == ".").all() or len(parts) == 1):
-        return "dmy"  # Dates with dots are day first wherever they are used; with one date it makes no difference.
-    raise ValueError(
-        f"In column {name!r} it is not clear whether dates such as {example(texts)} give the day or the month first. "
-        "Give --date-order dmy, mdy or ymd."
-    )
+def _on_days(times: Times, dates: pd.Series, name: str, date_order: str | None, columns: int) -> Times:
+    days, doubts, has_year = parse_dates(dates, name, date_order, columns)
+    if days.isna().all():
+        return Times(np.full(len(days), np.nan), "datetime")
+    seconds = _seconds(days) + times.seconds - times.offsets
+    return times._replace(seconds=seconds, kind="datetime", origin=days.min(), has_year=has_year, doubts=tuple(doubts))
 
 
 def across_midnight(clock: np.ndarray, name: str, days: str | None) -> np.ndarray:

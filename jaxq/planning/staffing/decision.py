@@ -7,6 +7,8 @@ import numpy as np
 
 from ..._core.progress import progress_bar
 from ..logs.counts import Counts
+from ..system import Told
+from ..wording import skipped_rows
 from . import remarks, roster, search, trades
 from .assessment import Assessment, assess
 from .demand import Demand, demand_from, in_intervals, with_every_service
@@ -14,6 +16,7 @@ from .engine import EXACT, ROUGH, Engine
 from .erlang import erlang_c_servers
 from .findings import Findings, Goal
 from .history import History
+from .learnt import learn
 from .record import past_record
 from .search import Progress, part
 from .shifts import Shifts, read_shifts
@@ -33,6 +36,9 @@ class Request(NamedTuple):
     record_days: int
     shifts: Any
     progress: bool | None
+    overhead: float | None
+    calibrate: bool
+    servers: int | None
 
 
 def _chosen(
@@ -56,8 +62,14 @@ def _chosen(
 def decide(source: Counts, request: Request) -> Findings:
     goal, period = request.goal, request.period
     counts = in_intervals(source, period, by_day=request.history)
+    told = Told(request.servers or 1, period, request.patience, request.overhead, request.calibrate)
+    before = History(counts).day_for(request.day) if request.history else None
+    learnt = learn(source, told, request.servers is not None, before, goal)
+    request = request._replace(patience=learnt.patience, overhead=learnt.overhead)
     if request.service_time is not None:
         counts = dataclasses.replace(counts, services=np.full(counts.rows, request.service_time))
+    if counts.services is not None:
+        counts = dataclasses.replace(counts, services=learnt.overhead * counts.services)
     history, scenarios, days, about_history = None, None, [], None
     if request.history:
         history = History(counts)
@@ -114,7 +126,10 @@ def decide(source: Counts, request: Request) -> Findings:
     warnings += [] if shifts is None else shifts.warnings
     if rostered is not None and not rostered.is_proven:
         warnings.append("The roster meets the need, but the search for a cheaper one ran out of time.")
-    return dataclasses.replace(found, notes=notes, warnings=warnings)
+    doubts = [*learnt.doubts, *source.warnings, *skipped_rows(source.skipped)]
+    return dataclasses.replace(
+        found, notes=notes + learnt.notes, warnings=doubts + learnt.warnings + warnings, _doubts=len(doubts)
+    )
 
 
 def _system(source: Counts, counts: Counts, demand: Demand, request: Request) -> dict[str, Any]:
@@ -125,7 +140,8 @@ def _system(source: Counts, counts: Counts, demand: Demand, request: Request) ->
         "columns": source.columns,
         "interval": counts.interval,
         "period": float(request.period or demand.lengths.max()),
-        "mean_service": float(np.average(demand.services, weights=demand.arrivals + 1e-9)),
+        "mean_service": float(np.average(demand.services, weights=demand.arrivals + 1e-9)) / (request.overhead or 1.0),
+        "overhead": request.overhead,
         "patience": request.patience,
         "shrinkage": request.shrinkage,
     }

@@ -6,12 +6,11 @@ import functools
 
 import numpy as np
 
+from ..duty import USUAL_PERIOD
 from ..logs.counts import Counts
 from ..wording import duration
 
 DAY = 86400.0
-# The period for a log of customers, unless one is given.
-USUAL_PERIOD = 1800.0
 MOST_PERIODS = 100_000
 # In a log of customers, a gap is a closure if it is this long, and so many would have come in it at the usual rate.
 _CLOSURE_SECONDS, _CLOSURE_ARRIVALS = 7200, 12

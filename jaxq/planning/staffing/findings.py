@@ -35,3 +35,4 @@ class Findings:
     warnings: list[str]
     _demand: Any
     _people: Any  # by period and shift, as a sparse matrix
+    _doubts: int = 0  # how many of the warnings, from the first, are to be read before the answer

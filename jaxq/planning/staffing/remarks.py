@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..logs.counts import Counts
-from ..wording import counted, duration, first_few, skipped_rows
+from ..wording import counted, duration, first_few
 from .demand import DAY
 from .findings import Findings
 from .history import FEW_SCENARIOS
@@ -24,7 +24,7 @@ _SHORT_CLOSURE = 4 * 3600
 
 def about(found: Findings, source: Counts, uses_services: bool, record_days: int) -> tuple[list[str], list[str]]:
     """The notes and the warnings."""
-    notes, warnings = list(source.notes), [*source.warnings, *skipped_rows(source.skipped)]
+    notes, warnings = list(source.notes), list[str]()
     demand, total = found._demand, found.total
     if source.services is not None and not uses_services:
         notes.append("--service-time was used in place of the file's service times.")
@@ -80,10 +80,10 @@ def about(found: Findings, source: Counts, uses_services: bool, record_days: int
 def _about_services(source: Counts, notes: list[str], warnings: list[str]) -> None:
     assert source.services is not None
     unknown, known = ~(source.services > 0) & (source.counts > 0), source.services[source.services > 0]
-    if unknown.any():
+    gave_up = 0 if source._log is None or source._log.abandoned is None else source._log.abandoned.sum()
+    if missing := int(unknown.sum() - gave_up):
         warnings.append(
-            "The mean of the others stands in for a service time that is missing or 0, in "
-            f"{counted(int(unknown.sum()), 'row')}."
+            f"The mean of the others stands in for a service time that is missing or 0, in {counted(missing, 'row')}."
         )
     if source.by_customer:
         mean, scv = known.mean(), known.var() / known.mean() ** 2

@@ -8,7 +8,7 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
-from ..text import remarks
+from ..text import bullets, closing, doubts
 from ..wording import counted, duration
 from .findings import Findings
 
@@ -76,7 +76,8 @@ def _about(found: Findings) -> str:
     periods = f"{counted(len(found.periods), 'period')} of {duration(system['period'])}"
     patience = f"mean patience {duration(system['patience'])}" if system["patience"] else "nobody gives up"
     text += f"{_amount(found.total['arrivals'])} arrivals in {periods}.\n"
-    text += f"Mean service {duration(system['mean_service'])}; {patience}."
+    overhead = f", with an overhead of {system['overhead']:.4g}" if system["overhead"] != 1 else ""
+    text += f"Mean service {duration(system['mean_service'])}{overhead}; {patience}."
     if history is not None and history["scenarios"]:
         text += f" The figures allow for the forecast's errors on the last {counted(history['scenarios'], 'day')}."
     return text
@@ -154,10 +155,11 @@ def _record(found: Findings, record: dict[str, Any]) -> list[Any]:
 
 def as_renderable(found: Findings) -> Group:
     missed = [("periods_missed", "periods missed", str)] if aim(found) else []
-    parts: list[Any] = [Text(_about(found)), Text(), Text(headline(found), "bold"), Text()]
+    parts: list[Any] = [*doubts(found.warnings[: found._doubts]), Text(_about(found)), bullets(found.notes)]
+    parts += [Text(), Text(headline(found), "bold"), Text()]
     parts.append(_comparison(found, found.total, missed))
     if found.history is not None and found.history["record"] is not None:
         parts += _record(found, found.history["record"])
     if found.shifts is not None:
         parts += [Text(), _shifts(found.shifts)]
-    return Group(*parts, Text(), *_periods(found), *remarks(found.warnings, found.notes))
+    return Group(*parts, Text(), *_periods(found), *closing(found.warnings[found._doubts :]))

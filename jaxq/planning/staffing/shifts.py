@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..logs.columns import kind, listed
+from ..logs.columns import listed
+from ..logs.kinds import kind
 from ..logs.names import plain
 from ..logs.numbers import example, parse_numbers
 from ..logs.sources import open_table

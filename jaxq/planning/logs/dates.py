@@ -1,0 +1,139 @@
+"""The one route from the text of a date to a day, in whatever form and order it is written."""
+
+import datetime
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+from dateutil import parser
+
+from .numbers import example
+
+MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+# A spreadsheet counts days from here. The range is that of the years from 1980 to 2063.
+SERIAL_ORIGIN, SERIALS = pd.Timestamp("1899-12-30"), (29_221, 60_000)
+_PLAIN = r"^(\d{1,2})([-/. ])\s?(\d{1,2})[-/. ]\s?(\d{2}|\d{4})\.?$"
+_YEARS = range(1678, 2262)  # which pandas can hold
+# A date without a year is first put in this one, a leap year that no log has.
+_NO_YEAR = 1680
+
+
+def parse_dates(texts: pd.Series, name: str, order: str | None, columns: int = 1) -> tuple[pd.Series, list[str], bool]:
+    """The days, with NaT for what is no date; doubts about them; and whether they have a year.
+
+    `texts` may be several `columns` of the same rows, end to end.
+    """
+    distinct = texts[texts != ""].drop_duplicates()
+    order, doubts = (order, []) if order else _likely_order(distinct, name)
+    read = pd.to_datetime(pd.Series([read_date(text, order) for text in distinct] + [None], dtype=object))
+    days = read.take(pd.Index(distinct, dtype=object).get_indexer(texts)).set_axis(texts.index)
+    if not (read.dt.year == _NO_YEAR).any():
+        return days, doubts, True
+    if (read.dt.year > _NO_YEAR).any():  # Beside dates that have a year, one that lacks it is unreadable.
+        return days.mask((days.dt.year == _NO_YEAR).to_numpy()), doubts, True
+    days, about_years = _with_years(days, name, columns)
+    return days, doubts + about_years, False
+
+
+def read_date(text: str, order: str) -> datetime.datetime | None:
+    numbers = re.findall(r"\d+", text)
+    if text.isdigit():
+        return _compact(text, order)
+    if len(numbers) == 3 and len(numbers[0]) == 4:
+        return _from_fields(numbers, "ymd")
+    if len(numbers) == 3 and not re.search(rf"\d\W*{MONTH}\W*\d", text):
+        return _from_fields(numbers, order)
+    if len(numbers) == 2 and not re.search(MONTH, text):
+        return _from_fields([*numbers, str(_NO_YEAR)], order.replace("y", "") + "y")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            # Parsed against two defaults, a text that lacks its day or month gives two answers.
+            first, second = (
+                parser.parse(text, default=datetime.datetime(_NO_YEAR, n, n), ignoretz=True, yearfirst=order == "ymd")
+                for n in (1, 3)
+            )
+    except (ValueError, OverflowError):
+        return None
+    return first if first == second and first.year in _YEARS else None
+
+
+def _from_fields(numbers: list[str], order: str) -> datetime.datetime | None:
+    fields = dict(zip(order, numbers, strict=True))
+    year = "%Y" if len(fields["y"]) == 4 else "%y"
+    try:
+        day = datetime.datetime.strptime("{y} {m} {d}".format(**fields), f"{year} %m %d")
+    except ValueError:
+        return None
+    return day if day.year in _YEARS else None
+
+
+def _compact(digits: str, order: str) -> datetime.datetime | None:
+    """A date without separators, from which a spreadsheet may have taken a leading zero; or a serial day."""
+    if len(digits) in (7, 8):
+        digits = digits.zfill(8)
+        year_last = None if order == "ymd" else _from_fields([digits[:2], digits[2:4], digits[4:]], order)
+        return year_last or _from_fields([digits[:4], digits[4:6], digits[6:]], "ymd")
+    if len(digits) == 5 and SERIALS[0] <= int(digits) <= SERIALS[1]:
+        return (SERIAL_ORIGIN + pd.Timedelta(days=int(digits))).to_pydatetime()
+    return _from_fields(re.findall("..", digits.zfill(6)), order) if len(digits) in (5, 6) else None
+
+
+def _likely_order(distinct: pd.Series, name: str) -> tuple[str, list[str]]:
+    parts = distinct.str.extract(_PLAIN).dropna()
+    if len(parts):
+        return _plain_order(parts, distinct[distinct.str.match(_PLAIN)], name), []
+    is_compact = len(distinct) > 0 and distinct.str.isdigit().mean() > 0.5
+    if is_compact:
+        orders = ["ymd", "dmy", "mdy"]
+    elif distinct.str.contains(r"\d\.\d").any():
+        orders = ["dmy", "mdy"]
+    elif distinct.str.contains(r"(?<!\d)\d\d?[-/]\d").any() and not distinct.str.match(r"\D*\d{4}").all():
+        orders = ["mdy", "dmy"]
+    else:
+        return "mdy", []
+    readings = {order: [day for text in distinct if (day := read_date(text, order))] for order in orders}
+    most = max(map(len, readings.values()))
+    orders = [order for order in orders if len(readings[order]) == most]
+    if most < 2 or all(readings[order] == readings[orders[0]] for order in orders):
+        return orders[0], []
+    if is_compact:
+        orders.sort(key=lambda order: max(readings[order]) - min(readings[order]))
+    doubt = f"Dates such as {example(distinct)} were read as {orders[0]}, but could be {orders[1]}: see --date-order."
+    return orders[0], [] if orders == ["dmy", "mdy"] and not is_compact else [doubt]
+
+
+def _plain_order(parts: pd.DataFrame, texts: pd.Series, name: str) -> str:
+    first, second, last = (parts[i].astype(int) for i in (0, 2, 3))
+    day_first, month_first = (first > 12).any(), (second > 12).any()
+    if (first > 31).all() and (last < 32).all():
+        return "ymd"
+    year_first = (last < 32).all() and last.nunique() > first.nunique() and not month_first
+    if not year_first and day_first != month_first:
+        return "dmy" if day_first else "mdy"
+    if not year_first and not day_first and ((parts[1] == ".").all() or len(parts) == 1):
+        return "dmy"  # Dates with dots are day first wherever they are used; with one date it makes no difference.
+    raise ValueError(
+        f"In column {name!r} it is not clear whether dates such as {example(texts)} give the day or the month first. "
+        "Give --date-order dmy, mdy or ymd."
+    )
+
+
+def _with_years(days: pd.Series, name: str, columns: int) -> tuple[pd.Series, list[str]]:
+    """Each date goes in the year that brings it nearest to the row before."""
+    numbers = days.dt.dayofyear.to_numpy(float).reshape(columns, -1)
+    known, years = ~np.isnan(numbers[0]), np.zeros(numbers.shape)
+    steps = np.diff(numbers[0, known])
+    turns = np.append(0, -np.cumsum(np.round(steps / 366)))
+    nearest = np.diff(numbers[0, known] + 366 * turns)
+    is_ordered = min(np.sum(nearest < -7), np.sum(nearest > 7)) == 0
+    if (steps < 0).any() and (is_ordered or np.ptp(np.cumsum(nearest)) < 183):
+        years[0, known] = turns
+    years[1:] = years[0] + np.nan_to_num(np.round((numbers[0] - numbers[1:]) / 366))
+    leap_years, doubts = years[numbers == 60], []
+    if not len(leap_years) and (numbers == 59).any() and (numbers == 61).any():
+        doubts.append(f"The dates in {name!r} have no year and no 29 February, so March follows the 28th.")
+    years = years.ravel() + (2000 - leap_years[0] if len(leap_years) else 2001 - years.min())
+    fields = {"year": years, "month": days.dt.month.to_numpy(float), "day": days.dt.day.to_numpy(float)}
+    return pd.to_datetime(pd.DataFrame(fields), errors="coerce").set_axis(days.index), doubts
