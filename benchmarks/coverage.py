@@ -14,6 +14,12 @@ import jaxq as jq
 from jaxq.planning.engines import Replay, Setting
 
 CASES = {"Table 6": (1.0, 0.9, 32.4), "Table 7": (0.2, 2.5, 9.0), "Table 8": (0.2, 7.5, 54.0)}
+LOGS = (
+    ("Poisson, load 0.7", 10_000, 0.7, 0),
+    ("Poisson, load 0.9", 10_000, 0.9, 0),
+    ("bursty, load 0.5", 10_000, 0.5, 0.8),
+    ("Poisson, load 0.9, 2,000 rows", 2000, 0.9, 0),
+)
 
 
 def sample_limits(trials):
@@ -26,26 +32,27 @@ def sample_limits(trials):
 
 
 def replay_limits(trials):
-    """Logs of 10,000 rows with exponential service. The bursty gaps are short and long in runs of about 50."""
-    random = np.random.default_rng(0)
+    """Logs with exponential service. The bursty gaps are short and long in runs of about 50."""
+    random = np.random.default_rng(2026)
 
     def log(rows, load, contrast):
         means = 1 + contrast * (-1) ** (random.integers(2) + np.cumsum(random.random(rows - 1) < 0.02))
         gaps = random.exponential(means)
         return Replay(gaps, gaps, random.exponential(load, rows))
 
-    for name, *kind in (("Poisson, load 0.7", 0.7, 0), ("Poisson, load 0.9", 0.9, 0), ("bursty, load 0.5", 0.5, 0.8)):
+    for name, rows, *kind in LOGS:
         whole = log(10**7, *kind)
         for statistic, share in (("mean", None), ("p95", 0.95)):
-            limits = [log(10_000, *kind).limits(Setting(), share) for _ in range(trials)]
+            limits = [log(rows, *kind).limits(Setting(), share) for _ in range(trials)]
             yield f"`plan`, {statistic} wait: {name}", whole.wait(Setting(), share), limits
 
 
 if __name__ == "__main__":
-    trials = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
+    trials = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
     warnings.simplefilter("ignore", jq.EstimateWarning)
-    print("| case | covered | too low | too high |\n| --- | --- | --- | --- |")
+    print("| case | covered | too low | too high | width |\n| --- | --- | --- | --- | --- |")
     for label, truth, limits in itertools.chain(replay_limits(trials), sample_limits(trials)):
         lows, highs = np.transpose(limits)
         shares = np.mean([(lows <= truth) & (truth <= highs), highs < truth, lows > truth], axis=1)
-        print(f"| {label} | {' | '.join(f'{share:.1%}' for share in shares)} |", flush=True)
+        width = np.median(highs - lows) / truth
+        print(f"| {label} | {' | '.join(f'{share:.1%}' for share in shares)} | {width:.0%} |", flush=True)

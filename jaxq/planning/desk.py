@@ -26,7 +26,7 @@ def _offered_waits(arrivals: Any, services: Any, patience: Any, servers: Any, le
 
 
 class Desk(Replay):
-    """A wait is the time in the queue, until service or giving up. With `duty`, a setting's servers are those at the peak.
+    """A wait is the time in the queue, until service or giving up. With `duty`, a setting's servers are the peak's.
 
     `services` are NaN for those who gave up, and are drawn from the others'. `patience` is an exponential's mean.
     """

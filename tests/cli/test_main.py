@@ -45,7 +45,7 @@ def test_text_from_the_file_stays_text_in_the_report_and_the_plot(log, options, 
         (["--servers", "0"], "--servers must be"),
         (["--where", "at>3"], "COLUMN=VALUE"),
         (["--where", "at=7"], "No rows are left"),
-        (["--plot", "no/such/folder.png"], "No such file"),
+        (["--plot", "no/such/folder.png"], "no folder"),
     ],
 )
 def test_bad_input_is_one_message_and_status_2(log, options, message, capsys):

@@ -17,9 +17,9 @@ from .rows import Opened, Rows
 from .spacing import commonest, looks_even
 from .times import DAY, Times, from_text
 
-_NOT_TIMES = set(
-    "status code case port pid priority rank class type category level year zip age price amount cost score rating "
-    "count calls volume quantity qty size bytes ticket order customer user agent server line floor room".split()
+_NOT_TIMES = re.compile(
+    "status|code|case|port|pid|priority|rank|class|type|category|level|year|zip|age|price|amount|cost|score|rating|"
+    "count|calls|volume|quantity|qty|size|bytes|ticket|order|customer|user|agent|server|line|floor|room"
 )
 _TIME_WORDS = re.compile(r"(?i)time|dur|latenc|took|elapsed|length|serv|work|dauer|zeit|tiempo|temps|cpu|busy")
 _HTTP = {
@@ -105,7 +105,7 @@ def check_service_column(rows: Rows) -> None:
     is_timed = bool(_TIME_WORDS.search(name) or rows.table.unit(position))
     is_whole = cells.str.fullmatch(r"\d{1,9}").all()
     values = cells.astype(int).to_numpy() if is_whole else np.zeros(0)
-    is_label = not is_timed and picker.kinds[position] == "number" and bool(_NOT_TIMES & set(words_in(name)[-1:]))
+    is_label = not is_timed and picker.kinds[position] == "number" and any(map(_NOT_TIMES.fullmatch, words_in(name)[-1:]))
     is_status = not is_timed and len(values) > 0 and set(values) <= _HTTP and (is_label or _is_mostly_ok(values))
     if not picker.is_service_a_guess:
         if is_status and is_label:

@@ -1,0 +1,132 @@
+"""`plan` where staff change, callers give up and servers have other work."""
+
+import io
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxq as jq
+from jaxq.cli.main import main
+from tests.helpers import assert_close
+from tests.planning import call_centre
+
+DESK = {"service": "ser_time", "wait": "q_time", "served_by": "server", "abandoned": "outcome=HANG"}
+CALLS = call_centre.log(0, days=6)
+
+
+def read(text=CALLS, **options):
+    return jq.read_log(io.StringIO(text), **DESK | options)
+
+
+def small(rows, **options):
+    table = pd.DataFrame(rows, columns=["arrival", "wait", "service", "agent"])
+    return jq.read_log(table, served_by="agent", **options)
+
+
+@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.long) for seed in (2, 3, 4))])
+def test_an_overhead_from_one_half_predicts_the_other(seed):
+    text = call_centre.log(seed, days=40)
+    overhead = jq.plan(read(text, until="1999-03-01"), calibrate=True).current["overhead"]
+    later = jq.plan(read(text, since="1999-03-01"), overhead=overhead).current
+    assert_close(overhead, (180 + 30 + 0.12 * 300) / 180, 0.06)
+    assert_close(later["mean_wait"], later["recorded_mean_wait"], 0.1)
+    assert_close(later["prob_abandon"], later["recorded_prob_abandon"], 0.1)
+
+
+def test_hidden_breaks_are_the_headline_until_they_are_calibrated():
+    found = jq.plan(read(), target_wait=20, adjust="servers")
+    assert found.current["contradicted"] and found.to_dict()["plan"]["servers_added"] is None
+    found = jq.plan(read(), target_wait=20, adjust="servers", calibrate=True)
+    assert_close(found.current["mean_wait"], found.current["recorded_mean_wait"], 1e-3)
+    assert_close(found.log["patience"], 350, 0.12)
+    low, high = found.plan["servers_added_limits"]
+    assert 1 <= low <= found.plan["servers_added"] <= high and found.plan["mean_wait"] <= 20
+    assert "to every open period" in str(found)
+    again = pickle.loads(pickle.dumps(found))
+    labels = [text.get_text() for axes in again.plot().axes for text in axes.get_legend().get_texts()]
+    assert str(again) == str(found) and "recorded" in labels
+
+
+def test_staff_are_the_names_that_start_in_a_period():
+    # Ann is alone until 100 s, and Bob joins her after it.
+    rows = [(0, 0, 40, "Ann"), (10, 30, 50, "ann "), (105, 0, 20, "Ann"), (110, 0, 30, "Bob"), (112, 13, 5, "Ann")]
+    found = jq.plan(small(rows), period=100, target_wait=3, adjust="servers")
+    assert_close(found.current["mean_wait"], (30 + 13) / 5)
+    assert (found.current["servers"], found.plan["servers_added"], found.plan["mean_wait"]) == (2, 1, 0)
+    assert_close(found.current["mean_servers"], (100 + 2 * 12) / 112)
+
+
+def test_those_who_come_before_opening_wait_for_it():
+    rows = [(0, 0, 5, "Ann"), (250, 50, 10, "Ann"), (280, 30, 10, "Ann")]
+    assert_close(jq.plan(small(rows), period=100).current["mean_wait"], 80 / 3)
+    with pytest.raises(ValueError, match="nobody was on duty"):
+        jq.plan(small(rows), period=100, target_wait=1, adjust="servers")
+
+
+def test_patience_counts_the_served_as_censored():
+    rows = [(0, 0, 60, "Ann"), (5, 20, 0, "none"), (10, 50, 10, "Ann"), (30, 10, 0, "none"), (90, 0, 0, "none")]
+    found = jq.plan(small(rows, abandoned="agent=none"))
+    assert (found.log["rows"], found.log["patience"], found.current["recorded_prob_abandon"]) == (4, 40, 0.5)
+
+
+RANDOM = np.random.default_rng(5)
+MARKOVIAN = jq.Log(np.cumsum(RANDOM.exponential(1.0, 40_000)), RANDOM.exponential(2.5, 40_000))
+
+
+def test_impatient_callers_are_erlang_a():
+    found = jq.plan(MARKOVIAN, servers=3, patience=4.0, overhead=1.2, target_wait=0.2, adjust="servers")
+    queue = jq.ErlangA(1.0, 1 / 3, np.arange(1, 9), 1 / 4)
+    for point in (found.current, found.plan):
+        exact = [measure()[point["servers"] - 1] for measure in (queue.mean_wait, queue.prob_abandon, queue.utilization)]
+        assert_close([point["mean_wait"], point["prob_abandon"], point["utilization"]], exact, 0.07)
+    assert found.plan["servers"] == 1 + np.argmax(queue.mean_wait() <= 0.2)
+
+
+def test_the_least_cost_with_impatient_callers():
+    servers, speeds = np.arange(1, 12), np.linspace(0.2, 4, 400)
+    cost = 3 * jq.ErlangA(1.0, 0.4, servers, 0.1).mean_in_system() + servers
+    prices = {"patience": 10, "holding_cost": 3, "capacity_cost": 1}
+    assert jq.plan(MARKOVIAN, adjust="servers", **prices).plan["servers"] == servers[np.argmin(cost)]
+    cost = 3 * jq.ErlangA(1.0, 0.4 * speeds, 3, 0.1).mean_in_system() + speeds
+    assert_close(jq.plan(MARKOVIAN, servers=3, **prices).plan["speed"], speeds[np.argmin(cost)], 0.03)
+
+
+def test_an_overhead_is_found_again_from_the_waits_that_it_made():
+    waits = np.asarray(jq.replay(np.diff(MARKOVIAN.arrivals), 1.3 * MARKOVIAN.services, servers=4))
+    log = jq.Log(MARKOVIAN.arrivals, MARKOVIAN.services, waits)
+    assert_close(jq.plan(log, servers=4, calibrate=True).current["overhead"], 1.3, 1e-8)
+    found = jq.plan(log, overhead=1.3, target_wait=0.1, adjust="servers")
+    assert "give --servers 4" in found.warnings[0] and found.plan["servers"] > 4
+
+
+def test_staff_learns_what_plan_does(tmp_path, capsys):
+    (path := tmp_path / "calls.tsv").write_text(CALLS)
+    options = "--service ser_time --wait q_time --served-by server --abandoned outcome=HANG --until 1999-02-03 --json"
+    found = {}
+    for command, goal in (("plan", ""), ("staff", "--max-abandon 5")):
+        assert main([command, str(path), *f"{options} --calibrate {goal}".split()]) == 0
+        found[command] = json.loads(capsys.readouterr().out)
+    system = found["staff"]["system"]
+    assert_close(system["overhead"], found["plan"]["current"]["overhead"])
+    assert_close([system[key] for key in ("patience", "mean_service")], [found["plan"]["log"][key] for key in ("patience", "mean_service")])
+
+
+@pytest.mark.parametrize(
+    ("reading", "options", "message"),
+    [
+        ({}, {"servers": 3}, "--servers or --served-by"),
+        ({}, {"calibrate": True, "overhead": 2}, "not both"),
+        ({}, {"arrival_rate": 0.1}, "need a replay"),
+        ({}, {"overhead": 0}, "--overhead must be positive"),
+        ({}, {"overhead": 1.37, "target_wait": 900}, "letting everybody give up"),
+        ({"wait": False}, {}, "--wait, or --patience"),
+        ({"wait": False}, {"calibrate": True, "patience": 9}, "--calibrate needs"),
+        ({"served_by": None}, {"period": 60}, "--period goes with"),
+    ],
+)
+def test_options_that_do_not_fit(reading, options, message):
+    with pytest.raises(ValueError, match=message):
+        jq.plan(read(**reading), **options)
