@@ -55,7 +55,7 @@ def test_no_files_import_one_another():
 
 
 def test_each_file_in_queues_is_one_model():
-    homes = [getattr(jq, name).__module__ for name in jq.__all__ if hasattr(getattr(jq, name), "mean_wait")]
+    homes = [getattr(jq, name).__module__ for name in jq.__all__ if isinstance(getattr(jq, name), type)]
     files = {path.stem for path in (PACKAGE / "queues").glob("*.py")} - {"__init__", "base"}
     assert sorted(files) == sorted(home.split(".")[-1] for home in homes if home.startswith("jaxq.queues."))
 

@@ -18,6 +18,7 @@ def as_renderable(plan: Findings) -> Group:
     """What is in doubt, what was read and assumed, the answer, and then the detail."""
     first, later = plan.warnings[: plan._doubts], plan.warnings[plan._doubts :]
     answer, read = [Text(headline(plan), "bold")], [Text(_about_log(plan)), bullets(plan.notes), Text()]
+    parts: list[Any]
     if plan.current.get("contradicted"):
         parts = [*answer, Text(first[0]), Text(), *doubts(first[1:]), *read]
     else:

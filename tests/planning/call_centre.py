@@ -50,7 +50,9 @@ def log(seed, days=14, agents=6, load=0.65, wrap_up=30.0, breaks=0.12, patience=
     """As a switch writes it: whole seconds, YYMMDD, and 0:00:00 for what never happened."""
     random, tables = np.random.default_rng(seed), []
     for date in pd.bdate_range("1999-02-01", periods=days):
-        came, wait, service, agent = map(np.array, zip(*day(random, agents, load, wrap_up, breaks, patience), strict=True))
+        came, wait, service, agent = map(
+            np.array, zip(*day(random, agents, load, wrap_up, breaks, patience), strict=True)
+        )
         came, left, end = (np.round(OPENS + time) for time in (came, came + wait, came + wait + service))
         served = ~np.isnan(service)
         columns = {

@@ -10,6 +10,7 @@ import pytest
 
 import jaxq as jq
 from jaxq.cli.main import main
+from jaxq.planning.logs.log import Log
 from tests.helpers import assert_close
 from tests.planning import call_centre
 
@@ -73,14 +74,16 @@ def test_patience_counts_the_served_as_censored():
 
 
 RANDOM = np.random.default_rng(5)
-MARKOVIAN = jq.Log(np.cumsum(RANDOM.exponential(1.0, 40_000)), RANDOM.exponential(2.5, 40_000))
+MARKOVIAN = Log(np.cumsum(RANDOM.exponential(1.0, 40_000)), RANDOM.exponential(2.5, 40_000))
 
 
 def test_impatient_callers_are_erlang_a():
     found = jq.plan(MARKOVIAN, servers=3, patience=4.0, overhead=1.2, target_wait=0.2, adjust="servers")
     queue = jq.ErlangA(1.0, 1 / 3, np.arange(1, 9), 1 / 4)
     for point in (found.current, found.plan):
-        exact = [measure()[point["servers"] - 1] for measure in (queue.mean_wait, queue.prob_abandon, queue.utilization)]
+        exact = [
+            measure()[point["servers"] - 1] for measure in (queue.mean_wait, queue.prob_abandon, queue.utilization)
+        ]
         assert_close([point["mean_wait"], point["prob_abandon"], point["utilization"]], exact, 0.07)
     assert found.plan["servers"] == 1 + np.argmax(queue.mean_wait() <= 0.2)
 
@@ -96,7 +99,7 @@ def test_the_least_cost_with_impatient_callers():
 
 def test_an_overhead_is_found_again_from_the_waits_that_it_made():
     waits = np.asarray(jq.replay(np.diff(MARKOVIAN.arrivals), 1.3 * MARKOVIAN.services, servers=4))
-    log = jq.Log(MARKOVIAN.arrivals, MARKOVIAN.services, waits)
+    log = Log(MARKOVIAN.arrivals, MARKOVIAN.services, waits)
     assert_close(jq.plan(log, servers=4, calibrate=True).current["overhead"], 1.3, 1e-8)
     found = jq.plan(log, overhead=1.3, target_wait=0.1, adjust="servers")
     assert "give --servers 4" in found.warnings[0] and found.plan["servers"] > 4
@@ -111,7 +114,10 @@ def test_staff_learns_what_plan_does(tmp_path, capsys):
         found[command] = json.loads(capsys.readouterr().out)
     system = found["staff"]["system"]
     assert_close(system["overhead"], found["plan"]["current"]["overhead"])
-    assert_close([system[key] for key in ("patience", "mean_service")], [found["plan"]["log"][key] for key in ("patience", "mean_service")])
+    assert_close(
+        [system[key] for key in ("patience", "mean_service")],
+        [found["plan"]["log"][key] for key in ("patience", "mean_service")],
+    )
 
 
 @pytest.mark.parametrize(

@@ -91,7 +91,9 @@ class Picker:
     def find_dates(self, has_service: bool) -> None:
         """Numbers and midnights are dates if their names or their neighbours say so."""
         arrival = self.roles.get("arrival")
-        has_clock = self.kinds.get(arrival) == "clock" or len(self.free(("clock",))) > (0 if has_service else 1)
+        has_clock = (arrival is not None and self.kinds[arrival] == "clock") or len(self.free(("clock",))) > (
+            0 if has_service else 1
+        )
         for position, own in self.kinds.items():
             if position in self.roles.values() and position != arrival:
                 continue

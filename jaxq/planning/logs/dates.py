@@ -122,7 +122,7 @@ def _plain_order(parts: pd.DataFrame, texts: pd.Series, name: str) -> str:
 
 def _with_years(days: pd.Series, name: str, columns: int) -> tuple[pd.Series, list[str]]:
     """Each date goes in the year that brings it nearest to the row before."""
-    numbers = days.dt.dayofyear.to_numpy(float).reshape(columns, -1)
+    numbers = days.dt.day_of_year.to_numpy(float).reshape(columns, -1)
     known, years = ~np.isnan(numbers[0]), np.zeros(numbers.shape)
     steps = np.diff(numbers[0, known])
     turns = np.append(0, -np.cumsum(np.round(steps / 366)))

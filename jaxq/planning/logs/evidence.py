@@ -105,7 +105,9 @@ def check_service_column(rows: Rows) -> None:
     is_timed = bool(_TIME_WORDS.search(name) or rows.table.unit(position))
     is_whole = cells.str.fullmatch(r"\d{1,9}").all()
     values = cells.astype(int).to_numpy() if is_whole else np.zeros(0)
-    is_label = not is_timed and picker.kinds[position] == "number" and any(map(_NOT_TIMES.fullmatch, words_in(name)[-1:]))
+    is_label = (
+        not is_timed and picker.kinds[position] == "number" and any(map(_NOT_TIMES.fullmatch, words_in(name)[-1:]))
+    )
     is_status = not is_timed and len(values) > 0 and set(values) <= _HTTP and (is_label or _is_mostly_ok(values))
     if not picker.is_service_a_guess:
         if is_status and is_label:

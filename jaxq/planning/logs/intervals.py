@@ -182,12 +182,12 @@ class _Intervals(Rows):
         times, log = self.times(), None
         closed = self.apply_window(times)
         has_service = "service" in self.roles or "service_end" in self.roles
+        services: np.ndarray | None
         if opened.abandoned or "served_by" in self.roles:
             if not has_service:
                 raise ValueError("--served-by and --abandoned need the log's service times. Name them with --service.")
             log = Log(**customers(self, times, closed, opened.abandoned, "wait" not in ignored))
-            services = np.empty(log.rows)
-            services[np.argsort(times.seconds[self.keep], kind="stable")] = log.services
+            services = log.services[np.argsort(np.argsort(times.seconds[self.keep], kind="stable"))]
         else:
             evidence.check_nobody_gave_up(self, opened)
             self.check_enough()

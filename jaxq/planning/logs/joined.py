@@ -12,7 +12,7 @@ from .table import SAMPLE_ROWS, Table
 def joined(tables: dict[str, Table]) -> Table:
     """Columns are matched by name, so their order may differ from file to file."""
     places = {file: _positions(table) for file, table in tables.items()}
-    homes = {}
+    homes: dict[tuple[str, int], tuple[Table, int]] = {}
     for file, own in places.items():
         homes |= {key: (tables[file], position) for key, position in own.items() if key not in homes}
     keys, skipped = list(homes), dict[str, list[int]]()

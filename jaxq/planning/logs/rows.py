@@ -47,7 +47,8 @@ def open_columns(source: Any, named: dict[str, Any], options: Options) -> Opened
         words += [column] if value.isascii() else [column, value]
     table = open_table(source, words, options.encoding, options.sheet, options.decimal)
     where, abandoned = (
-        [Condition(locate(table, column, option), *rest) for column, *rest in split[option]] for option in tests
+        [Condition(locate(table, column, option), equal, value) for column, equal, value in split[option]]
+        for option in tests
     )
     picker = Picker(table, named)
     if where:

@@ -111,7 +111,11 @@ def find_header(rows: list[list[str]], wanted: list[str]) -> tuple[int | None, i
         if not is_comment(row):
             return True
         fits = first_data < len(rows) and len(row) == len(rows[first_data])
-        return sum(map(is_known_name, row)) > 1 or (fits and (position + 1 == first_data or is_known_name(row[0])))
+        # A sentence may hold such names too, but then leaves columns without one.
+        covers = first_data == len(rows) or is_blank(rows[first_data][len(row) :])
+        if covers and sum(map(is_known_name, row)) > 1:
+            return True
+        return fits and (position + 1 == first_data or is_known_name(row[0]))
 
     # A title may look like data, so a row that holds a name that the user gave counts wherever it is.
     named = [n for n, row in enumerate(rows[:50]) if any(plain(cell) in asked for cell in row) and not values(row)]
@@ -134,7 +138,7 @@ def find_header(rows: list[list[str]], wanted: list[str]) -> tuple[int | None, i
 def is_typed(rows: list[list[str]]) -> bool:
     """Whether the first cell of a row is a word for its sort, and each sort has its own length."""
     sorts = {(row[0], len(row)) for row in rows}
-    words, lengths = ({sort[i] for sort in sorts} for i in (0, 1))
+    words, lengths = {word for word, _ in sorts}, {length for _, length in sorts}
     return len(lengths) > 1 and len(sorts) == len(words) <= len(rows) / 2 and all(word.isalpha() for word in words)
 
 

@@ -31,7 +31,11 @@ def text(content, **options):
         ("xlsx_date_arrival.xlsx", {}, 175_440),
         ("yyyymmdd.csv", {}, 2 * DAY),
         ("yymmdd.csv", {"service": "ser_time"}, 2 * DAY),
-        ("yymmdd.csv", {"service": "ser_time", "arrival": "entry", "arrival_date": "date", "date_order": "ymd"}, 2 * DAY),
+        (
+            "yymmdd.csv",
+            {"service": "ser_time", "arrival": "entry", "arrival_date": "date", "date_order": "ymd"},
+            2 * DAY,
+        ),
         ("serial_min.csv", {"arrival_unit": "d"}, 2.025 * DAY),
         ("dst_fall.csv", NEW_YORK, 5400),
         ("dst_names.csv", NEW_YORK, 1800),
@@ -60,6 +64,7 @@ def test_the_arrivals(name, options, arrivals):
         ("w3c.log", {"service": "time-taken", "service_unit": "ms"}, None, 0.2),
         ("total_label2.csv", {"arrival": False}, 3, 20),
         ("total_label3.csv", {"arrival": False}, 3, 20),
+        ("total_unlabelled.csv", {"arrival": False}, 3, 20),
         ("slurm_days.txt", {}, None, 44_100),
         ("slurm_steps.txt", {}, 2, None),
         ("dst_spring.csv", NEW_YORK, None, 300),
@@ -76,7 +81,6 @@ def test_the_rows_and_their_mean_service(name, options, rows, mean):
 @pytest.mark.parametrize(
     ("name", "options", "words"),
     [
-        ("total_unlabelled.csv", {"arrival": False}, "total"),
         ("trace_ms.jsonl", {}, "--arrival-unit"),
         ("start_as_arrival.csv", {}, "cannot show waits"),
         ("dst_spring.csv", {}, "--timezone"),
@@ -118,7 +122,9 @@ def test_several_files_are_one_log(capsys):
 
 
 def test_a_zip_gzip_and_parquet_hold_the_same_log(tmp_path):
-    table = pd.DataFrame({"arrived": pd.date_range("2024-05-01 09:00", periods=4, freq="7s"), "service": [4, 2, 1, 3.5]})
+    table = pd.DataFrame(
+        {"arrived": pd.date_range("2024-05-01 09:00", periods=4, freq="7s"), "service": [4, 2, 1, 3.5]}
+    )
     with zipfile.ZipFile(tmp_path / "log.zip", "w") as archive:
         archive.writestr("folder/log.csv", table.to_csv(index=False))
     (tmp_path / "log.gz").write_bytes(gzip.compress(table.to_csv(index=False).encode()))
