@@ -1,9 +1,14 @@
-"""Writes generated data: a help desk's log with a rush in the middle, and a call centre's forecast with two peaks."""
+"""Writes generated data: a help desk's log with a rush in the middle, and a call centre's forecast and its calls.
+
+Usage: python -m examples.data.generate
+"""
 
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+
+from tests.planning import call_centre
 
 if __name__ == "__main__":
     random = np.random.default_rng(7)
@@ -24,3 +29,5 @@ if __name__ == "__main__":
     pd.DataFrame({"time": times, "calls": np.round(calls, 1)}).to_csv(
         Path(__file__).with_name("forecast.csv"), index=False
     )
+
+    Path(__file__).with_name("calls.tsv").write_text(call_centre.log(11, days=3, agents=4))

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..queues._methods.paths.shifts import offered_starts
+from ..queues._methods.paths.shifts import offered_starts_by_period
 from .duty import Duty
 from .engines import Replay, Setting, respread
 from .limits import STEP, load_margin
@@ -20,7 +20,7 @@ _LEAST_SLOTS = 16
 @functools.partial(jax.jit, static_argnums=5)
 def _offered_waits(arrivals: Any, services: Any, patience: Any, servers: Any, lengths: Any, slots: int) -> jax.Array:
     def draw(own: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return offered_starts(arrivals, own[0], arrivals + own[1], servers, lengths, slots) - arrivals
+        return offered_starts_by_period(arrivals, own[0], arrivals + own[1], servers, lengths, slots) - arrivals
 
     return jax.lax.map(draw, (services, patience))
 

@@ -136,7 +136,7 @@ class Replay(Engine):
         self.gaps, self.open_gaps, self.services, self.overhead = gaps, open_gaps, overhead * services, overhead
         self.rate, self.mean_service = 1 / open_gaps.mean(), self.services.mean()
         self._trace = jax.device_put((gaps, self.services))
-        self.waits = functools.lru_cache(4)(self._waits)
+        self.waits = functools.lru_cache(8)(self._waits)
         self._bounds: dict[tuple[Setting, float | None], tuple[Bound, Bound]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -85,7 +85,7 @@ def _trade_off(axes: Axes, plan: Findings) -> None:
         axes.set_ylim(max(np.nanmin(shown) / 3, 1e-5 * top), top)
         axes.yaxis.set_major_formatter(FuncFormatter(lambda seconds, _: f"{seconds:,g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())
-    servers = "servers at the peak, with as many more or fewer in every period" if engine.duty else "servers"
+    servers = "servers at the peak (every period changes alike)" if engine.duty else "servers"
     axes.set(
         xlabel="speed, as a multiple of today's" if adjust == "speed" else servers, ylabel=f"{statistic(plan)} (s)"
     )

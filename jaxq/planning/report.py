@@ -109,13 +109,12 @@ def _scv(value: float) -> str:
 
 def _about_desk(plan: Findings) -> str:
     now, patience, period = plan.current, plan.log.get("patience"), plan.log.get("period")
-    parts = [counted(now["servers"], "server")]
-    if period:
-        parts = [f"Up to {parts[0]}, counted in periods of {duration(period)}"]
+    staff = counted(now["servers"], "server")
+    parts = [f"Up to {staff}, counted in periods of {duration(period)}" if period else staff]
     if now.get("overhead", 1) != 1:
-        parts.append(f"each held for {now['overhead']:.4g} times the service")
+        parts.append(f"Overhead {now['overhead']:.4g}")
     leaving = f"Mean patience {duration(patience)}" if patience else "Nobody gives up"
-    return f"{', '.join(parts)}. First come, first served. {leaving}."
+    return ". ".join([*parts, "First come, first served", f"{leaving}."])
 
 
 def _figures(plan: Findings) -> Table:

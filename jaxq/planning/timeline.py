@@ -37,8 +37,9 @@ class Timeline:
         return np.bincount(self._places, np.nan_to_num(values))
 
     def mean(self, values: np.ndarray) -> np.ndarray:
+        """NaN for a step with hardly anybody in it, such as the second in which the desk shuts."""
         counts = self.total(~np.isnan(values))
-        return self.total(values) / np.where(counts > 0, counts, np.nan)
+        return self.total(values) / np.where(counts > 0.01 * np.median(counts), counts, np.nan)
 
     def elapsed(self) -> np.ndarray:
         """The edges on each day, in seconds from the first arrival."""

@@ -10,6 +10,9 @@ import pytest
 
 import jaxq as jq
 from jaxq.cli.main import main
+from jaxq.planning.desk import Desk
+from jaxq.planning.duty import Duty
+from jaxq.planning.engines import Setting
 from jaxq.planning.logs.log import Log
 from tests.helpers import assert_close
 from tests.planning import call_centre
@@ -79,15 +82,16 @@ MARKOVIAN = Log(np.cumsum(RANDOM.exponential(1.0, 40_000)), RANDOM.exponential(2
 
 def test_impatient_callers_are_erlang_a():
     found = jq.plan(MARKOVIAN, servers=3, patience=4.0, overhead=1.2, target_wait=0.2, adjust="servers")
-    queue = jq.ErlangA(1.0, 1 / 3, np.arange(1, 9), 1 / 4)
+    queue = jq.ErlangA(1.0, 1 / 3, servers := np.arange(1, 9), 1 / 4)
+    exact = np.transpose([queue.mean_wait(), queue.prob_abandon(), 3 * queue.throughput() / servers])
     for point in (found.current, found.plan):
-        exact = [
-            measure()[point["servers"] - 1] for measure in (queue.mean_wait, queue.prob_abandon, queue.utilization)
-        ]
-        assert_close([point["mean_wait"], point["prob_abandon"], point["utilization"]], exact, 0.07)
+        assert_close(
+            [point["mean_wait"], point["prob_abandon"], point["utilization"]], exact[point["servers"] - 1], 0.07
+        )
     assert found.plan["servers"] == 1 + np.argmax(queue.mean_wait() <= 0.2)
 
 
+@pytest.mark.long
 def test_the_least_cost_with_impatient_callers():
     servers, speeds = np.arange(1, 12), np.linspace(0.2, 4, 400)
     cost = 3 * jq.ErlangA(1.0, 0.4, servers, 0.1).mean_in_system() + servers
@@ -136,3 +140,11 @@ def test_staff_learns_what_plan_does(tmp_path, capsys):
 def test_options_that_do_not_fit(reading, options, message):
     with pytest.raises(ValueError, match=message):
         jq.plan(read(**reading), **options)
+
+
+def test_the_desk_keeps_the_rules_of_replay():
+    random = np.random.default_rng(3)
+    gaps, services = random.exponential(1.0, 999), random.exponential(4.0, 1000)
+    staff = np.append(random.integers(0, 9, 60), 2)
+    desk = Desk(gaps, gaps, services, 1.0, Duty(staff, staff > 0, 15.0, 0.0), None)
+    assert_close(desk.waits(Setting(servers=8))[0], jq.replay(gaps, services, servers=staff, period=15.0), 1e-9)

@@ -44,3 +44,30 @@ def offered_starts(
     on_duty = jnp.where(jnp.arange(slots) < servers[0], 0.0, jnp.inf)
     served, starts = lax.scan(step, (on_duty, jnp.array(0), jnp.array(0)), length=count + len(ends) - 1)[1]
     return jnp.zeros(count).at[served].set(starts, mode="drop")
+
+
+def offered_starts_by_period(
+    arrivals: Array, services: Array, deadlines: Array, servers: Array, lengths: Array, slots: int
+) -> Array:
+    """`offered_starts` with no reverse derivative. Its inner loop has no branch, so XLA can make it one kernel."""
+    ends, changes = jnp.cumsum(lengths).at[-1].set(jnp.inf), jnp.diff(servers, append=servers[-1])
+
+    def period(state: tuple[Array, ...], own: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+        end, change = own
+
+        def offer(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            free, customer, starts, _ = state
+            first = jnp.argmin(free)
+            start = jnp.maximum(free[first], arrivals[customer])
+            in_period = start < end
+            done = jnp.where(in_period & (start <= deadlines[customer]), start + services[customer], free[first])
+            return free.at[first].set(done), customer + in_period, starts.at[customer].set(start), in_period
+
+        def goes_on(state: tuple[Array, ...]) -> Array:
+            return (state[1] < len(arrivals)) & state[3]
+
+        free, customer, starts, _ = lax.while_loop(goes_on, offer, (*state, jnp.array(True)))
+        return (_changed(free, end, change), customer, starts), None
+
+    on_duty = jnp.where(jnp.arange(slots) < servers[0], 0.0, jnp.inf)
+    return lax.scan(period, (on_duty, jnp.array(0), jnp.full(len(arrivals), jnp.inf)), (ends, changes))[0][2]
