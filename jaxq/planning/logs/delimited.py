@@ -120,13 +120,18 @@ def _load_regular(text: str, delimiter: str, table: Table, positions: Sequence[i
     firsts = (cell.decode().strip('" ') for cell in set(starts.findall(b"\n" + body)))
     if any(not cell or (len(cell) < 20 and not cell[-1].isdigit() and is_total(cell)) for cell in firsts):
         return None
-    mark = delimiter.encode()
-    pads = [
-        pad for space in {b" ", b"\t"} - {mark} for edge in (mark, b"\n", b'"') for pad in (space + edge, edge + space)
-    ]
-    if not body.isascii() or body[:1].isspace() or any(pad in body for pad in pads):
+    if not body.isascii() or _is_padded(body, delimiter):
         cells = pd.DataFrame({i: pd.Series(list(map(str.strip, cells[i])), dtype=object) for i in cells})
     return cells.set_axis(pd.RangeIndex(rows) + table.first_line)
+
+
+def _is_padded(body: bytes, delimiter: str) -> bool:
+    """Whether any cell starts or ends with a space or a tab."""
+    characters = np.frombuffer(body, np.uint8)
+    is_edge = np.isin(np.arange(256), [ord(delimiter), ord("\n"), ord('"')])
+    places = (np.flatnonzero(characters == ord(space)) for space in {" ", "\t"} - {delimiter} if ord(space) in body)
+    # The body ends with a line's end, which so also comes before its first character.
+    return any(is_edge[characters[own - 1]].any() or is_edge[characters[own + 1]].any() for own in places)
 
 
 def _count_full_rows(body: bytes, delimiter: str, width: int) -> int | None:
