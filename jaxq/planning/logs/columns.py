@@ -7,8 +7,9 @@ import pandas as pd
 
 from ..wording import first_few
 from .keyed import common_key, without_key
-from .kinds import TIMES, are_midnights, could_be_dates, kind
+from .kinds import TIMES, are_midnights, as_compact_clocks, could_be_dates, kind
 from .names import best_named, plain
+from .numbers import parse_numbers
 from .table import Table
 
 
@@ -76,6 +77,7 @@ class Picker:
             self.take("service", self.free(("number", "clock"))[0])
             self.is_service_a_guess = True
         self.join_date()
+        self.join_own_dates()
         if not with_waits and "wait" in self.picked:  # It was picked so that it could not be taken for anything else.
             self.picked.remove("wait")
             del roles["wait"]
@@ -133,19 +135,44 @@ class Picker:
                 )
             self.take("arrival", clocks[0])
             self.roles["arrival_date"] = arrival
-        elif self.kinds[arrival] == "clock" and (dates := self.free(("date",))):
+        elif self.kinds[arrival] == "clock" and (dates := self.own_dates(arrival) or self.dates()):
             if len(dates) > 1:
                 raise self.unclear("arrival_date", dates)
             self.take("arrival_date", dates[0])
-        elif self.kinds[arrival] == "number" and len(dates := self.free(("date",))) == 1 and self.is_clock(arrival):
+        elif self.kinds[arrival] == "number" and len(dates := self.dates()) == 1 and self.is_clock(arrival, dates[0]):
             self.take("arrival_date", dates[0])
 
-    def is_clock(self, position: int) -> bool:
-        """Whether numbers beside a date are times of day: HHMM, HHMMSS, or a share of the day beside a serial date."""
+    def dates(self) -> list[int]:
+        """The free columns of dates on which a customer may have come."""
+        return [i for i in self.free(("date",)) if i not in self.named("other_date", ("date",))]
+
+    def own_dates(self, position: int) -> list[int]:
+        """ "End Date", for the column "End Time"."""
+        name = plain(self.table.names[position]).replace("time", "") + "date"
+        return [i for i, own in self.kinds.items() if own == "date" and plain(self.table.names[i]) == name]
+
+    def join_own_dates(self) -> None:
+        for role in ("service_start", "service_end"):
+            if role in self.roles and self.kinds[self.roles[role]] == "clock":
+                for position in self.own_dates(self.roles[role])[:1]:
+                    self.take(f"{role}_date", position)
+
+    def is_clock(self, position: int, date: int) -> bool:
+        """Whether numbers beside a date are times of day: by their form, or since they start over with each day."""
         cells = self.sample(position)[self.sample(position) != ""]
-        is_compact = cells.str.len().nunique() == 1 and cells.str.fullmatch(r"([01]\d|2[0-3])([0-5]\d){1,2}").all()
-        is_serial = self.sample(self.free(("date",))[0]).str.fullmatch(r"\d{5}|").all()
-        return bool(is_compact or (is_serial and cells.str.fullmatch(r"0([.,]\d+)?").all()))
+        is_compact = cells.str.len().nunique() == 1 and len(cells.iloc[0]) % 2 == 0
+        is_serial = self.sample(date).str.fullmatch(r"\d{5}|").all()
+        if is_compact and as_compact_clocks(cells) is not None:
+            return True
+        if is_serial and cells.str.fullmatch(r"0([.,]\d+)?").all():
+            return True
+        if not best_named("date", {0: self.table.names[date]}):
+            return False
+        both = self.table.load([position, date])
+        numbers = parse_numbers(both[position], self.table.names[position], self.table.decimal, self.table.delimiter)
+        days = numbers.groupby(both[date].to_numpy()).agg(["min", "max"]).drop("", errors="ignore").sort_values("min")
+        starts_over = (days["min"].to_numpy()[1:] < days["max"].to_numpy()[:-1]).any()
+        return bool(starts_over and numbers.max() < 240_000)
 
     def free(self, kinds: tuple[str, ...]) -> list[int]:
         names = {

@@ -25,8 +25,12 @@ def parse_dates(texts: pd.Series, name: str, order: str | None, columns: int = 1
     `texts` may be several `columns` of the same rows, end to end.
     """
     distinct = texts[texts != ""].drop_duplicates()
-    order, doubts = (order, []) if order else _likely_order(distinct, name)
-    read = pd.to_datetime(pd.Series([read_date(text, order) for text in distinct] + [None], dtype=object))
+    written, doubts = _with_lost_zeros(distinct, order)
+    if not order:
+        order, about_order = _likely_order(written, name)
+        doubts += about_order
+    read = pd.to_datetime(pd.Series([read_date(text, order) for text in written] + [None], dtype=object))
+    doubts += _about_ignored_words(distinct, read.iloc[:-1])
     days = read.take(pd.Index(distinct, dtype=object).get_indexer(texts)).set_axis(texts.index)
     if not (read.dt.year == _NO_YEAR).any():
         return days, doubts, True
@@ -34,6 +38,27 @@ def parse_dates(texts: pd.Series, name: str, order: str | None, columns: int = 1
         return days.mask((days.dt.year == _NO_YEAR).to_numpy()), doubts, True
     days, about_years = _with_years(days, name, columns)
     return days, doubts + about_years, False
+
+
+def _with_lost_zeros(texts: pd.Series, order: str | None) -> tuple[pd.Series, list[str]]:
+    """Five digits are a spreadsheet's day, or a compact date without its leading zero. An order says which."""
+    short = texts[texts.str.fullmatch(r"\d{5}")]
+    if not len(short) or not all(read_date(f"0{text}", order or "ymd") for text in short):
+        return texts, []
+    if order or len(short) < len(texts) / 2 or not short.astype(int).between(*SERIALS).all():
+        return texts.where(texts.str.len() != 5, "0" + texts), []
+    doubt = f"Dates such as {example(short)} were read as a spreadsheet's days. For YYMMDD, give --date-order ymd."
+    return texts, [doubt] if len(short) > 1 else []
+
+
+def _about_ignored_words(texts: pd.Series, days: pd.Series) -> list[str]:
+    """Two different words beside one date say something of the time."""
+    seen: dict[pd.Timestamp, str] = {}
+    for position, (text, day) in enumerate(zip(texts, days, strict=True)):
+        word = re.sub(r"[\W\d_]", "", text).casefold()
+        if word and len(re.findall(r"\d+", text)) == 3 and not pd.isna(day) and seen.setdefault(day, word) != word:
+            return [f"The word in {example(texts.iloc[position:])} was ignored. If it means AM or PM, write that."]
+    return []
 
 
 def read_date(text: str, order: str) -> datetime.datetime | None:
@@ -128,10 +153,14 @@ def _with_years(days: pd.Series, name: str, columns: int) -> tuple[pd.Series, li
     turns = np.append(0, -np.cumsum(np.round(steps / 366)))
     nearest = np.diff(numbers[0, known] + 366 * turns)
     is_ordered = min(np.sum(nearest < -7), np.sum(nearest > 7)) == 0
-    if (steps < 0).any() and (is_ordered or np.ptp(np.cumsum(nearest)) < 183):
+    is_brief, doubts = np.ptp(np.cumsum(np.append(0, nearest))) < 183, []
+    # A file that goes from January straight to December has its parts out of order, or a very long gap.
+    if ((steps < 0).any() and (is_ordered or is_brief)) or (is_brief and (steps > 300).any()):
         years[0, known] = turns
+        if not (steps < 0).any():
+            doubts.append(f"The dates in {name!r} have no year, and December was put before January.")
     years[1:] = years[0] + np.nan_to_num(np.round((numbers[0] - numbers[1:]) / 366))
-    leap_years, doubts = years[numbers == 60], []
+    leap_years = years[numbers == 60]
     if not len(leap_years) and (numbers == 59).any() and (numbers == 61).any():
         doubts.append(f"The dates in {name!r} have no year and no 29 February, so March follows the 28th.")
     years = years.ravel() + (2000 - leap_years[0] if len(leap_years) else 2001 - years.min())

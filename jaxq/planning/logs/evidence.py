@@ -4,6 +4,7 @@ What goes against the evidence is refused. What is only doubtful is read, and th
 """
 
 import contextlib
+import http
 import re
 
 import numpy as np
@@ -12,7 +13,8 @@ import pandas as pd
 from ..wording import duration
 from .columns import Picker, listed
 from .dates import SERIALS
-from .names import SECONDS, best_named, words_in
+from .kinds import as_compact_clocks
+from .names import SECONDS, best_named, plain, words_in
 from .rows import Opened, Rows
 from .spacing import commonest, looks_even
 from .times import DAY, Times, from_text
@@ -22,31 +24,12 @@ _NOT_TIMES = re.compile(
     "count|calls|volume|quantity|qty|size|bytes|ticket|order|customer|user|agent|server|line|floor|room"
 )
 _TIME_WORDS = re.compile(r"(?i)time|dur|latenc|took|elapsed|length|serv|work|dauer|zeit|tiempo|temps|cpu|busy")
-_HTTP = {
-    200,
-    201,
-    202,
-    204,
-    206,
-    301,
-    302,
-    303,
-    304,
-    307,
-    308,
-    400,
-    401,
-    403,
-    404,
-    405,
-    409,
-    429,
-    499,
-    *range(500, 505),
-}
+_UNIT_PER = re.compile(r"(?i)(sec(ond)?|min(ute)?|hour|hr|day|ms)s?[\W_]*(per|/)")
+_NO_COUNTS = re.compile(r"(?i)(\b|_)(age|patient|customer|ticket|room|status|code|priority|type)$")
+_HTTP = {status.value for status in http.HTTPStatus} | {499}
 _GAVE_UP = re.compile(r"(?i)hang(ed)?( ?up)?|hung ?up|abandon\w*|reneged?|missed|no ?answer|gave ?up|left|lwbs")
 _EVENTS = {"start", "complete", "started", "completed", "end", "begin", "finish"}
-# Even times that are closer than this many seconds are those of a load test, not of intervals.
+# Even times that are closer than this many seconds may be those of a load test, not of intervals.
 _SHORTEST_INTERVAL = 60
 _USE_STAFF = "For counts by interval use `jaxq staff`. If each row is one customer, give --customers."
 
@@ -56,11 +39,11 @@ def _count_columns(picker: Picker) -> list[int]:
     return best_named("count", numbers) or best_named("handling", dict(enumerate(picker.table.names)))
 
 
-def _interval_of(seconds: np.ndarray) -> float | None:
+def _interval_of(seconds: np.ndarray, least: float = _SHORTEST_INTERVAL) -> float | None:
     steps = np.diff(np.unique(seconds[np.isfinite(seconds)]))
     if len(steps) < 2 or not looks_even(seconds):
         return None
-    return interval if (interval := commonest(steps)) >= _SHORTEST_INTERVAL else None
+    return interval if (interval := commonest(steps)) >= least else None
 
 
 def explain_unclear_columns(picker: Picker) -> None:
@@ -86,10 +69,11 @@ def _about_intervals(picker: Picker, interval: float, counts: list[int]) -> str:
 def check_rows_are_customers(rows: Rows, seconds: np.ndarray) -> None:
     picker, counts = rows.picker, _count_columns(rows.picker)
     spare = [i for i in picker.free(("number",)) if picker.sample(i).str.fullmatch(r"\d*").all()]
-    if not (counts or spare) or not (interval := _interval_of(seconds)):
+    spare = [i for i in spare if not _NO_COUNTS.search(picker.table.names[i])]
+    if not (counts or spare) or not (interval := _interval_of(seconds, least=1.0)):
         return
     is_single = all(picker.sample(i).isin(["1", ""]).all() for i in counts)
-    if counts and not is_single and len(np.unique(seconds)) == len(seconds):
+    if counts and not is_single and len(np.unique(seconds)) == len(seconds) and interval >= _SHORTEST_INTERVAL:
         raise ValueError(_about_intervals(picker, interval, counts))
     if (counts and not is_single) or (not counts and len(seconds) > 5 and interval >= 300):
         rows.doubt(
@@ -102,7 +86,7 @@ def check_service_column(rows: Rows) -> None:
     """A column that is the only number may be anything."""
     picker, position, name = rows.picker, rows.roles["service"], rows.name("service")
     cells = picker.sample(position)[picker.sample(position) != ""]
-    is_timed = bool(_TIME_WORDS.search(name) or rows.table.unit(position))
+    is_timed = bool(_TIME_WORDS.search(name) or rows.table.unit(position) or _UNIT_PER.search(name))
     is_whole = cells.str.fullmatch(r"\d{1,9}").all()
     values = cells.astype(int).to_numpy() if is_whole else np.zeros(0)
     is_label = (
@@ -114,7 +98,9 @@ def check_service_column(rows: Rows) -> None:
             rows.doubt(f"{name!r} was given as the service time, but holds status codes.")
         return
     steps = np.diff(values)
-    is_counter = not is_timed and len(steps) >= 10 and set(steps) in ({1}, {0, 1})
+    is_counter = (
+        not is_timed and len(steps) >= 10 and (set(steps) == {1} or (set(steps) == {0, 1} and len(rows.kinds) > 1))
+    )
     is_end = bool(best_named("service_end", {0: name}) or best_named("service_start", {0: name}))
     if is_end:
         raise ValueError(
@@ -163,6 +149,26 @@ def check_arrival_column(rows: Rows, times: Times, has_waits: bool) -> None:
             )
 
 
+def check_dates(rows: Rows, times: Times) -> None:
+    if "arrival" not in rows.roles:
+        return
+    name, cells = rows.name("arrival"), rows.picker.sample(rows.roles["arrival"])
+    if times.kind == "number" and rows.time_unit("arrival") is None and as_compact_clocks(cells) is not None:
+        values = cells[cells != ""].astype(str)
+        if values.str.match(r"0\d{3}").any() or (values.nunique() >= 12 and not values.str.endswith("0").all()):
+            rows.doubt(f"{name!r} was read in seconds, but could be times of day such as 0930. Write those as 09:30.")
+    names = {plain(own) for own in rows.table.names}
+    if times.kind == "clock" and {"month", "day"} <= names:
+        rows.doubt(f"The columns of months and days were not used to date {name!r}. Join them in one column.")
+    if "arrival_date" in rows.picker.picked:
+        days = rows.column("arrival_date")[rows.keep]
+        if days.nunique() > len(days) / 2 and np.ptp(times.seconds[rows.keep]) > 30 * DAY * len(days):
+            rows.doubt(
+                f"{rows.name('arrival_date')!r} was taken for the date of arrival, which puts customers months apart. "
+                "If it is another date, remove that column, or name the right one with --arrival-date."
+            )
+
+
 def check_units(rows: Rows, times: Times, services: np.ndarray, unitless: bool) -> None:
     """`services` are those of the rows in use, and `unitless` if the log leaves their unit unsaid."""
     arrivals, role = times.seconds[rows.keep], "arrival" if "arrival" in rows.roles else "interarrival"
@@ -184,6 +190,8 @@ def check_units(rows: Rows, times: Times, services: np.ndarray, unitless: bool) 
             )
         elif "service" in rows.roles and services.sum() < 2e-3 * span:
             rows.doubt(f"{name!r} has no unit. In seconds, the load is almost nothing; --arrival-unit changes that.")
+    if unitless and "responseCode" in rows.table.names and not times.kind.startswith("epoch"):
+        rows.doubt(f"{rows.name('service')!r} was read in seconds, but JMeter writes ms. See --service-unit.")
     if unitless and times.kind.startswith("epoch") and times.kind != "epoch seconds":
         doubt = f"The arrivals are in {times.kind}, but {rows.name('service')!r} has no unit."
         if "service" in rows.picker.picked:

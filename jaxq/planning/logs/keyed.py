@@ -29,16 +29,19 @@ def alignment(rows: list[list[str]]) -> tuple[list[str], Callable[[list[str]], l
     """If most rows have keys: the columns' names, and a function that puts each cell in its key's column."""
     patterns = [tuple(map(_key, row)) for row in rows]
     keyed = [pattern for pattern in patterns if any(pattern)]
-    if len(keyed) <= 0.6 * len(rows):
+    commonest = collections.Counter(key for pattern in keyed for key in set(pattern) if key).most_common(1)
+    if not commonest or commonest[0][1] <= 0.6 * len(rows):
         return None
     keys = list(collections.Counter(keyed).most_common(1)[0][0])
-    is_mostly_keyed = 2 * keys.count(None) <= len(keys)
+    width, is_mostly_keyed = len(keys), 2 * keys.count(None) <= len(keys)
     keys += [key for key in dict.fromkeys(key for pattern in keyed for key in pattern) if key and key not in keys]
     columns = {key: position for position, key in reversed(list(enumerate(keys))) if key}
     unkeyed = [position for position, key in enumerate(keys) if not key]
 
     def align(row: list[str]) -> list[str]:
         cells, rest = [""] * len(keys), []
+        if not is_mostly_keyed and len(row) == width and not any(map(_key, row)):  # "-" stands in for its key.
+            return row + cells[width:]
         for cell in row:
             if (key := _key(cell)) is None:
                 rest.append(cell)

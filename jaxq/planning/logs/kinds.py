@@ -10,10 +10,12 @@ from .table import is_value
 
 TIMES = ("datetime", "epoch", "clock", "number")
 
-_DATE = rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d[-/ ]?{MONTH}[-/ ,]*\d\d|{MONTH} +\d\d?\b|\d{{4}}[年년]"
+_DATE = rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d(?:[-/ ]|\. ?)?{MONTH}[-/ ,]*\d\d|{MONTH} +\d\d?\b|\d{{4}}[年년]"
 _CLOCK = r"\d:\d\d|\dT\d{4}"
 # Compact dates, and those without a year, are known only by the time that follows them.
 _WITH_SHORT_DATE = r"^(\d{6}|\d{8}|\d\d?[-/.]\d\d?\.?)[T _]+\d\d?:\d\d|^\d{8}[ _-]\d{4}(\d\d)?$"
+# A number with thousands, and an IP address.
+_NO_DATE = r"^\d{1,3}(\.\d{3})+(,\d+)?$|^\d{1,3}(\.\d{1,3}){3}(:\d+)?$"
 
 
 def kind(cells: pd.Series) -> str:
@@ -26,7 +28,7 @@ def kind(cells: pd.Series) -> str:
     def has(pattern: str) -> bool:
         return mostly(lambda cell: len(cell) < 64 and re.search(pattern, cell) is not None)
 
-    if has(rf"({_DATE})(?!\.\d)|\d{{8}}T") and not has(r"^\d{1,3}(\.\d{3})+(,\d+)?$"):
+    if has(rf"({_DATE})(?!\.\d)|\d{{8}}T") and not has(_NO_DATE):
         return "datetime" if has(_CLOCK) else "date"
     if has(_WITH_SHORT_DATE):
         return "datetime"
@@ -38,9 +40,9 @@ def kind(cells: pd.Series) -> str:
 
 
 def could_be_dates(cells: pd.Series, is_named_so: bool) -> bool:
-    """Whether numbers or words are dates. Without a name that says so, only YYYYMMDD is evidence enough."""
+    """Whether numbers or words are dates. Without a name that says so, only a repeated YYYYMMDD is evidence enough."""
     cells = cells[cells != ""]
-    if not is_named_so and not cells.str.fullmatch(r"(19|20)\d{6}").all():
+    if not is_named_so and not (cells.str.fullmatch(r"(19|20)\d{6}").all() and cells.duplicated().any()):
         return False
     if cells.str.fullmatch(r"\d+[.,]\d+").any() or not cells.str.contains(r"\d").any():
         return False
@@ -49,6 +51,14 @@ def could_be_dates(cells: pd.Series, is_named_so: bool) -> bool:
         sum(read_date(text, order) is not None for text in distinct) >= 0.9 * len(distinct)
         for order in ("ymd", "dmy", "mdy")
     )
+
+
+def as_compact_clocks(cells: pd.Series) -> pd.Series | None:
+    """Cells that are all HHMM or all HHMMSS, with any leading zeros that a spreadsheet has taken put back."""
+    width = 4 if cells.str.len().max() <= 4 else 6
+    padded = cells.where(cells == "", cells.str.zfill(width))
+    are_clocks = padded[padded != ""].str.fullmatch(r"([01]\d|2[0-3])([0-5]\d){1,2}")
+    return padded if are_clocks.mean() > 0.99 and cells.str.len().max() >= width - 1 else None
 
 
 def are_midnights(cells: pd.Series) -> bool:

@@ -34,7 +34,8 @@ _ROLES = {
     "wait": [rf"(wait(ing|ed)?|queue(ing)?)(time|wait|duration)?{_UNIT}"],
     "count": [
         r"(n|no|num|number)?(of)?(total|forecast(ed)?|expected|offered|incoming|inbound)?"
-        r"(calls|arrivals|contacts|requests|visits|patients|customers|tickets|orders|chats|jobs)(offered|forecast)?",
+        r"(calls|arrivals|contacts|requests|visits|patients|customers|tickets|orders|chats|jobs|hits|queries)"
+        r"(offered|forecast)?",
         r"(call|arrival|contact|request)?(count|volume|forecast|demand|offered)s?",
     ],
     "interval": [rf"(interval|period|slot|halfhour|hour|minute|day|from|start|begin)(start|beginning)?(time)?{_UNIT}"],
@@ -43,8 +44,12 @@ _ROLES = {
     # These two count only where no other column does.
     "other_service": [rf"(sertime|timetaken|requesttime|rt){_UNIT}"],
     "other_wait": [rf"(qtime|timein(the)?queue|timetoanswer){_UNIT}"],
-    "date": [r".*(?<!up)(date|datum|fecha|yymmdd)(?!s).*|(call|work|business|arrival)?day|jour"],
+    "date": [
+        r".*((?<!up)(?<!candi)(?<!vali)(?<!man)date|datum|fecha|yymmdd)(?!s).*|(call|work|business|arrival)?day|jour"
+    ],
+    "other_date": [r".*(birth|born|geburt|naissance|nacimiento|expir|deadline|discharge).*|dob|due.*"],
     "job": [r"jobid(raw)?"],
+    "state": [r"state"],
     "identifier": [r"|.*id|index|no|n|number|row|unnamed\d*|session"],
 }
 # The roles whose names mark a row as the header.

@@ -22,6 +22,15 @@ def example(cells: pd.Series) -> str:
 
 def parse_numbers(cells: pd.Series, name: str, decimal: str | None, delimiter: str | None) -> pd.Series:
     """Floats, or integers if every cell is one, so that nanoseconds keep their digits."""
+    if isinstance(cells.index, pd.MultiIndex) and not (decimal or delimiter):  # Each file may have its own mark.
+        files = cells.index.get_level_values(0)
+        parts = [_parse_one_way(cells[files == file], name, None, None).to_numpy() for file in files.unique()]
+        order = np.argsort(np.argsort(pd.factorize(files)[0], kind="stable"))
+        return pd.Series(np.concatenate(parts)[order], cells.index)
+    return _parse_one_way(cells, name, decimal, delimiter)
+
+
+def _parse_one_way(cells: pd.Series, name: str, decimal: str | None, delimiter: str | None) -> pd.Series:
     if decimal != "," and (delimiter != ";" or decimal):
         for number, dtype in ((int, np.int64), (float, np.float64), (lambda cell: float(cell or "nan"), np.float64)):
             with contextlib.suppress(ValueError, OverflowError):

@@ -33,6 +33,7 @@ def read(source: Any, named: dict[str, Any], options: Options, are_customers: bo
     found = customers(rows, times, rows.apply_window(times), opened.abandoned, with_waits)
     if times is not None and with_arrivals:
         evidence.check_arrival_column(rows, times, found["waits"] is not None)
+        evidence.check_dates(rows, times)
     return found if with_arrivals else found | {"arrivals": None}
 
 
@@ -58,6 +59,8 @@ def customers(
     services, unitless = _services(rows)
     if "service" in rows.roles and (times is None or times.kind in ("number", "gaps", "bare gaps")):
         summaries.drop_totals(rows, services)
+        summaries.drop_statistics(rows, services)
+    summaries.drop_jobs_that_never_ran(rows, services)
     found = outcomes(rows, services, abandoned, with_waits)
     gave_up = np.zeros(len(services), bool) if found.abandoned is None else found.abandoned
     _require_services(rows, np.where(gave_up, 0.0, services))

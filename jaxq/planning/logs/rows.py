@@ -17,8 +17,10 @@ from .zones import in_zone
 
 # This share of the rows at exactly 0:00:00 is a placeholder, or a batch.
 _SPIKE = 0.02
+_ENDINGS = {"datetime": r"[-+](0\d|1[0-4])[034][05]\]?|[AaPp][Mm]", "clock": r"[AaPp][Mm]"}
 # Reasons to skip a row that are no sign of a misread file.
-A_TOTAL, A_STEP = NOT_CUSTOMERS = ("a row of totals", "a step of a job that has its own row")
+A_TOTAL, A_STEP, NEVER_RAN = "a row of totals", "a step of a job that has its own row", "a job that never ran"
+NOT_CUSTOMERS = A_TOTAL, A_STEP, NEVER_RAN
 
 
 class Condition(NamedTuple):
@@ -78,15 +80,15 @@ class Rows:
         self._columns: dict[int, pd.Series] = {}
 
     def _load(self, others: list[int]) -> pd.DataFrame:
-        # A web server's log has a space before the offset from UTC, which so becomes a column of its own.
-        self._offsets = {
+        # A space before an offset from UTC, as in a web server's log, or before AM, makes that a column of its own.
+        self._endings = {
             i: i + 1
             for i in self.roles.values()
-            if self.kinds[i] == "datetime"
+            if self.kinds[i] in _ENDINGS
             and i + 1 in self.kinds
-            and self.table.sample[i + 1].str.fullmatch(r"[-+](0\d|1[0-4])[034][05]\]?").mean() > 0.9
+            and self.table.sample[i + 1].str.fullmatch(_ENDINGS[self.kinds[i]]).mean() > 0.9
         }
-        return self.table.load(sorted({*self.roles.values(), *self._offsets.values(), *others}))
+        return self.table.load(sorted({*self.roles.values(), *self._endings.values(), *others}))
 
     def passes(self, test: Condition, remarks: list[str]) -> np.ndarray:
         same = test.equal_in(self.cells, self.picker.keys[test.position])
@@ -101,8 +103,8 @@ class Rows:
         position = self.roles[role]
         if position not in self._columns:
             cells = without_key(self.cells[position], self.picker.keys[position])
-            if position in self._offsets:
-                cells = (cells + " " + self.cells[self._offsets[position]]).str.strip()
+            if position in self._endings:
+                cells = (cells + " " + self.cells[self._endings[position]]).str.strip()
             self._columns[position] = cells
         return self._columns[position]
 
@@ -177,10 +179,10 @@ class Rows:
         numbers = parse_numbers(cells, name, self.decimal, self.table.delimiter) if is_numeric else None
         if with_dates:
             clocks = cells if numbers is None else as_clock_text(cells, numbers, name, scale)
-            dates = pd.concat([self.column("arrival_date")] * count)
-            times = from_two_columns(dates, clocks, (self.name("arrival_date"), name), order, count)
-            seconds = times.seconds.reshape(count, -1)
-            times = times._replace(seconds=(seconds + DAY * (seconds - seconds[0] < -DAY / 2)).ravel())
+            own = [self.date_of(role) for role in roles]
+            times = from_two_columns(pd.concat(map(self.column, own)), clocks, (self.name(own[0]), name), order, count)
+            seconds, shares_date = times.seconds.reshape(count, -1), len({self.roles[role] for role in own}) == 1
+            times = times._replace(seconds=(seconds + DAY * shares_date * (seconds - seconds[0] < -DAY / 2)).ravel())
         elif numbers is not None:
             times = from_numbers(cells, numbers, name, scale, order)
         else:
@@ -192,6 +194,11 @@ class Rows:
             self.notes.append(note)
         offsets = times.offsets if isinstance(times.offsets, float) else times.offsets[: len(self.cells)]
         return times._replace(seconds=times.seconds.reshape(count, -1), offsets=offsets)
+
+    def date_of(self, role: str) -> str:
+        """The role of the column that dates the times of day in another: its own, or else that of what came before."""
+        order = ["service_end", "service_start", "arrival"]
+        return next((f"{own}_date" for own in order[order.index(role) :] if f"{own}_date" in self.roles), "")
 
     def between(self, earlier: str, later: str) -> np.ndarray:
         kinds = {self.kinds[self.roles[role]] for role in (earlier, later)}
@@ -214,7 +221,8 @@ class Rows:
             for role in (earlier, later)
         )
         seconds = np.where(end - start < -DAY / 2, end - start + DAY, end - start)
-        if self.options.timezone and are_both_clocks and "arrival_date" in self.roles:
+        has_own_date = self.date_of(later) == f"{later}_date"
+        if are_both_clocks and self.date_of(earlier) and (self.options.timezone or has_own_date):
             seconds = np.diff(self.moments([earlier, later], with_dates=True).seconds, axis=0)[0]
         # 0:00:00 may stand for "never". A real one comes soon after the row's other time.
         for own in (start, end):

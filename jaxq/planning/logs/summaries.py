@@ -1,17 +1,27 @@
 """Rows that only repeat what other rows say: totals, and the steps of a job."""
 
 import re
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from .names import best_named
+from .names import best_named, plain
 from .numbers import example
-from .rows import A_STEP, A_TOTAL, Rows
+from .rows import A_STEP, A_TOTAL, NEVER_RAN, Rows
 
 _LABEL = re.compile(
     r"(?i)\b((sub|grand)?tota(l|ls|le|ux)|sum|summe|gesamt\w*|all|overall|average|avg|mean)\b|合計|итого"
 )
-_STEP = re.compile(r"(\d[\d_+]*)\.(batch|extern|interactive|\d+)")
+_STEP = re.compile(r"(\d[\d_+]*)\.(batch|extern|interactive|\d+|\w*\+)")
+_STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
+    "max": np.max,
+    "maximum": np.max,
+    "min": np.min,
+    "minimum": np.min,
+    "median": np.median,
+    "count": len,
+}
 # A total may be rounded by this share.
 _ROUNDING = 2e-3
 # A longer log is searched for totals only if one value is as large as a grand total would be.
@@ -24,7 +34,28 @@ def drop_job_steps(rows: Rows) -> None:
         if rows.table.sample[position].map(_STEP.fullmatch).notna().any():
             names = rows.table.load([position])[position]
             jobs = names.map(lambda name: found[1] if (found := _STEP.fullmatch(name)) else None)
-            rows.skip(jobs.isin(set(names[rows.keep])).to_numpy(), A_STEP)
+            rows.skip(jobs.isin(set(names)).to_numpy(), A_STEP)
+
+
+def drop_jobs_that_never_ran(rows: Rows, services: np.ndarray) -> None:
+    names = dict(enumerate(rows.table.names))
+    for position in best_named("state", names)[:1] if best_named("job", names) else ():
+        states = rows.table.load([position])[position]
+        rows.skip(states.str.match("PENDING|CANCELLED").to_numpy(bool) & ~(services > 0), NEVER_RAN)
+
+
+def drop_statistics(rows: Rows, services: np.ndarray) -> None:
+    """The last rows of a sheet may give the maximum or the count of the others. One alone may be a customer, Max."""
+    if len(services) > _SPREADSHEET_ROWS:
+        return
+    labels = rows.table.load([0])[0].map(plain).to_numpy()
+    named = np.flatnonzero(np.isin(labels, list(_STATISTICS)))
+    if not len(named) or named[0] < len(labels) - 2 * len(_STATISTICS):
+        return
+    values = services[: named[0]][rows.keep[: named[0]] & np.isfinite(services[: named[0]])]
+    found = [i for i in named if len(values) and np.isclose(services[i], _STATISTICS[labels[i]](values), _ROUNDING)]
+    if len(found) + (A_TOTAL in rows.skipped) > 1:
+        rows.skip(np.isin(np.arange(len(labels)), found), A_TOTAL)
 
 
 def drop_totals(rows: Rows, services: np.ndarray) -> None:

@@ -9,19 +9,23 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .dates import SERIAL_ORIGIN, SERIALS, parse_dates
-from .kinds import could_be_dates, kind
+from .dates import SERIAL_ORIGIN, SERIALS, parse_dates, read_date
+from .kinds import as_compact_clocks, could_be_dates, kind
 from .numbers import example
 
 DAY = 86400.0
 _CLOCK = re.compile(
     r"(?<!\d)(?P<h>\d{1,2}):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d|60)(?:[.,:](?P<f>\d+))?)?(?!\d)\s*"
-    r"(?:(?P<half>[ap])\.?\s?m\b\.?)?\s*(?P<zone>(?-i:[A-Z]{1,5})\b)?\s*(?:(?P<zh>[-+]\d\d):?(?P<zm>\d\d)?)?",
+    r"(?:(?P<half>[ap])(?:\.?\s?m\b\.?|\b))?\s*(?P<zone>(?-i:[A-Z]{1,5})\b)?\s*"
+    r"(?:(?P<zh>[-+]\d\d|(?:(?<=GMT)|(?<=UTC))[-+]\d):?(?P<zm>\d\d)?)?",
     re.IGNORECASE,
 )
+# How Windows writes the halves of the day in Chinese, Japanese, Korean and Greek.
+_HALVES = {"a": re.compile(r"上午|午前|오전|π\.?μ\.?"), "p": re.compile(r"下午|午後|오후|μ\.?μ\.?")}
 _OFFSET = r"(?<=\d)\s?(?:Z|[-+]\d\d(?::?\d\d)?)$"
 _COMPACT_CLOCK = r"([01]\d|2[0-3])([0-5]\d)([0-5]\d)?"
 _EPOCH_UNITS = {"seconds": 1.0, "milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
+_BEYOND_CHANCE = 30
 
 
 class Times(NamedTuple):
@@ -55,10 +59,11 @@ def from_numbers(cells: pd.Series, numbers: pd.Series, name: str, scale: float |
     values = numbers.to_numpy()
     finite = values[np.isfinite(values)]
     size = float(np.median(finite)) if len(finite) else 0.0
+    if scale is None and (width := _width_of_compact_date(_probe(cells), order)):
+        dates, clocks = cells.str[:width], cells.str[width:]
+        return from_text(dates + " " + clocks, name, order, is_dated=True)
     if scale is None and (1.97e13 < size < 2.1e13 or 1.97e11 < size < 2.1e11):
         return from_text(numbers.map("{:.0f}".format).str.replace(r"^(\d{8})", r"\1T", regex=True), name, None)
-    if scale is None and (width := _width_of_compact_date(_probe(cells))):
-        return from_text(cells.str[:width] + " " + cells.str[width:], name, order, is_dated=True)
     for label, unit in _EPOCH_UNITS.items():
         if 1e8 < size * unit < 5e9 and scale in (None, unit):
             usual = np.abs(values * unit - size * unit) < 3e8  # Ten years: a 0 for "never" is no time.
@@ -80,11 +85,16 @@ def from_numbers(cells: pd.Series, numbers: pd.Series, name: str, scale: float |
     return Times(np.where(np.isfinite(values), values * (scale or 1.0), np.nan), "number")
 
 
-def _width_of_compact_date(probe: pd.Series) -> int | None:
-    """The digits of the date, if the cells are a date and then HHMMSS. No epoch of our time has as many digits."""
-    for width in (6, 8):
-        if len(probe) and probe.str.fullmatch(rf"\d{{{width}}}(?=\d{{6}}$){_COMPACT_CLOCK}").all():
-            return width if could_be_dates(probe.str[:width], is_named_so=True) else None
+def _width_of_compact_date(probe: pd.Series, order: str | None) -> int | None:
+    """The digits of the date, if the cells are one and then HHMMSS or HHMM, and not simply YYYYMMDD and a time."""
+    if not len(probe) or (probe.str.match(r"(19[789]|20\d)\d(0\d|1[0-2])").all() and not order):
+        return None
+    # Ten digits are also an epoch's, of which a few may look like a date and HHMM by chance.
+    forms = [(6, 6), (8, 6), (6, 4)] if order or probe.nunique() >= _BEYOND_CHANCE else [(6, 6), (8, 6)]
+    for width, rest in forms:
+        if probe.str.fullmatch(rf"\d{{{width}}}(?=\d{{{rest}}}$){_COMPACT_CLOCK}").all():
+            fits = all(read_date(text, order) for text in probe.str[:width].unique()) if order else True
+            return width if fits and could_be_dates(probe.str[:width], is_named_so=True) else None
     return None
 
 
@@ -98,8 +108,8 @@ def _are_days_to_the_second(values: np.ndarray) -> bool:
 def as_clock_text(cells: pd.Series, numbers: pd.Series, name: str, scale: float | None) -> pd.Series:
     """Times of day that are written as numbers: in a unit, as a share of the day, or as HHMM or HHMMSS."""
     probe = _probe(cells)
-    if scale is None and probe.str.len().nunique() == 1 and probe.str.fullmatch(_COMPACT_CLOCK).all():
-        return cells.str.replace(r"(\d\d)(?=\d)", r"\1:", regex=True)
+    if scale is None and (compact := as_compact_clocks(cells)) is not None:
+        return compact.str.replace(r"(\d\d)(?=\d)", r"\1:", regex=True)
     if scale is None and not numbers.max() < 1:
         raise ValueError(
             f"In column {name!r}, {example(probe)} is no time of day. Write it as 09:30, or give --arrival-unit."
@@ -134,7 +144,7 @@ def from_two_columns(
 ) -> Times:
     """Dates from one column, at the times of day in another."""
     distinct = dates.drop_duplicates()
-    bare = {text: _CLOCK.sub(" ", text).strip("T, ") for text in distinct}
+    bare = {text: _without(found) if (found := _CLOCK.search(text)) else text for text in distinct}
     times, _ = _split(clocks, names[1], is_dated=True)
     return _on_days(times, dates.map(bare).astype(object), names[0], date_order, columns)
 
@@ -163,11 +173,15 @@ def _seconds(stamps: pd.Series) -> np.ndarray:
 
 def _parts(cell: str, is_dated: bool) -> tuple[float, float, str, str]:
     """The time of day, the offset from UTC or NaN, the name of any other zone, and the rest of the text."""
+    named_half = None
+    for letter, mark in () if cell.isascii() else _HALVES.items():
+        if mark.search(cell):
+            named_half, cell = letter, mark.sub(" ", cell)
     found = _CLOCK.search(cell)
     if not found:
         return np.nan, np.nan, "", ""
     hour, minute, second, fraction, half, zone, zone_hours, zone_minutes = found.groups()
-    hours, clock, offset = int(hour), np.nan, np.nan
+    hours, clock, offset, half = int(hour), np.nan, np.nan, half or named_half
     if half:
         hours = hours % 12 + (12 if half in "pP" else 0)
     if not (half and int(hour) > 12) and not (is_dated and hours > 47):
@@ -176,7 +190,13 @@ def _parts(cell: str, is_dated: bool) -> tuple[float, float, str, str]:
         offset, zone = 3600.0 * int(zone_hours) + 60 * int(zone_hours[0] + (zone_minutes or "0")), ""
     elif zone in ("Z", "UTC", "GMT"):
         offset, zone = 0.0, "GMT" if zone == "GMT" else ""
-    return clock, offset, zone or "", (cell[: found.start()] + " " + cell[found.end() :]).strip("T:,-_[] \xa0\u202f")
+    return clock, offset, zone or "", _without(found)
+
+
+def _without(clock: re.Match[str]) -> str:
+    """The text around a time of day."""
+    before, after = clock.string[: clock.start()], clock.string[clock.end() :]
+    return f"{before.removesuffix('T')} {after}".strip(":,-_[] \xa0\u202f")
 
 
 def _split(cells: pd.Series, name: str, is_dated: bool) -> tuple[Times, pd.Series]:

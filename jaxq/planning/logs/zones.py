@@ -11,6 +11,8 @@ from .times import DAY, Times
 _HOUR = 3600.0
 # Rows that step back by more than this many seconds, in an hour that came twice, mark its second turn.
 _STEP_BACK = 300.0
+# Between two hours with this many times each, one with none is seldom chance.
+_BUSY_HOUR = 6
 
 
 def in_zone(times: Times, zone: str | None, cells: pd.Series, name: str, columns: int) -> Times:
@@ -108,7 +110,10 @@ def _sign_of_a_change(hours: np.ndarray, sunday: pd.Timestamp) -> str | None:
     counts = np.bincount(night.astype(int), minlength=5)
     may_skip = sunday.month in (3, 9) or (sunday.month in (4, 10) and sunday.day <= 7)
     for hour in (1, 2, 3):
-        if may_skip and counts[hour - 1] and counts[hour + 1] and not counts[hour]:
+        # In a sparse log an hour is often empty by chance. A brief one, or a row across the hour, still tells.
+        crosses = ((hours[0] < hour) & (hours[0] >= hour - 1) & (hours[-1] >= hour + 1)).any()
+        least = 1 if crosses or np.nanmax(hours) - np.nanmin(hours) < 24 else _BUSY_HOUR
+        if may_skip and min(counts[hour - 1], counts[hour + 1]) >= least and not counts[hour]:
             return f"the times skip the hour from {hour}:00"
         if sunday.month in (3, 9):
             continue
