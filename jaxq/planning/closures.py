@@ -16,9 +16,11 @@ _BY_CHANCE = 1e-3
 _LEAST_SHARE = 0.02
 # If the open hours would be loaded beyond this, the work comes in batches and is done during the gaps.
 _BATCH_LOAD = 1.5
+# Where the servers are not known, so it does if an opening is shorter than this many services.
+_BATCH_SERVICES = 3
 
 
-def open_gaps(log: Log, servers: float) -> tuple[np.ndarray, float]:
+def open_gaps(log: Log, servers: float | None) -> tuple[np.ndarray, float]:
     """The gaps between arrivals less the closed time, and how much of that was found and not given as a window."""
     assert log.arrivals is not None
     given = np.maximum(np.diff(log.arrivals) - log._closed, 0.0)
@@ -28,8 +30,12 @@ def open_gaps(log: Log, servers: float) -> tuple[np.ndarray, float]:
         usual = gaps[gaps <= max(_SHORTEST, _TIMES_THE_USUAL * np.median(gaps))].mean()
         gaps = np.where(long & (gaps > _TIMES_THE_USUAL * usual), usual, gaps)
     closed = float(given.sum() - gaps.sum())
-    work = np.nanmean(log.services) * len(gaps)
-    if closed <= _LEAST_SHARE * given.sum() or work > _BATCH_LOAD * servers * gaps.sum():
+    service = np.nanmean(log.services)
+    if servers is None:
+        is_batch = gaps.sum() < _BATCH_SERVICES * service * (1 + np.sum(given - gaps >= _SHORTEST))
+    else:
+        is_batch = service * len(gaps) > _BATCH_LOAD * servers * gaps.sum()
+    if closed <= _LEAST_SHARE * given.sum() or is_batch:
         return given, 0.0
     return gaps, closed
 

@@ -21,25 +21,27 @@ _LIMIT_ACCURACY = 1e-5
 
 def decide(log: Log, told: Told, goal: Goal, rate: float | None) -> Findings:
     """With a `rate`, by a Poisson model; otherwise by a replay."""
-    notes, verdict = list(log.notes), recorded.Verdict()
+    notes, verdict, seeks_servers = list(log.notes), recorded.Verdict(), goal.adjust == "servers"
     engine: Engine
     if rate is None:
-        engine, now, assumed, warnings = system_of(log, told)
+        engine, now, assumed, warnings, doubts = system_of(log, told, seeks_servers)
         notes += assumed
-        verdict = recorded.verdict(log, engine, now, goal.target_wait, goal.adjust == "servers")
+        verdict = recorded.verdict(log, engine, now, goal.target_wait, seeks_servers, goal.percentile)
     else:
         engine, now = Model(rate, log.services, goal.horizon, told.overhead or 1.0), Setting(servers=told.servers)
-        warnings = []
+        warnings, doubts = [], []
         if log.arrivals is not None:
             notes.append("The log's arrival times were not used, since an arrival rate was given.")
     current = _figures(engine, goal, now)
     planned = _no_plan(engine, goal, current) if verdict.spoils else _planned(engine, goal, now, current)
     current |= recorded.figures(log, goal.percentile) | {"contradicted": verdict.spoils}
 
-    doubts = [*filter(None, [verdict.warning]), *log.warnings, *skipped_rows(log.skipped)]
+    doubts = [*filter(None, [verdict.warning]), *log.warnings, *skipped_rows(log.skipped), *doubts]
     warnings += diagnosis.about_rows(log)
     if not verdict.spoils:
-        warnings += _about_figures(engine, goal, current, planned) + recorded.about_abandoning(current, log.rows)
+        warnings += _about_figures(engine, goal, current, planned)
+    if not verdict.warning:
+        warnings += recorded.about_abandoning(current, log.rows)
     if isinstance(engine, Model) and "recorded_mean_wait" in current:
         doubts += diagnosis.about_model(current["recorded_mean_wait"], current["mean_wait"], engine.mean_service)
     if max(now.servers, planned["servers"]) > 1 and (isinstance(engine, Model) or "model_mean_wait" in current):
@@ -89,7 +91,7 @@ def _about_figures(engine: Engine, goal: Goal, current: dict[str, Any], planned:
         found.append(f"The cost puts no price on losing a customer, and {planned['prob_abandon']:.1%} give up.")
     elif changes and planned["prob_abandon"] > max(current["prob_abandon"], 0.05):
         found.append(
-            f"With the plan {planned['prob_abandon']:.1%} give up, which is partly why the waits are no longer."
+            f"With the plan {planned['prob_abandon']:.1%} give up, which is part of what keeps the waits down."
         )
     return found
 

@@ -29,6 +29,7 @@ class Desk(Replay):
     """A wait is the time in the queue, until service or giving up. With `duty`, a setting's servers are the peak's.
 
     `services` are NaN for those who gave up, and are drawn from the others'. `patience` is an exponential's mean.
+    `known_patience` is NaN, but for those whose own is to be used.
     """
 
     step, accuracy = STEP, 1e-5
@@ -41,8 +42,9 @@ class Desk(Replay):
         overhead: float,
         duty: Duty | None,
         patience: float | None,
+        known_patience: np.ndarray | float = np.nan,
     ) -> None:
-        self._arguments = gaps, open_gaps, services, overhead, duty, patience
+        self._arguments = gaps, open_gaps, services, overhead, duty, patience, known_patience
         self.duty, self.patience = duty, patience
         random, unknown = np.random.default_rng(0), np.isnan(services)
         shape = int(np.clip(_CUSTOMERS // len(services), 1, _MOST_DRAWS)) if patience else 1, len(services)
@@ -51,7 +53,8 @@ class Desk(Replay):
         super().__init__(gaps, open_gaps, drawn[0], overhead)
         self.mean_service = overhead * services[~unknown].mean()
         self._services = overhead * drawn
-        self._patience = random.exponential(patience, shape) if patience else np.full(shape, np.inf)
+        limits = random.exponential(patience, shape) if patience else np.full(shape, np.inf)
+        self._patience = np.where(np.isnan(known_patience), limits, known_patience)
         self._arrivals = np.append(0.0, np.cumsum(gaps))
         self.has_models = False
         self.inputs = ("load", "speed", "service_scv") if duty else Replay.inputs

@@ -27,6 +27,10 @@ class Duty(NamedTuple):
         """The same number more or fewer in every open period, but at least one."""
         return np.where(self.servers > 0, np.maximum(self.servers + peak - self.peak, 1), 0)
 
+    def is_shut(self, times: np.ndarray) -> np.ndarray:
+        periods = np.floor((times + self.early) / self.period + 1e-9).astype(int)
+        return self.servers[np.minimum(periods, len(self.servers) - 1)] == 0
+
     def seconds_until(self, times: np.ndarray, peak: int) -> np.ndarray:
         """The staff's time on duty in the counted periods, up to each of these times."""
         edges = np.arange(len(self.servers) + 1) * self.period - self.early

@@ -18,7 +18,7 @@ from .report import has_advice, headline, statistic
 from .timeline import Timeline
 from .wording import duration
 
-_POINTS = 15  # on the curve; each is three whole replays
+_POINTS = 15  # on the curve; each is five whole replays
 _NOW, _PLAN, _RECORDED = "0.25", "C1", "C3"
 
 
@@ -97,9 +97,7 @@ def _beside_the_replay(axes: Axes, plan: Findings, engine: Replay, x: np.ndarray
     if plan.current.get("contradicted"):
         return
     share = plan.goal["percentile"]
-    # The band passes through the limits of the plan, which are those that the answer rests on.
-    bounds = engine.bounds(_setting(_points(plan)[-1][1]), share)
-    low, high = ([engine.wait_at(bound, setting, share) for setting in settings] for bound in bounds)
+    low, high = np.transpose([engine.limits(setting, share) for setting in settings])
     axes.fill_between(x, low, high, alpha=0.15, label="95% limits")
     if engine.has_models and not share:
         independent, poisson = np.transpose([engine.steady_waits(setting) for setting in settings])

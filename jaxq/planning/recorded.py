@@ -17,6 +17,8 @@ _AGREEMENT = 1.3
 _SLIGHT, _GRAVE, _OF_TARGET = 0.01, 0.05, 0.2
 # Standard deviations of a mean wait from one draw of patience to another.
 _CHANCE = 3
+# A delay is fixed if nearly nobody escapes it though many find a server free. Only a large part of the mean matters.
+_NEARLY_NOBODY, _MANY, _LARGE_PART = 0.03, 0.2, 0.1
 _TICKS = 60.0, 1.0
 
 
@@ -59,9 +61,37 @@ def _tick(log: Log) -> float:
     return next((tick for tick in _TICKS if np.allclose(times, tick * np.round(times / tick), 0, 1e-4)), 0.0)
 
 
-def verdict(log: Log, engine: Replay, now: Setting, target: float | None, seeks_servers: bool) -> Verdict:
+def verdict(
+    log: Log, engine: Replay, now: Setting, target: float | None, seeks_servers: bool, share: float | None = None
+) -> Verdict:
+    """Whether the replay gives the recorded mean wait, and then the statistic that the goal is about."""
     if log.waits is None or np.isnan(log.waits).all():
         return Verdict()
+    if (found := _by_the_mean(log, engine, now, target, seeks_servers)).warning:
+        return found
+    waits = np.atleast_2d(engine.waits(now))[:, ~np.isnan(log.waits)]
+    draws = np.quantile(waits, share, axis=1) if share else waits.mean(axis=1)
+    recorded, replayed = float(np.nanquantile(log.waits, share) if share else np.nanmean(log.waits)), draws.mean()
+    gap, service = abs(recorded - replayed), engine.mean_service
+    text = (
+        f"The log records a {f'p{100 * share:g}' if share else 'mean'} wait of {duration(recorded)}, but the replay "
+        f"gives {duration(replayed, service)}."
+    )
+    if share and not agree(recorded, replayed) and gap > max(_CHANCE * draws.std(), _grave(log, service, target)):
+        causes = "The means agree, so some customers may have priority, or part of a wait may not be queueing."
+        return Verdict(f"{text} {causes} Plan for the mean wait, or give --no-wait to assume a plain queue.", True)
+    if target and min(recorded, replayed) < target < max(recorded, replayed) and gap > _SLIGHT * target:
+        hint = "" if share else " Give --calibrate."
+        return Verdict(f"{text} The target lies between them, so the advice may point the wrong way.{hint}")
+    return found
+
+
+def _grave(log: Log, service: float, target: float | None) -> float:
+    return max(min(_GRAVE * service, _OF_TARGET * (target or math.inf)), _tick(log) / 2)
+
+
+def _by_the_mean(log: Log, engine: Replay, now: Setting, target: float | None, seeks_servers: bool) -> Verdict:
+    assert log.waits is not None
     recorded, means, service = float(np.nanmean(log.waits)), _means(log, engine, now), engine.mean_service
     slight = max(_SLIGHT * service, _CHANCE * means.std())
 
@@ -74,7 +104,7 @@ def verdict(log: Log, engine: Replay, now: Setting, target: float | None, seeks_
         f"The log records a mean wait of {duration(recorded)}, but the replay of the same customers gives "
         f"{duration(replayed, service)}."
     )
-    if abs(recorded - replayed) <= max(min(_GRAVE * service, _OF_TARGET * (target or math.inf)), _tick(log) / 2):
+    if abs(recorded - replayed) <= _grave(log, service, target):
         return Verdict(f"{text} That is little beside a service, or a tick of the log's clock.")
     if engine.duty is None and replayed > recorded:
 
@@ -90,11 +120,28 @@ def verdict(log: Log, engine: Replay, now: Setting, target: float | None, seeks_
     if replayed > recorded and engine.patience is None:
         causes += ", or customers may give up"
     staff = "" if engine.duty else " If staff vary, give --served-by."
+    if engine.duty and replayed > recorded:
+        staff = " A longer --period counts more of them."
     return Verdict(
         f"{text} {causes}.{staff} Give --calibrate to fit the replay to the recorded waits, or --no-wait if they are "
         "not waits for these servers.",
         spoils=True,
     )
+
+
+def about_fixed_delay(log: Log, engine: Replay, now: Setting) -> list[str]:
+    """An overhead can make up for a delay that everybody meets, such as ringing, which no capacity would shorten."""
+    assert log.waits is not None
+    served = log.waits if log.abandoned is None else log.waits[~log.abandoned]
+    if np.isnan(served).all():
+        return []
+    least, at_once = float(np.nanquantile(served, _NEARLY_NOBODY)), float(np.mean(engine.waits(now) == 0))
+    if least <= _LARGE_PART * np.nanmean(log.waits) or at_once < _MANY:
+        return []
+    return [
+        f"Nearly all who were served waited {duration(least)} or more, but in the replay {at_once:.0%} do not wait. If "
+        "that is ringing or walking, no capacity removes it, and the plan promises too much. Take it off the waits."
+    ]
 
 
 def about_abandoning(point: dict[str, float], rows: int) -> list[str]:

@@ -1,5 +1,6 @@
 """From a log, and what is said of its desk, to the engine that stands for it."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -7,18 +8,21 @@ import numpy as np
 
 from .closures import open_gaps
 from .desk import Desk
-from .duty import USUAL_PERIOD, duty_from
+from .duty import USUAL_PERIOD, Duty, duty_from
 from .engines import Replay, Setting
 from .logs.log import Log
-from .recorded import replayed_mean
+from .recorded import about_fixed_delay, replayed_mean
 from .search import speed_for
 from .wording import counted, duration
 
 # An overhead outside this range is likelier to be a wrong count of servers, or a wrong unit, than breaks.
 _USUAL_OVERHEADS = 0.95, 2.0
+_LEAST_OVERHEAD = 0.5
 _FEW_WHO_LEFT = 30
 # In a period shorter than this many services, somebody who is busy throughout may start none.
-_SERVICES_IN_A_PERIOD = 2
+_SERVICES_IN_A_PERIOD = 4
+# Where the staff who were counted have less to do than this, others may have had nothing.
+_QUIET = 0.4
 
 
 class Told(NamedTuple):
@@ -36,6 +40,7 @@ class System(NamedTuple):
     now: Setting
     notes: list[str]
     warnings: list[str]
+    doubts: list[str]
 
 
 def check(log: Log, told: Told) -> None:
@@ -51,8 +56,12 @@ def check(log: Log, told: Told) -> None:
             raise ValueError(message)
 
 
-def patience_of(log: Log, given: float | None) -> tuple[float | None, list[str], list[str]]:
+def patience_of(
+    log: Log, given: float | None, left_out: np.ndarray | None = None
+) -> tuple[float | None, list[str], list[str]]:
     """The mean patience, with notes and warnings. Those who were served had at least the patience that they needed."""
+    if left_out is not None and log.waits is not None and log.abandoned is not None:
+        log = dataclasses.replace(log, waits=log.waits[~left_out], abandoned=log.abandoned[~left_out])
     if given or log.abandoned is None or not log.abandoned.any():
         return given, [], []
     if log.waits is None or not (left := int(np.sum(log.abandoned & ~np.isnan(log.waits)))):
@@ -67,44 +76,71 @@ def patience_of(log: Log, given: float | None) -> tuple[float | None, list[str],
     return patience, notes, [few] if left < _FEW_WHO_LEFT else []
 
 
-def system_of(log: Log, told: Told) -> System:
+def _came_when_shut(log: Log, duty: Duty | None) -> np.ndarray:
+    """Those who came and gave up while nobody was on duty. They say nothing of the patience of those who queue."""
+    if duty is None or log.abandoned is None or log.waits is None or log.arrivals is None:
+        return np.zeros(log.rows, bool)
+    is_shut = duty.is_shut(log.arrivals) & duty.is_shut(log.arrivals + np.nan_to_num(log.waits))
+    return log.abandoned & is_shut & ~np.isnan(log.waits)
+
+
+def _about_duty(log: Log, duty: Duty) -> list[str]:
+    found, service = [], np.nanmean(log.services)
+    if duty.period < _SERVICES_IN_A_PERIOD * service:
+        found.append(
+            f"Periods of {duration(duty.period)} are short for services of {duration(service)}: staff who are busy "
+            "throughout one are not counted. Give a longer --period."
+        )
+    if np.nansum(log.services) < _QUIET * duty.period * np.sum(duty.servers * duty.is_counted):
+        found.append("The desk is quiet, and staff who served nobody in a period are not seen. There may be more.")
+    if log.waits is None:
+        found.append("With no recorded waits, each server was counted in the period when its customer arrived.")
+    return found
+
+
+def system_of(log: Log, told: Told, seeks_servers: bool = False) -> System:
     assert log.arrivals is not None
-    patience, notes, warnings = patience_of(log, told.patience)
     duty = None if log.served_by is None else duty_from(log, told.period or USUAL_PERIOD)
-    now = Setting(servers=duty.peak if duty else told.servers)
-    gaps, (opened, closed) = np.diff(log.arrivals), open_gaps(log, now.servers / (told.overhead or 1.0))
+    unanswered, doubts = _came_when_shut(log, duty), _about_duty(log, duty) if duty else []
+    patience, notes, warnings = patience_of(log, told.patience, unanswered)
+    now, known_patience = Setting(servers=duty.peak if duty else told.servers), np.full(log.rows, np.nan)
+    # One server is the default, from which a search for servers starts. It says nothing of the desk.
+    servers = None if seeks_servers and now.servers == 1 else now.servers / (told.overhead or 1.0)
+    gaps, (opened, closed) = np.diff(log.arrivals), open_gaps(log, servers)
+    if duty and log.waits is not None and unanswered.any():
+        known_patience[unanswered] = log.waits[unanswered]
+        notes.append(
+            f"{counted(int(unanswered.sum()), 'customer')} came and gave up while nobody was on duty. They keep their "
+            "recorded waits, whatever the plan."
+        )
+        on_duty = np.diff(duty.seconds_until(log.arrivals, 1))
+        shortened = np.where(unanswered[1:] | unanswered[:-1], np.minimum(opened, on_duty), opened)
+        if shortened.any():
+            opened, closed = shortened, closed + float(opened.sum() - shortened.sum())
     if closed:
         warnings.append(
-            f"Closed hours: {duration(closed)} with no arrivals, {closed / (closed + opened.sum()):.0%} of the time, "
-            "are left out of the arrival rate and the utilization. --from and --until set the open hours."
+            f"Closed hours: {duration(closed)}, {closed / (closed + opened.sum()):.0%} of the time, are left out of "
+            "the arrival rate and the utilization. --from and --until set the open hours."
         )
-    if duty and duty.period < _SERVICES_IN_A_PERIOD * np.nanmean(log.services):
-        warnings.append(
-            f"Periods of {duration(duty.period)} are short for services of {duration(np.nanmean(log.services))}: staff "
-            "who are busy throughout one are not counted. Give a longer --period."
-        )
-    if duty and log.waits is None:
-        warnings.append("With no recorded waits, each server was counted in the period when its customer arrived.")
 
     def engine(overhead: float) -> Replay:
         if duty is None and patience is None:
             return Replay(gaps, opened, log.services, overhead)
-        return Desk(gaps, opened, log.services, overhead, duty, patience)
+        return Desk(gaps, opened, log.services, overhead, duty, patience, known_patience)
 
     if not told.calibrate:
-        return System(engine(told.overhead or 1.0), now, notes, warnings)
-    overhead = _calibrated(log, engine(1.0), now)
+        return System(engine(told.overhead or 1.0), now, notes, warnings, doubts)
+    calibrated = engine(overhead := _calibrated(log, engine(1.0), now))
     notes.append(
         f"The overhead was calibrated to the recorded mean wait. To try it on another log, give --overhead "
         f"{overhead:.4g}."
     )
     if not _USUAL_OVERHEADS[0] <= overhead <= _USUAL_OVERHEADS[1]:
-        warnings.insert(
-            0,
+        doubts.append(
             f"An overhead of {overhead:.3g} is {'more' if overhead > 1 else 'less'} than breaks and wrap-up usually "
             "explain, and may hide another fault. Check the number of servers, and the units.",
         )
-    return System(engine(overhead), now, notes, warnings)
+    return System(calibrated, now, notes, warnings, doubts + about_fixed_delay(log, calibrated, now))
 
 
 def _calibrated(log: Log, engine: Replay, now: Setting) -> float:
@@ -120,5 +156,10 @@ def _calibrated(log: Log, engine: Replay, now: Setting) -> float:
         raise ValueError(
             f"No overhead makes the replay's waits as {'short' if speed else 'long'} as the recorded mean, "
             f"{duration(recorded)}. Check the servers, the patience and the unit of the waits."
+        )
+    if speed * _LEAST_OVERHEAD > 1:
+        raise ValueError(
+            f"The recorded waits would need an overhead of {1 / speed:.3g}, but a service cannot hold its server for "
+            "less than it lasts. There were more servers: give --servers or --served-by. Or check the units."
         )
     return 1 / speed

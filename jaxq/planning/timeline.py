@@ -39,7 +39,7 @@ class Timeline:
     def mean(self, values: np.ndarray) -> np.ndarray:
         """NaN for a step with hardly anybody in it, such as the second in which the desk shuts."""
         counts = self.total(~np.isnan(values))
-        return self.total(values) / np.where(counts > 0.01 * np.median(counts), counts, np.nan)
+        return self.total(values) / np.where(counts > 0.05 * np.average(counts, weights=counts + 1e-9), counts, np.nan)
 
     def elapsed(self) -> np.ndarray:
         """The edges on each day, in seconds from the first arrival."""

@@ -148,3 +148,45 @@ def test_the_desk_keeps_the_rules_of_replay():
     staff = np.append(random.integers(0, 9, 60), 2)
     desk = Desk(gaps, gaps, services, 1.0, Duty(staff, staff > 0, 15.0, 0.0), None)
     assert_close(desk.waits(Setting(servers=8))[0], jq.replay(gaps, services, servers=staff, period=15.0), 1e-9)
+
+
+def markovian_waits():
+    return np.asarray(jq.replay(np.diff(MARKOVIAN.arrivals), MARKOVIAN.services, servers=3))
+
+
+def test_a_percentile_that_the_log_contradicts_gives_no_advice():
+    waits = markovian_waits() * np.where(np.arange(MARKOVIAN.rows) % 4, 0.0, 4.0)
+    found = jq.plan(Log(MARKOVIAN.arrivals, MARKOVIAN.services, waits), servers=3, target_wait=9, percentile=99)
+    assert found.current["contradicted"] and "priority" in found.warnings[0]
+
+
+def test_a_target_between_the_record_and_the_replay_is_a_doubt():
+    log = Log(MARKOVIAN.arrivals, MARKOVIAN.services, 1.2 * markovian_waits())
+    assert "wrong way" in jq.plan(log, servers=3, target_wait=1.1 * markovian_waits().mean()).warnings[0]
+
+
+def test_ringing_is_not_taken_for_load_in_silence():
+    log = Log(MARKOVIAN.arrivals, MARKOVIAN.services, 1 + markovian_waits())
+    assert "ringing" in jq.plan(log, servers=3, calibrate=True).warnings[0]
+    with pytest.raises(ValueError, match="There were more servers"):
+        jq.plan(log, calibrate=True)
+
+
+def test_calls_at_night_change_no_advice():
+    dates = sorted({line.split()[0] for line in CALLS.splitlines()[1:]})
+    night = [f"{date}\t{hour}:10:00\t15\tHANG\t0:00:00\t0\tNO_SERVER\n" for date in dates for hour in range(1, 7)]
+    plain, found = (jq.plan(read(text), calibrate=True) for text in (CALLS, CALLS + "".join(night)))
+    assert_close(found.log["patience"], plain.log["patience"])
+    assert_close(found.current["overhead"], plain.current["overhead"], 0.005)
+    assert_close(found.log["arrival_rate"], plain.log["arrival_rate"], 0.05)
+
+
+def test_a_search_for_servers_does_not_depend_on_its_start():
+    log, prices = read(served_by=None, abandoned=(), wait=False), {"holding_cost": 2, "capacity_cost": 1}
+    first, second = (jq.plan(log, servers=servers, adjust="servers", **prices).plan for servers in (1, 6))
+    assert_close([first["servers"], first["cost"]], [second["servers"], second["cost"]])
+
+
+def test_staff_gives_no_advice_on_a_contradicted_replay():
+    with pytest.raises(ValueError, match="--calibrate"):
+        jq.staff(jq.read_counts(io.StringIO(CALLS), **DESK), target_wait=20)

@@ -147,7 +147,7 @@ class Picker:
         return [i for i in self.free(("date",)) if i not in self.named("other_date", ("date",))]
 
     def own_dates(self, position: int) -> list[int]:
-        """ "End Date", for the column "End Time"."""
+        """The column End Date, for End Time."""
         name = plain(self.table.names[position]).replace("time", "") + "date"
         return [i for i, own in self.kinds.items() if own == "date" and plain(self.table.names[i]) == name]
 

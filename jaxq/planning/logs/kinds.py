@@ -58,7 +58,11 @@ def as_compact_clocks(cells: pd.Series) -> pd.Series | None:
     width = 4 if cells.str.len().max() <= 4 else 6
     padded = cells.where(cells == "", cells.str.zfill(width))
     are_clocks = padded[padded != ""].str.fullmatch(r"([01]\d|2[0-3])([0-5]\d){1,2}")
-    return padded if are_clocks.mean() > 0.99 and cells.str.len().max() >= width - 1 else None
+    return (
+        padded
+        if are_clocks.mean() > 0.99 and cells[cells != ""].str.len().median() >= width - 1 and padded.max() > "03"
+        else None
+    )
 
 
 def are_midnights(cells: pd.Series) -> bool:

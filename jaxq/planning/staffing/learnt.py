@@ -38,9 +38,12 @@ def learn(source: Counts, told: Told, has_servers: bool, day: int | None, goal: 
         check(log, told)
         if log.rows < 2 or not np.any(log.arrivals) or not np.any(log.services > 0):
             raise ValueError("The log has too few customers to be replayed with its own staff.")
-        engine, now, notes, warnings = system_of(log, told)
+        engine, now, notes, warnings, doubts = system_of(log, told)
         verdict = recorded.verdict(log, engine, now, goal.target_wait, seeks_servers=False)
-        doubts = [f"{verdict.warning} Until then, do not trust these staff."] if verdict.spoils else []
+        if verdict.spoils and told.overhead is None:
+            raise ValueError(f"{verdict.warning} To staff all the same, give --overhead, if only as 1.")
+        if verdict.spoils:
+            doubts.insert(0, f"{verdict.warning} Until then, do not trust these staff.")
         found = Learnt(engine.patience, engine.overhead, doubts, notes, warnings)
     _check_goal(goal, found.patience)
     return found

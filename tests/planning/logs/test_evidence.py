@@ -60,7 +60,10 @@ def test_the_arrivals(lines, options, arrivals):
     assert_close(read(lines, **options).arrivals, arrivals)
 
 
-SLURM = "JobID|Submit|Elapsed|State / 101|2024-01-08T09:00:00|01:00:00|FAILED / {} / 102|2024-01-08T09:10:00|00:10:00|COMPLETED"
+SLURM = (
+    "JobID|Submit|Elapsed|State / 101|2024-01-08T09:00:00|01:00:00|FAILED / {} / "
+    "102|2024-01-08T09:10:00|00:10:00|COMPLETED"
+)
 
 
 @pytest.mark.parametrize(
