@@ -70,4 +70,5 @@ def offered_starts_by_period(
         return (_changed(free, end, change), customer, starts), None
 
     on_duty = jnp.where(jnp.arange(slots) < servers[0], 0.0, jnp.inf)
-    return lax.scan(period, (on_duty, jnp.array(0), jnp.full(len(arrivals), jnp.inf)), (ends, changes))[0][2]
+    start: tuple[Array, ...] = on_duty, jnp.array(0), jnp.full(len(arrivals), jnp.inf)
+    return lax.scan(period, start, (ends, changes))[0][2]
