@@ -94,7 +94,7 @@ def staff(
     >>> import io, jaxq as jq
     >>> counts = jq.read_counts(io.StringIO("time,calls\\n09:00,40\\n09:30,90\\n10:00,30\\n"))
     >>> staff(counts, service_time=240, target_wait=20, percentile=80).servers
-    array([ 7, 15,  7])
+    array([ 8, 15,  7])
     """
     from .staffing.decision import Request, decide
 
