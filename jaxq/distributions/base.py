@@ -12,14 +12,26 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.domains import Condition, checked, is_traced, positive, random_key, right_half_plane, whole_number
-from .._core.guards import clip_rounding, guarded, nan_unless, times
+from .._core.domains import (
+    Condition,
+    checked,
+    extended_real,
+    is_traced,
+    positive,
+    probability,
+    random_key,
+    right_half_plane,
+    whole_number,
+)
+from .._core.guards import clip_rounding, gate, guarded, nan_unless, times
 from .._core.measure import measure, measure_property
 from .._core.parameters import Parametric, Real, converted, declared_fields, labelled_by, parameter
 from .._core.placement import eagerly
 from .._core.precision import require_double_precision
+from .._core.tails import WORST_ERROR, Tails, least_reaching
 from . import _bare, _counts, _tabulated
 from ._counts import Counts
+from ._tails import by_inversion
 
 
 class Transforms(NamedTuple):
@@ -101,6 +113,29 @@ class Distribution(Parametric):
         """The squared coefficient of variation: the variance over the square of the mean."""
         return self._scv()
 
+    @measure(x=extended_real)
+    def cdf(self, x: ArrayLike) -> Array:
+        """The chance of a time of at most `x`."""
+        below, _, error = self._tails_anywhere(jnp.asarray(x))
+        return nan_unless(error <= WORST_ERROR, clip_rounding(below, 0.0, 1.0))
+
+    @measure(x=extended_real)
+    def sf(self, x: ArrayLike) -> Array:
+        """The chance of a time longer than `x`."""
+        _, above, error = self._tails_anywhere(jnp.asarray(x))
+        return nan_unless(error <= WORST_ERROR, clip_rounding(above, 0.0, 1.0))
+
+    @measure(p=probability)
+    def quantile(self, p: ArrayLike) -> Array:
+        """The least time whose `cdf` is at least `p`. At 0 and 1, the ends of the law's range."""
+
+        def inside(law: Distribution, p: Array) -> Array:
+            return least_reaching(Distribution._tails_anywhere, p, law._atoms(), law, discrete=law._traits().discrete)
+
+        traits, is_inside = self._traits(), (jnp.asarray(p) > 0) & (jnp.asarray(p) < 1)
+        end = jnp.where(p == 0, traits.low, traits.high)
+        return guarded(is_inside, inside, self, jnp.where(is_inside, p, 0.5), otherwise=end)
+
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Random draws, of shape `shape` followed by the shape of the batch of parameters.
 
@@ -140,6 +175,22 @@ class Distribution(Parametric):
         degenerate = jnp.isinf(variance) | (mean == 0)
         limit = jnp.where(mean == 0, 0.0, jnp.inf)
         return guarded(~degenerate, lambda mean, variance: variance / mean**2, mean, variance, otherwise=limit)
+
+    def _tails(self, x: Array) -> Tails:
+        """Elementwise in a finite `x > 0`."""
+        return by_inversion(self, x)
+
+    def _tails_anywhere(self, x: Array) -> Tails:
+        inside, at_zero = (x > 0) & (x < jnp.inf), jnp.where(x == 0, self._mass_at_zero(), 0.0)
+        mean = jax.lax.stop_gradient(self._moment(1))
+        harmless = jnp.where((mean > 0) & (mean < jnp.inf), mean, 1.0)
+        found = gate(jnp.any(inside), self)._tails(jnp.where(inside, x, harmless))
+        ends = jnp.where(x > 0, 1.0, at_zero), jnp.where(x > 0, 0.0, 1 - at_zero), 0.0
+        return Tails(*(jnp.where(inside, own, end) for own, end in zip(found, ends, strict=True)))
+
+    def _kinks(self) -> Array:
+        """The points beyond 0 at which the density is known not to be smooth."""
+        return jnp.zeros(0)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return _tabulated.sample(self, key, shape)
@@ -303,6 +354,12 @@ class Scaled(Distribution):
 
     def _moment(self, k: int) -> Array:
         return times(self.base._moment(k), self.factor**k)
+
+    def _tails(self, x: Array) -> Tails:
+        return self.base._tails(x / self.factor)
+
+    def _kinks(self) -> Array:
+        return self.base._kinks() * self.factor
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.factor * self.base._sample(key, shape)

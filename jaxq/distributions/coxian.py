@@ -9,7 +9,9 @@ from jax import Array, lax
 
 from .._core.domains import positive, probability
 from .._core.parameters import Real, parameter
+from .._core.tails import Tails
 from ._counts import Counts, from_phases
+from ._tails import of_phases
 from ._weights import unless_differentiated
 from .base import Continuous, Traits, Transforms
 
@@ -65,9 +67,14 @@ class Coxian(Continuous):
         scaled, _ = lax.scan(prepend, jnp.zeros(k), self._stages(), reverse=True, unroll=4)
         return float(math.factorial(k)) * scaled[-1]
 
+    def _generator(self) -> Array:
+        return jnp.diag(self.rates[:-1] * self.continue_probs, 1) - jnp.diag(self.rates)
+
     def _counts(self, rate: Array, size: int) -> Counts:
-        generator = jnp.diag(self.rates[:-1] * self.continue_probs, 1) - jnp.diag(self.rates)
-        return from_phases(rate, jnp.eye(len(self.rates))[0], generator, size)
+        return from_phases(rate, jnp.eye(len(self.rates))[0], self._generator(), size)
+
+    def _tails(self, x: Array) -> Tails:
+        return of_phases(jnp.eye(len(self.rates))[0], self._generator(), x)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         exit_key, time_key = jax.random.split(key)

@@ -14,6 +14,7 @@ from .._core.elementary import cos_sin, reciprocal, size
 from .._core.parameters import Real, parameter
 from .._core.quadrature import weighted_sum
 from .._core.special import exp_ratios
+from .._core.tails import Tails
 from ._counts import Counts, extended, floored
 from ._weights import choose, require_same_length, unless_differentiated
 from .base import KINKS, SAMPLE, Distribution, Traits, Transforms
@@ -99,6 +100,13 @@ class Empirical(Distribution):
 
         pmf = weighted_sum(poisson, self.samples, self._probs(), block=max(16, 2**20 // len(j)))
         return self._counts_from_pmf(rate, pmf, size)
+
+    def _tails(self, x: Array) -> Tails:
+        order = jnp.argsort(self.samples)
+        weights = jnp.ones(len(order)) if self.weights is None else self.weights[order]
+        below, above = jnp.append(0.0, jnp.cumsum(weights)), jnp.append(lax.cumsum(weights, reverse=True), 0.0)
+        place = jnp.searchsorted(self.samples[order], x, side="right")
+        return Tails(below[place] / below[-1], above[place] / above[0])
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         if self.weights is None:

@@ -8,9 +8,12 @@ from jax import Array
 
 from .._core.domains import counting, non_negative, positive
 from .._core.guards import gate, without_derivative_in
+from .._core.measure import elementwise
 from .._core.parameters import Real, parameter
 from .._core.special import exp_ratios, log_ratios
+from .._core.tails import Tails, from_hazard, step_at
 from ._counts import Counts, extended, floored
+from ._tails import of_gamma
 from .base import KINKS, SMOOTH, Distribution, Traits, Transforms
 
 
@@ -59,6 +62,12 @@ class GammaFamily(Distribution):
     def _traits(self) -> Traits:
         mean, scv = self._mean_and_scv()
         return Traits(SMOOTH, jnp.where(scv == 0, mean, 0.0), jnp.where(scv == 0, mean, jnp.inf), 1 / (mean * scv))
+
+    def _tails(self, x: Array) -> Tails:
+        mean, scv = self._mean_and_scv()
+        shape = 1 / jnp.where(scv > 0, scv, 1.0)
+        spread = elementwise(of_gamma, shape, x * (shape / mean))
+        return Tails(*(jnp.where(scv > 0, *both) for both in zip(spread, step_at(mean, x), strict=True)))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         mean, scv = self._mean_and_scv()
@@ -112,6 +121,9 @@ class Exponential(GammaFamily):
         first = 1 / (self.rate + s)
         return Transforms(self.rate * first, first, first / self.rate)
 
+    def _tails(self, x: Array) -> Tails:
+        return from_hazard(self.rate * x)
+
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return jax.random.exponential(key, shape) / self.rate
 
@@ -130,6 +142,9 @@ class Deterministic(GammaFamily):
 
     def _transforms(self, s: Array) -> Transforms:
         return from_exponent(s, self.value, jnp.zeros(()))
+
+    def _tails(self, x: Array) -> Tails:
+        return step_at(self.value, x)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return jnp.full(shape, self.value)

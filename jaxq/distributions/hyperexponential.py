@@ -9,6 +9,7 @@ from jax import Array
 
 from .._core.domains import Condition, positive, probability
 from .._core.parameters import Real, parameter
+from .._core.tails import Tails, from_hazard
 from ._counts import Counts, from_phases
 from ._weights import choose, require_same_length, sums_to_one, unless_differentiated
 from .base import Continuous, Traits, Transforms
@@ -42,6 +43,10 @@ class HyperExponential(Continuous):
 
     def _counts(self, rate: Array, size: int) -> Counts:
         return from_phases(rate, self.probs / jnp.sum(self.probs), -jnp.diag(self.rates), size)
+
+    def _tails(self, x: Array) -> Tails:
+        below, above, _ = from_hazard(self.rates * x[..., None])
+        return Tails(self._average(below), self._average(above))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         branch_key, time_key = jax.random.split(key)

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtr
 
 from .._core.domains import Domain, real
 from .._core.elementary import exp
 from .._core.parameters import Real, parameter
+from .._core.tails import Tails
 from ._contour import from_nodes, lowered, polar
 from .base import Continuous, Distribution, Transforms
 
@@ -47,6 +49,10 @@ class LogNormal(Continuous):
 
     def _variance(self) -> Array:
         return self._moment(1) ** 2 * jnp.expm1(self.sigma**2)
+
+    def _tails(self, x: Array) -> Tails:
+        z = (jnp.log(x) - self.mu) / self.sigma
+        return Tails(ndtr(z), ndtr(-z))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return jnp.exp(self.mu + self.sigma * jax.random.normal(key, shape))

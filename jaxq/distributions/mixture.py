@@ -11,6 +11,7 @@ from jax import Array
 from .._core.domains import Condition, probability
 from .._core.guards import plus, times
 from .._core.parameters import Real, converted, parameter
+from .._core.tails import Tails
 from ._counts import Counts
 from ._weights import choose, require_same_length, sums_to_one, unless_differentiated
 from .base import Distribution, Traits, Transforms, as_distributions
@@ -48,6 +49,12 @@ class Mixture(Distribution):
 
     def _counts(self, rate: Array, size: int) -> Counts:
         return self._mix(lambda law: law._counts(rate, size))
+
+    def _tails(self, x: Array) -> Tails:
+        return self._mix(lambda law: law._tails(x))
+
+    def _kinks(self) -> Array:
+        return jnp.concatenate([law._kinks() for law in self.components])
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         branch_key, key = jax.random.split(key)

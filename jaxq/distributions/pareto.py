@@ -8,6 +8,7 @@ from .._core.domains import positive
 from .._core.elementary import exp, log
 from .._core.guards import guarded
 from .._core.parameters import Real, parameter
+from .._core.tails import Tails, from_hazard
 from ._contour import checked_sum, lowered, polar, stretched_nodes
 from .base import KINKS, Continuous, Traits, Transforms
 from .shifted import delayed
@@ -64,6 +65,13 @@ class Pareto(Continuous):
             return shape * (minimum / (shape - 1)) ** 2 / (shape - 2)
 
         return guarded(~(self.shape <= 2), variance, self.shape, self.minimum)
+
+    def _tails(self, x: Array) -> Tails:
+        excess = jnp.where(x > self.minimum, x - self.minimum, 0.0) / self.minimum
+        return from_hazard(self.shape * jnp.log1p(excess))
+
+    def _kinks(self) -> Array:
+        return self.minimum[None]
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.minimum * jnp.exp(jax.random.exponential(key, shape) / self.shape)

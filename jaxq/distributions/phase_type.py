@@ -11,9 +11,12 @@ from jax import Array, lax
 
 from .._core.chains import can_leave
 from .._core.domains import Condition, probability, real
+from .._core.inverse import solve
 from .._core.measure import elementwise
 from .._core.parameters import Real, parameter
+from .._core.tails import Tails
 from ._counts import Counts, from_phases
+from ._tails import of_phases
 from ._weights import unless_differentiated
 from .base import Distribution, Scaled, Traits, Transforms
 
@@ -57,7 +60,7 @@ class PhaseType(Distribution):
         yield Condition(escapes, "generator never lets the chain leave phase {}.", (np.arange(len(diagonal)),))
 
     def _remaining(self, vector: Array) -> Array:
-        return jnp.linalg.solve(-self.generator, vector)
+        return solve(-self.generator, vector)
 
     def _transforms(self, s: Array) -> Transforms:
         ones = jnp.ones(len(self.initial))
@@ -75,6 +78,9 @@ class PhaseType(Distribution):
 
     def _counts(self, rate: Array, size: int) -> Counts:
         return from_phases(rate, self.initial, self.generator, size)
+
+    def _tails(self, x: Array) -> Tails:
+        return of_phases(self.initial, self.generator, x)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         initial, generator = lax.stop_gradient((self.initial, self.generator))

@@ -11,6 +11,7 @@ from .._core.domains import non_negative
 from .._core.guards import plus, times
 from .._core.parameters import Real, parameter
 from .._core.special import exp_ratios
+from .._core.tails import Tails
 from ._counts import Counts
 from .base import KINKS, Distribution, Traits, Transforms, distribution
 from .gamma import Deterministic
@@ -18,14 +19,19 @@ from .gamma import Deterministic
 _ROWS = 128  # of a convolution at a time, so that memory grows only with its length
 
 
+def in_series(one: Transforms, other: Transforms) -> Transforms:
+    """The transforms of the sum of two independent times."""
+    return Transforms(
+        one.value * other.value,
+        one.first + one.value * other.first,
+        one.second + one.first * other.first + other.second,
+    )
+
+
 def delayed(s: Array, delay: Array, rest: Transforms) -> Transforms:
     """The transforms of `delay` plus a time whose transforms are `rest`."""
     value, first, second = exp_ratios(s * delay)
-    return Transforms(
-        value * rest.value,
-        delay * first + value * rest.first,
-        delay**2 * second + delay * first * rest.first + rest.second,
-    )
+    return in_series(Transforms(value, delay * first, delay**2 * second), rest)
 
 
 class Shifted(Distribution):
@@ -62,6 +68,19 @@ class Shifted(Distribution):
 
         beyond = times(own.tail, rest.tail[0] + rest.excess[0])
         return Counts(own.tail + spread(rest.tail), own.excess + beyond + spread(rest.excess))
+
+    def _tails(self, x: Array) -> Tails:
+        # An atom that has been shifted and rounded counts from where it then lies.
+        points, rest = lax.stop_gradient(self.base._atoms()[0]), x - self.shift
+        if len(points):
+            points = jnp.sort(points)
+            reached = jnp.searchsorted(points + lax.stop_gradient(self.shift), x, side="right")
+            last = jnp.append(-jnp.inf, points)[reached]
+            rest += lax.stop_gradient(jnp.maximum(last - rest, 0.0))
+        return self.base._tails_anywhere(rest)
+
+    def _kinks(self) -> Array:
+        return self.shift + jnp.append(0.0, self.base._kinks())
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.shift + self.base._sample(key, shape)

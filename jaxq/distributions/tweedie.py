@@ -5,11 +5,13 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import log_ndtr, ndtr
 
 from .._core.domains import positive
 from .._core.parameters import Real, parameter
 from .._core.recursions import renewal
 from .._core.special import exp_ratios, log_ratios
+from .._core.tails import Tails
 from ._counts import Counts, extended, floored
 from .base import Distribution, Traits, Transforms
 from .gamma import from_exponent
@@ -89,6 +91,15 @@ class InverseGaussian(TweedieFamily):
         share = 1 / (1 + jnp.sqrt(1 + scale * s))
         return from_exponent(s, 2 * self.mean * share, self.mean * scale * share**2)
 
+    def _tails(self, x: Array) -> Tails:
+        # Beyond these multiples of the mean, a tail has underflowed.
+        ratio = self.shape / self.mean
+        reach = jax.lax.stop_gradient(4 + 2000 / ratio)
+        y = jnp.clip(x / self.mean, 1 / reach, reach)
+        root = jnp.sqrt(ratio / y)
+        mirrored = jnp.exp(2 * ratio + log_ndtr(-root * (y + 1), series_order=8))
+        return Tails(ndtr(root * (y - 1)) + mirrored, ndtr(root * (1 - y)) - mirrored)
+
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         # The usual sampler picks one of two roots at random, which biases pathwise derivatives.
         # So the draw is frozen, and moves along its own quantile: dx = -dF(x) / f(x).
@@ -99,7 +110,7 @@ class InverseGaussian(TweedieFamily):
         large = 1 + half + jnp.sqrt(half * (half + 2))
         x = jnp.where(jax.random.uniform(root_key, shape) * (1 + large) < 1, large, 1 / large)
         z = jnp.sqrt(frozen / x) * (x + 1)
-        mills = jnp.exp(jax.scipy.special.log_ndtr(-z) + z**2 / 2) * math.sqrt(2 * math.pi)
+        mills = jnp.exp(log_ndtr(-z) + z**2 / 2) * math.sqrt(2 * math.pi)
         slope = x / frozen * (1 - 2 * mills * jnp.sqrt(frozen * x))
         return self.mean * (x + slope * (ratio - frozen))
 

@@ -12,6 +12,7 @@ from .._core.elementary import polynomial, reciprocal
 from .._core.parameters import Real, parameter
 from .._core.quadrature import gauss_legendre
 from .._core.special import exp_ratios
+from .._core.tails import Tails, step_at
 from ._counts import Counts
 from .base import KINKS, Distribution, Traits, Transforms
 from .empirical import Empirical
@@ -62,6 +63,15 @@ class Uniform(Distribution):
         share = jnp.minimum(jax.lax.stop_gradient(in_reach), 1.0)
         points = self.low + width * jnp.append(share * nodes, (1 + share) / 2)
         return Empirical(points, jnp.append(share * weights, 1 - share))._counts(rate, size)
+
+    def _tails(self, x: Array) -> Tails:
+        inside, outside = (x > self.low) & (x < self.high), step_at(self.high, x)
+        width = jnp.where(inside, self.high - self.low, 1.0)
+        below = jnp.where(inside, (x - self.low) / width, outside.below)
+        return Tails(below, jnp.where(inside, (self.high - x) / width, outside.above))
+
+    def _kinks(self) -> Array:
+        return jnp.stack([self.low, self.high])
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.low + (self.high - self.low) * jax.random.uniform(key, shape)

@@ -8,8 +8,9 @@ from jax.scipy.special import gammaln
 from .._core.domains import Domain, positive
 from .._core.elementary import exp
 from .._core.parameters import Real, parameter
+from .._core.tails import Tails, from_hazard
 from ._contour import from_nodes, lowered, polar, stretched_nodes
-from .base import Continuous, Transforms
+from .base import LARGEST_EXPONENT, Continuous, Transforms
 
 _NODES = 256
 # The integrand is followed until it has fallen by e to this, and a little more for the powers that multiply it.
@@ -46,6 +47,10 @@ class Weibull(Continuous):
 
     def _moment(self, k: int) -> Array:
         return self.scale**k * jnp.exp(gammaln(1 + k / self.shape))
+
+    def _tails(self, x: Array) -> Tails:
+        log_hazard = self.shape * (jnp.log(x) - jnp.log(self.scale))
+        return from_hazard(jnp.exp(jnp.minimum(log_hazard, LARGEST_EXPONENT)))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.scale * jax.random.exponential(key, shape) ** (1 / self.shape)

@@ -1,0 +1,100 @@
+"""Both tails of a law at a point: from a transform, and the way back from a probability to the point."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .guards import gate, nan_unless
+from .inversion import invert
+from .loops import implicitly
+
+# A probability with a larger error is NaN; so is a quantile whose tail has a larger one, as a share of itself.
+WORST_ERROR, WORST_SHARE = 1e-5, 2e-3
+# What the inverter aims at. It is also the size of its aliasing, which its own estimate cannot see.
+_TOLERANCE = 1e-10
+# Inversions stay within this factor of the middle of a law, so that squares of `s` cannot overflow.
+_REACH = 1e60
+# Positive doubles are in the order of their bits, so that this many halvings of the range end on one of them.
+_RANGE, _HALVINGS = np.array([1e-300, 1e300]).view(np.int64), 63
+# Rounding in a sum of probabilities, and in the place of an atom.
+_SLACK = 2e-15
+
+
+class Tails(NamedTuple):
+    """`P(X <= x)` and `P(X > x)`, each with its own digits, and a bound on the error of an approximate method."""
+
+    below: Array
+    above: Array
+    error: Any = 0.0
+
+
+def step_at(point: Array, x: Array) -> Tails:
+    return Tails(jnp.where(x >= point, 1.0, 0.0), jnp.where(x >= point, 0.0, 1.0))
+
+
+def from_hazard(hazard: Array) -> Tails:
+    return Tails(-jnp.expm1(-hazard), jnp.exp(-hazard))
+
+
+def inverted(
+    transform: Callable[..., Array], x: Array, *operands: Any, total: Array, middle: Array, bandwidth: ArrayLike = 0.0
+) -> Tails:
+    """The tails at one `x >= 0` of a part of a law that has no atom, and the probability `total`.
+
+    `transform(s, is_early, *operands)` is the Laplace transform of the lower tail if `is_early`, else of the upper.
+    The lower is taken before `middle`, where it is small and has the digits that a slope needs.
+    """
+    middle, size = lax.stop_gradient((middle, total))
+    is_early = x < middle
+    frozen = lax.stop_gradient(x)
+    point = (x - frozen) + jnp.clip(frozen, middle / _REACH, middle * _REACH)
+    value, error = invert(transform, point, is_early, *operands, bandwidth=bandwidth, tolerance=_TOLERANCE, floor=size)
+    # Out of reach, the truth lies between this value and 0.
+    error += _TOLERANCE * size + lax.stop_gradient(jnp.where(point == frozen, 0.0, jnp.abs(value)))
+    return Tails(jnp.where(is_early, value, total - value), jnp.where(is_early, total - value, value), error)
+
+
+def least_reaching(
+    tails: Callable[..., Tails], p: Array, atoms: tuple[Array, Array], *operands: Any, discrete: bool = False
+) -> Array:
+    """The least `x` at which `tails(*operands, x).below` is at least `p`, for `0 < p < 1`. `tails` takes arrays.
+
+    Bisection does not mind jumps and flat stretches. A quantile on one of the `atoms` moves with it.
+    """
+
+    def shortfall(found: Tails, p: Array) -> Array:
+        return jnp.where(p <= 0.5, p - found.below, found.above - (1 - p))
+
+    def equation(x: Array, p: Array, operands: Any) -> Array:
+        return shortfall(tails(*operands, x), p)
+
+    (points, probs), (level, frozen) = atoms, lax.stop_gradient((p, operands))
+    x = jnp.array(jnp.inf) if discrete else _first_true(lambda x: equation(x, level, frozen) <= 0)
+    places = lax.stop_gradient(jnp.append(points, x))
+    there = tails(*frozen, places * (1 + _SLACK))
+    reached = shortfall(there, level) <= _SLACK * jnp.minimum(1.0, 4 * level)
+    reached &= (jnp.append(probs, 0.0) > 0) & (places <= x * (1 + _SLACK))
+    on_atom, atom = jnp.any(reached), jnp.append(points, 0.0)[jnp.argmin(jnp.where(reached, places, jnp.inf))]
+    if discrete:
+        return atom
+    # The slope is taken just before, since a flat stretch may follow.
+    moves, before = ~on_atom & (x > 0) & (x < jnp.inf), x * (1 - _SLACK)
+    found = implicitly(before, equation, lambda linear, y, *_: y / linear(jnp.ones(())), *gate(moves, (p, operands)))
+    is_sure = on_atom | (jnp.broadcast_to(there.error, places.shape)[-1] <= WORST_SHARE * jnp.minimum(p, 1 - p))
+    return nan_unless(is_sure, jnp.where(on_atom, atom, jnp.where(moves, found + (x - before), x)))
+
+
+def _first_true(holds: Callable[[Array], Array]) -> Array:
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = low + (high - low) // 2
+        is_past = holds(lax.bitcast_convert_type(middle, float))
+        return jnp.where(is_past, low, middle), jnp.where(is_past, middle, high)
+
+    low, high = lax.fori_loop(0, _HALVINGS, halve, tuple(jnp.asarray(_RANGE)))
+    x = lax.bitcast_convert_type(high, float)
+    return jnp.where(low == _RANGE[0], 0.0, jnp.where(high == _RANGE[1], jnp.inf, x))

@@ -1,0 +1,56 @@
+"""A law whose density is constant between given points."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.domains import non_negative, probability
+from .._core.parameters import Real, parameter
+from .._core.tails import Tails
+from ._weights import unless_differentiated
+from .base import KINKS, Continuous, Traits, Transforms
+from .uniform import Uniform
+
+_AT_ONCE = 256  # values of `s`, each of which needs an entry for every bin
+
+
+class Histogram(Continuous):
+    """`edges` rise, and `probs`, which sum to 1, has one entry fewer. `from_scipy` makes it."""
+
+    edges: Real = parameter(non_negative, rank=1, time=1)
+    probs: Real = parameter(probability, rank=1)
+
+    def _bins(self) -> Uniform:
+        return Uniform(self.edges[:-1], self.edges[1:])
+
+    def _transforms(self, s: Array) -> Transforms:
+        def at(s: Array) -> Transforms:
+            return Transforms(*(part @ self.probs for part in self._bins()._transforms(s)))
+
+        parts = lax.map(jax.checkpoint(at), s.ravel(), batch_size=min(s.size, _AT_ONCE))
+        return Transforms(*(part.reshape(s.shape) for part in parts))
+
+    def _moment(self, k: int) -> Array:
+        return self._bins()._moment(k) @ self.probs
+
+    def _variance(self) -> Array:
+        bins = self._bins()
+        return (bins._variance() + (bins._moment(1) - self._moment(1)) ** 2) @ self.probs
+
+    def _tails(self, x: Array) -> Tails:
+        below, above = jnp.append(0.0, jnp.cumsum(self.probs)), jnp.append(lax.cumsum(self.probs, reverse=True), 0.0)
+        place = jnp.clip(jnp.searchsorted(self.edges, x, side="right") - 1, 0, len(self.probs) - 1)
+        within = Uniform(self.edges[place], self.edges[place + 1])._tails(x)
+        return Tails(
+            below[place] + within.below * self.probs[place], above[place + 1] + within.above * self.probs[place]
+        )
+
+    def _kinks(self) -> Array:
+        return self.edges
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        levels = lax.stop_gradient(jnp.append(0.0, jnp.cumsum(self.probs)))
+        return jnp.interp(jax.random.uniform(key, shape), levels, self.edges) * unless_differentiated(self.probs)
+
+    def _traits(self) -> Traits:
+        return Traits(KINKS, self.edges[0], self.edges[-1], Traits.bounded_growth(self.edges[-1]))

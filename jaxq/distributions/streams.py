@@ -1,0 +1,155 @@
+"""Arrivals that a hidden Markov chain drives, so that they come in bursts."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core.chains import can_leave
+from .._core.domains import Condition, non_negative, real
+from .._core.inverse import solve
+from .._core.matrices import stationary
+from .._core.measure import measure_property
+from .._core.parameters import Parametric, Real, parameter
+from ._weights import choose, unless_differentiated
+from .base import Traits
+
+MAX_STATES = 200
+
+
+class Stream(Parametric):
+    """What `MAP` and `MMPP` share. The diagonal of a generator follows from the rest, so its derivative is 0."""
+
+    def _rates(self) -> tuple[Any, Any]:
+        """The rates between states without an arrival, whose diagonal is not used, and with one."""
+        raise NotImplementedError
+
+    def _states(self) -> int:
+        return int(jax.tree.leaves(self)[0].shape[-1])
+
+    def _matrices(self) -> tuple[Array, Array]:
+        quiet, arriving = self._rates()
+        quiet = quiet * (1 - jnp.eye(len(quiet)))
+        return quiet - jnp.diag(quiet.sum(1) + arriving.sum(1)), arriving
+
+    def _require_square(self, size: int, **matrices: Any) -> None:
+        owner = type(self).__name__
+        if not 1 <= size <= MAX_STATES:
+            raise ValueError(f"{owner} must have from 1 to {MAX_STATES} states, but has {size}.")
+        for name, matrix in matrices.items():
+            if matrix.shape[-2:] != (size, size):
+                raise ValueError(f"{owner}: {name} must be {size} by {size}, but has shape {matrix.shape}.")
+
+    def _is_a_generator(self, name: str, given: Any, whole: Any) -> Iterator[Condition]:
+        states = np.arange(given.shape[-1])
+        message = f"{name} has the rate {{}} off its diagonal; it must be at least 0."
+        yield Condition((given >= 0) | (states == states[:, None]), message, (given,))
+        sums = whole.sum(-1)
+        # Loose enough for single-precision input and finite differences.
+        yield Condition(abs(sums) <= 1e-4 * abs(given).sum(-1), f"each row of {name} must sum to 0, not {{}}.", (sums,))
+        first = (states == 0) & (sums == sums)
+        linked = can_leave(whole > 0, first) & can_leave((whole > 0).swapaxes(-1, -2), first)
+        yield Condition(linked, "the chain must be able to go from state 0 to state {} and back.", (states,))
+
+    def _after_an_arrival(self) -> tuple[Array, Array]:
+        """The law of the state then, and the rate of arrivals."""
+        quiet, arriving = self._matrices()
+        flows = stationary(quiet + arriving) @ arriving
+        return flows / jnp.sum(flows), jnp.sum(flows)
+
+    @measure_property
+    def rate(self) -> Array:
+        """The mean number of arrivals in a unit of time."""
+        return self._after_an_arrival()[1]
+
+    @measure_property
+    def mean(self) -> Array:
+        """The mean time between arrivals."""
+        return self._moment(1)
+
+    @measure_property
+    def scv(self) -> Array:
+        """The SCV of one gap. It says nothing of how long a burst lasts."""
+        return self._moment(2) / self._moment(1) ** 2 - 1
+
+    def _moment(self, k: int) -> Array:
+        row, rate = self._after_an_arrival()
+        if k == 1:
+            return 1 / rate
+        for order in range(1, k + 1):
+            row = order * solve(-self._matrices()[0].T, row)
+        return jnp.sum(row)
+
+    def _traits(self) -> Traits:
+        return Traits()
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Successive gaps."""
+        (count,), (quiet, arriving) = shape, lax.stop_gradient(self._matrices())
+        states, rates = len(quiet), -jnp.diag(quiet)
+        thresholds = jnp.cumsum(jnp.hstack([jnp.maximum(quiet, 0.0), arriving]), axis=1)
+        start_key, key = jax.random.split(key)
+
+        def jump(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            key, place, time, _ = state
+            key, own = jax.random.split(key)
+            pick, stay = jax.random.uniform(own, (2,))
+            move = jnp.sum(thresholds[place] <= pick * thresholds[place, -1])
+            return key, move % states, time - jnp.log1p(-stay) / rates[place], move < states
+
+        def gap(place: Array, key: Array) -> tuple[Array, Array]:
+            _, place, time, _ = lax.while_loop(lambda state: state[3], jump, (key, place, jnp.zeros(()), is_valid))
+            return place, time
+
+        is_valid = self._is_valid()
+        first = choose(start_key, lax.stop_gradient(self._after_an_arrival()[0]), ()).astype(int)
+        gaps = lax.scan(gap, first, jax.random.split(key, count))[1]
+        return gaps * unless_differentiated(jnp.hstack(self._matrices()))
+
+
+class MAP(Stream):
+    """A Markovian arrival process. `d1[i, j]` is the rate from state `i` to `j` with an arrival, and `d0` without.
+
+    The rows of `d0 + d1` sum to 0.
+
+    >>> print(MAP([[-2.0, 2.0], [0.0, -2.0]], [[0.0, 0.0], [2.0, 0.0]]).scv)
+    0.5
+    """
+
+    d0: Real = parameter(real, rank=2)
+    d1: Real = parameter(non_negative, rank=2)
+
+    def _check_sizes(self) -> None:
+        self._require_square(self.d0.shape[-1], d0=self.d0, d1=self.d1)
+
+    def _conditions(self) -> Iterator[Condition]:
+        for holds, message, values in self._is_a_generator("d0", self.d0, self.d0 + self.d1):
+            yield Condition(holds, message.replace("row of d0", "row of d0 + d1"), values)
+        yield Condition(self.d1.sum((-1, -2)) > 0, "d1 must not be all 0, or nobody arrives.")
+
+    def _rates(self) -> tuple[Any, Any]:
+        return self.d0, self.d1
+
+
+class MMPP(Stream):
+    """Poisson arrivals at `rates[i]` while a Markov chain with this `generator` is in state `i`.
+
+    >>> print(f"{MMPP([1.0, 4.0], [[-0.05, 0.05], [0.2, -0.2]]).rate:.1f}")
+    1.6
+    """
+
+    rates: Real = parameter(non_negative, rank=1)
+    generator: Real = parameter(real, rank=2)
+
+    def _check_sizes(self) -> None:
+        self._require_square(self.rates.shape[-1], generator=self.generator)
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield from self._is_a_generator("generator", self.generator, self.generator)
+        yield Condition(self.rates.sum(-1) > 0, "rates must not be all 0, or nobody arrives.")
+
+    def _rates(self) -> tuple[Any, Any]:
+        return self.generator, jnp.diag(self.rates)

@@ -1,0 +1,111 @@
+"""`cdf`, `sf`, `quantile` and `from_scipy`, beside SciPy."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import jaxq as jq
+from tests.helpers import assert_close, long
+from tests.tables import TextbookUniform, TwoStages
+
+LEVELS = np.array([1e-12, 1e-4, 0.3, 0.5, 0.9, 1 - 1e-4, 1 - 1e-12])
+TWO_STAGES = stats.gamma(2.0, scale=0.5)
+
+
+def tails(law, x, p):
+    return jax.jit(lambda law: (law.cdf(x), law.sf(x), law.quantile(p)))(law)
+
+
+@pytest.mark.parametrize(
+    "peer",
+    [
+        stats.gamma(np.array([[0.05], [0.5], [1.0], [2.5], [7.9], [8.1], [16.0], [300.0], [1e4]]), scale=3e-9),
+        stats.expon(scale=2.0),
+        stats.lognorm(0.8, scale=1e9),
+        stats.weibull_min(0.4, scale=2.0),
+        stats.invgauss(np.array([[0.01], [2.0]]), scale=3.0),
+        *map(long, [stats.chi2(3), stats.erlang(4, scale=2), stats.rayleigh(scale=2), stats.wald(), stats.gibrat()]),
+    ],
+    ids=lambda peer: peer.dist.name,
+)
+def test_families_keep_their_digits_in_both_tails(peer):
+    x = peer.ppf(LEVELS)
+    below, above, quantiles = tails(jq.from_scipy(peer), x, LEVELS)
+    assert_close([below, above], [peer.cdf(x), peer.sf(x)], 1e-10)
+    assert_close(np.minimum(peer.cdf(quantiles), peer.sf(quantiles)), 0 * x + np.minimum(LEVELS, 1 - LEVELS), 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("law", "peer", "error"),
+    [
+        (jq.Coxian([2.0, 2.0], [1.0]), TWO_STAGES, 1e-13),
+        (TwoStages(0.5, 0.5), TWO_STAGES, 1e-9),
+        (jq.from_scipy(stats.uniform(1, 2)), stats.uniform(1, 2), 1e-15),
+        (jq.from_scipy(stats.pareto(1.5, loc=1, scale=2)), stats.pareto(1.5, loc=1, scale=2), 1e-14),
+        long(jq.PhaseType([1.0, 0.0], [[-1.0, 1.0], [0.0, -1.0]]).scaled(0.5), TWO_STAGES, 1e-13),
+        long(jq.HyperExponential([0.5, 0.5], [2.0, 2.0]), stats.expon(scale=0.5), 1e-15),
+        long(jq.from_moments(2.0, 12.0, 152.0), stats.invgauss(2.0), 1e-9),
+        long(TextbookUniform(1.0, 3.0), stats.uniform(1, 2), 1e-6),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_other_laws(law, peer, error):
+    p = np.array([0.01, 0.3, 0.5, 0.99])
+    x = np.append(peer.ppf(p), [-np.inf, -1.0, 0.0, 1e200, np.inf])
+    below, above, quantiles = tails(law, x, p)
+    x = np.where(x > 1e100, np.inf, x)
+    assert_close([below, above], [peer.cdf(x), peer.sf(x)], 0, error)
+    assert_close(quantiles, peer.ppf(p), 100 * error)
+
+
+def test_a_quantile_is_the_least_time_and_moves_with_its_atom():
+    samples, p = np.arange(10.0, 0, -1) / 10, np.arange(11) / 10
+    assert_close(jq.Empirical(samples).quantile(p), np.maximum(p, 0.1))
+    assert_close(jq.Shifted(jq.Empirical(samples), 0.7).cdf(samples + 0.7), samples)
+
+    def mixed(atom):
+        return jq.Mixture([0.5, 0.25, 0.25], [jq.Uniform(0, 1), jq.Deterministic(atom), jq.Uniform(3, 4)])
+
+    p = np.array([0, 0.25, 0.5, 0.6, 0.75, 0.8, 1])
+    values, slopes = jax.jvp(lambda atom: mixed(atom).quantile(p), (2.0,), (1.0,))
+    assert_close([values, slopes], [[0, 0.5, 1, 2, 2, 3.2, 4], [0, 0, 0, 1, 1, 0, 0]])
+
+
+@pytest.mark.parametrize(
+    "peer",
+    [
+        stats.truncnorm(-2, 30, loc=2),
+        stats.lomax(2.5, scale=3),
+        *map(long, [stats.beta(0.5, 0.5), stats.triang(0.2, 1, 4), stats.fisk(4), stats.halfnorm()]),
+        long(stats.rv_histogram(([1, 0, 3], [0.0, 1.0, 2.0, 4.0]), density=False)()),
+    ],
+    ids=lambda peer: peer.dist.name,
+)
+def test_any_other_law_is_tabulated(peer):
+    law, x = jq.from_scipy(peer), peer.ppf(np.linspace(0.001, 0.999, 40))
+    assert_close(law.cdf(x), peer.cdf(x), 0, 1e-5)
+    assert_close([law.mean, law.variance], peer.stats(), 1e-6)
+    transform = integrate.quad(lambda u: np.exp(-peer.ppf(u)), 0, 1, points=[1 / 4], epsabs=1e-11, limit=200)[0]
+    assert_close(law.laplace(1.0), transform, 1e-7)
+
+
+def test_heavy_tails_and_counts_from_scipy():
+    assert jq.from_scipy(stats.lomax(2)).variance == np.inf
+    assert_close(jq.from_scipy(stats.poisson(3.5, loc=1)).cdf([0.5, 4]), stats.poisson(3.5).cdf([-1, 3]), 1e-11)
+
+
+@pytest.mark.parametrize(
+    ("given", "error", "message"),
+    [
+        (stats.norm(5, 1), ValueError, "norm goes down to -inf"),
+        (stats.gamma(2, loc=-0.1), ValueError, "down to -0.1.*floc=0"),
+        (stats.gamma(-1), ValueError, "does not allow"),
+        (stats.gamma, TypeError, "frozen law"),
+        (stats.beta([1, 2], 3), ValueError, "one value of each"),
+        (stats.zipf(1.5), ValueError, "values that matter"),
+    ],
+)
+def test_what_cannot_be_converted_is_named(given, error, message):
+    with pytest.raises(error, match=message):
+        jq.from_scipy(given)
