@@ -9,6 +9,7 @@ nav:
       - Sensitivity and uncertainty: sensitivity.md
       - Planning from a log: logs.md
       - Staffing a day: staffing.md
+      - Many servers: servers.md
   - Reference:
       - Models: models.md
       - Accuracy: accuracy.md

@@ -7,6 +7,7 @@ import itertools
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxq as jq
@@ -120,6 +121,33 @@ def general():
     compare("10,000 exact E2/E4/1 waits", "line-solver", ours, theirs, part=lambda x: x[::200], rtol=1e-6, rounds=3)
 
 
+def h2_wait(load, scv):
+    probs = jnp.stack([1 + jnp.sqrt((scv - 1) / (scv + 1)), 1 - jnp.sqrt((scv - 1) / (scv + 1))]) / 2
+    return jq.GIGc(jq.Exponential(20 * load), jq.HyperExponential(probs, 2 * probs), 20).mean_wait()
+
+
+def many_servers():
+    from line_solver.api.qsys.mapphc import qsys_mapphc
+    from most_queue.theory.fifo.mgn_takahasi import MGnCalc
+
+    probs, loads = np.array([0.8, 0.2]), np.linspace(0.5, 0.85, 2000)
+
+    def with_most_queue(load):
+        queue = MGnCalc(20)
+        queue.set_sources(20 * load)
+        queue.set_servers([factor * probs @ (2 * probs) ** -k for k, factor in ((1, 1), (2, 2), (3, 6))])
+        return queue.run().w[0]
+
+    def with_line_solver(load):
+        return qsys_mapphc([[-20 * load]], [[20 * load]], probs, -np.diag(2 * probs), 20, 1, 1).meanWaitingTime
+
+    wait = lambda load: h2_wait(load, 2.125)
+    ours = lambda: jq.sweep(wait, {"load": loads}, progress=False).value.values
+    for peer, fn in (("most-queue", with_most_queue), ("line-solver", with_line_solver)):
+        theirs = lambda fn=fn: [fn(load) for load in loads[::400]]
+        compare("2,000 exact M/H2/20 waits", peer, ours, theirs, part=lambda x: x[::400], rtol=1e-3, rounds=3)
+
+
 def simulation():
     import ciw
 
@@ -163,6 +191,7 @@ def gradients():
         "MG1.mean_wait_at": (10**4, lambda load, x: jq.MG1(load, gamma(x)).mean_wait_at(20.0)),
         "MG1.sojourn_quantile": (10**4, lambda load, x: jq.MG1(load, gamma(x)).sojourn_quantile(0.99)),
         "GIG1.mean_wait": (2500, lambda load, x: jq.GIG1(gamma(x), gamma(2.0).scaled(load)).mean_wait()),
+        "GIGc.mean_wait": (1000, lambda load, x: h2_wait(load, 1 + x)),
         "MG1K.mean_wait": (10**4, lambda load, x: jq.MG1K(load, gamma(x), 30).mean_wait()),
     }
     print("\n| measure | a value | with its gradient | ratio |\n" + "| --- " * 4 + "|")
@@ -183,6 +212,7 @@ COMPARISONS = [
     optimal_rates,
     erlang_c,
     general,
+    many_servers,
     simulation,
     one_call,
     start_up,

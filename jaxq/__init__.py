@@ -13,6 +13,7 @@ from .distributions.batch import Batch
 from .distributions.coxian import Coxian
 from .distributions.empirical import Empirical
 from .distributions.fits import from_moments, from_scv
+from .distributions.from_scipy import from_scipy
 from .distributions.gamma import Deterministic, Erlang, Exponential, Gamma
 from .distributions.hyperexponential import HyperExponential
 from .distributions.lognormal import LogNormal
@@ -20,6 +21,7 @@ from .distributions.mixture import Mixture
 from .distributions.pareto import Pareto
 from .distributions.phase_type import PhaseType
 from .distributions.shifted import Shifted
+from .distributions.streams import MAP, MMPP
 from .distributions.three_moment import ThreeMoment
 from .distributions.tweedie import InverseGaussian
 from .distributions.uniform import Uniform
@@ -36,14 +38,20 @@ from .planning.staff import staff
 from .queues.batch import BatchMG1
 from .queues.breakdown import BreakdownMG1
 from .queues.erlang_a import ErlangA
+from .queues.finite_source import FiniteSourceMG1
 from .queues.gig1 import GIG1
+from .queues.gigc import GIGc
 from .queues.gim1 import GIM1
 from .queues.gimc import GIMc
+from .queues.impatient import ImpatientMMc
 from .queues.mg1 import MG1
 from .queues.mg1k import MG1K
 from .queues.mmc import MMc
 from .queues.mmck import MMcK
 from .queues.priority import PriorityMG1
+from .queues.priority_mmc import PriorityMMc
+from .queues.processor_sharing import ProcessorSharing
+from .queues.state_dependent import StateDependentQueue
 from .queues.threshold import ThresholdMG1
 from .queues.time_varying_mg1 import TimeVaryingMG1
 from .queues.time_varying_mgc import TimeVaryingMGc
@@ -59,8 +67,10 @@ __version__ = "0.1.0"
 __all__ = [
     "GIG1",
     "GIM1",
+    "MAP",
     "MG1",
     "MG1K",
+    "MMPP",
     "Batch",
     "BatchMG1",
     "BreakdownMG1",
@@ -73,9 +83,12 @@ __all__ = [
     "ErlangA",
     "EstimateWarning",
     "Exponential",
+    "FiniteSourceMG1",
+    "GIGc",
     "GIMc",
     "Gamma",
     "HyperExponential",
+    "ImpatientMMc",
     "InverseGaussian",
     "LogNormal",
     "MMc",
@@ -85,7 +98,10 @@ __all__ = [
     "Pareto",
     "PhaseType",
     "PriorityMG1",
+    "PriorityMMc",
+    "ProcessorSharing",
     "Shifted",
+    "StateDependentQueue",
     "ThreeMoment",
     "ThresholdMG1",
     "TimeVaryingMG1",
@@ -102,6 +118,7 @@ __all__ = [
     "extend",
     "fewest_servers",
     "from_moments",
+    "from_scipy",
     "from_scv",
     "minimize",
     "optimal_service_rate",

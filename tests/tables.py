@@ -181,6 +181,24 @@ def rush(p):
     return jq.TimeVaryingMG1(vector(p.load, 1.1), p.law(1.0), vector(p.scv, 2.5), vector(1.0, p.scv), p.load / 2)
 
 
+def two_speeds(p):
+    share = 0.1 + 0.3 / (1 + p.scv)
+    return jq.HyperExponential(vector(share, 1 - share), 2 * vector(share, 1 - share) / p.unit)
+
+
+def bursts(p):
+    return jq.MMPP(vector(p.load, 3.0), jnp.stack([vector(-p.scv, p.scv), vector(2 + 0 * p.scv, -2.0)], -2))
+
+
+def uneven_patience(p):
+    return jq.Mixture([0.25, 0.75], [jq.Deterministic((1 + p.scv) * p.unit), jq.Gamma(2.0, p.scv * p.unit)])
+
+
+def slowing_down(p):
+    speeds = vector(1.0, 2.0, 1.5, 1 + 1 / (1 + p.scv), 1.2)
+    return jq.StateDependentQueue(vector(2 * p.load / p.unit), speeds / vector(p.unit), 2)
+
+
 def by_measure(name, cls, make):
     """A row for each measure of a model with a schedule, since they share no work."""
     return {
@@ -232,13 +250,48 @@ MODELS = {
     ),
     "ErlangA numbers": Row(lambda p: jq.ErlangA(3 * p.load, p.scv, 2, p.load), calls=NUMBERS, costly=True),
     "GIMc": Row(lambda p: jq.GIMc(p.law(p.unit / (3 * p.load)), 1 / p.unit, 3), costly=True, needs_load=True),
+    "GIGc": Row(
+        lambda p: jq.GIGc(jq.Erlang(2, 4 * p.load / p.unit), two_speeds(p), 2),
+        accuracy="exact or [fitted](accuracy.md#several-servers)",
+        needs_load=True,
+        very_costly=True,
+    ),
+    "GIGc fitted": Row(
+        lambda p: jq.GIGc(jq.Gamma(1 / p.scv, p.scv / (3 * p.load)), jq.Gamma(p.scv, 1 / p.scv), 3),
+        calls={"mean_wait": ()},
+        very_costly=True,
+    ),
+    "GIGc in bursts": Row(
+        lambda p: jq.GIGc(bursts(p), jq.Deterministic(p.scv), 3),
+        calls={"mean_wait": (), "wait_sf": (2.0,)},
+        very_costly=True,
+    ),
+    "ImpatientMMc": Row(
+        lambda p: jq.ImpatientMMc(
+            p.load * (3 + p.load) / p.unit, 1 / p.unit, 3 + p.load, jq.Uniform(p.unit / 4, (1 + p.scv) * p.unit)
+        ),
+        leave_out=tuple(NUMBERS),
+        very_costly=True,
+    ),
+    "ImpatientMMc numbers": Row(
+        lambda p: jq.ImpatientMMc(3 * p.load, 1.0, 2, uneven_patience(p)), calls=NUMBERS, very_costly=True
+    ),
+    "StateDependentQueue": Row(slowing_down, costly=True),
+    "PriorityMMc": Row(
+        lambda p: jq.PriorityMMc(vector(*[p.load * (2 + p.scv) / (2 * p.unit)] * 2), 1 / p.unit, 2 + p.scv),
+        costly=True,
+    ),
+    "FiniteSourceMG1": Row(lambda p: jq.FiniteSourceMG1(5, p.load / (5 * p.unit), p.law(p.unit))),
+    "ProcessorSharing": Row(
+        lambda p: jq.ProcessorSharing(p.load * (1 + p.scv) / p.unit, jq.Exponential((1 + p.scv) / p.unit))
+    ),
     "KLB": Row(
         lambda p: jq.approx.KLB(p.law(2 * p.unit / p.load), p.law(p.unit), jq.Batch.poisson(2.0)),
         accuracy="approximate",
         costly=True,
         needs_load=True,
     ),
-    "GIGc": Row(
+    "approx.GIGc": Row(
         lambda p: jq.approx.GIGc(p.law(p.unit / (2 * p.load)), p.law(p.unit), 2),
         accuracy="approximate",
         needs_load=True,

@@ -21,6 +21,10 @@ def distribution_measures(law):
     return [law.mean, law.variance, law.scv, law.moment(3), law.laplace(0.05), wave.real, wave.imag]
 
 
+def tails_and_quantile(law):
+    return [law.cdf(0.6), law.sf(1.1), law.quantile(0.8)]
+
+
 def calling(calls):
     return lambda queue: [getattr(queue, name)(*args) for name, args in calls.items()]
 
@@ -28,6 +32,7 @@ def calling(calls):
 def cases():
     for name, make in DISTRIBUTIONS.items():
         yield pytest.param(make, distribution_measures, True, id=name)
+        yield pytest.param(make, tails_and_quantile, True, id=f"{name} tails", marks=pytest.mark.long)
     for name, row in MODELS.items():
         for kind, calls in row.calls_by_kind().items():
             make, label = for_the_contract(row), f"{name} {kind}".strip()

@@ -13,6 +13,7 @@ from scipy import linalg, special, stats
 
 import jaxq as jq
 from jaxq._core.measure import measure
+from jaxq.queues._methods.inversion.smooth import InvertedWait
 from tests.chains import ERLANG, EXPONENTIAL, LEVELS, MIXED, Chain, X, law_of, moments, starts, steps, timed
 from tests.helpers import assert_close, long, solve_chain
 from tests.tables import MODELS, measures_of
@@ -178,7 +179,7 @@ def mmc():
     return jq.MMc(1.5, 1.0, 3), expected
 
 
-def gigc():
+def approximate_gigc():
     """It is exact for M/M/c."""
     chain = many_servers(timed(EXPONENTIAL, 1.5), 3)
     return jq.approx.GIGc(jq.Exponential(1.5), jq.Exponential(1.0), 3), without(chain.means(3), "prob_wait")
@@ -208,6 +209,110 @@ def erlang_a():
         ("service_level", X): 1 - start.sum() + served_late,
     }
     return jq.ErlangA(3.5, 1.0, 3, 0.4), expected | chain.number_law() | law_of("wait", start, generator)
+
+
+def gigc():
+    def moves(state):
+        n, gap, slow = state  # Of the two servers, so many are in the slow branch.
+
+        def begin(n, gap, slow, rate, starts):
+            return (
+                [((n, gap, slow + 1), rate / 4), ((n, gap, slow), 3 * rate / 4)] if starts else [((n, gap, slow), rate)]
+            )
+
+        yield from begin(min(n + 1, LEVELS), 0, slow, 4.0, n < 2) if gap else [((n, 1, slow), 4.0)]
+        if slow:
+            yield from begin(n - 1, gap, slow - 1, slow, n > 2)
+        if quick := min(n, 2) - slow:
+            yield from begin(n - 1, gap, slow, 3.0 * quick, n > 2)
+
+    chain = Chain((0, 0, 0), moves, lambda state: max(state[0] - 2, 0))
+    return jq.GIGc(jq.Erlang(2, 4.0), SERVICE, 2), chain.means(2) | law_of("wait", *chain.wait())
+
+
+def impatient():
+    return jq.ImpatientMMc(3.5, 1.0, 3, jq.Exponential(0.4)), erlang_a()[1]
+
+
+def state_dependent():
+    births, deaths = [2.0, 3.0, 1.0, 2.5, 0.5, 1.5, 4.0], [0.0, 1.0, 1.8, 1.5, 3.0, 0.7, 2.0]
+
+    def moves(state):
+        (n,) = state
+        yield from [((min(n + 1, 6),), births[n]), ((max(n - 1, 0),), deaths[n])]
+
+    chain = Chain((0,), moves, lambda state: max(state[0] - 2, 0))
+    # One customer's states: the number present, and how many departures it needs to start.
+    states = {(n, k): i for i, (n, k) in enumerate((n, k) for n in range(1, 7) for k in range(max(n - 1, 1)))}
+    generator, start = np.zeros((len(states),) * 2), np.zeros(len(states))
+    for (n, k), i in states.items():
+        start[i] = chain.law[n - 1] * births[n - 1] / chain.entry_rate if k == max(n - 2, 0) else 0
+        generator[i, states[min(n + 1, 6), k]] += births[n]
+        generator[i, i] -= births[n] + deaths[n]
+        if n > 1:
+            generator[i, states[n - 1, max(k - 1, 0)]] += deaths[n] if k else deaths[n] / 2
+    queued, expected, offered = np.array([k > 0 for _, k in states]), chain.means(2), chain.law @ births
+    expected |= {"utilization": expected["utilization"] * offered / chain.entry_rate}
+    expected |= chain.number_law() | {"prob_blocked": 1 - chain.entry_rate / offered}
+    expected |= law_of("wait", start[queued], generator[np.ix_(queued, queued)]) | law_of("sojourn", start, generator)
+    return jq.StateDependentQueue(births, deaths[1:], 2), expected
+
+
+def priority_mmc():
+    """The states hold the number in service at two servers, and those waiting in each class."""
+    rates, top = np.array([0.4, 0.3]), 30
+
+    def moves(state):
+        busy, high, low = state
+        if high + low < top:
+            yield from (
+                [((2, high + 1, low), 0.4), ((2, high, low + 1), 0.3)] if busy == 2 else [((busy + 1, 0, 0), 0.7)]
+            )
+        if busy:
+            yield (2, high - 1, low) if high else (2, 0, low - 1) if low else (busy - 1, 0, 0), busy
+
+    law = solve_chain((0, 0, 0), moves)
+    queued, tails = sum(p * np.array(state[1:]) for state, p in law.items()), []
+    for rank, overtaking in enumerate([0.0, 0.4]):
+        start = np.zeros(2 * top)  # by the number ahead
+        for (busy, high, low), p in law.items():
+            start[high + rank * low] += p if busy == 2 else 0
+        size = len(start)
+        generator = overtaking * np.eye(size, k=1) + 2 * np.eye(size, k=-1) - (2 + overtaking) * np.eye(size)
+        tails.append([(start @ linalg.expm(generator * x)).sum() for x in (0, X)])
+    (waiting, tail), expected = np.transpose(tails), by_class(queued + rates, rates, rates)
+    expected |= {"utilization": rates / 2, "throughput": rates, "prob_wait": waiting}
+    expected |= {("wait_sf", X): tail, ("wait_cdf", X): 1 - tail}
+    # Fewer than half wait.
+    return jq.PriorityMMc(rates, 1.0, 2), expected | {("wait_quantile", 0.5): [0, 0]}
+
+
+def finite_source():
+    def moves(state):
+        n, phase = state
+        if n < 5:
+            yield from [((n + 1, phase), 0.4 * (5 - n))] if n else [((1, k), 2.0 * p) for k, p in starts(MIXED)]
+        if n:
+            yield from [((n - 1, k if n > 1 else 0), p * [1.0, 3.0][phase]) for k, p in starts(MIXED)]
+
+    return jq.FiniteSourceMG1(5, 0.4, SERVICE), Chain((0, 0), moves, lambda state: max(state[0] - 1, 0)).means()
+
+
+def processor_sharing():
+    def moves(state):
+        n, slow = state
+        if n < 32:
+            yield from [((n + 1, slow + 1), 0.8 / 4), ((n + 1, slow), 0.8 * 3 / 4)]
+        if slow:
+            yield (n - 1, slow - 1), slow / n
+        if n > slow:
+            yield (n - 1, slow), 3 * (n - slow) / n
+
+    chain = Chain((0, 0), moves, lambda state: 0)
+    expected = chain.means() | chain.number_law() | {"utilization": 1 - chain.law[0]}
+    # A sojourn is in proportion to the need, and the slow branch needs 1 on average.
+    slow = chain.law @ [state[1] for state in chain.states] / (0.8 / 4)
+    return jq.ProcessorSharing(0.8, SERVICE), expected | {("mean_sojourn_given", 1.0): slow}
 
 
 def network_counts(start, moves):
@@ -248,7 +353,17 @@ def closed_network():
     return jq.ClosedNetwork([1 / 2, 1 / 3], 5, 1.5), expected
 
 
-QUICK = [gim1, mg1k, batch, klb, threshold, breakdown, vacation, priority, mmc, gigc, open_network, closed_network]
+QUICK = [gim1, mg1k, batch, klb, threshold, breakdown, vacation, priority, mmc, approximate_gigc]
+QUICK += [
+    open_network,
+    closed_network,
+    gigc,
+    impatient,
+    state_dependent,
+    priority_mmc,
+    finite_source,
+    processor_sharing,
+]
 SLOW_TO_COMPILE = [gig1, mg1, mg1_in_time, gimc, mmck, erlang_a]
 KNOWN = [name for name, row in MODELS.items() if row.known]
 
@@ -273,7 +388,7 @@ def test_every_measure_matches_the_chain(source):
     calls = [(key,) if isinstance(key, str) else key for key in expected]
     found = measure(lambda self: [getattr(self, name)(*args) for name, *args in calls])(queue)
     for call, value, right in zip(calls, found, expected.values(), strict=True):
-        roughly = source in KNOWN or isinstance(queue, jq.GIG1 | jq.MG1)
+        roughly = source in KNOWN or isinstance(queue, jq.GIG1 | jq.MG1 | InvertedWait | jq.PriorityMMc)
         np.testing.assert_allclose(value, right, 1e-8 if roughly else 1e-10, err_msg=str(call))
 
 

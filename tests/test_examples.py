@@ -57,6 +57,14 @@ def simulated_levels(counts, interval, servers, period, service, patience, x, da
     return answered / came
 
 
+def check_batching_server(names, printed):
+    """The wait is a number of exponential steps, since a full batch finishes requests at one rate."""
+    rate, rates = float(names["result"].value), np.asarray(names["completion_rates"](0.13))
+    found = birth_death(rate, rates)[:-1]
+    late = found[48:] @ stats.gamma.sf(2.0, np.arange(1, 129), scale=1 / rates[-1]) / found.sum()
+    assert_close(late, 0.01, 1e-6)
+
+
 def check_clinic(names, printed):
     found = names["found"]
     levels = simulated_levels(names["patients"], 900, found.servers, 900, 2400, 1e12, 600, 20_000)

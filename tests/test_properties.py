@@ -56,7 +56,7 @@ def in_units(values, power=1):
     return np.moveaxis(np.moveaxis(values, 1, -1) / UNITS**power, -1, 1)
 
 
-@pytest.mark.parametrize("name", WHOLE_MODELS)
+@pytest.mark.parametrize("name", [long(name) if row.very_costly else name for name, row in WHOLE_MODELS.items()])
 def test_means(name):
     found = at_every_point(name, lambda queue: {m: getattr(queue, m)() for m in SCALARS if hasattr(queue, m)})
     loads = points(name)[:, 0]
@@ -76,7 +76,11 @@ def test_means(name):
 
 @pytest.mark.parametrize(
     "name",
-    [long(name) if row.costly else name for name, row in WHOLE_MODELS.items() if hasattr(row.example, "wait_sf")],
+    [
+        long(name) if row.costly or row.very_costly else name
+        for name, row in WHOLE_MODELS.items()
+        if hasattr(row.example, "wait_sf")
+    ],
 )
 def test_waiting_laws(name):
     p = np.array([0.0, 0.5, 0.9, 0.9999])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from . import diagnosis, recorded
-from .engines import Engine, Model, Replay, Setting
+from .engines import MOST_FITTED, Engine, Model, Replay, Setting
 from .findings import Findings, Goal
 from .limits import EXACT, STEP, Bound
 from .logs.log import Log
@@ -44,8 +44,10 @@ def decide(log: Log, told: Told, goal: Goal, rate: float | None) -> Findings:
         warnings += recorded.about_abandoning(current, log.rows)
     if isinstance(engine, Model) and "recorded_mean_wait" in current:
         doubts += diagnosis.about_model(current["recorded_mean_wait"], current["mean_wait"], engine.mean_service)
-    if max(now.servers, planned["servers"]) > 1 and (isinstance(engine, Model) or "model_mean_wait" in current):
-        notes.append("With several servers, the steady-state models are approximations from two moments.")
+    most = max(now.servers, planned["servers"])
+    if most > 1 and (isinstance(engine, Model) or "model_mean_wait" in current):
+        basis = "approximations from two moments" if most > MOST_FITTED else "fits, usually within 5% of the true model"
+        notes.append(f"With several servers, the steady-state models are {basis}.")
     summary, asked = _summary(log, engine), dataclasses.asdict(goal)
     return Findings(engine.method, asked, summary, current, planned, notes, doubts + warnings, engine, log, len(doubts))
 

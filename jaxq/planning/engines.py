@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
-from ..approx.gigc import GIGc
+from ..approx.gigc import GIGc as TwoMoments
 from ..distributions.base import Distribution
 from ..distributions.empirical import Empirical
 from ..distributions.gamma import Exponential
 from ..queues._methods.paths.servers import first_come_first_served, idle_servers
 from ..queues.gig1 import GIG1
+from ..queues.gigc import GIGc
 from ..queues.mg1 import MG1
 from ..queues.mmc import MMc
 from .duty import Duty
@@ -24,6 +25,8 @@ from .limits import EXACT, STEP, Bound, by_speed, by_stderr, load_margin
 _GROUPS = 20
 # A sample is condensed to this many points, which keeps its transform cheap.
 _POINTS = 1024
+# With more servers than this, a fit takes too long for a search.
+MOST_FITTED = 1024
 
 
 class Setting(NamedTuple):
@@ -179,16 +182,32 @@ class Replay(Engine):
     def steady_waits(self, setting: Setting) -> tuple[float, float]:
         """The long-run mean wait if the gaps were independent, and if they were exponential."""
         gaps, service = self._laws[0], self._laws[1].scaled(1 / setting.speed)
-        independent = GIG1(gaps, service) if setting.servers == 1 else GIGc(gaps, service, setting.servers)
-        return float(independent.mean_wait()), float(_poisson_queue(self.rate, service, setting.servers).mean_wait())
+        if setting.servers > 1:
+            independent = _at_several_servers(gaps, service, setting.servers)
+            return independent, _at_several_servers(Exponential(self.rate), service, setting.servers)
+        return float(GIG1(gaps, service).mean_wait()), float(MG1(self.rate, service).mean_wait())
 
 
-def _poisson_queue(rate: float, service: Distribution, servers: int) -> MG1 | GIGc:
-    return MG1(rate, service) if servers == 1 else GIGc(Exponential(rate), service, servers)
+def _at_several_servers(
+    arrivals: Distribution, service: Distribution, servers: int, share: float | None = None
+) -> float:
+    """`GIGc`'s wait. Where that is too large or fails its own check, the formula from two moments stands in."""
+    if service.mean >= servers * arrivals.mean:
+        return math.inf
+    if servers <= MOST_FITTED:
+        queue = GIGc(arrivals, service, servers, fit=True)
+        if not math.isnan(wait := float(queue.mean_wait() if share is None else queue.wait_quantile(share))):
+            return wait
+    mean = float(TwoMoments(arrivals, service, servers).mean_wait())
+    if share is None or mean == 0:
+        return mean
+    # M/M/c's law of the wait, stretched to that mean.
+    markovian = MMc(1 / arrivals.mean, 1 / service.mean, servers)
+    return mean * float(markovian.wait_quantile(share) / markovian.mean_wait())
 
 
 class Model(Engine):
-    """Poisson arrivals with the log's service times: M/G/1, or an approximation for several servers."""
+    """Poisson arrivals with the log's service times: M/G/1, or M/G/c."""
 
     method = "model"
 
@@ -204,12 +223,7 @@ class Model(Engine):
         times, rate = respread(points, setting.service_scv, weights) / setting.speed, self.rate * setting.load
         service = Empirical(times, weights)
         if setting.servers > 1:
-            mean = float(_poisson_queue(rate, service, setting.servers).mean_wait())
-            if share is None:
-                return mean
-            # M/M/c's law of the wait, stretched to that mean.
-            markovian = MMc(rate, 1 / np.average(times, weights=weights), setting.servers)
-            return mean * float(markovian.wait_quantile(share) / markovian.mean_wait()) if 0 < mean < np.inf else mean
+            return _at_several_servers(Exponential(rate), service, setting.servers, share)
         queue = MG1(rate, service)
         if self.horizon is None:
             return float(queue.mean_wait() if share is None else queue.wait_quantile(share))

@@ -1,7 +1,7 @@
 """The M/M/c+M queue: Erlang A."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.gamma_integral import about_peak, exponent, gamma_integral, shifted
@@ -12,8 +12,7 @@ from ..extend import Path, Real, Sizes, guarded, measure, non_negative, paramete
 from ._methods.identities.waiting_law import WaitingLaw, smooth_quantile
 from ._methods.level_crossing.number import ENDLESS
 from ._methods.markov.birth_death import BirthDeath
-from ._methods.paths.runs import draw_customers, draw_others, poisson
-from ._methods.paths.servers import advance, assign, idle_servers
+from ._methods.paths.runs import GIVING_UP, draw_customers, draw_others, poisson, serve_the_patient
 
 
 class ErlangA(BirthDeath, WaitingLaw):
@@ -139,19 +138,11 @@ class ErlangA(BirthDeath, WaitingLaw):
     def mean_service(self) -> Array:
         return self._prob_served() / self.service_rate
 
-    @simulation(jumps="a customer gives up or stays")
+    @simulation(jumps=GIVING_UP)
     def _run(self, key: Array, sizes: Sizes) -> Path:
-        def serve(work: Array, customer: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            gap, service, patience = customer
-            return advance(assign(work, jnp.where(work[0] > patience, 0.0, service)), gap), work[0]
-
-        gaps, services = draw_customers(
-            key, sizes.customers, poisson(self.arrival_rate), Exponential(self.service_rate)
-        )
+        laws = poisson(self.arrival_rate), Exponential(self.service_rate)
         patience = draw_others(key, sizes.customers, Exponential(self.abandon_rate))
-        offered = lax.scan(serve, idle_servers(self.servers, sizes.servers), (gaps, services, patience))[1]
-        left = offered > patience
-        return Path(jnp.where(left, patience, offered), jnp.where(left, patience, offered + services), abandoned=left)
+        return serve_the_patient(*draw_customers(key, sizes.customers, *laws), patience, sizes, self.servers)
 
     def _may_give_up(self) -> Array:
         return self.abandon_rate > 0

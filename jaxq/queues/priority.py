@@ -16,17 +16,16 @@ from ..extend import (
     measure,
     non_negative,
     parameter,
-    plus,
     ratio,
     simulation,
     times,
 )
+from ._methods.identities.classes import Classes, running_total
 from ._methods.paths import tails
-from ._methods.paths.priority import priority_path
-from .base import UnlimitedRoom
+from ._methods.paths.priority import OVERTAKING, priority_path
 
 
-class PriorityMG1(UnlimitedRoom):
+class PriorityMG1(Classes):
     """One server with classes of Poisson customers, highest priority first. Measures have one value a class.
 
     With `preemptive=True` an arrival interrupts a lower class, whose service later resumes where it stopped.
@@ -46,17 +45,6 @@ class PriorityMG1(UnlimitedRoom):
         require_same_length("PriorityMG1", arrival_rates=self.arrival_rates.shape[-1], services=len(self.services))
 
     @measure
-    def utilization(self) -> Array:
-        """The load that each class offers."""
-        return times(self.arrival_rates, self._moments(1))
-
-    @measure
-    def throughput(self) -> Array:
-        """The rate of departures. An unstable class has the time that those above it leave."""
-        above, through = self._left_over(), self._slack()
-        return jnp.where(through > 0, self.arrival_rates, ratio(jnp.maximum(above, 0.0), self._moments(1)))
-
-    @measure
     def prob_wait(self) -> Array:
         """The chance that an arrival's service does not start at once."""
         loads = self._load()
@@ -68,44 +56,32 @@ class PriorityMG1(UnlimitedRoom):
         above, through = self._left_over(), self._slack()
         # A service with no mean ends at a rate of 0, but holds the server for ever once it has started.
         starts = jnp.where(jnp.isinf(self._moments(1)) & (above > 0), self.arrival_rates, self.throughput())
-        residual = _running_total(times(starts, self._moments(2)) / 2)
+        residual = running_total(times(starts, self._moments(2)) / 2)
         blocking = residual if self.preemptive else jnp.full_like(residual, residual[-1])
         return guarded(self._is_stable(), lambda work, a, b: ratio(work, jnp.abs(a * b)), blocking, above, through)
 
     def _moments(self, k: int) -> Array:
         return jnp.stack([service._moment(k) for service in self.services])
 
-    def _load(self) -> Array:
-        """The load of each class with those above it."""
-        return _running_total(self.utilization())
-
-    def _left_over(self) -> Array:
-        """The share of time that the classes above each leave."""
-        return jnp.append(1.0, self._slack()[:-1])
-
-    def entry_rate(self) -> Array:
-        return self.arrival_rates
+    def _holding_times(self) -> Array:
+        return self._moments(1)
 
     def mean_service(self) -> Array:
         return ratio(self._moments(1), jnp.maximum(self._left_over(), 0.0)) if self.preemptive else self._moments(1)
 
-    @simulation(jumps="one customer overtakes another")
+    @simulation(jumps=OVERTAKING)
     def _run(self, key: Array, sizes: Sizes) -> Path:
-        return priority_path(key, sizes.customers, self.arrival_rates, self.services, self.preemptive)
+        return priority_path(key, sizes.customers, self.arrival_rates, self.services, self.preemptive, jnp.zeros(1))
 
     def _tails(self, draws: Array) -> dict[str, tails.Index]:
         own = tails.Index(*map(jnp.stack, zip(*(tails.of_law(law, draws) for law in self.services), strict=True)))
         # A class may be so rare that a run meets too few of the services that matter.
         shares = self.arrival_rates / jnp.sum(self.arrival_rates)
         squares = times(shares, self._moments(2))
-        squares = _running_total(squares) if self.preemptive else jnp.sum(squares)
+        squares = running_total(squares) if self.preemptive else jnp.sum(squares)
         rare = tails.of_rare_values(squares, shares * jnp.stack(list(map(tails.fourth_moment, self.services))), draws)
         own = tails.heaviest(own, rare)
         served = tails.only_if((self.arrival_rates > 0) & (self._left_over() > 0), own)
         # A class below another delays it only if it cannot be interrupted.
         delaying = (lax.cummin(bound) if self.preemptive else jnp.full_like(bound, bound.min()) for bound in served)
         return tails.of_queue(own, tails.Index(*delaying))
-
-
-def _running_total(values: Array) -> Array:
-    return plus(jnp.cumsum(values), 0.0)

@@ -14,7 +14,7 @@ from .._core.domains import checked, is_traced, non_negative, open_probability, 
 from .._core.guards import gate, without_derivative_in
 from .._core.measure import measure
 from .._core.parameters import Parametric, Real, Result, parameter
-from ..queues._methods.paths.runs import BLOCKING, Path, Sizes
+from ..queues._methods.paths.runs import BLOCKING, GIVING_UP, Path, Sizes
 from ..queues._methods.paths.servers import MAX_SERVERS
 from ..queues._methods.schedules.base import Scheduled
 from ..queues.base import Queue
@@ -65,7 +65,7 @@ class Simulation(Result):
 
     @property
     def prob_abandon(self) -> Interval:
-        return self._get("prob_abandon", "a customer gives up or stays")
+        return self._get("prob_abandon", GIVING_UP)
 
     @property
     def service_level(self) -> Interval:

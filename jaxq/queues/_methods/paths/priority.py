@@ -10,11 +10,17 @@ from ...._core.elementary import stored
 from ....distributions._weights import choose
 from ....distributions.base import Distribution
 from .runs import Path
+from .servers import assign
+
+OVERTAKING = "one customer overtakes another"
 
 
-def priority_path(key: Array, count: int, rates: Array, laws: tuple[Distribution, ...], preemptive: bool) -> Path:
+def priority_path(
+    key: Array, count: int, rates: Array, laws: tuple[Distribution, ...], preemptive: bool, idle: Array
+) -> Path:
+    """`idle` is from `idle_servers`, and has one entry if `preemptive`. One law may stand for all."""
     gap_key, class_key, service_key = jax.random.split(key, 3)
-    ranks = jnp.arange(len(laws))
+    ranks = jnp.arange(len(rates))
     arrivals = jnp.cumsum(jax.random.exponential(gap_key, (count,))) / jnp.sum(rates)
     classes = choose(class_key, rates, (count,))
     services = jnp.choose(classes, [law._sample(service_key, (count,)) for law in laws], mode="clip")
@@ -28,8 +34,8 @@ def priority_path(key: Array, count: int, rates: Array, laws: tuple[Distribution
 
     # Each step serves the highest class present until its customer is done or, if preemptive, is interrupted.
     def serve(state: tuple[Array, Array, Array], _: None) -> tuple[Any, tuple[Array, Array, Array]]:
-        now, heads, received = state
-        now = jnp.maximum(now, jnp.min(due[heads]))
+        free, heads, received = state
+        now = jnp.maximum(free[0], jnp.min(due[heads]))
         rank = jnp.argmax(due[heads] <= now)
         customer = heads[rank]
         finish = now + needs[customer] - received[rank]
@@ -37,9 +43,10 @@ def priority_path(key: Array, count: int, rates: Array, laws: tuple[Distribution
         done, end = finish <= interruption, jnp.minimum(finish, interruption)
         heads = heads.at[rank].set(jnp.where(done, following[rank, customer + 1], customer))
         received = received.at[rank].set(jnp.where(done, 0.0, received[rank] + end - now))
-        return (end, heads, received), (customer, now - due[customer], end - due[customer])
+        free = assign(free.at[0].set(end), jnp.zeros(()))
+        return (free, heads, received), (customer, now - due[customer], end - due[customer])
 
-    start = jnp.zeros(()), following[:, 0], jnp.zeros(len(ranks))
+    start = idle, following[:, 0], jnp.zeros(len(ranks))
     steps = 2 * count if preemptive else count  # Each arrival interrupts at most one service.
     customers, starts, ends = lax.scan(serve, start, length=steps)[1]
     first = jnp.full(count, jnp.inf).at[customers].min(starts, mode="drop")

@@ -129,6 +129,21 @@ def _idle(servers: Array | int, sizes: Sizes) -> Array:
     return idle_servers(servers, sizes.servers)
 
 
+GIVING_UP = "a customer gives up or stays"
+
+
+def serve_the_patient(gaps: Array, services: Array, patience: Array, sizes: Sizes, servers: Array) -> Path:
+    """The same where a customer who would wait longer than its `patience` gives up then."""
+
+    def serve(work: Array, customer: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        gap, service, patience = customer
+        return advance(assign(work, jnp.where(work[0] > patience, 0.0, service)), gap), work[0]
+
+    offered = lax.scan(serve, _idle(servers, sizes), (gaps, services, patience))[1]
+    left = offered > patience
+    return Path(jnp.where(left, patience, offered), jnp.where(left, patience, offered + services), abandoned=left)
+
+
 BLOCKING = "a customer is blocked or let in"
 
 

@@ -1,0 +1,38 @@
+"""The law of a wait that is smooth beyond 0, from the transforms of its two tails."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...._core.accuracy import Approximate
+from ...._core.tails import WORST_ERROR, WORST_SHARE, inverted
+from ..identities.waiting_law import WaitingLaw, approximate_quantile
+
+
+class InvertedWait(WaitingLaw):
+    def _transform(self, s: Array, is_early: Array, sojourn: bool) -> Array:
+        """The Laplace transform of `P(0 < W <= x)` if `is_early`, else of `P(W > x)`."""
+        raise NotImplementedError
+
+    def _beyond_zero(self, sojourn: bool) -> tuple[Array, Array]:
+        """`P(W > 0)`, and roughly the mean of such a wait, which is positive even if there is none."""
+        raise NotImplementedError
+
+    def _inverted(self, x: Array, sojourn: bool) -> Approximate:
+        def transform(s: Array, is_early: Array, queue: InvertedWait) -> Array:
+            return queue._transform(s, is_early, sojourn)
+
+        total, middle = self._beyond_zero(sojourn)
+        return Approximate(*inverted(transform, x, self, total=total, middle=middle)[1:])
+
+    def _survival(self, x: Array, sojourn: bool) -> Array:
+        return self._inverted(x, sojourn).within(WORST_ERROR)
+
+    def _quantile(self, p: Array, sojourn: bool) -> Array:
+        total, middle = self._beyond_zero(sojourn)
+
+        # Below the inversion's error the tail is noise, whose slope would mislead Newton's method.
+        def survival(queue: InvertedWait, x: Array) -> Approximate:
+            value, error = queue._inverted(x, sojourn)
+            return Approximate(jnp.where(value > error, value, lax.stop_gradient(error)), error)
+
+        return approximate_quantile(survival, p, total, middle, self).within(WORST_SHARE * (1 - p))

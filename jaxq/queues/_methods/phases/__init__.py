@@ -1,0 +1,1 @@
+"""Several servers whose times pass through phases, true or fitted. docs/methods.md has the derivations."""

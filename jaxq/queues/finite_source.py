@@ -1,0 +1,138 @@
+"""The machine repair model: M/G/1 with a finite population."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.guards import clip_rounding, without_derivative_in
+from .._core.parameters import size_bound
+from ..extend import (
+    Distribution,
+    Path,
+    Queue,
+    Real,
+    Sizes,
+    counting,
+    distribution,
+    guarded,
+    measure,
+    non_negative,
+    parameter,
+    simulation,
+    times,
+)
+from ._methods.paths import tails
+from ._methods.paths.runs import draw_customers, draw_others, poisson
+from ._methods.paths.servers import assign
+
+MAX_POPULATION = 100_000
+
+
+class FiniteSourceMG1(Queue):
+    """One server for `population` members, each of whom asks at `request_rate` while not waiting or being served.
+
+    They may be machines that break down, or users who think between requests. It is stable at any load. `population`
+    holds whole numbers that are not traced, and the derivative in it is NaN.
+
+    >>> from jaxq import Deterministic
+    >>> print(f"{FiniteSourceMG1(10, 1 / 300, Deterministic(30.0)).mean_wait():.6f}")
+    35.406557
+    """
+
+    population: Real = parameter(counting)
+    request_rate: Real = parameter(non_negative)
+    service: Distribution = distribution()
+    _most: int = size_bound("population", MAX_POPULATION)
+
+    @measure
+    def utilization(self) -> Array:
+        """The share of time for which the server is busy. A queue holds back its own load, so it is at most 1."""
+        return guarded(~self._is_stuck(), times, self.throughput(), self.mean_service(), otherwise=1.0)
+
+    @measure
+    def throughput(self) -> Array:
+        """The rate of requests, and of departures."""
+
+        def rate(queue: FiniteSourceMG1) -> Array:
+            most = lax.stop_gradient(queue.population) * queue.request_rate
+            return most / (queue._solution()[0] + times(most, queue.mean_service()))
+
+        return self._answer(guarded(~self._is_stuck(), rate, self, otherwise=0.0))
+
+    @measure
+    def prob_wait(self) -> Array:
+        """The chance that a request finds the server busy."""
+        return self._answer(self._solution()[1])
+
+    @measure
+    def mean_wait(self) -> Array:
+        limit = jnp.where(self._is_stuck() & (self.population > 1), jnp.inf, 0.0)
+        is_finite = ~jnp.isinf(self.mean_service())
+        return guarded(is_finite, lambda queue: queue._answer(queue._solution()[2]), self, otherwise=limit)
+
+    @measure
+    def mean_in_queue(self) -> Array:
+        """The mean number waiting, averaged over time."""
+        return jnp.where(self._is_stuck(), self.population - 1, super().mean_in_queue())
+
+    @measure
+    def mean_in_system(self) -> Array:
+        """The mean number waiting or in service, averaged over time."""
+        return self.mean_in_queue() + self.utilization()
+
+    def _is_stuck(self) -> Array:
+        return jnp.isinf(self.mean_service()) & (self.request_rate > 0)
+
+    def _answer(self, value: Array) -> Array:
+        return without_derivative_in(self.population, value)
+
+    @measure
+    def _solution(self) -> tuple[Array, Array, Array]:
+        """The chances that a request finds the server free and busy, and the mean wait.
+
+        The first is 1 over Takacs's sum, `1 + r_1 (1 + r_2 (1 + ...))` with `r_k = (N - k) rate T1 / F` at `k rate`.
+        Nested as fractions it cannot overflow.
+        """
+        rate, counts = self.request_rate, jnp.arange(1.0, self._most + 1)
+        others = jnp.maximum(lax.stop_gradient(self.population) - counts, 0.0)
+        value, first, second = self.service._transforms(rate * jnp.where(others > 0, counts, 1.0))
+        value, asking = jnp.where(others > 0, clip_rounding(value), 1.0), others * rate * first
+
+        def nest(inner: tuple[Array, Array], term: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+            whole = inner[0] * term[0] + term[1]
+            return (inner[0] * term[0] / whole, term[1] / whole), None
+
+        inner = lax.scan(nest, (jnp.ones(()), jnp.zeros(())), (value[1:], asking[1:]), reverse=True)[0]
+        free, busy = nest(inner, (value[0], asking[0]))[0]
+        # It is `(N - 1) mean - busy / rate`, with the terms that cancel in light traffic taken out.
+        ahead = rate * second[0] + self.mean_service() * (others[1] * rate * first[0] - value[0] * inner[1])
+        return free, busy, clip_rounding(others[0] * ahead / (inner[0] * value[0] + asking[0]))
+
+    def _is_stable(self) -> Array:
+        return jnp.array(True)
+
+    def entry_rate(self) -> Array:
+        return self.throughput()
+
+    def mean_service(self) -> Array:
+        return self.service._moment(1)
+
+    @simulation(jumps=None)
+    def _run(self, key: Array, sizes: Sizes) -> Path:
+        # `asks` are the members' next requests, in order. Times run from the last request.
+        def serve(state: tuple[Array, Array], own: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+            (asks, work), (away, service) = state, own
+            wait = jnp.where(work > asks[0], work - asks[0], 0.0)
+            return (assign(asks - asks[0], wait + service + away), wait + service), wait
+
+        between = poisson(self.request_rate)
+        away, services = draw_customers(key, sizes.customers, between, self.service)
+        first = jnp.where(jnp.arange(self._most) < self.population, draw_others(key, self._most, between), jnp.inf)
+        waits = self._answer(lax.scan(serve, (jnp.sort(first), jnp.zeros(())), (away, services))[1])
+        return Path(waits, waits + services)
+
+    def _tails(self, draws: Array) -> dict[str, tails.Index]:
+        own = tails.of_law(self.service, draws, power=1)
+        return {"mean_wait": tails.only_if((self.request_rate > 0) & self._may_wait(), own), "mean_sojourn": own}
+
+    def _may_wait(self) -> Array:
+        return self.population > 1

@@ -1,0 +1,78 @@
+"""Several servers with any laws, beside published values, other exact models and long simulations."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxq as jq
+from tests.helpers import assert_close, finite_difference, long
+
+H2 = jq.HyperExponential([0.8, 0.2], [1.6, 0.4])
+BURSTS = jq.MMPP([1, 4], [[-0.05, 0.05], [0.2, -0.2]])
+
+
+def test_phase_type_service_with_its_slope():
+    wait = jax.value_and_grad(lambda rate: jq.GIGc(jq.Exponential(rate), H2, 10).mean_wait())
+    (values, slopes) = jax.jit(jax.vmap(wait))(np.array([8.0, 10.0, 12.0]))
+    assert_close(values, [0.2929743650, np.inf, np.inf], 1e-9)
+    assert_close(
+        slopes, [finite_difference(lambda rate: jq.GIGc(jq.Exponential(rate), H2, 10).mean_wait(), 8.0), 0, 0], 1e-7
+    )
+
+
+def test_bursts():
+    assert_close(jq.GIGc(BURSTS, jq.Exponential(1), 3).mean_wait(), 1.5068055486, 1e-9)
+
+
+@pytest.mark.parametrize("arrivals", [jq.MAP([[-9.0]], [[9.0]]), long(jq.Exponential(9))], ids=["Crommelin", "in turn"])
+def test_constant_service(arrivals):
+    assert_close(jq.GIGc(arrivals, jq.Deterministic(1), 10).mean_wait(), 0.34458205, 1e-8)
+
+
+@pytest.mark.long
+def test_the_two_routes_for_constant_service_have_one_law():
+    stages = jq.MAP([[-5.0, 5.0], [0.0, -5.0]], [[0.0, 0.0], [5.0, 0.0]])
+    one, other = (jq.GIGc(arrivals, jq.Deterministic(1), 3) for arrivals in (stages, jq.Erlang(2, 5.0)))
+    assert_close(one.wait_sf([0, 0.4, 2.5]), other.wait_sf([0, 0.4, 2.5]), 0, 1e-7)
+    assert_close(one.wait_quantile(0.95), other.wait_quantile(0.95), 1e-6)
+
+
+def test_exponential_service_from_light_to_heavy_traffic_and_in_a_batch_of_servers():
+    servers, loads = np.array([[1], [7], [200]]), np.array([0.3, 0.9, 1 - 1e-6])
+    found = jq.GIGc(jq.Exponential(1e6 * loads * servers), jq.Exponential(1e6), servers).mean_wait()
+    assert_close(found, jq.MMc(1e6 * loads * servers, 1e6, servers).mean_wait(), 1e-8)
+
+
+def test_a_fit_for_bursty_traffic():
+    queue = jq.GIGc(jq.Gamma(1 / 9, 9 / 17), jq.Gamma(4 / 9, 9 / 4), 32)
+    assert_close(queue.mean_wait(), 0.028, 0.03)
+
+
+@pytest.mark.long
+def test_fewest_servers_for_bursty_traffic():
+    def wait(servers):
+        return jq.GIGc(jq.Gamma(1 / 9, 9 / 17), jq.Gamma(4 / 9, 9 / 4), servers).mean_wait()
+
+    assert int(jq.fewest_servers(wait, 0.01, upper=64).x) == 36
+
+
+def test_simulation_of_bursts():
+    queue = jq.GIGc(BURSTS, jq.Exponential(1), 3)
+    found = jq.simulate(queue, jax.random.key(0), 30_000, 8, level=0.999).mean_wait
+    assert found.low < 1.5068055486 < found.high < 2
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: jq.GIGc(jq.Exponential(40), jq.Erlang(10, 10), 50), "too many to solve exactly. Give fit=True"),
+        (lambda: jq.GIGc(jq.Gamma(2, 1), jq.Gamma(2, 1), 50_000), "even for a fit"),
+        (lambda: jq.GIGc(jq.Exponential(1), H2, 2.5), "whole number"),
+        (lambda: jq.MMPP([1, 2], [[-1, 2], [1, -1]]), "must sum to 0"),
+        (lambda: jq.MMPP([1, 2], [[0, 0], [1, -1]]), "from state 0 to state 1 and back"),
+        (lambda: jq.MAP([[-1, 1], [1, -1]], np.zeros((2, 2))), "nobody arrives"),
+    ],
+)
+def test_refusals(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
