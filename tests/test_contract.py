@@ -90,6 +90,7 @@ def test_the_tables_list_everything_public():
             assert covered.get(cls) == set(measures_of(cls)), f"{cls.__name__} needs a row in tests/tables.py"
 
 
+@pytest.mark.long
 def test_reverse_mode_nests():
     wait = lambda rate: jq.MG1(rate, jq.Exponential(1.0)).mean_wait_at(5.0)
     slope = jax.jit(jax.grad(wait))

@@ -57,6 +57,7 @@ def check_a_root():
         assert_close(jq.sweep(load, {"rate": LOADS, "time": 2.0}).value, 2 * LOADS)
 
 
+@pytest.mark.long
 def test_a_root_with_gradients():
     on_devices(check_a_root)
 

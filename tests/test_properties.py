@@ -98,6 +98,7 @@ def test_waiting_laws(name):
     assert_close(scaled, np.repeat(scaled[:, :1], 3, 1), 1e-5, 1e-12)
 
 
+@pytest.mark.long
 def test_finite_time_and_the_number_present():
     def measures(queue):
         t = queue.service.mean * np.array([0.0, 1e-9, 2.5, 1e9])
@@ -111,7 +112,8 @@ def test_finite_time_and_the_number_present():
     assert np.all(found["pmf"].sum(-1) <= 1 + 1e-12)
 
 
-@pytest.mark.parametrize("name", [n if n == "Empirical" else long(n) for n in DISTRIBUTIONS if n != "ThreeMoment"])
+@pytest.mark.parametrize("name", [n for n in DISTRIBUTIONS if n != "ThreeMoment"])
+@pytest.mark.long
 def test_every_law_in_any_unit_and_within_the_bounds(name):
     loads = np.array([0.1, 0.5, 0.95])
 
@@ -129,6 +131,7 @@ def test_every_law_in_any_unit_and_within_the_bounds(name):
     assert slack.min() > -1e-10
 
 
+@pytest.mark.long
 def test_degenerate_samples():
     def measures(law):
         queue = jq.MG1(0.4, law)
@@ -144,6 +147,7 @@ def test_degenerate_samples():
     assert np.isfinite(jax.grad(lambda x: together(jq.Empirical(x, weights)).sum())(samples.astype(float))).all()
 
 
+@pytest.mark.long
 def test_infinite_moments_give_infinite_means_with_zero_gradients():
     def waits(x):
         rate, law = x[0], jq.Pareto(x[1], 1.0)

@@ -73,6 +73,7 @@ def test_the_fewest_servers():
     assert jq.fewest_servers(lambda c: jq.GIMc(jq.Exponential(7.3), 1.0, c).prob_wait(), 0.2).x == servers[1]
 
 
+@pytest.mark.long
 def test_a_whole_allocation_matches_exhaustive_search():
     sojourn = lambda servers: jq.OpenNetwork(OUTSIDE, ROUTING, [1.5, 2.0, 3.0], servers).end_to_end_sojourn()
     options = np.array(list(itertools.product(range(1, 13), repeat=3)))

@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from tests.helpers import assert_close
 
@@ -49,6 +50,7 @@ def test_several_devices_share_the_grid(tmp_path):
     assert list(run([[tmp_path / "result.npz"]], devices=3)) == [3]
 
 
+@pytest.mark.long
 def test_two_processes_share_the_grid(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

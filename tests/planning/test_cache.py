@@ -16,6 +16,7 @@ print(jq.MG1(0.5, jq.Exponential(1.0)).mean_wait(), any(hits))
 """
 
 
+@pytest.mark.long
 def test_a_second_process_finds_the_code_unless_it_is_over_the_cap(tmp_path):
     def run(folder, megabytes):
         command = [sys.executable, "-c", PROGRAM, str(tmp_path / folder), megabytes]

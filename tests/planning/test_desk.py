@@ -40,6 +40,7 @@ def test_an_overhead_from_one_half_predicts_the_other(seed):
     assert_close(later["prob_abandon"], later["recorded_prob_abandon"], 0.1)
 
 
+@pytest.mark.long
 def test_hidden_breaks_are_the_headline_until_they_are_calibrated():
     found = jq.plan(read(), target_wait=20, adjust="servers")
     assert found.current["contradicted"] and found.to_dict()["plan"]["servers_added"] is None
@@ -109,6 +110,7 @@ def test_an_overhead_is_found_again_from_the_waits_that_it_made():
     assert "give --servers 4" in found.warnings[0] and found.plan["servers"] > 4
 
 
+@pytest.mark.long
 def test_staff_learns_what_plan_does(tmp_path, capsys):
     (path := tmp_path / "calls.tsv").write_text(CALLS)
     options = "--service ser_time --wait q_time --served-by server --abandoned outcome=HANG --until 1999-02-03 --json"
@@ -172,6 +174,7 @@ def test_ringing_is_not_taken_for_load_in_silence():
         jq.plan(log, calibrate=True)
 
 
+@pytest.mark.long
 def test_calls_at_night_change_no_advice():
     dates = sorted({line.split()[0] for line in CALLS.splitlines()[1:]})
     night = [f"{date}\t{hour}:10:00\t15\tHANG\t0:00:00\t0\tNO_SERVER\n" for date in dates for hour in range(1, 7)]

@@ -46,6 +46,7 @@ def test_a_percentile_in_servers():
     assert low < np.log(0.6 / 0.05) * 1.5 < high
 
 
+@pytest.mark.long
 def test_the_least_cost_in_speed_and_in_servers():
     assert_close(jq.plan(LOG, holding_cost=4, capacity_cost=1).plan["speed"], 0.6 + np.sqrt(4 * 0.6), 0.02)
     costs = 4 * jq.MMc(1.0, 1 / 0.6, np.arange(1, 6)).mean_in_system() + 0.1 * np.arange(1, 6)

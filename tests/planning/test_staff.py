@@ -86,6 +86,7 @@ def test_a_gap_is_a_closure_and_given_staff_are_assessed(morning):
     assert found.periods[4]["start"] == "2030-01-08T09:00:00"
 
 
+@pytest.mark.long
 def test_goals_for_the_mean_wait_giving_up_and_occupancy():
     limits = {"target_wait": 25, "max_abandon": 0.1, "max_occupancy": 0.7}
     servers = jq.staff(jq.read_counts(frame(CALLS)), service_time=300, period=1800, patience=200, **limits).servers

@@ -81,6 +81,7 @@ def test_samples_on_both_sides_match_lindleys_recursion(size, spread, unit):
     assert_close(queue.wait_sf(levels * unit), 1 - np.cumsum(pmf)[levels], 0, 1e-4)
 
 
+@pytest.mark.long
 def test_queues_that_never_wait_or_never_settle():
     queue = jq.GIG1(jq.Deterministic(1.0), jq.Uniform(0.5, [0.9, 1.0, 1.5]))
     assert_close(both(queue), [[0, 0, np.inf], [0, 0, 1]])
@@ -130,6 +131,7 @@ def test_whole_seconds_a_second_short_of_a_tie():
     assert_close(queue.wait_quantile([0.6, 0.95, 0.99]), [1, 4, 6], 1e-9)
 
 
+@pytest.mark.long
 def test_derivatives_of_the_mean_wait_in_samples_on_a_lattice():
     wait = jax.jit(
         lambda x: jq.GIG1(jq.Empirical(x[0] * np.array([1, 2, 4])), jq.Empirical([x[1], 2], x[2:])).mean_wait()

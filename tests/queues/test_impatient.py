@@ -7,7 +7,7 @@ from scipy import integrate, special, stats
 
 import jaxq as jq
 from jaxq._core.measure import measure
-from tests.helpers import assert_close, finite_difference, long
+from tests.helpers import assert_close, finite_difference
 
 together = measure(lambda self: [self.prob_wait(), self.prob_abandon(), self.mean_wait(), self.throughput()])
 
@@ -52,10 +52,14 @@ def test_a_sample_with_ties_and_its_slope_in_each_value():
     "peer",
     [
         stats.weibull_min(0.3, loc=0.5),
-        *map(long, [stats.gamma(1e4, scale=1e-4), stats.lognorm(2.0), stats.pareto(0.5), stats.triang(0.3, 0, 2)]),
+        stats.gamma(1e4, scale=1e-4),
+        stats.lognorm(2.0),
+        stats.pareto(0.5),
+        stats.triang(0.3, 0, 2),
     ],
     ids=lambda peer: peer.dist.name,
 )
+@pytest.mark.long
 def test_rough_laws(peer):
     kinks, law = peer.ppf([0, 0.01, 0.3, 0.5, 0.8]), jq.from_scipy(peer)
     path = integrate.solve_ivp(

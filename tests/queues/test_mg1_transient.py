@@ -91,6 +91,7 @@ def test_the_law_in_finite_time_on_a_jump():
     assert_close(jq.MG1(0.8, jq.Deterministic(1.0)).wait_sf_at(t, x, work), expected, 0, 1e-3)
 
 
+@pytest.mark.long
 def test_derivatives_at_and_just_after_the_start():
     queue, t = jq.MG1(0.5, jq.Exponential(1.0)), np.array([0.0, 1e-12, 1e-7])
     slopes = lambda fn: jax.jit(jax.vmap(jax.value_and_grad(jax.grad(fn))))(t)

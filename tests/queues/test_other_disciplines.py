@@ -18,6 +18,7 @@ def test_a_batching_server():
     assert_close([BATCHING.mean_wait(), BATCHING.mean_sojourn()], [0.02787132803, 10.56393827], 1e-9)
 
 
+@pytest.mark.long
 def test_plain_rates_give_mmck():
     loads, x = np.array([[0], [1e-6], [0.5], [1], [30]]), np.array([0, 1e-3, 0.5, 20])
     both = measure(

@@ -85,6 +85,7 @@ def test_servers_that_are_not_whole_lie_between_their_neighbours():
     assert np.all(np.diff(waits, axis=0) < 0)
 
 
+@pytest.mark.long
 def test_a_cycle_with_too_much_work_is_infinite():
     # Each cycle can serve 2 * 22 customers, and 6 more whose servers leave.
     waits = [

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
+import pytest
 
 import jaxq as jq
 from tests.helpers import assert_close
@@ -28,6 +29,7 @@ def test_a_quantile_on_an_atom_moves_with_it():
     assert_close(jax.value_and_grad(quantile)(1.5), [1.5, 1.0])
 
 
+@pytest.mark.long
 def test_a_heavy_tail_matches_mpmaths_inversion():
     transform = lambda s: (1 - 0.4 * s / (s - 0.2 + 0.2 * pareto_laplace(1.5, s))) / s
     expected = [float(mp.invertlaplace(transform, x, method="dehoog")) for x in (30.0, 1e6)]

@@ -140,6 +140,7 @@ def test_heavy_tails_count_only_where_they_matter():
         assert np.isinf(jq.simulate(queue, KEY, 1000).mean_wait.value).tolist() == infinite, queue
 
 
+@pytest.mark.long
 def test_an_event_never_seen_is_not_ruled_out():
     result = jq.simulate(jq.MMcK(0.5, 1, [1, 12], 25), KEY, 20_000)
     assert np.all(result.prob_blocked.value == 0)
