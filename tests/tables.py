@@ -128,7 +128,7 @@ class Row:
     known: dict = dataclasses.field(default_factory=dict)
     # What the manual says of its means, if not "exact".
     accuracy: str = "exact"
-    # Its Hessians, and its waiting law's properties, take so long to compile that only `make test-long` has them.
+    # Its waiting law's properties take so long to compile that only `make test-long` has them.
     costly: bool = False
     # It cannot be made, or has an infinite slope, at load 0.
     needs_load: bool = False
@@ -218,7 +218,7 @@ MODELS = {
     "GIG1": Row(lambda p: jq.GIG1(p.law(p.unit / p.load), jq.Erlang(2, 2 / p.unit)), costly=True, needs_load=True),
     "GIG1 with any service": Row(
         lambda p: jq.GIG1(jq.Erlang(2, 2 * p.load / p.unit), p.law(p.unit)),
-        costly=True,
+        very_costly=True,
         needs_load=True,
         leave_out=LAWS,
     ),

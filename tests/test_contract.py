@@ -29,23 +29,24 @@ def calling(calls):
     return lambda queue: [getattr(queue, name)(*args) for name, args in calls.items()]
 
 
+# Hessians take long to compile, and so do the laws of waiting. The quick run has them for these rows alone.
+IN_FULL = {"Gamma", "Empirical", "LogNormal", "GIM1", "MMc", "MG1 exponential"}
+
+
 def cases():
     for name, make in DISTRIBUTIONS.items():
-        yield pytest.param(make, distribution_measures, True, id=name)
+        yield from orders(name, make, distribution_measures)
         yield pytest.param(make, tails_and_quantile, True, id=f"{name} tails", marks=pytest.mark.long)
     for name, row in MODELS.items():
         for kind, calls in row.calls_by_kind().items():
-            make, label = for_the_contract(row), f"{name} {kind}".strip()
-            if not (row.costly or row.very_costly or kind):
-                yield pytest.param(make, calling(calls), True, id=label)
-                continue
-            # These Hessians take from ten seconds to a minute to compile. The quick run stops at the gradients.
-            yield pytest.param(make, calling(calls), True, id=label, marks=pytest.mark.long)
-            if row.very_costly:
-                continue
-            if row.costly and "wait_quantile" in calls:  # It rests on the others.
-                calls = {"wait_quantile": calls["wait_quantile"]}
-            yield pytest.param(make, calling(calls), False, id=f"{label}, first order")
+            is_quick = not row.very_costly and (not kind or name in ("MG1", "GIM1", "PriorityMMc"))
+            yield from orders(f"{name} {kind}".strip(), for_the_contract(row), calling(calls), is_quick)
+
+
+def orders(label, make, measures, is_quick=True):
+    yield pytest.param(make, measures, True, id=label, marks=() if label in IN_FULL else pytest.mark.long)
+    if is_quick and label not in IN_FULL:
+        yield pytest.param(make, measures, False, id=f"{label}, first order")
 
 
 @pytest.mark.parametrize(("make", "measures", "second_order"), list(cases()))
@@ -189,7 +190,7 @@ IN_A_LOOP = {
 }
 
 
-@pytest.mark.parametrize("name", [name if i < 5 else long(name) for i, name in enumerate(IN_A_LOOP)])
+@pytest.mark.parametrize("name", [name if i < 4 else long(name) for i, name in enumerate(IN_A_LOOP)])
 def test_second_derivatives_survive_an_enclosing_scan(name):
     total = lambda a: jnp.sum(jax.lax.map(lambda c: IN_A_LOOP[name](a * c), jnp.array([1.0, 0.9])) ** 2)
     both = jax.jit(lambda a: jax.jvp(jax.grad(total), (a,), (1.0,)))

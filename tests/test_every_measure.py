@@ -358,13 +358,12 @@ QUICK += [
     open_network,
     closed_network,
     gigc,
-    impatient,
     state_dependent,
     priority_mmc,
     finite_source,
     processor_sharing,
 ]
-SLOW_TO_COMPILE = [gig1, mg1, mg1_in_time, gimc, mmck, erlang_a]
+SLOW_TO_COMPILE = [gig1, mg1, mg1_in_time, gimc, mmck, erlang_a, impatient]
 KNOWN = [name for name, row in MODELS.items() if row.known]
 
 

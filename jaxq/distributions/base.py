@@ -185,7 +185,7 @@ class Distribution(Parametric):
         mean = jax.lax.stop_gradient(self._moment(1))
         harmless = jnp.where((mean > 0) & (mean < jnp.inf), mean, 1.0)
         found = gate(jnp.any(inside), self)._tails(jnp.where(inside, x, harmless))
-        ends = jnp.where(x > 0, 1.0, at_zero), jnp.where(x > 0, 0.0, 1 - at_zero), 0.0
+        ends: tuple[Any, ...] = jnp.where(x > 0, 1.0, at_zero), jnp.where(x > 0, 0.0, 1 - at_zero), 0.0
         return Tails(*(jnp.where(inside, own, end) for own, end in zip(found, ends, strict=True)))
 
     def _kinks(self) -> Array:

@@ -57,7 +57,7 @@ def from_scipy(frozen: Any) -> Distribution:
 
     if isinstance(frozen, stats.rv_continuous | stats.rv_discrete) and not frozen.numargs:
         frozen = frozen()
-    family = getattr(frozen, "dist", None)
+    family: Any = getattr(frozen, "dist", None)
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         raise TypeError(
             f"from_scipy takes a frozen law, such as scipy.stats.gamma(2.0, scale=3.0), but got {frozen!r}."
@@ -124,7 +124,7 @@ def _tabulated(frozen: Any) -> Distribution:
         return table
     # Rounded, so that a moment which only just diverges is infinite.
     beyond = float(frozen.sf(edges[-1]))
-    return Mixture([1 - beyond, beyond], [table, Pareto(float(f"{index:.3g}"), edges[-1])])
+    return Mixture([1 - beyond, beyond], (table, Pareto(float(f"{index:.3g}"), edges[-1])))
 
 
 def _steps(frozen: Any) -> np.ndarray:

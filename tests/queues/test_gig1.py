@@ -57,7 +57,7 @@ def test_heavy_tails_on_either_side():
         )
 
 
-@pytest.mark.parametrize(("first", "second"), [("E2", "E4"), long("H2", "H2"), ("D", "E2"), long("E4", "M")])
+@pytest.mark.parametrize(("first", "second"), [("E2", "E4"), long("H2", "H2"), long("D", "E2"), long("E4", "M")])
 def test_the_law_of_the_wait_matches_ladder_heights(first, second):
     service = jq.Weibull(1.0, 0.8) if second == "M" else standard_law(second, 0.8)
     queue, p = jq.GIG1(standard_law(first, 1.0), service), np.array([0.01, 0.8, 0.99, 0.9999])

@@ -9,7 +9,7 @@ from tests.tables import MODELS
 KEY, FAST, SLOW = jax.random.key(0), jq.Exponential(2.0), jq.Uniform(0.2, 1.4)
 QUEUES = [
     jq.MG1([0.3, 0.9], SLOW),
-    jq.GIG1(jq.Pareto(2.5, 0.6), jq.LogNormal(-0.8, 0.7)),
+    long(jq.GIG1(jq.Pareto(2.5, 0.6), jq.LogNormal(-0.8, 0.7))),
     jq.GIMc(SLOW, 0.5, [3, 4]),
     jq.MMc(3.0, 1.0, 4),
     jq.MMcK(3.0, 1.0, 2, [2, 5]),
@@ -18,9 +18,9 @@ QUEUES = [
     jq.ThresholdMG1(1.4, SLOW, FAST, 3),
     jq.VacationMG1(0.7, SLOW, jq.HyperExponential([0.9, 0.1], [5.0, 0.5])),
     jq.BreakdownMG1(0.6, SLOW, 0.5, FAST),
-    jq.BatchMG1(0.5, SLOW, jq.Batch.poisson(1.4)),
+    long(jq.BatchMG1(0.5, SLOW, jq.Batch.poisson(1.4))),
     jq.BatchMG1(0.5, SLOW, jq.Batch([0.3, 0.2, 0.5])),
-    jq.BatchMG1(0.4, SLOW, jq.Batch.geometric(2.0)),
+    long(jq.BatchMG1(0.4, SLOW, jq.Batch.geometric(2.0))),
     *(jq.PriorityMG1([0.5, 0.5], [FAST, SLOW], preemptive) for preemptive in (False, True)),
 ]
 
@@ -46,7 +46,7 @@ def test_simulation_agrees_with_the_model(queue):
 
 @pytest.mark.parametrize(
     "make",
-    [lambda x: jq.MMc(x[0], x[1], 2), lambda x: jq.MG1(x[0], jq.Weibull(x[1], 0.5))],
+    [long(lambda x: jq.MMc(x[0], x[1], 2)), lambda x: jq.MG1(x[0], jq.Weibull(x[1], 0.5))],
     ids=["MMc", "MG1"],
 )
 def test_pathwise_gradients_match_the_analytic_ones(make):

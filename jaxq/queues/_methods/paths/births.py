@@ -31,9 +31,10 @@ def state_dependent_path(key: Array, count: int, births: Array, deaths: Array, s
         return (clock, arrived + arrives, admitted + joins, present + joins - leaves, serving), seen
 
     none = jnp.zeros((), int)
-    start = jnp.zeros(()), none, none, none, jnp.zeros(capacity + 2, int)
+    start: tuple[Array, ...] = jnp.zeros(()), none, none, none, jnp.zeros(capacity + 2, int)
     clocks, arrivals, *numbers = lax.scan(event, start, jax.random.uniform(key, (2 * count, 3)))[1]
     came, started, left = (jnp.zeros(count + 1).at[own].set(clocks) for own in numbers)
     own = jnp.full(count, count).at[arrivals].set(numbers[0], mode="drop")
     blocked = own == count
-    return Path(*(jnp.where(blocked, 0.0, (later - came)[own]) for later in (started, left)), blocked=blocked)
+    waits, sojourns = (jnp.where(blocked, 0.0, (later - came)[own]) for later in (started, left))
+    return Path(waits, sojourns, blocked=blocked)
