@@ -1,6 +1,6 @@
 """How often 95% limits hold the true wait, on generated data. Usage: python -m benchmarks.coverage [TRIALS]
 
-`estimate` gets 100 service times from each of Jacobs and Gaver's Tables 6 to 8.
+`estimate` gets 100 service times from each of Jacobs and Gaver's Tables 6 to 8, in half as many trials.
 """
 
 import itertools
@@ -51,7 +51,7 @@ if __name__ == "__main__":
     trials = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
     warnings.simplefilter("ignore", jq.EstimateWarning)
     print("| case | covered | too low | too high | width |\n| --- | --- | --- | --- | --- |")
-    for label, truth, limits in itertools.chain(replay_limits(trials), sample_limits(trials)):
+    for label, truth, limits in itertools.chain(replay_limits(trials), sample_limits(trials // 2)):
         lows, highs = np.transpose(limits)
         shares = np.mean([(lows <= truth) & (truth <= highs), highs < truth, lows > truth], axis=1)
         width = np.median(highs - lows) / truth

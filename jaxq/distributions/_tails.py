@@ -9,9 +9,11 @@ from jax.scipy.special import gammaln
 
 from .._core.elementary import polynomial
 from .._core.gamma_integral import gamma_integral
+from .._core.guards import gate
 from .._core.inverse import solve
 from .._core.matrices import exponential
 from .._core.measure import elementwise
+from .._core.near_zero import unknown_from
 from .._core.special import exp_ratios, log_ratios
 from .._core.tails import Tails, inverted
 
@@ -21,6 +23,23 @@ _NEAR, _BELOW_THE_MEAN, _TERMS = 2.0, 8.0, 40
 _STIRLING, _LARGE = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188), 15.0
 # After this many times the longest mean time left, a chain has ended, to the smallest double.
 _OVER = 2100
+_JUST_AFTER = 1e-50  # 0, in means
+
+
+def harmless_time(law: Any) -> Array:
+    """The mean as a constant, or 1 if it is 0 or infinite."""
+    mean = lax.stop_gradient(law._moment(1))
+    return jnp.where((mean > 0) & (mean < jnp.inf), mean, 1.0)
+
+
+def tails_with_slope(law: Any, x: Array) -> Tails:
+    """At one `x`. At 0 the slope is that just after it, and the second derivative is NaN."""
+    is_zero, at_zero = x == 0, law._mass_at_zero()
+    below, above, error = gate(~is_zero, law)._tails_anywhere(
+        x + jnp.where(is_zero, _JUST_AFTER * harmless_time(law), 0.0)
+    )
+    start = at_zero + (below - lax.stop_gradient(below)) + unknown_from(2, x, is_zero.astype(float))
+    return Tails(jnp.where(is_zero, start, below), jnp.where(is_zero, 1 - start, above), jnp.where(is_zero, 0.0, error))
 
 
 def of_gamma(shape: Array, z: Array) -> Tails:
@@ -68,8 +87,7 @@ def by_inversion(law: Any, x: Array) -> Tails:
         decays, ratios, _ = exp_ratios(s[:, None] * points)
         return jnp.where(is_early, (value - decays @ probs) / s, first - ratios @ (probs * points))
 
-    (points, probs), mean = law._atoms(), law._moment(1)
-    middle = jnp.where((mean > 0) & (mean < jnp.inf), mean, 1.0)
+    (points, probs), middle = law._atoms(), harmless_time(law)
 
     def at(x: Array) -> Tails:
         below, above, error = inverted(

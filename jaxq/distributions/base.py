@@ -31,7 +31,7 @@ from .._core.precision import require_double_precision
 from .._core.tails import WORST_ERROR, Tails, least_reaching
 from . import _bare, _counts, _tabulated
 from ._counts import Counts
-from ._tails import by_inversion
+from ._tails import by_inversion, harmless_time, tails_with_slope
 
 
 class Transforms(NamedTuple):
@@ -116,13 +116,13 @@ class Distribution(Parametric):
     @measure(x=extended_real)
     def cdf(self, x: ArrayLike) -> Array:
         """The chance of a time of at most `x`."""
-        below, _, error = self._tails_anywhere(jnp.asarray(x))
+        below, _, error = tails_with_slope(self, jnp.asarray(x))
         return nan_unless(error <= WORST_ERROR, clip_rounding(below, 0.0, 1.0))
 
     @measure(x=extended_real)
     def sf(self, x: ArrayLike) -> Array:
         """The chance of a time longer than `x`."""
-        _, above, error = self._tails_anywhere(jnp.asarray(x))
+        _, above, error = tails_with_slope(self, jnp.asarray(x))
         return nan_unless(error <= WORST_ERROR, clip_rounding(above, 0.0, 1.0))
 
     @measure(p=probability)
@@ -182,9 +182,7 @@ class Distribution(Parametric):
 
     def _tails_anywhere(self, x: Array) -> Tails:
         inside, at_zero = (x > 0) & (x < jnp.inf), jnp.where(x == 0, self._mass_at_zero(), 0.0)
-        mean = jax.lax.stop_gradient(self._moment(1))
-        harmless = jnp.where((mean > 0) & (mean < jnp.inf), mean, 1.0)
-        found = gate(jnp.any(inside), self)._tails(jnp.where(inside, x, harmless))
+        found = gate(jnp.any(inside), self)._tails(jnp.where(inside, x, harmless_time(self)))
         ends: tuple[Any, ...] = jnp.where(x > 0, 1.0, at_zero), jnp.where(x > 0, 0.0, 1 - at_zero), 0.0
         return Tails(*(jnp.where(inside, own, end) for own, end in zip(found, ends, strict=True)))
 
@@ -219,8 +217,7 @@ class Distribution(Parametric):
 
         Here only 0 is tried, by the limit of the transform.
         """
-        mean = jax.lax.stop_gradient(self._moment(1))
-        far = _FAR / jnp.where((mean > 0) & (mean < jnp.inf), mean, 1.0)
+        far = _FAR / harmless_time(self)
         nearer, farther = jax.lax.stop_gradient(self)._transforms(far).value
         is_atom = (farther > 0.99999 * nearer) & (farther > 1e-15)
         return jnp.zeros(1), guarded(is_atom, lambda law: law._transforms(far[1:]).value, self, otherwise=0.0)

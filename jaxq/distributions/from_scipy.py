@@ -36,6 +36,8 @@ _FAMILIES: dict[str, Callable[..., Distribution]] = {
 }
 # A table leaves out a tail with this probability, unless it falls as a power. Its points are even in a stretched logit.
 _LEFT_OUT, _BINS, _STRETCH = 1e-13, 1024, 2.0
+# A bin is halved, up to so many times, while its distribution function is this far from a line.
+_HALVINGS, _MOST_BEND = 5, 2e-5
 # A tail is a power if its index changes by less than this share over its last three decades.
 _STEADY_INDEX = 0.02
 _MOST_VALUES = 10**6
@@ -46,8 +48,9 @@ _WORST_MOMENT = 1e-4
 def from_scipy(frozen: Any) -> Distribution:
     """The same law as a frozen one from `scipy.stats`, which must not go below 0.
 
-    A family that jaxq has is converted exactly, and a discrete law becomes `Empirical`. Any other is tabulated: its
-    probabilities to about 1e-5, and its moments better. The result does not call SciPy.
+    A family that jaxq has is converted exactly, and a discrete law becomes `Empirical`. Any other is tabulated, with
+    probabilities good to about 1e-5, and its mean and variance are checked. The table ends where a chance of 1e-13 is
+    left, unless the tail is a power.
 
     >>> from scipy import stats
     >>> from_scipy(stats.gamma(2.0, loc=1.0, scale=0.5))
@@ -98,7 +101,9 @@ def _listed(title: str, frozen: Any) -> Distribution:
         if size > _MOST_VALUES:
             raise ValueError(f"{title} has more than {_MOST_VALUES:,} values that matter. Use a continuous law.")
     points = first + np.arange(min(size, high - first) + 1)
-    return Empirical(points, frozen.pmf(points))
+    return Empirical(
+        points, frozen.sf(points - 0.5) - frozen.sf(points + 0.5)
+    )  # `pmf` needs each point to the last bit.
 
 
 def _tabulated(frozen: Any) -> Distribution:
@@ -107,6 +112,10 @@ def _tabulated(frozen: Any) -> Distribution:
     levels = 1 / (1 + np.exp(-logits))
     edges = np.concatenate([[low, high], frozen.ppf(levels), frozen.isf(levels[1:]), _steps(frozen)])
     edges = np.unique(np.maximum(edges[np.isfinite(edges)], 0.0))
+
+    for _ in range(_HALVINGS):
+        middles, known = (edges[:-1] + edges[1:]) / 2, frozen.cdf(edges)
+        edges = np.union1d(edges, middles[np.abs(frozen.cdf(middles) - (known[:-1] + known[1:]) / 2) > _MOST_BEND])
 
     # Each bin is two halves, whose shares give it its true mean.
     nodes, weights = gauss_legendre(8)
@@ -122,9 +131,12 @@ def _tabulated(frozen: Any) -> Distribution:
     before, index = -np.diff(np.log(frozen.sf(decades)))[::2] / np.diff(np.log(decades))[::2]
     if high < np.inf or not abs(index - before) < _STEADY_INDEX * index:
         return table
-    # Rounded, so that a moment which only just diverges is infinite.
-    beyond = float(frozen.sf(edges[-1]))
-    return Mixture([1 - beyond, beyond], (table, Pareto(float(f"{index:.3g}"), edges[-1])))
+    # The index is truer far out, and SciPy's densities keep their digits there better than its tails.
+    far = -np.diff(frozen.logpdf(edges[-1] * np.array([1e8, 1e9])))[0] / math.log(10) - 1
+    index = far if abs(far - index) < _STEADY_INDEX * index else index
+    index = round(index) if abs(index - round(index)) < 1e-5 * index else index
+    beyond = float(frozen.pdf(edges[-1]) * edges[-1] / index)
+    return Mixture([1 - beyond, beyond], (table, Pareto(index, edges[-1])))
 
 
 def _steps(frozen: Any) -> np.ndarray:

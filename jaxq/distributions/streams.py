@@ -27,6 +27,10 @@ class Stream(Parametric):
         """The rates between states without an arrival, whose diagonal is not used, and with one."""
         raise NotImplementedError
 
+    def _peak_rate(self) -> np.ndarray:
+        """The highest rate of arrivals in any state, for a batch of concrete parameters."""
+        raise NotImplementedError
+
     def _states(self) -> int:
         return int(jax.tree.leaves(self)[0].shape[-1])
 
@@ -133,6 +137,9 @@ class MAP(Stream):
     def _rates(self) -> tuple[Any, Any]:
         return self.d0, self.d1
 
+    def _peak_rate(self) -> np.ndarray:
+        return np.asarray(self.d1).sum(-1).max(-1)
+
 
 class MMPP(Stream):
     """Poisson arrivals at `rates[i]` while a Markov chain with this `generator` is in state `i`.
@@ -153,3 +160,6 @@ class MMPP(Stream):
 
     def _rates(self) -> tuple[Any, Any]:
         return self.generator, jnp.diag(self.rates)
+
+    def _peak_rate(self) -> np.ndarray:
+        return np.asarray(self.rates).max(-1)

@@ -43,8 +43,8 @@ class GIGc(ManyServers, WaitingLaw):
 
     It is exact for phase-type laws, which are `Exponential`, `Erlang`, `HyperExponential`, `Coxian`, `PhaseType` and
     their mixtures, and for `Deterministic` service. Where that would be too large it raises, unless `fit` is true.
-    Other laws are fitted, and the mean wait is then within a few per cent where 1% or more wait. `servers` holds whole
-    numbers that are not traced, and the derivative in it is NaN.
+    Other laws are fitted, and the mean wait is then within a few per cent where 1% or more wait, for SCVs from 0.1
+    to 10. `servers` holds whole numbers that are not traced, and the derivative in it is NaN.
 
     >>> from jaxq import Exponential, HyperExponential
     >>> print(f"{GIGc(Exponential(8.0), HyperExponential([0.8, 0.2], [1.6, 0.4]), 10).mean_wait():.10f}")
@@ -65,7 +65,7 @@ class GIGc(ManyServers, WaitingLaw):
         most = int(np.max(np.asarray(self.servers), initial=1))
         object.__setattr__(self, "_route", choose_route(self.arrivals, self.service, most, self.fit))
         # Exact routes have states for each server, and none are to spare.
-        if self._route.service or self._route.width or most == 1:
+        if self._route.service or self._route.width or most <= fits.FEW_SERVERS:
             object.__setattr__(self, "_most", most)
 
     def _conditions(self) -> Iterator[Condition]:
@@ -80,9 +80,19 @@ class GIGc(ManyServers, WaitingLaw):
 
     @measure
     def mean_wait(self) -> Array:
-        # A service with no variance can block one server for long, which is enough if the others cannot cope.
-        endless = jnp.isinf(self.service._moment(2)) & (self.servers * self._slack() < 1)
-        return jnp.where(endless, jnp.inf, self._answer(self._solver().mean_wait(), if_unstable=jnp.inf))
+        wait = self._solver().mean_wait()
+        if self._route.method != "levels" or self._route.service:
+            endless = self._route.method == "in turn" and jnp.isinf(self.service._moment(2))
+        else:
+            # Long services may hold so many servers, for so long, that the others cannot cope.
+            endless = lax.stop_gradient(self)._tails(jnp.array(jnp.inf))["mean_wait"].most <= 1
+            queue, servers = gate(self._is_solved(), self), lax.stop_gradient(self.servers)
+            fit = fits.fitted_service(queue.service, servers, self._detail())
+            wait += fits.wait_from_far_tail(queue.service, fit, servers - queue.entry_rate() * queue.mean_service())
+        return jnp.where(endless, jnp.inf, self._answer(wait, if_unstable=jnp.inf))
+
+    def _detail(self) -> fits.Detail:
+        return fits.FOR_A_FEW if self._most <= fits.FEW_SERVERS else fits.FINE
 
     def _survival(self, x: Array, sojourn: bool) -> Array:
         return self._answer(self._solver()._survival(gate(self._is_solved(), x), False), if_unstable=1.0)
@@ -115,7 +125,7 @@ class GIGc(ManyServers, WaitingLaw):
         if method == "constant":
             stream = self._stream(arrivals, service, fits.FINE)
             return ConstantService(stream, service.value, servers, self._route.width)
-        return self._levels(arrivals, service, fits.FINE)
+        return self._levels(arrivals, service, self._detail())
 
     def _stream(self, arrivals: Any, service: Distribution, detail: fits.Detail) -> Arrivals:
         if isinstance(arrivals, Stream):

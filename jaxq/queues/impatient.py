@@ -109,7 +109,8 @@ class ImpatientMMc(BirthDeath, WaitingLaw):
         return jnp.log(self.service_rate * jnp.sum(panels.masses() * panels.staying) + 1e-100)
 
     def _survival(self, x: Array, sojourn: bool) -> Array:
-        return _wait_tails(self._offered(), self._panels(), self._density(), x).above
+        beyond = self._offered().split(self._panels(), x)[1]
+        return self._density() * beyond * self.patience.sf(x)
 
     def _quantile(self, p: Array, sojourn: bool) -> Array:
         def quantile(p: Array, offered: OfferedWait, *rest: Array) -> Array:

@@ -73,7 +73,12 @@ class ProcessorSharing(UnlimitedRoom):
     @measure
     def throughput(self) -> Array:
         """The rate of departures. Under overload it falls with the load, as work goes to those who never finish."""
-        return guarded(self._load() > 1, _overloaded_throughput, self, otherwise=self.arrival_rate)
+        return guarded(self._is_piling_up(), _overloaded_throughput, self, otherwise=self.arrival_rate)
+
+    def _is_piling_up(self) -> Array:
+        """At a rate that rounding would not hide."""
+        rate = self.arrival_rate
+        return (self._load() > 1) & (rate * self.service._transforms(1e-17 * rate).first > 1)
 
     def _at_least(self, counts: Array) -> Array:
         return power(jnp.where(self._is_stable(), self.utilization(), 1.0), 1.0, counts)
@@ -101,6 +106,6 @@ class ProcessorSharing(UnlimitedRoom):
 
 def _overloaded_throughput(queue: ProcessorSharing) -> Array:
     """Jean-Marie and Robert (1994): the number present grows at the rate `g > 0` with `g = rate (1 - F(g))`."""
-    rate = jnp.where(queue._load() > 1, queue.arrival_rate, jnp.nan)
+    rate = jnp.where(queue._is_piling_up(), queue.arrival_rate, jnp.nan)
     growth = find_root(lambda g: 1 / queue.service._transforms(g).first - rate, rate / 2, 0.0, 2 * rate).or_nan
     return rate * queue.service._transforms(growth).value

@@ -20,7 +20,7 @@ _MOST_FOR_A_LAW = 2048
 class StateDependentQueue(InvertedWait, SojournLaw):
     """A queue that slows or speeds up as it fills, as a server that works in batches does.
 
-    `service_rates[n - 1]` is the total rate of completions with `n` present, and their number is the capacity.
+    `service_rates[n - 1]` is the total, positive rate of completions with `n` present. Their number is the capacity.
     `arrival_rates` is one number, or one for each `n` from 0 to the capacity. Those who find it full are lost, and
     waits are those of the others. Those beyond `servers` are waiting, and the derivative in `servers` is NaN. The law
     of the sojourn takes each of those in service to be as likely to finish next.

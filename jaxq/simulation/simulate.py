@@ -172,10 +172,12 @@ def _averages(path: Path, warmup: int) -> dict[str, Array]:
     if path.counted is not None:
         counted = watched & path.counted
     seen = counted if path.blocked is None else counted | (path.blocked & watched)
+    # With classes, the last customer's sojourn says nothing of this one's scale.
+    tie = _TIE * (jnp.append(0.0, path.sojourns[:-1]) if counted.ndim == 1 else path.sojourns)
     found = {
         "mean_wait": mean(path.waits, counted),
         "mean_sojourn": mean(path.sojourns, counted),
-        "prob_wait": mean(path.waits > _TIE * jnp.append(0.0, path.sojourns[:-1]), counted),
+        "prob_wait": mean(path.waits > tie, counted),
         "square": mean(path.sojourns**2, counted),
         "customers": jnp.sum(seen, axis=-1, dtype=float),
         "rise": mean(path.waits, counted & late) - mean(path.waits, counted & ~late),

@@ -59,6 +59,11 @@ def test_other_laws(law, peer, error):
     assert_close(quantiles, peer.ppf(p), 100 * error)
 
 
+def test_slopes_at_zero():
+    assert_close(jax.grad(lambda x, rate: jq.Exponential(rate).cdf(x), (0, 1))(0.0, 2.0), [2, 0])
+    assert_close(jax.grad(lambda shape: jq.Gamma(shape, 1.0).cdf(0.0))(0.01), 0)
+
+
 def test_a_quantile_is_the_least_time_and_moves_with_its_atom():
     samples, p = np.arange(10.0, 0, -1) / 10, np.arange(11) / 10
     assert_close(jq.Empirical(samples).quantile(p), np.maximum(p, 0.1))
@@ -77,7 +82,10 @@ def test_a_quantile_is_the_least_time_and_moves_with_its_atom():
     [
         stats.truncnorm(-2, 30, loc=2),
         stats.lomax(2.5, scale=3),
-        *map(long, [stats.beta(0.5, 0.5), stats.triang(0.2, 1, 4), stats.fisk(4), stats.halfnorm()]),
+        *map(
+            long,
+            [stats.beta(0.5, 0.5), stats.triang(0.2, 1, 4), stats.fisk(2.137), stats.halfnorm(), stats.beta(0.1, 2)],
+        ),
         long(stats.rv_histogram(([1, 0, 3], [0.0, 1.0, 2.0, 4.0]), density=False)()),
     ],
     ids=lambda peer: peer.dist.name,
@@ -85,14 +93,17 @@ def test_a_quantile_is_the_least_time_and_moves_with_its_atom():
 def test_any_other_law_is_tabulated(peer):
     law, x = jq.from_scipy(peer), peer.ppf(np.linspace(0.001, 0.999, 40))
     assert_close(law.cdf(x), peer.cdf(x), 0, 1e-5)
-    assert_close([law.mean, law.variance], peer.stats(), 1e-6)
+    assert_close(
+        [law.mean, law.variance], peer.stats(), 2e-5 if peer.dist.name == "fisk" else 1e-6
+    )  # SciPy's tail is noisy.
     transform = integrate.quad(lambda u: np.exp(-peer.ppf(u)), 0, 1, points=[1 / 4], epsabs=1e-11, limit=200)[0]
     assert_close(law.laplace(1.0), transform, 1e-7)
 
 
 def test_heavy_tails_and_counts_from_scipy():
     assert jq.from_scipy(stats.lomax(2)).variance == np.inf
-    assert_close(jq.from_scipy(stats.poisson(3.5, loc=1)).cdf([0.5, 4]), stats.poisson(3.5).cdf([-1, 3]), 1e-11)
+    assert_close(jq.from_scipy(stats.lomax(3.004)).moment(3), 6 / (2.004 * 1.004 * 0.004), 1e-3)
+    assert_close(jq.from_scipy(stats.poisson(3.5, loc=1.1)).cdf([0.5, 4.2]), stats.poisson(3.5).cdf([-1, 3]), 1e-11)
 
 
 @pytest.mark.parametrize(

@@ -49,11 +49,41 @@ def test_a_fit_for_bursty_traffic():
 
 
 @pytest.mark.long
+def test_fits_for_regular_arrivals():
+    loads = np.array([0.6, 0.85, 0.999])
+    found = jq.GIGc(jq.from_scv(0.1 / loads, 0.0), jq.from_scv(1.0, 1.0), 10).mean_wait()
+    assert_close(found, jq.GIMc(jq.Deterministic(0.1 / loads), 1.0, 10).mean_wait(), 0.01)
+
+
+@pytest.mark.long
+def test_a_fit_where_most_services_take_no_time():
+    servers, rates = np.array([5, 20, 50]), np.array([2.5, 15, 45])
+    found = jq.GIGc(jq.Exponential(10 * rates), jq.Empirical([0, 1], [0.9, 0.1]), servers).mean_wait()
+    assert_close(found, jq.GIGc(jq.Exponential(rates), jq.Deterministic(1), servers).mean_wait(), 0.03)
+
+
+@pytest.mark.long
+def test_a_fit_whose_variance_lies_in_a_far_tail():
+    probs, means = [0.9, 0.1 - 1e-9, 1e-9], np.array([0.5, 5, 6e4])
+    laws = jq.Mixture(probs, [jq.Gamma(1.0, mean) for mean in means]), jq.HyperExponential(probs, 1 / means)
+    arrivals = jq.Exponential(np.array([0.5, 1, 1.5, 2, 2.1]))
+    assert_close(*(jq.GIGc(arrivals, law, 2).mean_wait() for law in laws), 0.05)
+    assert jq.GIGc(jq.Exponential(0.5), jq.Pareto(1.2, 1 / 6), 2).mean_wait() == np.inf
+
+
+@pytest.mark.long
 def test_fewest_servers_for_bursty_traffic():
     def wait(servers):
         return jq.GIGc(jq.Gamma(1 / 9, 9 / 17), jq.Gamma(4 / 9, 9 / 4), servers).mean_wait()
 
     assert int(jq.fewest_servers(wait, 0.01, upper=64).x) == 36
+
+
+@pytest.mark.long
+def test_fierce_bursts_at_a_constant_service():
+    queue = jq.GIGc(jq.MMPP([0, 100], [[-0.01, 0.01], [1, -1]]), jq.Deterministic(1.0), 2)
+    found = jq.simulate(queue, jax.random.key(0), 1_000_000, 16, level=0.999).mean_wait
+    assert found.low < queue.mean_wait() < found.high < 110
 
 
 def test_simulation_of_bursts():

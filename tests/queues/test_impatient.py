@@ -85,6 +85,12 @@ def test_second_derivative_in_a_constant_patience():
 
 
 @pytest.mark.long
+def test_the_density_of_the_wait_at_zero():
+    queues = jq.ImpatientMMc(2.0, 1.0, 2, jq.Exponential(0.5)), jq.ErlangA(2.0, 1.0, 2, 0.5)
+    assert_close(*(jax.grad(queue.wait_sf)(0.0) for queue in queues), 1e-8)
+
+
+@pytest.mark.long
 def test_a_long_queue():
     given = 99.0, 1.0, 100
     assert_close(

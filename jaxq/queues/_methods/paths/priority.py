@@ -51,4 +51,4 @@ def priority_path(
     customers, starts, ends = lax.scan(serve, start, length=steps)[1]
     first = jnp.full(count, jnp.inf).at[customers].min(starts, mode="drop")
     last = jnp.zeros(count).at[customers].max(ends, mode="drop")
-    return Path(first, last, members)
+    return Path(first, last, members & (rates > 0)[:, None])

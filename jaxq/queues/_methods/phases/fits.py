@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...._core.guards import guarded
 from ....distributions.base import Distribution
 from .crowd import Reach
 from .forms import Form, fitted_form
@@ -19,9 +20,12 @@ class Detail(NamedTuple):
     reach: Reach
 
 
-FINE = Detail(7, (2, 3, 1, 0), Reach((1, 2, 3, 4), 7))
+FINE = Detail(7, (2, 3, 1, 0), Reach((1, 1, 2, 2), 5))
+# So few servers feel more of a law's shape, and all their states can be kept.
+FEW_SERVERS = 3
+FOR_A_FEW = Detail(9, (0, 1, 2, 3, 4), Reach((1,) * 5, FEW_SERVERS))
 # A second, rougher solution checks the first.
-ROUGH = Detail(6, (1, 2, 0), Reach((1, 2, 3), 6))
+ROUGH = Detail(6, (1, 2, 0), Reach((1, 1, 2), 4))
 
 # Over the mean and 1 plus the SCV, a rate that is slow enough to feel nearly all of a law's variance.
 _SLOWEST = 0.08
@@ -42,6 +46,18 @@ def fitted_service(service: Distribution, servers: Array, detail: Detail) -> For
     start, generator, ones = fitted_form(service, rates[np.array(detail.order)])
     units = jnp.append(1.0, jnp.full(len(detail.order), servers**-0.5))
     return Form(start / units, units[:, None] * generator / units, ones)
+
+
+def wait_from_far_tail(service: Distribution, fit: Form, spare: Array) -> Array:
+    """What services too long for a fit to see add to the mean wait, with so many servers to `spare`.
+
+    If that is less than 1, work piles up at `1 - spare` during such a service, and then drains at `spare`.
+    """
+
+    def wait(service: Distribution, fit: Form, spare: Array) -> Array:
+        return (service._moment(2) - fit.second_moment()) * (1 - spare) / (2 * spare * service._moment(1))
+
+    return guarded(spare < 1, wait, service, fit, spare, otherwise=0.0)
 
 
 def fitted_arrivals(arrivals: Distribution, service: Distribution, servers: Array, detail: Detail) -> Form:

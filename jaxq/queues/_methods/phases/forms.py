@@ -10,6 +10,7 @@ from jax.scipy.linalg import block_diag
 
 from ...._core.domains import whole_number
 from ...._core.guards import nan_unless, without_derivative_in
+from ...._core.inverse import solve
 from ....distributions.base import Distribution, Scaled
 from ....distributions.coxian import Coxian
 from ....distributions.gamma import Erlang, Exponential
@@ -18,6 +19,9 @@ from ....distributions.mixture import Mixture
 from ....distributions.phase_type import PhaseType
 
 _MOST_STAGES = 10**9
+# Over a narrow law's ages the functions of a fit are nearly dependent. A combination smaller than this, which rounding
+# would make up, becomes a state that only dies out.
+_RIDGE = 1e-12
 
 
 class Form(NamedTuple):
@@ -30,6 +34,9 @@ class Form(NamedTuple):
     @property
     def ends(self) -> Array:
         return -self.generator @ self.ones
+
+    def second_moment(self) -> Array:
+        return 2 * self.start @ solve(self.generator, solve(self.generator, self.ones))
 
 
 def _parts(law: Distribution) -> Iterator[Distribution]:
@@ -109,6 +116,7 @@ def fitted_form(law: Distribution, rates: Array) -> Form:
     mean = law._moment(1)
     products = jnp.append(1.0, law._transforms((s[rows] + s[columns])[1:]).first / mean)
     gram = jnp.zeros((len(s), len(s))).at[rows, columns].set(products).at[columns, rows].set(products)
-    change = _orthonormal(gram)
+    ridge = _RIDGE * jnp.diag(np.arange(len(s)) > 0)
+    change = _orthonormal(gram + ridge)
     ones = jnp.eye(len(s))[0]
-    return Form(change.sum(1), change @ (s[:, None] * gram - 1 / mean) @ change.T, ones)
+    return Form(change.sum(1), change @ (s[:, None] * gram - 1 / mean - ridge * jnp.max(s)) @ change.T, ones)

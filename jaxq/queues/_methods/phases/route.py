@@ -3,6 +3,10 @@
 import math
 from typing import NamedTuple
 
+import jax
+import numpy as np
+
+from ...._core.domains import is_traced
 from ....distributions.base import Distribution
 from ....distributions.gamma import Deterministic, Exponential
 from ....distributions.streams import Stream
@@ -32,7 +36,7 @@ def choose_route(arrivals: Distribution | Stream, service: Distribution, servers
     is_stream = isinstance(arrivals, Stream)
     gaps = (arrivals._states(),) if isinstance(arrivals, Stream) else phase_counts(arrivals)
     if isinstance(service, Deterministic) and not fit:
-        return _for_constant_service(gaps[0], servers) if is_stream else Route("in turn")
+        return _for_constant_service(arrivals, service, servers) if isinstance(arrivals, Stream) else Route("in turn")
     phases = phase_counts(service)
     crowd = math.comb(servers + sum(phases) - 1, servers) if phases else math.inf
     if gaps and phases and not fit:
@@ -64,8 +68,14 @@ def _is_within_reach(size: float, servers: int) -> bool:
     return size < 1e6 and (servers + _SET_UP) * size**3 <= _MOST_WORK
 
 
-def _for_constant_service(arrival_states: int, servers: int) -> Route:
-    width = min(_WIDTH_A_SERVER * servers + _SPARE_WIDTH, _MOST_WIDE // arrival_states)
+def _for_constant_service(arrivals: Stream, service: Deterministic, servers: int) -> Route:
+    arrival_states, width = arrivals._states(), _WIDTH_A_SERVER * servers + _SPARE_WIDTH
+    if not any(map(is_traced, jax.tree.leaves((arrivals, service)))):
+        # A level must hold the arrivals of a service time in the fiercest burst.
+        burst = np.max(arrivals._peak_rate() * np.asarray(service.value), initial=0.0)
+        while width < min(burst + 8 * burst**0.5 - servers, _MOST_WIDE):
+            width *= 2
+    width = min(width, _MOST_WIDE // arrival_states)
     if width < 2 * servers + _SPARE_WIDTH // 2:
         raise ValueError(
             f"GIGc: {servers:,} servers with a constant service and {arrival_states} states of arrivals are too many "
