@@ -137,6 +137,8 @@ class Row:
     calls: dict | None = None
     # Even its gradients take so long to compile that only `make test-long` has its contract.
     very_costly: bool = False
+    # How closely a quantile gives back its tail, at a load of 1 - 1e-9 too.
+    tail_error: float = 1e-5
 
     @property
     def example(self):
@@ -253,6 +255,7 @@ MODELS = {
     "GIGc": Row(
         lambda p: jq.GIGc(jq.Erlang(2, 4 * p.load / p.unit), two_speeds(p), 2),
         accuracy="exact or [fitted](accuracy.md#several-servers)",
+        tail_error=1e-4,  # Each squaring of a matrix exponential doubles its rounding.
         needs_load=True,
         very_costly=True,
     ),

@@ -92,7 +92,12 @@ def test_waiting_laws(name):
     found = at_every_point(name, law)
     stable, quantiles = np.isfinite(found["quantile"][..., 0]), found["quantile"]
     assert np.all(quantiles[..., 1:] >= quantiles[..., :-1])
-    assert_close(found["tail"][stable], np.minimum(1 - p, found["prob_wait"][stable][:, None]), 1e-5, 1e-14)
+    assert_close(
+        found["tail"][stable],
+        np.minimum(1 - p, found["prob_wait"][stable][:, None]),
+        WHOLE_MODELS[name].tail_error,
+        1e-14,
+    )
     usual = np.abs(points(name)[:, 0] - 1) > 1e-3
     scaled = in_units(quantiles)[usual]
     assert_close(scaled, np.repeat(scaled[:, :1], 3, 1), 1e-5, 1e-12)

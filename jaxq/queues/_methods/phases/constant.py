@@ -31,9 +31,10 @@ def _entries(counts: Array, places: Array) -> Array:
 
 def arrivals_in(stream: Arrivals, time: Array, size: int) -> Array:
     """For each number below `size`, the chances of so many arrivals and of each state after them, from each state."""
-    states, places = len(stream.ones), jnp.arange(size)
+    states = len(stream.ones)
 
     def convolved(first: Array, second: Array) -> Array:
+        places = jnp.arange(size)
         rows = first.transpose(1, 0, 2).reshape(states, -1) @ _entries(second, places - places[:, None])
         return rows.reshape(states, size, states).transpose(1, 0, 2)
 
