@@ -285,9 +285,7 @@ MODELS = {
         costly=True,
     ),
     "FiniteSourceMG1": Row(lambda p: jq.FiniteSourceMG1(5, p.load / (5 * p.unit), p.law(p.unit))),
-    "ProcessorSharing": Row(
-        lambda p: jq.ProcessorSharing(p.load * (1 + p.scv) / p.unit, jq.Exponential((1 + p.scv) / p.unit))
-    ),
+    "ProcessorSharing": Row(lambda p: jq.ProcessorSharing(p.load / p.unit, p.law(p.unit))),
     "KLB": Row(
         lambda p: jq.approx.KLB(p.law(2 * p.unit / p.load), p.law(p.unit), jq.Batch.poisson(2.0)),
         accuracy="approximate",

@@ -22,7 +22,7 @@ def distribution_measures(law):
 
 
 def tails_and_quantile(law):
-    return [law.cdf(0.6), law.sf(1.1), law.quantile(0.8)]
+    return [law.cdf(0.6), law.sf(1.1), law.quantile(0.77)]
 
 
 def calling(calls):

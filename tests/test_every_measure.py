@@ -13,7 +13,6 @@ from scipy import linalg, special, stats
 
 import jaxq as jq
 from jaxq._core.measure import measure
-from jaxq.queues._methods.inversion.smooth import InvertedWait
 from tests.chains import ERLANG, EXPONENTIAL, LEVELS, MIXED, Chain, X, law_of, moments, starts, steps, timed
 from tests.helpers import assert_close, long, solve_chain
 from tests.tables import MODELS, measures_of
@@ -387,7 +386,7 @@ def test_every_measure_matches_the_chain(source):
     calls = [(key,) if isinstance(key, str) else key for key in expected]
     found = measure(lambda self: [getattr(self, name)(*args) for name, *args in calls])(queue)
     for call, value, right in zip(calls, found, expected.values(), strict=True):
-        roughly = source in KNOWN or isinstance(queue, jq.GIG1 | jq.MG1 | InvertedWait | jq.PriorityMMc)
+        roughly = source in KNOWN or isinstance(queue, jq.GIG1 | jq.MG1 | jq.StateDependentQueue | jq.PriorityMMc)
         np.testing.assert_allclose(value, right, 1e-8 if roughly else 1e-10, err_msg=str(call))
 
 

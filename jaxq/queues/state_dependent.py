@@ -7,9 +7,8 @@ from .._core.guards import without_derivative_in
 from .._core.recursions import sums_beyond
 from ..extend import Path, Real, Sizes, counting, measure, non_negative, parameter, positive, simulation
 from ._methods.identities.waiting_law import SojournLaw
-from ._methods.inversion.smooth import InvertedWait
 from ._methods.level_crossing.number import level
-from ._methods.markov.passage import passage
+from ._methods.markov.passage import Passage
 from ._methods.paths.births import state_dependent_path
 from ._methods.paths.runs import BLOCKING
 
@@ -17,7 +16,7 @@ from ._methods.paths.runs import BLOCKING
 _MOST_FOR_A_LAW = 2048
 
 
-class StateDependentQueue(InvertedWait, SojournLaw):
+class StateDependentQueue(SojournLaw):
     """A queue that slows or speeds up as it fills, as a server that works in batches does.
 
     `service_rates[n - 1]` is the total, positive rate of completions with `n` present. Their number is the capacity.
@@ -120,20 +119,23 @@ class StateDependentQueue(InvertedWait, SojournLaw):
         flows = self._law() * self._births()
         return jnp.where(self._births()[0] > 0, jnp.sum(flows[:-1]) / (jnp.sum(flows) + 1e-300), 1.0)
 
-    def _beyond_zero(self, sojourn: bool) -> tuple[Array, Array]:
-        if sojourn:
-            return jnp.ones(()), self.mean_sojourn()
-        waiting, mean = lax.stop_gradient((self.prob_wait(), self.mean_wait()))
-        return self.prob_wait(), jnp.where(mean > 0, mean / waiting, 1 / self.service_rates[-1])
+    def _survival(self, x: Array, sojourn: bool) -> Array:
+        return self._answer(self._passage(sojourn)._survival(x, sojourn))
 
-    def _transform(self, s: Array, is_early: Array, sojourn: bool) -> Array:
+    def _quantile(self, p: Array, sojourn: bool) -> Array:
+        return self._answer(self._passage(sojourn)._quantile(p, sojourn))
+
+    def _passage(self, sojourn: bool) -> Passage:
         if len(self.service_rates) > _MOST_FOR_A_LAW:
             raise ValueError(
                 f"StateDependentQueue: the laws of the wait and the sojourn take a capacity up to {_MOST_FOR_A_LAW:,}, "
                 f"but got {len(self.service_rates):,}. Leave out the states that number_sf shows are never reached."
             )
+        total = jnp.ones(()) if sojourn else jnp.sum(self._joined(), where=self._waiting() > 0)
+        mean = self.mean_sojourn() if sojourn else self.mean_wait()
+        middle = lax.stop_gradient(jnp.where(mean > 0, mean / total, 1 / self.service_rates[-1]))
         rates = self._births().at[-1].set(0.0), self._deaths()
-        return passage(s, is_early, self._answer(self._joined()), *rates, lax.stop_gradient(self.servers), sojourn)
+        return Passage(self._joined(), *rates, lax.stop_gradient(self.servers), total, middle)
 
     def _longest(self, sojourn: bool) -> Array:
         return jnp.where((self.prob_wait() == 0) & (not sojourn), 0.0, jnp.inf)

@@ -12,15 +12,32 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...._core.elementary import reciprocal
+from ..inversion.smooth import InvertedWait
 
 
-def passage(
+class Passage(InvertedWait):
+    """For one scenario, inside a measure. `joined[n]` is the chance that an arrival makes the number `n`.
+
+    It and the rates are over 0 to the capacity. `total` and `middle` are as `_beyond_zero` gives them.
+    """
+
+    joined: Array
+    births: Array
+    deaths: Array
+    servers: Array
+    total: Array
+    middle: Array
+
+    def _beyond_zero(self, sojourn: bool) -> tuple[Array, Array]:
+        return self.total, self.middle
+
+    def _transform(self, s: Array, is_early: Array, sojourn: bool) -> Array:
+        return _by_diagonals(s, is_early, self.joined, self.births, self.deaths, self.servers, sojourn)
+
+
+def _by_diagonals(
     s: Array, is_early: Array, joined: Array, births: Array, deaths: Array, servers: Array, sojourn: bool
 ) -> Array:
-    """As `InvertedWait._transform`, for a row of `s`.
-
-    The arrays are over 0 to the capacity. `joined[n]` is the chance that an arrival makes the number `n`.
-    """
     capacity = len(births) - 1
     servers = jnp.minimum(servers, capacity).astype(int)
     # The upper tail gathers 1 for each unit of time, and the lower 1 / s at the end.
