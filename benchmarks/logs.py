@@ -43,7 +43,7 @@ if __name__ == "__main__":
         write_log(small, 3000)  # Start-up is the same command on this: importing and compiling.
         for rows in [int(float(n)) for n in sys.argv[1:]] or [10**6, 10**7]:
             write_log(large, rows)
-            runs = [(float(process("-c", READ, large).output), plan(small).seconds, *plan(large)[:2]) for _ in range(2)]
+            runs = [(float(process("-c", READ, large).output), plan(small).seconds, *plan(large)[:2]) for _ in range(3)]
             reading, start_up, whole, memory = np.min(runs, axis=0)
             cells = f"{reading:.2f} s | {start_up:.1f} s | {whole:.1f} s | {(whole - start_up) / reading:.1f}"
             print(f"| {rows:,} | {cells} | {memory:,.0f} MB |", flush=True)

@@ -3,6 +3,7 @@
 Each comparison checks that the answers agree. A slow peer is timed on a part of the work, and scaled up.
 """
 
+import contextlib
 import itertools
 import sys
 
@@ -141,11 +142,16 @@ def many_servers():
     def with_line_solver(load):
         return qsys_mapphc([[-20 * load]], [[20 * load]], probs, -np.diag(2 * probs), 20, 1, 1).meanWaitingTime
 
+    tried = []
+    for index in range(0, len(loads), 400):
+        with contextlib.suppress(ValueError):  # line-solver fails at some loads.
+            with_line_solver(loads[index])
+            tried.append(index)
     wait = lambda load: h2_wait(load, 2.125)
     ours = lambda: jq.sweep(wait, {"load": loads}, progress=False).value.values
     for peer, fn in (("most-queue", with_most_queue), ("line-solver", with_line_solver)):
-        theirs = lambda fn=fn: [fn(load) for load in loads[::400]]
-        compare("2,000 exact M/H2/20 waits", peer, ours, theirs, part=lambda x: x[::400], rtol=1e-3, rounds=3)
+        theirs = lambda fn=fn: [fn(load) for load in loads[tried]]
+        compare("2,000 exact M/H2/20 waits", peer, ours, theirs, part=lambda x: x[tried], rtol=1e-5, rounds=3)
 
 
 def simulation():
