@@ -60,11 +60,11 @@ def from_scipy(frozen: Any) -> Distribution:
 
     if isinstance(frozen, stats.rv_continuous | stats.rv_discrete) and not frozen.numargs:
         frozen = frozen()
-    family: Any = getattr(frozen, "dist", None)
-    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+    if not isinstance(getattr(frozen, "dist", None), stats.rv_continuous | stats.rv_discrete):
         raise TypeError(
             f"from_scipy takes a frozen law, such as scipy.stats.gamma(2.0, scale=3.0), but got {frozen!r}."
         )
+    family = frozen.dist
     names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
     title, (low, high) = f"from_scipy: {family.name}", frozen.support()
