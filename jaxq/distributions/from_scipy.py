@@ -75,7 +75,7 @@ def from_scipy(frozen: Any) -> Distribution:
             f"{title} goes down to {np.min(low):g}, but a time is never negative. Fit it with floc=0, or cut it off "
             "at 0, as scipy.stats.truncnorm does."
         )
-    if type(family) is type(getattr(stats, family.name, None)):
+    if hasattr(stats, family.name) and family.__class__ is getattr(stats, family.name).__class__:
         *shapes, shift, scale = (np.asarray(given[name], float) for name in names)
         if family.name == "uniform":
             return Uniform(low, high)

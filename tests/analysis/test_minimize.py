@@ -101,7 +101,7 @@ def test_bad_options_are_named(options, message):
 
 def test_an_optimiser_made_afresh_does_not_compile_again():
     cost = lambda x: (x - 1.5) ** 2 + 1
-    jq.minimize(cost, 0.0, method=optax.adam(0.05))
+    assert jq.minimize(cost, 0.0, method=optax.adam(0.05)).converged
     with compilations() as seen:
         assert_close(jq.minimize(cost, 0.0, method=optax.adam(0.05)).x, 1.5, 1e-6)
         # Adam's first step is as long as its learning rate, so the new rate is in use.
