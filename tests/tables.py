@@ -217,7 +217,7 @@ MODELS = {
     },
     "MG1 from a backlog": Row(mg1, calls={"mean_wait_at": (3.0, 0.5)}, costly=True),
     "GIM1": Row(lambda p: jq.GIM1(p.law(p.unit / p.load), 1 / p.unit), needs_load=True),
-    "GIG1": Row(lambda p: jq.GIG1(p.law(p.unit / p.load), jq.Erlang(2, 2 / p.unit)), costly=True, needs_load=True),
+    "GIG1": Row(lambda p: jq.GIG1(p.law(p.unit / p.load), jq.Erlang(2, 2 / p.unit)), very_costly=True, needs_load=True),
     "GIG1 with any service": Row(
         lambda p: jq.GIG1(jq.Erlang(2, 2 * p.load / p.unit), p.law(p.unit)),
         very_costly=True,

@@ -39,7 +39,7 @@ def cases():
         yield pytest.param(make, tails_and_quantile, True, id=f"{name} tails", marks=pytest.mark.long)
     for name, row in MODELS.items():
         for kind, calls in row.calls_by_kind().items():
-            is_quick = not row.very_costly and (not kind or name in ("MG1", "GIM1", "PriorityMMc"))
+            is_quick = not row.very_costly and (not kind or name == "GIM1")
             yield from orders(f"{name} {kind}".strip(), for_the_contract(row), calling(calls), is_quick)
 
 

@@ -39,6 +39,7 @@ def test_a_scope_is_enough():
         queue.mean_wait()
 
 
+@pytest.mark.long
 def test_the_environment_can_keep_single_precision():
     program = """
 import jax, jaxq as jq

@@ -12,6 +12,7 @@ OUTSIDE, ROUTING = np.array([1.0, 0.5, 0.0]), np.array([[0, 0.4, 0.5], [0.1, 0, 
 FLOWS, PRICES = np.linalg.solve(np.eye(3) - ROUTING.T, OUTSIDE), np.array([1.0, 2.0, 0.5])
 
 
+@pytest.mark.long
 def test_a_budget_gives_kleinrocks_square_root_rule():
     def best(budget):
         number = lambda rates: jq.OpenNetwork(OUTSIDE, ROUTING, 1 / rates).mean_in_system().sum()

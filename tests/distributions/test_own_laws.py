@@ -79,6 +79,7 @@ class Constant(jq.Distribution):
         return 1.0
 
 
+@pytest.mark.long
 def test_its_kinks_are_found():
     x = np.array([0.5, 1.0, 1.001, 3.0, 7.5])
     assert_close(jq.MG1(0.8, Constant()).wait_sf(x), [md1_wait_sf(0.8, each) for each in x], 0, 2e-6)

@@ -102,6 +102,7 @@ def test_the_least_cost_with_impatient_callers():
     assert_close(jq.plan(MARKOVIAN, servers=3, **prices).plan["speed"], speeds[np.argmin(cost)], 0.03)
 
 
+@pytest.mark.long
 def test_an_overhead_is_found_again_from_the_waits_that_it_made():
     waits = np.asarray(jq.replay(np.diff(MARKOVIAN.arrivals), 1.3 * MARKOVIAN.services, servers=4))
     log = Log(MARKOVIAN.arrivals, MARKOVIAN.services, waits)
@@ -184,6 +185,7 @@ def test_calls_at_night_change_no_advice():
     assert_close(found.log["arrival_rate"], plain.log["arrival_rate"], 0.05)
 
 
+@pytest.mark.long
 def test_a_search_for_servers_does_not_depend_on_its_start():
     log, prices = read(served_by=None, abandoned=(), wait=False), {"holding_cost": 2, "capacity_cost": 1}
     first, second = (jq.plan(log, servers=servers, adjust="servers", **prices).plan for servers in (1, 6))

@@ -18,7 +18,9 @@ CSV = "arrival,service\n0,4\n2,2\n4,1\n9,3\n10,1\n"
 PNG = b"\x89PNG"
 
 
-@pytest.mark.parametrize("options", [{}, {"arrival_rate": 0.2}], ids=["replay", "model"])
+@pytest.mark.parametrize(
+    "options", [pytest.param({}, marks=pytest.mark.long), {"arrival_rate": 0.2}], ids=["replay", "model"]
+)
 def test_a_plan_pickles_and_plots(options, tmp_path):
     plan = jq.plan(jq.read_log(io.StringIO(CSV)), target_wait=0.5, **options)
     copy = pickle.loads(pickle.dumps(plan))

@@ -61,7 +61,7 @@ def test_a_poisson_model_meets_its_target(options):
     measures = {
         "horizon": lambda: queue.mean_wait_at(5.0),
         "percentile": lambda: queue.wait_quantile(0.9),
-        "servers": jq.approx.GIGc(jq.Exponential(2.0), service, 2).mean_wait,
+        "servers": jq.GIGc(jq.Exponential(2.0), service, 2).mean_wait,
     }
     assert_close(measures.get(next(iter(options), ""), queue.mean_wait)(), 0.3, 1e-5)
 

@@ -99,6 +99,7 @@ def test_goals_for_the_mean_wait_giving_up_and_occupancy():
     assert not any(holds(servers - one) for one in np.eye(4, dtype=int)[:2])
 
 
+@pytest.mark.long
 def test_a_log_of_customers_is_counted_by_period(morning):
     counts = np.ceil(CALLS).astype(int).reshape(-1, 2).sum(axis=1)
     seconds = np.concatenate([1800 * (i + np.random.default_rng(i).random(n)) for i, n in enumerate(counts)])

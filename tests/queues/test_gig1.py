@@ -10,7 +10,7 @@ from tests.oracles import ladder_wait, lattice_wait, lindley_law, phases, standa
 from tests.tables import DISTRIBUTIONS, POINT, standard_law
 
 LOADS = np.array([0.2, 0.5, 0.9, 0.99])
-QUICK = ("Deterministic", "Empirical", "LogNormal")
+QUICK = ("Empirical",)
 both = measure(lambda self: (self.mean_wait(), self.prob_wait()))
 
 
@@ -70,7 +70,8 @@ def test_the_law_of_the_wait_matches_ladder_heights(first, second):
     assert_close(survival(quantiles[1:]), 1 - p[1:], 1e-6)
 
 
-@pytest.mark.parametrize(("size", "spread", "unit"), [long(3, 3, 1.0), (400, 40, 0.1)])
+@pytest.mark.parametrize(("size", "spread", "unit"), [(3, 3, 1.0), (400, 40, 0.1)])
+@pytest.mark.long
 def test_samples_on_both_sides_match_lindleys_recursion(size, spread, unit):
     random = np.random.default_rng(size)
     gaps, services = (np.rint(random.gamma(2.0, spread * scale, size)).astype(int) for scale in (0.5, 0.35))

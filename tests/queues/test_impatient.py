@@ -69,6 +69,7 @@ def test_rough_laws(peer):
     assert_close(together(jq.ImpatientMMc(4.0, 1.0, 3, law))[1:3], right, 1e-6)
 
 
+@pytest.mark.long
 def test_a_constant_patience_caps_the_wait():
     def quantiles(patience):
         return jq.ImpatientMMc(3.0, 1.0, 3, jq.Deterministic(patience)).wait_quantile(np.array([0.1, 0.6, 0.99, 1]))

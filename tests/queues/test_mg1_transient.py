@@ -70,6 +70,7 @@ def test_busy_period_transform_of_mm1():
     assert_close(-jax.grad(queue.busy_period_laplace)(0.0), queue.mean_busy_period())
 
 
+@pytest.mark.long
 def test_the_law_in_finite_time_matches_a_markov_chain():
     cases = list(itertools.product([0.5, 1.0, 1.6], [0.0, 0.7, 25.0], [0.0, 0.4, 9.0], [0.0, 3.0]))
     rate, t, x, work = np.transpose(cases)

@@ -87,6 +87,7 @@ def test_a_shared_server_that_piles_up_too_slowly_to_see():
     assert_close(jq.ProcessorSharing([0, 1e-3], jq.Pareto(1.0, 1.0)).throughput(), [0, 1e-3])
 
 
+@pytest.mark.long
 def test_a_simulated_class_beside_an_unstable_or_an_absent_one():
     found = jq.simulate(jq.PriorityMMc([[1, 1.5], [0, 0]], 1.0, 2), jax.random.key(1), 20_000, 4).prob_wait.value
     assert found[0, 0] > 0.9999

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxq as jq
-from tests.helpers import assert_close, long
+from tests.helpers import assert_close
 from tests.oracles import takacs_mean_wait
 from tests.schedules import DenseDay
 from tests.tables import measures_of
@@ -16,7 +16,8 @@ def test_one_server_through_a_rush():
     assert_close(queue.mean_wait_at([10, 40, 100]), [5.666766, 4.069471, 9.861704], 0, 1e-6)
 
 
-@pytest.mark.parametrize("chosen", [("mean_wait", "mean_in_system", "service_level"), long(None)], ids=["some", "all"])
+@pytest.mark.parametrize("chosen", [("mean_wait", "mean_in_system", "service_level"), None], ids=["some", "all"])
+@pytest.mark.long
 def test_exponential_service_matches_dense_exponentials(chosen):
     queue = jq.TimeVaryingMG1(RATES, jq.Exponential(1.0), LENGTHS, SPEEDS)
     expected = DenseDay(RATES, SPEEDS, 1, LENGTHS, states=36).measures(4.0, 7.0, 1)

@@ -52,6 +52,7 @@ def test_thousands_of_servers_get_the_states_that_they_need():
     assert_close(queue.number_pmf_at(4.0, 6000), stats.poisson.pmf(np.arange(6001), mean), 0, 1e-10)
 
 
+@pytest.mark.long
 def test_a_backlog_outgrows_the_first_size_and_too_few_states_give_nan():
     def backlog(rate, states=None):
         return jq.TimeVaryingMMc(rate, 1.0, 1, 20.0, initial=100, states=states).mean_in_system()[0]
