@@ -157,6 +157,7 @@ def markovian_waits():
     return np.asarray(jq.replay(np.diff(MARKOVIAN.arrivals), MARKOVIAN.services, servers=3))
 
 
+@pytest.mark.long
 def test_a_percentile_that_the_log_contradicts_gives_no_advice():
     waits = markovian_waits() * np.where(np.arange(MARKOVIAN.rows) % 4, 0.0, 4.0)
     found = jq.plan(Log(MARKOVIAN.arrivals, MARKOVIAN.services, waits), servers=3, target_wait=9, percentile=99)

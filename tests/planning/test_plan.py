@@ -91,6 +91,7 @@ def test_recorded_waits_stand_beside_the_replay():
     assert "records a mean wait of 5 s" in result.warnings[0]
 
 
+@pytest.mark.long
 def test_a_daily_window_leaves_closed_time_out_of_the_rate():
     stamps = pd.date_range("2024-01-01", periods=3 * 1440, freq="min")
     log = jq.read_log(pd.DataFrame({"arrival": stamps, "service": 30.0}), since="09:00", until="11:00")
