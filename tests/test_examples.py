@@ -105,7 +105,7 @@ def check_demo(names, printed):
     assert_close(names["best"].x, optimize.minimize_scalar(cost, bounds=(0.6, 2), options={"xatol": 1e-9}).x, 1e-6)
     assert_close(names["result"].value, takacs_mean_wait(1.0, 0.2, 0.9, 48.6), 1e-7)
     point = names["point"]
-    shape, load, wait = 1 / float(point.scv), float(point.load), float(point.value)
+    shape, load, wait = 1 / float(point.scv), float(point["load"]), float(point.value)
     assert_close((1 + 1 / ((1 + wait) * load * shape)) ** -shape, wait / (1 + wait), 1e-10)
     log = jq.read_log(names["log"])
     speed = float(re.search(r"serve at (\S+) times", printed)[1])
