@@ -99,7 +99,8 @@ def without_derivative_in(count: Array, value: Array) -> Array:
 
 @jax.custom_jvp
 def _zero_with_undefined_slope(count: Array) -> Array:
-    return jnp.zeros_like(count)
+    # It must rest on `count`: under `vmap` a constant would lack the axis that its slope has.
+    return jnp.where(jnp.isnan(count), 0.0, jnp.zeros_like(count))
 
 
 _zero_with_undefined_slope.defjvps(lambda tangent, *_: undefined_slope(tangent))

@@ -169,3 +169,12 @@ def test_limits_cover_rare_events_and_heavy_tails(queue, name):
     exact = getattr(queue, name)()
     covered = np.mean((found.low <= exact) & (exact <= found.high), axis=0)
     assert np.all(covered > 0.89)
+
+
+def test_the_gradient_of_a_batch_is_that_of_each_scenario():
+    def sojourns(rates):
+        return jq.simulate(jq.MG1(0.5, jq.Exponential(rates)), KEY, 200, 4).mean_sojourn.value
+
+    rates = np.array([1.0, 2.0])
+    slopes = jax.grad(lambda rates: sojourns(rates).sum())(rates)
+    assert_close(slopes, (sojourns(rates + 1e-7) - sojourns(rates - 1e-7)) / 2e-7, 1e-4)
