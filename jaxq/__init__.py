@@ -27,6 +27,7 @@ from .distributions.tweedie import InverseGaussian
 from .distributions.uniform import Uniform
 from .distributions.weibull import Weibull
 from .networks.closed import ClosedNetwork
+from .networks.multiclass import MulticlassNetwork
 from .networks.open import OpenNetwork
 from .planning.cache import cache_compilations
 from .planning.logs.counts import read_counts
@@ -94,6 +95,7 @@ __all__ = [
     "MMc",
     "MMcK",
     "Mixture",
+    "MulticlassNetwork",
     "OpenNetwork",
     "Pareto",
     "PhaseType",

@@ -21,7 +21,7 @@ MAY_IMPORT = {
     "queues": {"_core", "distributions", "extend"},
     "approx": BELOW_QUEUES,
     "networks": BELOW_QUEUES | {"approx"},
-    "simulation": BELOW_QUEUES | {"approx"},
+    "simulation": BELOW_QUEUES | {"approx", "networks"},
     "analysis": {"_core", "distributions.empirical"},
     "planning": BELOW_QUEUES | {"approx", "simulation", "analysis"},
     "cli": {"planning", "__version__"},

@@ -97,6 +97,12 @@ def without_derivative_in(count: Array, value: Array) -> Array:
     return value * (1 + zero) + zero
 
 
+def without_derivative_in_any(unknowns: Any, value: Array) -> Array:
+    """The same for every number in a pytree."""
+    zero = sum(jnp.sum(_zero_with_undefined_slope(leaf)) for leaf in jax.tree.leaves(unknowns))
+    return value * (1 + zero) + zero
+
+
 @jax.custom_jvp
 def _zero_with_undefined_slope(count: Array) -> Array:
     # It must rest on `count`: under `vmap` a constant would lack the axis that its slope has.

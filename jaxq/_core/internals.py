@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 from jax.interpreters import ad, batching, mlir
 
@@ -79,6 +80,34 @@ def reopen_compilation_cache() -> None:
     from jax.experimental.compilation_cache import compilation_cache
 
     compilation_cache.reset_cache()
+
+
+# XLA has been checked with these versions. Later ones join the kernels of a loop by themselves.
+_NEEDS_MARK = jax.__version_info__ < (0, 12)
+
+
+def as_one_kernel(loop: Callable[[], Array]) -> Array:
+    """`loop()`, which XLA compiles for a CPU as it does a tiny loop: as one function, not a kernel for each operation.
+
+    On small arrays that is ten times as fast, or more. XLA aborts if it cannot, so `loop` must hold no scatter, sort
+    or product of matrices, and no sum or maximum over 4,096 numbers or more. Nothing that it uses may have a
+    derivative, and `vmap` runs it for each scenario in turn.
+    """
+    program = jax.make_jaxpr(loop)()
+
+    @jax.jit
+    def body(*inputs: Array) -> Array:
+        (found,) = jax.core.eval_jaxpr(program.jaxpr, inputs)
+        # XLA also aborts at an input that it finds no use for.
+        firsts = [each[(0,) * each.ndim].astype(float) for each in inputs]
+        return found + 0.0 * sum(jnp.where(first > 1, 1.0, 0.0) for first in firsts)
+
+    @jax.custom_batching.sequential_vmap
+    def marked(*inputs: Array) -> Array:
+        found = body(*inputs)
+        return set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false") if _NEEDS_MARK else found
+
+    return marked(*map(jnp.asarray, program.consts))
 
 
 # Traced programs.

@@ -128,11 +128,18 @@ class OpenNetwork(UnlimitedRoom):
     def _by_node(self) -> list[Array]:
         return jnp.broadcast_arrays(self.service_means, self.servers, self.arrival_rates)[:2]
 
+    def _is_jackson(self) -> bool:
+        return self.arrival_scvs is None and self.service_scvs is None
+
+    def _given_scvs(self) -> list[Array]:
+        scvs = self.arrival_scvs, self.service_scvs
+        return [jnp.broadcast_to(1.0 if each is None else each, self.arrival_rates.shape) for each in scvs]
+
     def _scvs(self) -> tuple[Array, Array]:
         """The SCVs of each node's arrivals and of its service, with immediate feedback merged."""
-        if self.arrival_scvs is None and self.service_scvs is None:
+        if self._is_jackson():
             return jnp.ones(()), jnp.ones(())
-        arrival_scvs, service_scvs = (jnp.ones(1) if s is None else s for s in (self.arrival_scvs, self.service_scvs))
+        arrival_scvs, service_scvs = self._given_scvs()
         again = jnp.diag(self._routing())
         service = again + (1 - again) * service_scvs
         routing = (self._routing() - jnp.diag(again)) / (1 - again[:, None])

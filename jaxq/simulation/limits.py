@@ -14,13 +14,13 @@ MEANS = ("mean_wait", "mean_sojourn")
 SHARES = ("prob_wait", "prob_blocked", "prob_abandon")
 
 # At a tail index of 1.5 the mean's t statistic has a 2.5% quantile 2.2 times Student's, by simulation.
-_SKEW_FACTOR = 2.5
+SKEW_FACTOR = 2.5
 # With fewer events than this in all, a share is too far from normal for its standard error to be trusted.
-_FEW_EVENTS = 100
+FEW_EVENTS = 100
 # A rise of this many half-widths between the halves of a run is seldom chance.
-_DRIFT = 1.3
+DRIFT = 1.3
 # A queue forgets its start in about 4 mean waits over its slack, and in a few sojourns. A run must last twice that.
-_SETTLING = 8
+SETTLING = 8
 
 
 class Interval(Result):
@@ -50,7 +50,7 @@ def summarise(queue: Any, runs: dict[str, Array], level: Array) -> tuple[dict[st
     stderrs = {name: jnp.std(rows, axis=0, ddof=1) / count**0.5 for name, rows in runs.items()}
     margins = {name: _Margins(quantile * stderrs[name], quantile * stderrs[name]) for name in values}
     endless = ~queue._is_stable()
-    drift = (jnp.mean(runs["rise"], axis=0) > _DRIFT * quantile * stderrs["rise"]) & ~endless
+    drift = (jnp.mean(runs["rise"], axis=0) > DRIFT * quantile * stderrs["rise"]) & ~endless
     margins = _allow_for_rare_events(queue, runs, uncertain, margins, quantile, drift)
 
     found, heavy, short = {}, jnp.zeros_like(endless), _is_too_short(queue, runs) & ~endless
@@ -62,7 +62,7 @@ def summarise(queue: Any, runs: dict[str, Array], level: Array) -> tuple[dict[st
         if name in tails:
             least, most = tails[name]
             known, limit = known | (most <= 1), 1.0 if name in SHARES else limit
-            above = jnp.where(least <= NO_LIMIT, jnp.inf, jnp.where(least <= NORMAL, _SKEW_FACTOR * above, above))
+            above = jnp.where(least <= NO_LIMIT, jnp.inf, jnp.where(least <= NORMAL, SKEW_FACTOR * above, above))
             heavy |= (least <= NORMAL) & ~known
         low, high = jnp.maximum(value - below, 0.0), jnp.minimum(value + above, 1.0 if name in SHARES else jnp.inf)
         high = jnp.where(jnp.isinf(high), jnp.inf, high)  # with no derivative
@@ -79,8 +79,8 @@ def _is_too_short(queue: Any, runs: dict[str, Array]) -> Array:
     # Customers who leave hold a queue down by themselves, whatever its slack.
     keeps_all = means["prob_blocked"] + means["prob_abandon"] == 0
     slack = queue._slack() if isinstance(queue, UnlimitedRoom) else 1 - queue.utilization()
-    filling = keeps_all & (slack * duration < _SETTLING * means["mean_wait"]) & (means["mean_wait"] > 0)
-    return filling | (duration < _SETTLING * means["mean_sojourn"])
+    filling = keeps_all & (slack * duration < SETTLING * means["mean_wait"]) & (means["mean_wait"] > 0)
+    return filling | (duration < SETTLING * means["mean_sojourn"])
 
 
 def _allow_for_rare_events(
@@ -99,7 +99,7 @@ def _allow_for_rare_events(
     for name, uncertain in open_shares.items():
         share = jnp.mean(runs[name], axis=0)
         one_sided = jnp.any((runs[name] == 0) | (runs[name] == 1), axis=0)
-        few[name] = uncertain & (one_sided | (customers * jnp.minimum(share, 1 - share) < _FEW_EVENTS))
+        few[name] = uncertain & (one_sided | (customers * jnp.minimum(share, 1 - share) < FEW_EVENTS))
         variance = jnp.var(runs[name], axis=0, ddof=1) / len(runs[name])
         trials = jnp.minimum(independent, jnp.where(variance > 0, share * (1 - share) / variance, jnp.inf))
         margins[name] = _wider(few[name], margins[name], wilson(share, trials, quantile))

@@ -14,10 +14,12 @@ from .._core.domains import checked, is_traced, non_negative, open_probability, 
 from .._core.guards import gate, without_derivative_in
 from .._core.measure import measure
 from .._core.parameters import Parametric, Real, Result, parameter
+from ..networks.multiclass import MulticlassNetwork
 from ..queues._methods.paths.runs import BLOCKING, GIVING_UP, Path, Sizes
 from ..queues._methods.paths.servers import MAX_SERVERS
 from ..queues._methods.schedules.base import Scheduled
 from ..queues.base import Queue
+from ._networks import experiment as networks
 from .limits import MEANS, Interval, summarise
 from .scheduled import ScheduledExperiment, design_for
 
@@ -27,6 +29,8 @@ _AT_ONCE, _MOST_TOGETHER = 2**21, 64
 MAX_CUSTOMERS = 10**8
 # A wait below this share of the last customer's sojourn is a tie, blurred by rounding in single or double precision.
 _TIE = 1e-6
+
+_SEVERAL_CLASSES = "classes drift apart"
 
 _WARNINGS = {
     "drift": "The waits were still rising after the warm-up, so the means are too low. Simulate more customers.",
@@ -83,6 +87,34 @@ class Simulation(Result):
         return jax.tree.map(lambda x: _refused(name, jumps, x, jnp.sum(self._moved)), found) if jumps else found
 
 
+class NetworkSimulation(Simulation):
+    """With the other measures of a network, in the shapes that the model gives them."""
+
+    @property
+    def mean_in_queue(self) -> Interval:
+        return self._get("mean_in_queue", self._jumps)
+
+    @property
+    def mean_in_system(self) -> Interval:
+        return self._get("mean_in_system", self._jumps)
+
+    @property
+    def throughput(self) -> Interval:
+        return self._get("throughput", self._jumps)
+
+    @property
+    def utilization(self) -> Interval:
+        return self._get("utilization", self._jumps)
+
+    @property
+    def end_to_end_wait(self) -> Interval:
+        return self._get("end_to_end_wait", self._jumps)
+
+    @property
+    def end_to_end_sojourn(self) -> Interval:
+        return self._get("end_to_end_sojourn", self._jumps)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _refused(name: str, jumps: str, value: Array, moved: Array) -> Array:
     return value
@@ -90,6 +122,11 @@ def _refused(name: str, jumps: str, value: Array, moved: Array) -> Array:
 
 @_refused.defjvp
 def _refuse(name: str, jumps: str, primals: Any, tangents: Any) -> Any:
+    if jumps == _SEVERAL_CLASSES:
+        raise TypeError(
+            f"The pathwise derivative of the simulated {name} is refused: with several classes, its noise does not "
+            "shrink as a run grows. Differentiate the model's own measure."
+        )
     raise TypeError(
         f"The pathwise derivative of the simulated {name} would be biased: a path jumps when {jumps}, and its "
         "slope does not see that. Differentiate the model's own measure."
@@ -106,7 +143,7 @@ def simulate(
     level: ArrayLike = 0.95,
     within: ArrayLike | None = None,
 ) -> Simulation:
-    """Run `replications` independent paths of a single queue, each of `customers` after a warm-up.
+    """Run `replications` independent paths of a model, each of `customers` after a warm-up.
 
     The `warmup` customers, by default a quarter as many, are not counted. The limits come from the spread between
     replications, and are widened for heavy tails and for events that were seldom or never seen. A mean that is
@@ -116,6 +153,10 @@ def simulate(
     Where service is first come, first served and nobody is lost, `mean_wait` and `mean_sojourn` have unbiased
     derivatives. One in a probability that picks a branch or a batch size, or in a load of 0, would be biased, and is
     NaN.
+
+    A network gives one value a node, and all the measures that the model has. Its run has `customers` visits a node,
+    on average. An open one has gamma times, and a closed one exponential times. With one class of customers, the
+    derivatives in times and rates are unbiased. One in the routing, or in one of several outside streams, is NaN.
 
     A model with a schedule gives one value a period. A replication then has as many whole days as hold `customers`, and
     only a cyclic one warms up. `within` asks for the `service_level` at that time.
@@ -130,6 +171,7 @@ def simulate(
     customers = whole_number("customers", customers, 2, MAX_CUSTOMERS)
     warmup = whole_number("warmup", customers // 4 if warmup is None else warmup, 0, MAX_CUSTOMERS)
     replications = whole_number("replications", replications, 1, 10**7)
+    result = Simulation
     jumps: str | None = "a customer arrives in one period or the next"
     if isinstance(queue, Scheduled):
         deadline = checked("within", 0.0 if within is None else within, non_negative)
@@ -137,19 +179,24 @@ def simulate(
         found, doubts = experiment.run(design_for(queue._prepared(), customers, warmup, replications))
         if within is None:
             del found["service_level"]
+    elif within is not None:
+        raise TypeError(f"within is for a model with a schedule, such as TimeVaryingMGc, not {type(queue).__name__}.")
+    elif queue._simulator is None and isinstance(queue, networks.Network):
+        design = networks.design_for(queue, customers, warmup, replications)
+        result, jumps = NetworkSimulation, _SEVERAL_CLASSES if isinstance(queue, MulticlassNetwork) else None
+        network = lax.stop_gradient(queue._prepared()) if jumps else queue
+        found, doubts = networks.NetworkExperiment(network, random_key(key), level).run(design)
     elif queue._simulator is None:
         raise TypeError(
             f"{type(queue).__name__} has no simulation. A model of your own marks one with jaxq.extend.simulation."
         )
-    elif within is not None:
-        raise TypeError(f"within is for a model with a schedule, such as TimeVaryingMGc, not {type(queue).__name__}.")
     else:
         sizes = Sizes(warmup + customers, _largest(queue, "servers"), _largest(queue, "capacity"))
         found, doubts = _Experiment(queue, random_key(key), level).run((sizes, warmup, replications))
         jumps = queue._simulator.jumps
     leaves = [leaf for leaf in jax.tree.leaves((queue, within)) if is_traced(leaf)]
     moved = sum((jnp.sum(leaf - lax.stop_gradient(leaf)) for leaf in leaves), jnp.zeros(()))
-    return Simulation(found, lax.stop_gradient(doubts), moved, jumps)
+    return result(found, lax.stop_gradient(doubts), moved, jumps)
 
 
 def _largest(queue: Queue, name: str) -> int:

@@ -1,0 +1,100 @@
+"""The waits in a closed network with several servers at a node, by convolution. See docs/methods.md.
+
+Fed by a Poisson stream, the nodes would be independent. The closed network is that open one, given its total. At the
+rate that makes this total the usual one, every term that matters is a probability of ordinary size, and none is
+subtracted.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.guards import nan_unless
+
+_BISECTIONS = 60
+# A total less likely than this may have lost terms to underflow.
+_LEAST_CHANCE = 1e-200
+
+
+class _Node(NamedTuple):
+    """Weights of each number present: `head` below `full`, and from there on `first`, falling by `load` a customer."""
+
+    head: Array
+    first: Array
+    load: Array
+    full: Array
+    servers: Array
+
+
+def waits(demands: Array, servers: Array, population: Array, think_time: Array, size: int, width: int) -> Array:
+    """`population` is at most `size`. A node at which a customer can wait has fewer than `width` servers."""
+    is_ample = servers >= jnp.maximum(population, 1)
+    think_time += jnp.sum(jnp.where(is_ample, demands, 0.0))
+    demands, servers = jnp.where(is_ample, 0.0, demands), jnp.where(is_ample, 1.0, servers)
+    rate = _usual_rate(*lax.stop_gradient((demands, servers, jnp.maximum(population, 1), think_time)))
+    nodes = jax.vmap(lambda load, servers: _node(load, servers, width))(rate * demands, servers)
+    # An arrival sees the network as it would be with one customer fewer.
+    others = jnp.maximum(population - 1, 0).astype(int)
+
+    def from_the_right(after: Array, node: _Node) -> tuple[Array, Array]:
+        return _rescaled(_joined(after, node)[0]), after
+
+    def from_the_left(before: Array, item: tuple[_Node, Array]) -> tuple[Array, tuple[Array, Array]]:
+        node, after = item
+        weights, ahead = _joined(before, node)
+        rest = _shifted(after[::-1], others + 1 - size)
+        return _rescaled(weights), (ahead @ rest, weights @ rest)
+
+    after = lax.scan(from_the_right, jnp.zeros(size).at[0].set(1.0), nodes, reverse=True)[1]
+    ahead, total = lax.scan(from_the_left, _poisson(rate * think_time, size - 1, size), (nodes, after))[1]
+    return nan_unless(jnp.all((total > _LEAST_CHANCE) & (servers < width)), demands / servers * ahead / total)
+
+
+def _usual_rate(demands: Array, servers: Array, population: Array, think_time: Array) -> Array:
+    """Roughly the rate at which the open network holds `population`, by Sakasegawa's queue length."""
+    most = jnp.minimum(jnp.min(servers / demands), population / (think_time + jnp.sum(demands)))
+
+    def halve(_: int, bracket: Array) -> Array:
+        rate = jnp.mean(bracket)
+        loads = rate * demands / servers
+        number = rate * think_time + jnp.sum(rate * demands + loads ** jnp.sqrt(2 * servers + 2) / (1 - loads))
+        return bracket.at[jnp.where(number < population, 0, 1)].set(rate)
+
+    return lax.fori_loop(0, _BISECTIONS, halve, jnp.stack([0.0, most]))[0]
+
+
+def _poisson(mean: Array, last: Array | int, size: int) -> Array:
+    """`mean^k / k!`, over its largest value up to `last`. Each is a product of ratios from there, so none overflows."""
+    k, mode = jnp.arange(size), jnp.minimum(jnp.floor(lax.stop_gradient(mean)), last)
+    above = jnp.where(k > mode, mean / jnp.maximum(k, 1), 1.0)
+    below = jnp.where(k < mode, (k + 1) / jnp.where(mode > 0, mean, 1.0), 1.0)
+    return lax.associative_scan(jnp.multiply, above) * lax.associative_scan(jnp.multiply, below, reverse=True)
+
+
+def _node(offered: Array, servers: Array, width: int) -> _Node:
+    full = jnp.floor(lax.stop_gradient(servers)).astype(int)
+    weights = _poisson(offered, full, width)
+    return _Node(jnp.where(jnp.arange(width) < full, weights, 0.0), weights[full], offered / servers, full, servers)
+
+
+def _joined(weights: Array, node: _Node) -> tuple[Array, Array]:
+    """The weights of each total with `node` added; and the same times the completions that an arrival there awaits."""
+
+    def extend(sums: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        busy, queued = sums
+        sums = term + node.load * busy, node.load * (queued + busy)
+        return sums, sums
+
+    busy, queued = lax.scan(extend, (jnp.zeros(()), jnp.zeros(())), node.first * _shifted(weights, node.full))[1]
+    spare = jnp.convolve(weights, node.head)[: len(weights)]
+    return spare + busy, queued + (node.full + 1 - node.servers) * busy
+
+
+def _shifted(values: Array, by: Array) -> Array:
+    return values.at[jnp.arange(len(values)) - by].get(mode="fill", fill_value=0.0, wrap_negative_indices=False)
+
+
+def _rescaled(weights: Array) -> Array:
+    return weights / lax.stop_gradient(jnp.max(weights))

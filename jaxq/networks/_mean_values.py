@@ -1,0 +1,119 @@
+"""The queue that each class finds at each node of a closed network: exactly, and by Bard and Schweitzer."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.guards import clip_rounding, nan_unless
+from .._core.inverse import solve
+from .._core.loops import repeat_while, reversible_while
+
+
+def found_exactly(demands: Array, populations: Array, think_times: Array, mixes: int, customers: int) -> Array:
+    """Mean value analysis over every smaller population, of which there are at most `customers` in all.
+
+    Each step adds a customer to all mixes of the classes but the largest, which has the rest. There are at most
+    `mixes` of them.
+    """
+    populations = lax.stop_gradient(populations).astype(int)
+    is_largest = jnp.arange(len(populations)) == jnp.argmax(populations)
+    radices = jnp.where(is_largest, 1, populations + 1)
+    strides = jnp.cumprod(radices) // radices
+    places = jnp.arange(mixes)[:, None]
+    fixed = places // strides % radices
+    with_one_fewer = places - jnp.where(fixed > 0, strides, 0)
+    whole = jnp.prod(radices) - 1
+
+    def add_customer(index: Array, state: tuple[Array, ...], *operands: Array) -> tuple[Array, ...]:
+        demands, think_times, fixed, with_one_fewer, is_largest, whole = operands
+        left, numbers, _ = state
+        rest = index + 1 - jnp.sum(fixed, axis=1, keepdims=True)
+        counts = jnp.where(rest < 0, 0, jnp.where(is_largest, rest, fixed))
+        # An arrival sees the network as it would be without itself.
+        sojourns = demands * (1 + numbers[with_one_fewer])
+        throughputs = counts / (think_times + jnp.sum(sojourns, axis=2))
+        return left - 1, jnp.sum(throughputs[:, :, None] * sojourns, axis=1), numbers[with_one_fewer[whole]]
+
+    start = jnp.sum(populations), jnp.zeros((mixes, demands.shape[1])), jnp.zeros_like(demands)
+    operands = demands, think_times, fixed, with_one_fewer, is_largest, whole
+    _, numbers, found = reversible_while(lambda state: state[0] > 0, add_customer, start, customers, *operands)
+    fits = (whole < mixes) & (jnp.sum(populations) <= customers)
+    return nan_unless(fits, jnp.where(populations[:, None] > 0, found, numbers[whole]))
+
+
+_MOST_STEPS = 200
+# After a step of Newton's that is this small, the error is rounding.
+_TOLERANCE = 1e-8
+# The barrier falls by this factor after a whole step, and a step goes at most this share of the way to a bound.
+_FALL, _REACH = 0.2, 0.9
+
+
+class _Network(NamedTuple):
+    """The unknowns are the `rates` at which one customer of each class completes cycles."""
+
+    demands: Array
+    populations: Array
+    think_times: Array
+
+    def shrinking(self, rates: Array) -> Array:
+        """What an arrival finds at a node, itself included, over 1 plus the mean number there."""
+        return 1 / (1 + (jnp.minimum(self.populations, 1) * rates)[:, None] * self.demands)
+
+    def loads(self, rates: Array) -> Array:
+        return (self.populations * rates)[:, None] * self.demands * self.shrinking(rates)
+
+    def slacks(self, rates: Array) -> Array:
+        """1 over 1 plus the mean number at each node."""
+        return 1 - jnp.sum(self.loads(rates), axis=0)
+
+    def residuals(self, rates: Array) -> Array:
+        return rates * (self.think_times + (self.demands * self.shrinking(rates)) @ (1 / self.slacks(rates))) - 1
+
+
+def found_by_schweitzer(demands: Array, populations: Array, think_times: Array) -> Array:
+    """An arrival finds the mean queue, less one customer's share of its own class. It is NaN if the search fails."""
+    network = _Network(demands, populations, think_times)
+    start = _search(lax.stop_gradient(network))
+
+    def invert(linear: Callable[[Array], Array], change: Array) -> Array:
+        return start * solve(jax.vmap(linear, out_axes=1)(jnp.diag(start)), change)
+
+    rates = lax.custom_root(network.residuals, start, lambda _, found: found, invert)
+    numbers = network.loads(rates) / network.slacks(rates)
+    return clip_rounding(jnp.sum(numbers, axis=0) - numbers / jnp.maximum(populations, 1)[:, None])
+
+
+class _Search(NamedTuple):
+    rates: Array
+    crowds: Array  # tends to 1 over the slacks
+    barrier: Array
+    change: Array
+    steps: Array
+
+
+def _search(network: _Network) -> Array:
+    """A primal-dual interior point method. Plain iteration takes as many steps as there are customers, or more."""
+
+    def step(index: Array, state: _Search) -> _Search:
+        rates, crowds, barrier, _, _ = state
+        shrinking, slacks = network.shrinking(rates), network.slacks(rates)
+        needs, slopes = rates[:, None] * network.demands * shrinking, network.loads(rates) * shrinking
+        unmet = barrier / slacks - crowds
+        diagonal = rates * network.think_times + (needs * shrinking) @ crowds
+        matrix = jnp.diag(diagonal) + (needs * crowds / slacks) @ slopes.T
+        growth = solve(matrix, 1 - rates * network.think_times - needs @ (crowds + unmet))
+        filling = growth @ slopes / slacks
+        crowding = unmet / crowds + filling
+        length = _REACH / jnp.max(jnp.concatenate([-growth, -crowding, filling]), initial=_REACH)
+        change = jnp.where(barrier > 1, jnp.inf, jnp.max(jnp.abs(jnp.append(growth, crowding))))
+        barrier = jnp.where(length < 1, barrier, jnp.maximum(_FALL * barrier, 1.0))
+        return _Search(rates * (1 + length * growth), crowds * (1 + length * crowding), barrier, change, index + 1)
+
+    barrier = 2 + jnp.sum(network.populations)
+    crowds = jnp.full(network.demands.shape[1], 2 * barrier)
+    start = _Search(1 / (network.think_times + network.demands @ crowds), crowds, barrier, jnp.inf, jnp.array(0))
+    found = repeat_while(lambda state: (state.change > _TOLERANCE) & (state.steps < _MOST_STEPS), step, start)
+    return jnp.where(found.change <= _TOLERANCE, found.rates, jnp.nan)

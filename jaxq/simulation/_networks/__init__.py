@@ -1,0 +1,1 @@
+"""Simulation of networks, event by event."""

@@ -1,0 +1,172 @@
+"""Runs of an open network with gamma times, from empty."""
+
+import functools
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._core.elementary import log
+from ..._core.guards import gate, without_derivative_in_any
+from ...networks.open import OpenNetwork
+from . import draws
+from .limits import Outlook
+from .tally import Length, Loop, Tally, by_halves, empty_tally, pick, soonest, with_slopes
+
+# A wait for a constant service that is below this share of it is a tie, blurred by rounding.
+_TIE = 1e-9
+
+# From a station and how much of each list is used, the next entry of its own.
+_Next = Callable[[Array, Array], Array]
+
+
+class _Stations(NamedTuple):
+    """The outside streams, as servers that are never idle, and then the nodes. `rates` are those of completions."""
+
+    means: Array
+    scvs: Array | None  # None if all are 1
+    rates: Array
+    servers: Array
+    routing: Array  # among the nodes
+
+
+class _State(NamedTuple):
+    clocks: Array  # the time left at each server; inf if it is idle
+    present: Array
+    started: Array
+    ended: Array
+
+
+def tallies(network: OpenNetwork, keys: Array, slots: tuple[int, ...], length: Length) -> Tally:
+    """One run for each key. Node `i` has at most `slots[i]` servers."""
+    stations = _stations(network)
+    varied = {"means": stations.means} | ({} if stations.scvs is None else {"scvs": stations.scvs})
+    # A stream or an overloaded node keeps its own time. A change at one of several shifts it against the others without
+    # end, and the slope's noise then grows with the run.
+    is_pacing = jnp.append(network.arrival_rates > 0, ~network._is_stable())
+    is_stream = jnp.arange(len(is_pacing)) < len(slots)
+    is_noisy = is_pacing & ((jnp.sum(is_pacing) > 1) | ~is_stream)
+    unknown = [network.routing, network.servers, gate(network.arrival_rates == 0, network.arrival_rates)]
+    unknown += [gate(is_noisy, varied)]
+    if stations.scvs is not None:  # A draw moves as the square root of its SCV.
+        unknown += [gate((stations.scvs == 0) & (stations.rates > 0), stations.scvs)]
+    found = with_slopes(functools.partial(_prepare, slots, length), (stations, keys), varied)
+    return jax.tree.map(lambda part: without_derivative_in_any(unknown, part), found)
+
+
+def outlook(network: OpenNetwork, runs: Tally) -> Outlook:
+    stations, nodes = _stations(network), len(network.arrival_rates)
+    means, servers, rates = stations.means[nodes:], stations.servers[nodes:], stations.rates[nodes:]
+    scvs = jnp.ones(2 * nodes) if stations.scvs is None else stations.scvs
+    slack, is_stable = 1 - network.utilization(), network._is_stable()
+    waits, sojourns = (jnp.sum(time, -1) / jnp.sum(runs.completed, -1) for time in (runs.waiting, runs.serving))
+    waits, sojourns = jnp.nan_to_num(waits), jnp.nan_to_num(waits + sojourns)
+    passage = jnp.sum(jnp.where(is_stable, rates * sojourns, 0.0)) / jnp.sum(network.arrival_rates)
+    # A node cannot settle before those that feed it, and the slowest is taken to feed all.
+    own = jnp.maximum(waits / slack, jnp.maximum(sojourns, means * scvs[nodes:]))
+    memory = jnp.maximum(jnp.max(jnp.where(is_stable & (rates > 0), own, 0.0)), passage)
+    clearing = means * (1 + scvs[nodes:]) / (servers * slack)
+    fewest = jnp.min(
+        jnp.where(stations.rates > 0, stations.rates * (1 + scvs) / (1 + 2 * scvs) / (1 + 3 * scvs), jnp.inf)
+    )
+    return Outlook(means, servers, ~is_stable, rates == 0, memory, clearing, 4 / slack**2, fewest)
+
+
+def _stations(network: OpenNetwork) -> _Stations:
+    outside, (means, servers) = network.arrival_rates, network._by_node()
+    scvs = None if network._is_jackson() else jnp.concatenate(network._given_scvs())
+    gaps = 1 / jnp.where(outside > 0, outside, 1.0)
+    rates, servers = jnp.append(outside, network.throughput()), jnp.append(jnp.ones_like(outside), servers)
+    return _Stations(jnp.append(gaps, means), scvs, rates, servers.astype(jnp.int32), network._routing())
+
+
+class _Drawn(NamedTuple):
+    """The lists of times, with mean 1, and of next stations; and where in its first gap each stream starts."""
+
+    times: Array
+    targets: Array
+    phases: Array
+
+
+def _prepare(slots: tuple[int, ...], length: Length, fixed: tuple[_Stations, Array], moving: Collection[str]) -> Loop:
+    stations, keys = fixed
+    size = draws.total_size(length, len(stations.means))
+    lists = draws.lists_for(stations.rates, size)
+    drawn = lax.map(lambda key: _draw(key, stations, lists, size), keys)
+    scvs = jnp.ones(1) if stations.scvs is None else stations.scvs[lists.owners(size)]
+    slopes = draws.slopes_in_scv(drawn.times, scvs) if "scvs" in moving else drawn.times
+
+    def run(changes: dict[str, Array]) -> Tally:
+        means = stations.means + changes.get("means", 0.0)
+
+        def next_time(station: Array, started: Array) -> Array:
+            time = lists.next(drawn.times, station, started)
+            if "scvs" in changes:
+                time += jnp.asarray(changes["scvs"])[station] * lists.next(slopes, station, started)
+            return means[station] * time
+
+        step = functools.partial(_step, stations, slots, next_time, functools.partial(lists.next, drawn.targets))
+        return by_halves(step, _start(stations, slots, means, drawn.phases), empty_tally(len(slots), len(keys)), length)
+
+    return Loop(run, (len(slots) + sum(slots)) * len(keys))
+
+
+def _start(stations: _Stations, slots: tuple[int, ...], means: Array, phases: Array) -> _State:
+    """A stream starts at a random point of a gap, or two regular ones would keep step for ever."""
+    runs, nodes = phases.shape
+    first = jnp.where(stations.rates[:nodes] > 0, phases * means[:nodes], jnp.inf).T
+    none = jnp.zeros((2 * nodes, runs), jnp.int32)
+    present = jnp.vstack([none[:nodes] + 2, none[nodes:]])  # A stream always has one waiting.
+    return _State(jnp.vstack([first, jnp.full((sum(slots), runs), jnp.inf)]), present, none, none)
+
+
+def _step(
+    stations: _Stations, slots: tuple[int, ...], next_time: _Next, next_target: _Next, state: _State, tally: Tally
+) -> tuple[_State, Tally]:
+    """One customer leaves a station, and joins the next. In a tie the later node goes first."""
+    (clocks, present, started, ended), servers, nodes = state, stations.servers, len(slots)
+    owners = np.repeat(np.arange(2 * nodes, dtype=np.int32), (1,) * nodes + slots)
+    places, everyone = np.arange(len(owners), dtype=np.int32)[:, None], np.arange(2 * nodes, dtype=np.int32)[:, None]
+    elapsed, slot = soonest(clocks)
+    source = jnp.asarray(owners)[slot]
+    target = next_target(source, ended)  # Past the last station is the way out.
+    leaves, joins, entered = everyone == source, everyone == target, jnp.minimum(target, 2 * nodes - 1)
+
+    goes_on = pick(present, source) > servers[source]
+    clocks = jnp.where(places == slot, jnp.where(goes_on, next_time(source, started), jnp.inf), clocks - elapsed)
+    started += leaves & goes_on
+
+    ahead, there = pick(present, entered) - (source == target), owners[:, None] == target
+    starts = ahead < servers[entered]
+    idle = jnp.max(jnp.where(there & (clocks == jnp.inf), places, -1), axis=0)
+    if stations.scvs is not None:
+        tie = jnp.where(stations.scvs[entered] == 0, _TIE * stations.means[entered], 0.0)
+        ahead -= jnp.sum(there & (clocks < tie), axis=0, dtype=jnp.int32)
+    clocks = jnp.where(starts & (places == idle), next_time(entered, started), clocks)
+
+    busy = jnp.minimum(present, servers[:, None])[nodes:]
+    tally = Tally(
+        tally.time + elapsed,
+        tally.waiting + elapsed * (present[nodes:] - busy),
+        tally.serving + elapsed * busy,
+        tally.completed + leaves[nodes:],
+        tally.delayed + (joins[nodes:] & (ahead >= servers[entered])),
+    )
+    present += joins.astype(jnp.int32) - (leaves & (everyone >= nodes))
+    return _State(clocks, present, started + (joins & starts), ended + leaves), tally
+
+
+def _draw(key: Array, stations: _Stations, lists: draws.Lists, size: int) -> _Drawn:
+    pair_key, gamma_key, phase_key = jax.random.split(key, 3)
+    nodes, owners = len(stations.routing), lists.owners(size)
+    uniforms, chances = draws.uniform_pairs(pair_key, size)
+    times = -log(uniforms) if stations.scvs is None else draws.unit_gammas(gamma_key, uniforms, stations.scvs[owners])
+    ladders, onward = jnp.cumsum(stations.routing, axis=1), jnp.zeros(size, jnp.int32)
+    for bit in reversed(range(nodes.bit_length())):  # A binary search in each owner's own row.
+        tried = onward + 2**bit
+        is_past = ladders.at[jnp.maximum(owners - nodes, 0), tried - 1].get(mode="fill", fill_value=2.0) <= chances
+        onward = jnp.where(is_past, tried, onward)
+    return _Drawn(times, nodes + jnp.where(owners < nodes, owners, onward), jax.random.uniform(phase_key, (nodes,)))
