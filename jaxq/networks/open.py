@@ -1,24 +1,27 @@
-"""Open networks: Jackson's solution, and Whitt's decomposition."""
+"""Open networks: Jackson's solution, and two approximations for other laws."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._core.chains import can_leave
-from .._core.derivatives import by_slopes
-from .._core.domains import Condition, is_readable, is_traced
-from .._core.special import smooth_step
-from ..approx.klb import smooth_arrivals_factor
+from .._core.domains import Condition, counting, is_readable, is_traced, one_of, whole_number
+from .._core.parameters import converted
 from ..extend import Real, guarded, measure, non_negative, parameter, plus, positive, probability, ratio, real
 from ..queues.base import UnlimitedRoom
-from ..queues.mmc import MMc
-from . import flows
+from . import _nodes, flows
+from ._spacing import never_waits
+from ._spectra import Nodes, equivalent_scvs
 
 # Each measure solves linear systems of this size.
 MAX_NODES = 5000
+# The spectral method inverts about a hundred such matrices, and solves a `GIGc` at each node.
+_MOST_SPECTRAL_NODES, _MOST_SPECTRAL_SERVERS, _FEWEST_COMPILED = 500, 1024, 64
 # A way out smaller than this is only rounding.
 _ROUNDING = 1e-12
 # A row of the routing matrix may exceed 1 by this much, as one rounded to single precision does.
@@ -32,8 +35,10 @@ class OpenNetwork(UnlimitedRoom):
     What a row of `routing` lacks of 1 is the chance of leaving. `arrival_scvs` are those of the outside streams.
     `service_means`, `servers` and the SCVs are one number, or one a node. Waits and sojourns are for one visit.
 
-    With all SCVs 1 it is a Jackson network, and exact. Otherwise it is Whitt's QNA (1983), with immediate feedback
-    merged into one visit. An overloaded node has infinite means, and passes on only what it can serve.
+    With all SCVs 1 it is a Jackson network, and exact. Otherwise it is an approximation. `method="qna"` is Whitt's
+    (1983): it is quick, but often wrong by tens of per cent. `method="spectral"` is several times as accurate, for
+    gamma laws. It is slower, and its `servers` are whole numbers that are not traced, with a derivative of NaN.
+    An overloaded node has infinite means, and passes on only what it can serve.
 
     >>> tandem = OpenNetwork([1.0, 0.0], [[0.0, 1.0], [0.0, 0.0]], service_means=[0.5, 0.75])
     >>> print(tandem.mean_sojourn().round(6), tandem.end_to_end_sojourn().round(6))
@@ -46,6 +51,9 @@ class OpenNetwork(UnlimitedRoom):
     servers: Real = parameter(positive, rank=1, shared=True, default=1)
     arrival_scvs: Real = parameter(non_negative, rank=1, shared=True, default=1)
     service_scvs: Real = parameter(non_negative, rank=1, shared=True, default=1)
+    method: str = converted(lambda name, value: one_of(name, value, ("qna", "spectral")), static=True, default="qna")
+    # For the spectral method, no fewer than the servers at any node.
+    _most: int = eqx.field(static=True, default=0, kw_only=True, repr=False)
     # The solution of the traffic equations if no node is overloaded, where a shortcut has found it.
     _offered: Real = parameter(real, rank=1, default=None, kw_only=True, repr=False)
 
@@ -72,11 +80,18 @@ class OpenNetwork(UnlimitedRoom):
             return False
         return all(np.all(condition.holds) for condition in self._conditions())
 
+    def _bound_sizes(self, is_new: bool) -> None:
+        if self.method == "spectral" and (is_new or not is_traced(self.servers)):
+            largest = self.servers if is_traced(self.servers) else np.ceil(np.max(np.asarray(self.servers), initial=1))
+            most = whole_number('with method="spectral", servers', largest, 1, _MOST_SPECTRAL_SERVERS)
+            object.__setattr__(self, "_most", 1 if most == 1 else max(_FEWEST_COMPILED, 2 ** (most - 1).bit_length()))
+
     def _check_sizes(self) -> None:
-        nodes = self.arrival_rates.shape[-1]
-        if not 1 <= nodes <= MAX_NODES:
+        nodes, most = self.arrival_rates.shape[-1], _MOST_SPECTRAL_NODES if self.method == "spectral" else MAX_NODES
+        if not 1 <= nodes <= most:
             raise ValueError(
-                f"OpenNetwork: there must be from 1 to {MAX_NODES:,} nodes, but arrival_rates has {nodes}."
+                f'OpenNetwork: with method="{self.method}" there must be from 1 to {most:,} nodes, but arrival_rates '
+                f"has {nodes}."
             )
         if self.routing.shape[-2:] != (nodes, nodes):
             raise ValueError(f"OpenNetwork: routing must be {nodes} by {nodes}, but has shape {self.routing.shape}.")
@@ -85,6 +100,9 @@ class OpenNetwork(UnlimitedRoom):
                 raise ValueError(f"OpenNetwork: {name} must be one number or one a node ({nodes}), but has {size}.")
 
     def _conditions(self) -> Iterator[Condition]:
+        if self.method == "spectral":
+            fits = counting.contains(self.servers) & (self.servers <= self._most)
+            yield Condition(fits, 'with method="spectral", servers must be whole numbers, but got {}.', (self.servers,))
         if self._offered is not None:
             return  # They were checked before it was found.
         onward, nodes = self.routing.sum(-1), np.arange(self.routing.shape[-1])
@@ -106,7 +124,13 @@ class OpenNetwork(UnlimitedRoom):
     @measure
     def mean_wait(self) -> Array:
         """The mean wait on one visit to each node."""
-        return guarded(self._is_stable(), _wait, self.utilization(), *self._by_node(), *self._scvs())
+        is_solved = self.method == "spectral" and not self._is_jackson()
+        in_services = functools.partial(_nodes.by_solving, self._most) if is_solved else _nodes.by_formula
+
+        def wait(load: Array, mean: Array, servers: Array, *scvs: Array) -> Array:
+            return mean * in_services(load, servers, *scvs)
+
+        return guarded(self._is_stable(), wait, self.utilization(), *self._by_node(), *self._scvs())
 
     @measure
     def end_to_end_wait(self) -> Array:
@@ -135,19 +159,24 @@ class OpenNetwork(UnlimitedRoom):
         scvs = self.arrival_scvs, self.service_scvs
         return [jnp.broadcast_to(1.0 if each is None else each, self.arrival_rates.shape) for each in scvs]
 
+    def _merged(self) -> Nodes:
+        """The network in which visits to one node in a row are one visit."""
+        (means, servers), (arrival_scvs, service_scvs) = self._by_node(), self._given_scvs()
+        again = jnp.diag(self._routing())
+        routing = (self._routing() - jnp.diag(again)) / (1 - again[:, None])
+        rates, loads = self.throughput() * (1 - again), jnp.where(self.utilization() >= 1, 1.0, self.utilization())
+        services = means / (1 - again), servers, again + (1 - again) * service_scvs
+        return Nodes(self.arrival_rates, arrival_scvs, routing, rates, loads, *services)
+
     def _scvs(self) -> tuple[Array, Array]:
-        """The SCVs of each node's arrivals and of its service, with immediate feedback merged."""
+        """The SCVs of each node's arrivals and of its service."""
         if self._is_jackson():
             return jnp.ones(()), jnp.ones(())
-        arrival_scvs, service_scvs = self._given_scvs()
-        again = jnp.diag(self._routing())
-        service = again + (1 - again) * service_scvs
-        routing = (self._routing() - jnp.diag(again)) / (1 - again[:, None])
-        outside = self.arrival_rates, arrival_scvs
-        load = jnp.where(self.utilization() >= 1, 1.0, self.utilization())
-        return flows.arrival_scvs(
-            *outside, routing, self.throughput() * (1 - again), load, self.servers, service
-        ), service
+        nodes = self._merged()
+        if self.method == "spectral":
+            return equivalent_scvs(nodes, never_waits(nodes))
+        streams = nodes.outside, nodes.outside_scvs, nodes.routing, nodes.rates
+        return flows.arrival_scvs(*streams, nodes.loads, nodes.servers, nodes.service_scvs), nodes.service_scvs
 
     def entry_rate(self) -> Array:
         means, servers = self._by_node()
@@ -155,16 +184,3 @@ class OpenNetwork(UnlimitedRoom):
 
     def mean_service(self) -> Array:
         return self._by_node()[0]
-
-
-def _wait(load: Array, mean: Array, servers: Array, arrival_scv: Array, service_scv: Array) -> Array:
-    # Whitt corrects for smooth arrivals at single servers only. Between 1 and 2 servers the correction fades.
-    factor = smooth_arrivals_factor(load, arrival_scv, service_scv)
-    factor += (1 - factor) * smooth_step(servers - 1)
-    return mean * _markovian_wait(load, servers) * (arrival_scv + service_scv) / 2 * factor
-
-
-@by_slopes
-def _markovian_wait(load: Array, servers: Array) -> Array:
-    """In service times. Its slopes are found once a node, and not again for each entry of a Hessian."""
-    return MMc(load * servers, 1.0, servers).mean_wait()

@@ -161,11 +161,15 @@ class GIGc(ManyServers, WaitingLaw):
             stream, crowd_of(form, reach), lax.stop_gradient(self.servers), self._most, not self._route.service
         )
 
+    def _rough_means(self) -> Array:
+        """The chance of waiting and the mean wait of a stable queue, by a fit that takes a tenth of the time."""
+        return self._levels(self.arrivals, self.service, fits.ROUGH)._means()
+
     @measure
     def _is_trusted(self) -> Array:
         if self._route.method != "levels" or (self._route.arrivals and self._route.service):
             return jnp.array(True)
         frozen, fine = lax.stop_gradient((self, self._solver()._means()))  # type: ignore[attr-defined]
-        rough = frozen._levels(frozen.arrivals, frozen.service, fits.ROUGH)._means()
+        rough = frozen._rough_means()
         is_rare = jnp.maximum(jnp.abs(fine[0]), jnp.abs(rough[0])) < _NEXT_TO_NOBODY
         return is_rare | (jnp.abs(fine[1] - rough[1]) <= _MOST_DOUBT * fine[1])

@@ -1,0 +1,45 @@
+"""Generated open networks of five nodes, as the arguments of `OpenNetwork`."""
+
+import numpy as np
+
+NODES = 5
+LOADS = [0.5, 0.6, 0.7, 0.8, 0.9, 0.95]
+SCVS = [0.0, 0.25, 0.5, 1.0, 2.0, 4.0]
+SERVERS = {"one": [1] * NODES, "ten": [10] * NODES, "mixed": [4, 1, 20, 2, 1]}
+SHAPES = ["line", "rework", "fork", "merge", "mesh"]
+
+
+def flows(shape, random):
+    """The outside rates and the routing."""
+    outside, routing = np.eye(NODES)[0], np.eye(NODES, k=1)
+    if shape == "rework":
+        last = random.integers(1, NODES)
+        routing[last] *= 1 - (again := random.uniform(0.1, 0.6))
+        routing[last, random.integers(0, last + 1)] = again
+    elif shape == "fork":
+        share = random.uniform(0.2, 0.8)
+        routing[0, 1:3], routing[1, 2:4] = [share, 1 - share], [0, 1]
+    elif shape == "merge":
+        outside[1:3] = random.uniform(0.3, 2, 2)
+        routing[0, 1:4], routing[1, 2:4] = [0, 0, 1], [0, 1]
+    elif shape == "mesh":
+        routing = 0.3 * np.roll(np.eye(NODES), 1, 1) + random.random((NODES, NODES)) * (
+            random.random((NODES, NODES)) < 0.4
+        )
+        routing *= (random.uniform(0.5, 0.95, NODES) / routing.sum(1))[:, None]
+        outside[random.integers(1, NODES)] = random.random()
+    return outside, routing
+
+
+def networks(seed, repeats):
+    """So many for each shape and kind of servers. In a third of them, all laws have one SCV."""
+    random = np.random.default_rng(seed)
+    for kind, servers in SERVERS.items():
+        for shape in SHAPES * repeats:
+            outside, routing = flows(shape, random)
+            rates = np.linalg.solve(np.eye(NODES) - routing.T, outside)
+            scvs = random.choice(SCVS, (2, NODES))
+            if random.random() < 1 / 3:
+                scvs[:] = random.choice([0.1, 0.25, 0.5, 2.0, 4.0])
+            means = random.choice(LOADS, NODES) * servers / rates
+            yield kind, shape, (outside, routing, means, np.array(servers), *scvs)
