@@ -3,6 +3,7 @@ site_description: Differentiable queueing theory on JAX
 theme: readthedocs
 nav:
   - Tutorial: index.md
+  - Which model?: choosing.md
   - Guides:
       - Optimising: optimising.md
       - Sweeping: sweeping.md
@@ -10,6 +11,7 @@ nav:
       - Planning from a log: logs.md
       - Staffing a day: staffing.md
       - Many servers: servers.md
+      - Networks: networks.md
   - Reference:
       - Models: models.md
       - Accuracy: accuracy.md

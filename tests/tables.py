@@ -174,6 +174,16 @@ def with_feedback(p):
     return jq.OpenNetwork(vector(p.load / (2 * p.unit), 0.0), routing, p.unit, vector(1.0, 1 + share), scv, scv)
 
 
+def spectral_loop(p):
+    scvs = vector(p.scv, 0.5)
+    return jq.OpenNetwork(vector(p.load / 2, 0.0), [[0, 1], [0.4, 0]], [1.0, 2.0], [1, 2], scvs, scvs, "spectral")
+
+
+def two_classes(p, populations, method):
+    demands = jnp.stack([vector(p.load * p.unit, p.unit), vector(p.unit + 0 * p.load, 0.0)], -2)
+    return jq.MulticlassNetwork(demands, populations, vector(p.scv * p.unit), method)
+
+
 def staffed_day(p, cyclic=False):
     servers, lengths = vector(1 + p.scv, 0.6, 3.1), vector(1.0, p.scv, 1.1)
     return jq.TimeVaryingMMc(vector(p.load, 2.0, 1.0), 1.0, servers, lengths, p.load / 2, p.scv, cyclic, states=128)
@@ -297,8 +307,21 @@ MODELS = {
         accuracy="approximate",
         needs_load=True,
     ),
-    "OpenNetwork": Row(with_feedback, accuracy="exact with SCVs of 1, else approximate", costly=True),
+    "OpenNetwork": Row(with_feedback, accuracy="exact with SCVs of 1, else [approximate](networks.md)", costly=True),
+    "OpenNetwork spectral": Row(spectral_loop, calls={"mean_wait": ()}, very_costly=True),
     "ClosedNetwork": Row(lambda p: jq.ClosedNetwork(vector(p.load * p.unit, p.unit), 5, p.scv * p.unit), costly=True),
+    "ClosedNetwork with servers": Row(
+        lambda p: jq.ClosedNetwork(
+            vector(3 * p.load * p.unit, p.unit), 5, p.unit, vector(2 + p.scv / (1 + p.scv), 1.0)
+        ),
+        very_costly=True,
+    ),
+    "MulticlassNetwork": Row(
+        lambda p: two_classes(p, [3, 2], "exact"), accuracy="exact, or approximate on request", very_costly=True
+    ),
+    "MulticlassNetwork by Schweitzer": Row(
+        lambda p: two_classes(p, vector(3 + p.scv, 2.0), "schweitzer"), very_costly=True
+    ),
     **by_measure("TimeVaryingMMc", jq.TimeVaryingMMc, staffed_day),
     "TimeVaryingMMc cyclic": Row(lambda p: staffed_day(p, cyclic=True), calls={"mean_wait": ()}, very_costly=True),
     **by_measure("TimeVaryingMG1", jq.TimeVaryingMG1, rush),

@@ -352,10 +352,29 @@ def closed_network():
     return jq.ClosedNetwork([1 / 2, 1 / 3], 5, 1.5), expected
 
 
+def multiclass_network():
+    demands, populations, think_times = np.array([[0.1, 0.4], [0.3, 0.2]]), np.array([3, 2]), np.array([2.0, 1.0])
+
+    def moves(state):
+        here = np.reshape(state, (2, 2))
+        for k, (first, second) in enumerate(np.eye(4, dtype=int).reshape(2, 2, 4)):
+            leaving = here[k] / np.maximum(here.sum(0), 1) / demands[k]
+            rates = (populations[k] - here[k].sum()) / think_times[k], *leaving
+            changes = zip((first, second - first, -second), rates, strict=True)
+            yield from ((tuple(state + change), rate) for change, rate in changes if rate > 0)
+
+    present = network_counts((0, 0, 0, 0), moves)[0].reshape(2, 2)
+    cycles = (populations - present.sum(1)) / think_times
+    busy = cycles[:, None] * demands
+    totals = {"throughput": cycles, "utilization": busy.sum(0), "end_to_end_sojourn": present.sum(1) / cycles}
+    return jq.MulticlassNetwork(demands, populations, think_times), by_class(present, busy, cycles[:, None]) | totals
+
+
 QUICK = [gim1, mg1k, batch, klb, threshold, breakdown, vacation, priority, mmc, approximate_gigc]
 QUICK += [
     open_network,
     closed_network,
+    multiclass_network,
     gigc,
     state_dependent,
     priority_mmc,

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._core.guards import nan_unless
 
-_BISECTIONS = 60
+_BISECTIONS, _BLOCK = 60, 32
 # A total less likely than this may have lost terms to underflow.
 _LEAST_CHANCE = 1e-200
 
@@ -29,7 +30,10 @@ class _Node(NamedTuple):
 
 
 def waits(demands: Array, servers: Array, population: Array, think_time: Array, size: int, width: int) -> Array:
-    """`population` is at most `size`. A node at which a customer can wait has fewer than `width` servers."""
+    """`population` is at most `size`. A node at which a customer can wait has fewer than `width` servers.
+
+    Both are powers of two.
+    """
     is_ample = servers >= jnp.maximum(population, 1)
     think_time += jnp.sum(jnp.where(is_ample, demands, 0.0))
     demands, servers = jnp.where(is_ample, 0.0, demands), jnp.where(is_ample, 1.0, servers)
@@ -88,8 +92,22 @@ def _joined(weights: Array, node: _Node) -> tuple[Array, Array]:
         return sums, sums
 
     busy, queued = lax.scan(extend, (jnp.zeros(()), jnp.zeros(())), node.first * _shifted(weights, node.full))[1]
-    spare = jnp.convolve(weights, node.head)[: len(weights)]
-    return spare + busy, queued + (node.full + 1 - node.servers) * busy
+    return _convolved(weights, node.head) + busy, queued + (node.full + 1 - node.servers) * busy
+
+
+def _convolved(weights: Array, head: Array) -> Array:
+    """The first `len(weights)` terms, as products of blocks. Under `vmap`, `jnp.convolve` costs the batch squared."""
+    block = min(_BLOCK, len(head), len(weights))
+    lags = np.arange(block) - np.arange(-block, block)[:, None]
+
+    def add(state: tuple[Array, Array], part: Array) -> tuple[tuple[Array, Array], None]:
+        total, rows = state
+        earlier = jnp.pad(rows[:-1], ((1, 0), (0, 0)))
+        toeplitz = jnp.where((lags >= 0) & (lags < block), part[lags % block], 0.0)
+        return (total + jnp.hstack([earlier, rows]) @ toeplitz, earlier), None
+
+    rows = weights.reshape(-1, block)
+    return lax.scan(add, (jnp.zeros_like(rows), rows), head.reshape(-1, block))[0][0].ravel()
 
 
 def _shifted(values: Array, by: Array) -> Array:

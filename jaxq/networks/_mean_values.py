@@ -37,7 +37,7 @@ def found_exactly(demands: Array, populations: Array, think_times: Array, mixes:
         throughputs = counts / (think_times + jnp.sum(sojourns, axis=2))
         return left - 1, jnp.sum(throughputs[:, :, None] * sojourns, axis=1), numbers[with_one_fewer[whole]]
 
-    start = jnp.sum(populations), jnp.zeros((mixes, demands.shape[1])), jnp.zeros_like(demands)
+    start: tuple[Array, ...] = jnp.sum(populations), jnp.zeros((mixes, demands.shape[1])), jnp.zeros_like(demands)
     operands = demands, think_times, fixed, with_one_fewer, is_largest, whole
     _, numbers, found = reversible_while(lambda state: state[0] > 0, add_customer, start, customers, *operands)
     fits = (whole < mixes) & (jnp.sum(populations) <= customers)
@@ -114,6 +114,7 @@ def _search(network: _Network) -> Array:
 
     barrier = 2 + jnp.sum(network.populations)
     crowds = jnp.full(network.demands.shape[1], 2 * barrier)
-    start = _Search(1 / (network.think_times + network.demands @ crowds), crowds, barrier, jnp.inf, jnp.array(0))
+    rates = 1 / (network.think_times + network.demands @ crowds)
+    start = _Search(rates, crowds, barrier, jnp.array(jnp.inf), jnp.array(0))
     found = repeat_while(lambda state: (state.change > _TOLERANCE) & (state.steps < _MOST_STEPS), step, start)
     return jnp.where(found.change <= _TOLERANCE, found.rates, jnp.nan)

@@ -11,30 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.guards import gate
+from .._core.guards import gate, without_derivative_in_any
 from .._core.inverse import inverse
 from .._core.roots import find_root
 from ..distributions.fits import from_scv
 from ..queues.mmc import MMc
 
 # The frequencies are evenly spaced in logarithms, and reach this factor beyond those of the nodes.
-_FREQUENCIES, _BEYOND = 32, 30.0
+_FREQUENCIES, _BEYOND = 48, 300.0
 # The time scales rest on the SCVs that they give. More rounds move a wait far less than the method's error.
 _ROUNDS = 3
 # Keeps the powers of an SCV smooth at 0.
 _LEAST_SCV = 1e-4
 
-# The rest were fitted to simulations of 240 generated networks, which are not those in docs/accuracy.md.
 # A transform is read at this angle to the real axis. At a right angle, a regular stream's spectrum would be spikes.
-_ANGLE = 1.17
-# A queue's times are a factor, times a power of its mean SCV, over a power of its slack, in times between completions.
-_DELAY, _DELAY_POWER = 2.3, 1 / 3
-_MEMORY, _MEMORY_POWER = 1.35, 0.8
-_SLACK_POWER = 1.5
-# A node also remembers a service time, less this share of it over its servers.
-_LONE_SERVER = 0.64
-# The chance of waiting is Erlang's, to a power that falls with a mean of the SCVs in which the arrivals' has this share.
-_ARRIVALS_SHARE, _WAITING_POWER = 0.9, -0.6
+_ANGLE = 1.25
 
 
 class Nodes(NamedTuple):
@@ -50,39 +41,70 @@ class Nodes(NamedTuple):
     service_scvs: Array
 
 
+class _Filter(NamedTuple):
+    """How a node acts on swings in its arrivals. A share of `waiting` is smoothed over `delay`; it feels `memory`."""
+
+    waiting: Array
+    delay: Array
+    memory: Array
+
+
+def _filter(nodes: Nodes, erlang: Array, arrival_scvs: Array, service_scvs: Array) -> _Filter:
+    """A queue's times are those of a Brownian motion, and a part of a service. `erlang` is M/M/c's chance of waiting.
+
+    The numbers here and in `_unshuffled` were fitted together, to simulations of 384 generated networks that are not
+    those in docs/accuracy.md. None has a meaning alone.
+    """
+    means, servers, mean_scv = nodes.means, nodes.servers, (arrival_scvs + service_scvs) / 2 + _LEAST_SCV
+    slack, overlap = 1 - nodes.loads, means * (1 - 1 / servers)
+    brownian = 0.62 * means / servers / slack**2
+    regularity = 0.46 * (arrival_scvs + 0.02) ** -0.17 * (nodes.service_scvs + 0.1) ** 0.33 * servers**0.22
+    contrast = (arrival_scvs + 0.1) / (service_scvs + 0.1)
+    serving = (0.84 + 0.5 * nodes.service_scvs) * overlap + 0.55 * means / servers
+    return _Filter(
+        waiting=erlang**regularity * jnp.exp(-0.05 * slack / mean_scv),
+        delay=brownian * mean_scv**0.76 * (servers * contrast) ** 0.2 + 1.25 * overlap,
+        memory=brownian * mean_scv / servers**0.2 + serving,
+    )
+
+
+def _unshuffled(nodes: Nodes, frequencies: Array) -> Array:
+    """Services of uneven length shuffle the customers, which wipes out the quicker patterns among them."""
+    spread = nodes.service_scvs + _LEAST_SCV
+    return jnp.exp(-jnp.log1p((2.6 * frequencies * nodes.means * spread) ** 2 / nodes.servers) / spread)
+
+
+def _frequencies(nodes: Nodes, is_used: Array) -> Array:
+    between = nodes.means / nodes.servers
+    longest = (1 + nodes.service_scvs) * (between / (1 - nodes.loads) ** 2 + nodes.means)
+    slowest = _BEYOND * jnp.max(longest, where=is_used, initial=jnp.min(longest))
+    quickest = jnp.min(between, where=is_used, initial=jnp.max(between)) / _BEYOND
+    return (slowest / quickest) ** np.linspace(0, 1, _FREQUENCIES)[:, None] / slowest
+
+
 def equivalent_scvs(nodes: Nodes, is_calm: Array) -> tuple[Array, Array]:
     """For each node, the SCVs of the gaps and services of a lone queue with the same load and about the same wait.
 
     Nobody waits at a node that `is_calm`.
     """
     is_full, is_used = nodes.loads >= 1, nodes.rates > 0
-    loads = jnp.where(is_full | ~is_used, 0.5, nodes.loads)
-    rates = jnp.where(is_used, nodes.rates, 1 / nodes.means)
-    pace = nodes.means / nodes.servers / (1 - loads) ** _SLACK_POWER
-    slowest = jnp.max(pace * (1 + nodes.service_scvs) + nodes.means, where=is_used, initial=jnp.min(pace))
-    quickest = jnp.min(nodes.means / nodes.servers, where=is_used, initial=jnp.max(pace))
-    frequencies = (_BEYOND**2 * slowest / quickest) ** np.linspace(0, 1, _FREQUENCIES)[:, None] / (_BEYOND * slowest)
-
+    nodes = nodes._replace(loads=jnp.where(is_full | ~is_used, 0.5, nodes.loads))
+    rates, frequencies = jnp.where(is_used, nodes.rates, 1 / nodes.means), _frequencies(nodes, is_used)
     gaps = 1 / jnp.where(nodes.outside > 0, nodes.outside, rates)
     from_outside = nodes.outside * _excess(frequencies * gaps, nodes.outside_scvs)
-    from_service = nodes.rates * _excess(frequencies * nodes.means, nodes.service_scvs)
-    # Services of uneven length shuffle those who do not wait, which wipes out the quicker patterns among them.
-    spread = nodes.service_scvs + _LEAST_SCV
-    unshuffled = jnp.exp(-jnp.log1p((frequencies * nodes.means * spread) ** 2) / spread)
-    erlang = jnp.maximum(MMc(loads * nodes.servers, 1.0, nodes.servers).prob_wait(), 1e-100)
+    # A server's stream is slowed to the rate at which its customers come.
+    from_service = nodes.rates * _excess(frequencies * nodes.servers / rates, nodes.service_scvs)
+    unshuffled = _unshuffled(nodes, frequencies)
+    erlang = jnp.maximum(MMc(nodes.loads * nodes.servers, 1.0, nodes.servers).prob_wait(), 1e-100)
 
     def refine(scvs: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        arrivals, service = (scv + _LEAST_SCV for scv in scvs)
-        mean_scv = (arrivals + service) / 2
-        waiting = erlang ** ((_ARRIVALS_SHARE * arrivals + (1 - _ARRIVALS_SHARE) * service) ** _WAITING_POWER)
+        waiting, delay, memory = _filter(nodes, erlang, *scvs)
         # A queue passes on the slow swings of its arrivals. In place of the quick ones it puts those of its service.
-        kept = 1 - waiting + waiting / (1 + 1j * frequencies * _DELAY * mean_scv**_DELAY_POWER * pace)
-        kept = jnp.where(is_full, 0.0, jnp.where(is_calm, 1.0, kept))
-        passed = jnp.where(is_calm, 1.0, kept * (waiting + (1 - waiting) * unshuffled))
-        sources = from_outside, (1 - _squared(kept)) * from_service
-        excess, leaving = jax.vmap(_at_nodes, (None, 0, 0, 0))(nodes.routing, passed, *sources)
+        kept = jnp.where(is_full, 0.0, jnp.where(is_calm, 1.0, 1 - waiting + waiting / (1 + 1j * frequencies * delay)))
+        in_order = jnp.where(is_calm, 1.0, waiting / nodes.servers)
+        passed, sources = kept * (in_order + (1 - in_order) * unshuffled), (1 - _squared(kept)) * from_service
+        excess, leaving = jax.vmap(_at_nodes, (None, 0, 0, 0))(nodes.routing, passed, from_outside, sources)
 
-        memory = _MEMORY * (mean_scv**_MEMORY_POWER * pace + nodes.means * (1 - _LONE_SERVER / nodes.servers))
         weights = frequencies / _squared(1j * frequencies * memory + leaving)
         weights /= jnp.sum(weights, axis=0)
         # Those who soon come back are, to this node, one longer service.
@@ -92,7 +114,11 @@ def equivalent_scvs(nodes: Nodes, is_calm: Array) -> tuple[Array, Array]:
         return (_matching_scv(felt, weights, frequencies / (rates * fresh)), 1 + own * (nodes.service_scvs - 1)), None
 
     arrivals, service = lax.scan(jax.checkpoint(refine), (nodes.service_scvs,) * 2, length=_ROUNDS)[0]
-    return jnp.where(is_calm, 0.0, arrivals), jnp.where(is_calm, 0.0, service)
+    # The answer moves steeply as an SCV leaves 0, and jumps if a node stops being calm.
+    given = (nodes.outside_scvs, nodes.outside), (nodes.service_scvs, nodes.rates)
+    unknown = [gate((scvs == 0) & (used > 0), scvs) for scvs, used in given]
+    arrivals, service = (without_derivative_in_any(unknown, jnp.where(is_calm, 0.0, x)) for x in (arrivals, service))
+    return arrivals, service
 
 
 def _squared(values: Array) -> Array:
@@ -124,4 +150,4 @@ def _matching_scv(felt: Array, weights: Array, frequencies: Array) -> Array:
     is_regular = felt <= lax.stop_gradient(mean_excess(jnp.zeros_like(felt))) + 1e-12
     felt = jnp.where(is_regular, 0.0, felt)
     found = find_root(lambda raised: mean_excess(raised - 1) - felt, jnp.maximum(felt, 0.0) + 2, 1.0).or_nan - 1
-    return jnp.where(is_regular, 0.0, gate(~is_regular, found))
+    return jnp.where(is_regular, 0.0, found)

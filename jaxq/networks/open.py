@@ -37,8 +37,8 @@ class OpenNetwork(UnlimitedRoom):
 
     With all SCVs 1 it is a Jackson network, and exact. Otherwise it is an approximation. `method="qna"` is Whitt's
     (1983): it is quick, but often wrong by tens of per cent. `method="spectral"` is several times as accurate, for
-    gamma laws. It is slower, and its `servers` are whole numbers that are not traced, with a derivative of NaN.
-    An overloaded node has infinite means, and passes on only what it can serve.
+    gamma laws. It is slower, and its `servers` are whole numbers that are not traced. A derivative in them, or in
+    an SCV of 0, is NaN. An overloaded node has infinite means, and passes on only what it can serve.
 
     >>> tandem = OpenNetwork([1.0, 0.0], [[0.0, 1.0], [0.0, 0.0]], service_means=[0.5, 0.75])
     >>> print(tandem.mean_sojourn().round(6), tandem.end_to_end_sojourn().round(6))

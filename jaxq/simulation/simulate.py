@@ -36,6 +36,7 @@ _WARNINGS = {
     "drift": "The waits were still rising after the warm-up, so the means are too low. Simulate more customers.",
     "short": "A run is shorter than the time that this queue takes to settle, so its upper limits are open. Simulate "
     "more customers.",
+    "seldom": "Some runs never reached a node, so its limits are open. Simulate more customers.",
     "heavy": "A law has so heavy a tail that a run misses the long times that matter. The values are likely to be too "
     "low, and the upper limits are widened, or infinite.",
 }
@@ -80,7 +81,7 @@ class Simulation(Result):
     @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the limits."""
-        return [message for name, message in _WARNINGS.items() if np.any(self._doubts[name] > 0)]
+        return [message for name, message in _WARNINGS.items() if np.any(self._doubts.get(name, 0) > 0)]
 
     def _get(self, name: str, jumps: str | None) -> Interval:
         found = self._measures[name]

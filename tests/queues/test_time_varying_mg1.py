@@ -39,12 +39,17 @@ def test_constant_inputs_match_takacs_and_then_pollaczek_and_khinchine():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("law", [jq.LogNormal(-1.0, 1.5), jq.Pareto(1.5, 0.3), jq.Empirical([0.2, 0.5, 2.1])], ids=repr)
-def test_other_laws_and_a_backlog_match_the_inverted_transform(law):
+@pytest.mark.parametrize(
+    ("law", "error"),
+    # With atoms the manual promises only 3e-3.
+    [(jq.LogNormal(-1.0, 1.5), 2e-5), (jq.Pareto(1.5, 0.3), 2e-5), (jq.Empirical([0.2, 0.5, 2.1]), 2e-4)],
+    ids=repr,
+)
+def test_other_laws_and_a_backlog_match_the_inverted_transform(law, error):
     t = np.array([1.0, 4.0, 30.0, 200.0])
     for unit in (1.0, 1e-9):
         queue = jq.TimeVaryingMG1(0.8 / unit, law.scaled(2 * unit), 200 * unit, 2.0, initial_work=6.0 * unit)
-        assert_close(queue.mean_wait_at(t * unit) / unit, jq.MG1(0.8, law).mean_wait_at(t, 3.0), 2e-5)
+        assert_close(queue.mean_wait_at(t * unit) / unit, jq.MG1(0.8, law).mean_wait_at(t, 3.0), error)
 
 
 @pytest.mark.long

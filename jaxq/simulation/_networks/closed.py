@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core.elementary import log
 from ..._core.guards import without_derivative_in_any
 from ...networks._mean_values import found_by_schweitzer
 from ...networks.closed import ClosedNetwork
@@ -59,9 +58,12 @@ def outlook(network: ClosedNetwork | MulticlassNetwork, _: Tally) -> Outlook:
     needs = jnp.where(stations.populations[:, None] > 0, stations.demands, 0.0)
     longest = jnp.max(needs[:, 1:], axis=0) / servers
     memory = jnp.maximum(jnp.max(services * longest), jnp.max(jnp.sum(needs, axis=1)))
-    is_idle = (jnp.sum(stations.populations) == 0) | (demands == 0) | (servers >= jnp.sum(stations.populations))
-    is_idle, clearing = is_idle.reshape(network.demands.shape), (1 + queues) * network.demands / servers
-    return Outlook(network.demands, servers, jnp.array(False), is_idle, memory, clearing, 4 * (1 + queues), jnp.inf)
+    others = jnp.sum(stations.populations) - (stations.populations[:, None] > 0)
+    is_idle = (demands == 0) | (servers >= others + 1)
+    is_unused = jnp.broadcast_to(stations.populations[:, None] == 0, demands.shape)
+    flags = jnp.array(False), is_idle.reshape(network.demands.shape), is_unused.reshape(network.demands.shape)
+    clearing = (1 + queues) * network.demands / servers
+    return Outlook(network.demands, servers, *flags, memory, clearing, 4 * (1 + queues), jnp.inf)
 
 
 def _stations(network: ClosedNetwork | MulticlassNetwork) -> _Stations:
@@ -85,8 +87,8 @@ def _guess(stations: _Stations) -> _Guess:
 def _prepare(length: Length, fixed: tuple[_Stations, Array], _: Collection[str]) -> Loop:
     (stations, keys), guess = fixed, _guess(fixed[0])
     size = draws.total_size(length, stations.demands.size)
-    lists = draws.lists_for(jnp.repeat(guess.rates, len(stations.servers)), size)
-    times = lax.map(lambda key: -log(draws.uniform_pairs(key, size)[0]), keys)
+    lists = draws.lists_for(jnp.repeat(guess.rates, len(stations.servers)), length)
+    times = lax.map(lambda key: draws.unit_exponentials(key, size), keys)
     # Starting all in one place, a large population would take longer than most runs to spread out.
     ends = jnp.round(jnp.cumsum(guess.present, axis=1)).at[:, -1].set(stations.populations)
     present = jnp.tile(jnp.diff(ends, axis=1, prepend=0.0).reshape(-1, 1), len(keys))
@@ -122,5 +124,5 @@ def _run(
         )
         return (work, present + joins - leaves, used + leaves), tally
 
-    start = demands[:, None] * times[:, lists.firsts].T, present, jnp.ones(present.shape, jnp.int32)
+    start: tuple[Array, ...] = demands[:, None] * times[:, lists.firsts].T, present, jnp.ones(present.shape, jnp.int32)
     return by_halves(step, start, empty_tally(classes, width - 1, runs), length)

@@ -76,16 +76,22 @@ class NetworkExperiment(Parametric):
         keys = jax.random.split(self.key, (rounds, -(-count // rounds)))
         halves = lax.map(lambda keys: engine.tallies(network, keys, slots, length), keys)
         halves = Tally(*(jnp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], -1)[..., :count] for part in halves))
+        halves = _unless_empty(network, halves)
         runs = Tally(*(jnp.sum(part, axis=0) for part in halves))
 
         quantile = student_quantile((1 + self.level) / 2, count - 1) if count > 1 else jnp.array(jnp.nan)
         outlook = engine.outlook(*lax.stop_gradient((network, runs)))
         found, doubts = summarise(halves, runs, outlook, quantile, _totals(network, runs, outlook.servers))
-        is_empty = jnp.all(~(runs.time < jnp.inf))
-        found |= {name: known(is_empty, 0.0, found[name]) for name in ("throughput", "utilization")}
         if isinstance(network, OpenNetwork):  # Utilization is the offered load, which a busy server cannot show.
             found["utilization"] = known(outlook.is_overloaded, network.utilization(), found["utilization"])
         return found, doubts
+
+
+def _unless_empty(network: Network, tally: Tally) -> Tally:
+    """With no customers there are no events, and what the loop has counted means nothing."""
+    name = {OpenNetwork: "arrival_rates", ClosedNetwork: "population", MulticlassNetwork: "populations"}
+    is_empty = jnp.sum(next(getattr(network, name[kind]) for kind in name if isinstance(network, kind))) == 0
+    return Tally(jnp.where(is_empty, 1.0, tally.time), *(jnp.where(is_empty, 0.0, part) for part in tally[1:]))
 
 
 def _totals(network: Network, runs: Tally, servers: Array) -> dict[str, Ratio]:

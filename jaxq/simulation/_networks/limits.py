@@ -11,6 +11,8 @@ from .tally import Tally
 
 # With fewer long times than this behind a second moment, a mean wait is skewed; with fewer than 1 it is unbounded.
 _FEW_LONG_TIMES = 10
+# A node that a smaller share of the replications visited has open limits.
+_MOST_RUNS = 0.9
 
 
 class Outlook(NamedTuple):
@@ -20,6 +22,7 @@ class Outlook(NamedTuple):
     servers: Array
     is_overloaded: Array
     never_waits: Array
+    is_unused: Array
     memory: Array  # the time that the network takes to forget its start
     clearing: Array  # the usual wait of one who does wait
     cluster: Array  # how many visits in a row count as one trial of a rare event
@@ -96,8 +99,18 @@ def summarise(
             above = jnp.maximum(above, missed / jnp.mean(ratio.bottom, axis=-1))
         doubt = jnp.where(is_short | (long_times < 1), jnp.inf, 0.0)
         found[name] = _widened(found[name], doubt, jnp.maximum(above, doubt))
-    doubts = {"drift": jnp.any(drift), "short": is_short, "heavy": long_times < _FEW_LONG_TIMES}
-    return _with_what_is_known(found, runs, outlook), {name: flag.astype(float) for name, flag in doubts.items()}
+    # Visits may come in long runs, so only the replications that had any can be counted as trials.
+    is_seldom = ~outlook.is_unused & (jnp.mean(runs.completed > 0, axis=-1) < _MOST_RUNS)
+    for name, interval in found.items():
+        doubt = jnp.where(is_seldom if interval.value.shape == is_seldom.shape else jnp.any(is_seldom), jnp.inf, 0.0)
+        found[name] = _widened(interval, doubt, doubt)
+    doubts = {
+        "seldom": jnp.any(is_seldom),
+        "drift": jnp.any(drift),
+        "short": is_short,
+        "heavy": long_times < _FEW_LONG_TIMES,
+    }
+    return _with_what_is_known(found, outlook), {name: flag.astype(float) for name, flag in doubts.items()}
 
 
 def _for_rare_events(share: Interval, runs: Tally, outlook: Outlook, quantile: Array) -> Interval:
@@ -110,12 +123,10 @@ def _for_rare_events(share: Interval, runs: Tally, outlook: Outlook, quantile: A
     return _widened(share, below, above)
 
 
-def _with_what_is_known(found: dict[str, Interval], runs: Tally, outlook: Outlook) -> dict[str, Interval]:
-    is_unvisited = outlook.never_waits & (jnp.sum(runs.completed, axis=-1) == 0)
+def _with_what_is_known(found: dict[str, Interval], outlook: Outlook) -> dict[str, Interval]:
     for name in ("mean_wait", "mean_in_queue", "prob_wait"):
         found[name] = known(outlook.never_waits, 0.0, found[name])
-    found["mean_sojourn"] = known(is_unvisited, outlook.mean_service, found["mean_sojourn"])
-    found["mean_in_system"] = known(is_unvisited, 0.0, found["mean_in_system"])
+    found["mean_sojourn"] = known(outlook.is_unused & outlook.never_waits, outlook.mean_service, found["mean_sojourn"])
     for name, interval in found.items():
         if name.startswith("mean"):
             found[name] = known(outlook.is_overloaded, jnp.inf, interval)

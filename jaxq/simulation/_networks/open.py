@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core.elementary import log
 from ..._core.guards import gate, without_derivative_in_any
 from ...networks.open import OpenNetwork
 from . import draws
@@ -65,14 +64,16 @@ def outlook(network: OpenNetwork, runs: Tally) -> Outlook:
     waits, sojourns = (jnp.sum(time, -1) / jnp.sum(runs.completed, -1) for time in (runs.waiting, runs.serving))
     waits, sojourns = jnp.nan_to_num(waits), jnp.nan_to_num(waits + sojourns)
     passage = jnp.sum(jnp.where(is_stable, rates * sojourns, 0.0)) / jnp.sum(network.arrival_rates)
+    # An overloaded node must fill up before it sends on all that it can.
+    filling = means / servers * jnp.max(jnp.where(stations.rates > 0, scvs, 0.0)) / slack**2
+    own = jnp.where(is_stable, jnp.maximum(2 * waits / slack, jnp.maximum(sojourns, means * scvs[nodes:])), filling)
     # A node cannot settle before those that feed it, and the slowest is taken to feed all.
-    own = jnp.maximum(waits / slack, jnp.maximum(sojourns, means * scvs[nodes:]))
-    memory = jnp.maximum(jnp.max(jnp.where(is_stable & (rates > 0), own, 0.0)), passage)
+    memory = jnp.maximum(jnp.max(jnp.where(rates > 0, jnp.nan_to_num(own), 0.0)), passage)
     clearing = means * (1 + scvs[nodes:]) / (servers * slack)
     fewest = jnp.min(
         jnp.where(stations.rates > 0, stations.rates * (1 + scvs) / (1 + 2 * scvs) / (1 + 3 * scvs), jnp.inf)
     )
-    return Outlook(means, servers, ~is_stable, rates == 0, memory, clearing, 4 / slack**2, fewest)
+    return Outlook(means, servers, ~is_stable, rates == 0, rates == 0, memory, clearing, 4 / slack**2, fewest)
 
 
 def _stations(network: OpenNetwork) -> _Stations:
@@ -84,20 +85,22 @@ def _stations(network: OpenNetwork) -> _Stations:
 
 
 class _Drawn(NamedTuple):
-    """The lists of times, with mean 1, and of next stations; and where in its first gap each stream starts."""
+    """The lists of times, with mean 1; the seed of the routes; and where in its first gap each stream starts."""
 
     times: Array
-    targets: Array
+    seeds: Array
     phases: Array
 
 
 def _prepare(slots: tuple[int, ...], length: Length, fixed: tuple[_Stations, Array], moving: Collection[str]) -> Loop:
     stations, keys = fixed
     size = draws.total_size(length, len(stations.means))
-    lists = draws.lists_for(stations.rates, size)
+    lists = draws.lists_for(stations.rates, length)
     drawn = lax.map(lambda key: _draw(key, stations, lists, size), keys)
     scvs = jnp.ones(1) if stations.scvs is None else stations.scvs[lists.owners(size)]
     slopes = draws.slopes_in_scv(drawn.times, scvs) if "scvs" in moving else drawn.times
+
+    ladders = jnp.cumsum(stations.routing, axis=1)
 
     def run(changes: dict[str, Array]) -> Tally:
         means = stations.means + changes.get("means", 0.0)
@@ -108,7 +111,7 @@ def _prepare(slots: tuple[int, ...], length: Length, fixed: tuple[_Stations, Arr
                 time += jnp.asarray(changes["scvs"])[station] * lists.next(slopes, station, started)
             return means[station] * time
 
-        step = functools.partial(_step, stations, slots, next_time, functools.partial(lists.next, drawn.targets))
+        step = functools.partial(_step, stations, slots, next_time, functools.partial(_target, ladders, drawn.seeds))
         return by_halves(step, _start(stations, slots, means, drawn.phases), empty_tally(len(slots), len(keys)), length)
 
     return Loop(run, (len(slots) + sum(slots)) * len(keys))
@@ -132,7 +135,7 @@ def _step(
     places, everyone = np.arange(len(owners), dtype=np.int32)[:, None], np.arange(2 * nodes, dtype=np.int32)[:, None]
     elapsed, slot = soonest(clocks)
     source = jnp.asarray(owners)[slot]
-    target = next_target(source, ended)  # Past the last station is the way out.
+    target = next_target(source, ended)
     leaves, joins, entered = everyone == source, everyone == target, jnp.minimum(target, 2 * nodes - 1)
 
     goes_on = pick(present, source) > servers[source]
@@ -159,14 +162,21 @@ def _step(
     return _State(clocks, present, started + (joins & starts), ended + leaves), tally
 
 
-def _draw(key: Array, stations: _Stations, lists: draws.Lists, size: int) -> _Drawn:
-    pair_key, gamma_key, phase_key = jax.random.split(key, 3)
-    nodes, owners = len(stations.routing), lists.owners(size)
-    uniforms, chances = draws.uniform_pairs(pair_key, size)
-    times = -log(uniforms) if stations.scvs is None else draws.unit_gammas(gamma_key, uniforms, stations.scvs[owners])
-    ladders, onward = jnp.cumsum(stations.routing, axis=1), jnp.zeros(size, jnp.int32)
-    for bit in reversed(range(nodes.bit_length())):  # A binary search in each owner's own row.
+def _target(ladders: Array, seeds: Array, source: Array, ended: Array) -> Array:
+    """The next station, by a binary search in the source's row of summed chances. Past the last is the way out."""
+    nodes, chance, onward = len(ladders), draws.next_chance(seeds, source, ended), jnp.zeros_like(source)
+    for bit in reversed(range(nodes.bit_length())):
         tried = onward + 2**bit
-        is_past = ladders.at[jnp.maximum(owners - nodes, 0), tried - 1].get(mode="fill", fill_value=2.0) <= chances
-        onward = jnp.where(is_past, tried, onward)
-    return _Drawn(times, nodes + jnp.where(owners < nodes, owners, onward), jax.random.uniform(phase_key, (nodes,)))
+        rung = ladders.at[source - nodes, tried - 1].get(mode="clip", wrap_negative_indices=False)
+        onward = jnp.where((tried <= nodes) & (rung <= chance), tried, onward)
+    return nodes + jnp.where(source < nodes, source, onward)
+
+
+def _draw(key: Array, stations: _Stations, lists: draws.Lists, size: int) -> _Drawn:
+    time_key, route_key, phase_key = jax.random.split(key, 3)
+    if stations.scvs is None:
+        times = draws.unit_exponentials(time_key, size)
+    else:
+        times = draws.unit_gammas(time_key, stations.scvs[lists.owners(size)])
+    phases = jax.random.uniform(phase_key, (len(stations.routing),))
+    return _Drawn(times, jax.random.bits(route_key, (), jnp.uint64), phases)

@@ -70,7 +70,7 @@ def with_slopes(prepare: Callable[[Any, Collection[str]], Loop], fixed: Any, var
     values, shape = jax.tree.flatten(_quickly(lambda: loop.run({}), loop.size, 1))
     leaves, tree = jax.tree.flatten((varied, lax.stop_gradient(fixed)))
 
-    def rule(values: list[Array], leaves: list[Array], tangents: list[Any]) -> list[Array]:
+    def rule(values: list[Array], leaves: list[Array], tangents: list[Any]) -> list[Any]:
         varied, fixed = jax.tree.unflatten(tree, leaves)
         moving = {name: change for name, change in zip(sorted(varied), tangents, strict=False) if change is not None}
         loop, zeros = prepare(lax.stop_gradient(fixed), moving), {name: np.zeros(len(varied[name])) for name in moving}

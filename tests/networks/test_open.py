@@ -1,10 +1,12 @@
 import itertools
 
+import jax
 import numpy as np
 import pytest
 
 import jaxq as jq
 from tests.helpers import assert_close, solve_chain
+from tests.oracles import standard_means
 
 ROUTING = np.array([[0.2, 0.5], [0.3, 0.0]])
 
@@ -69,17 +71,53 @@ def test_bad_routing_is_named(routing, message):
         jq.OpenNetwork([1, 0, 0], routing, 0.1)
 
 
-def test_mean_value_analysis_matches_its_chain():
-    demands, think, populations = np.array([0.3, 0.5]), 2.0, [1, 7]
-    network = jq.ClosedNetwork(demands, populations, think)
-    for row, population in enumerate(populations):
+def spectral(*arguments, **options):
+    return jq.OpenNetwork(*arguments, **options, method="spectral")
 
-        def moves(state, population=population):
-            first, second = state
-            yield from [((first + 1, second), (population - first - second) / think)] * (first + second < population)
-            yield from [((first - 1, second + 1), 1 / demands[0])] * (first > 0)
-            yield from [((first, second - 1), 1 / demands[1])] * (second > 0)
 
-        law = solve_chain((0, 0), moves)
-        assert_close(network.mean_in_system()[row], sum(p * np.array(state) for state, p in law.items()))
-        assert_close(network.utilization()[row], sum(p * (np.array(state) > 0) for state, p in law.items()))
+LINE, FIRST = np.eye(4, k=1), np.eye(4)[0]
+
+
+def test_the_spectral_method_is_exact_where_theory_is():
+    waits = lambda *laws, routing=LINE: spectral(FIRST, routing, *(np.broadcast_to(x, 4) for x in laws)).mean_wait()
+    assert_close(waits(0.8, 1, 0.5, 0.25)[0], standard_means("E2", "E4", 0.8)[0], 1e-8)
+    # Burke's theorem: exponential servers pass a Poisson stream on.
+    assert_close(waits(0.8, 1, 1, [1, 1, 1, 3]), [3.2, 3.2, 3.2, 6.4], 1e-8)
+    # A geometric number of constant services, of mean 0.8 and SCV 1/2, over two visits.
+    assert_close(waits(0.4, 1, 1, 0, routing=np.diag(FIRST) / 2), 2.4 / 2 * FIRST, 1e-8)
+    # Nobody waits behind a constant server that is no quicker.
+    assert_close(waits([0.9, 0.5, 0.99, 0.7], 1, 0, 0), np.zeros(4))
+    assert_close(waits([0.9, 0.5, 0.9, 0.7], 1, 1, 0), 4.05 * FIRST, 1e-8)
+    # An overloaded node sends on its own services.
+    assert_close(
+        waits([2.0, 1.6, 0.1, 0.1], 1, 4, [0.5, 0.25, 1, 1])[:2], [np.inf, 2 * standard_means("E2", "E4", 0.8)[0]], 1e-8
+    )
+    # In heavy traffic, a bottleneck feels the outside stream through quicker nodes.
+    assert_close(waits([0.6, 0.6, 0.6, 0.9999], 1, 8, 1)[3], 4.5e4, 0.01)
+
+
+@pytest.mark.long
+def test_the_spectral_method_halves_the_error_against_simulation():
+    """Lines of regular and of bursty nodes, and one with rework."""
+    means, servers = (
+        [[8.0, 8, 8, 8], [6.0, 0.6, 6, 0.9], [1.5, 0.45, 3, 0.3]],
+        [[10] * 4, [10, 1, 10, 1], [4, 1, 10, 1]],
+    )
+    scvs = [[0.25], [4.0], [0.25]], [[0.25] * 4, [0.5, 0.25, 0.25, 0.5], [0.25, 4, 0.5, 0.25]]
+    arguments = FIRST, [LINE, LINE, LINE + np.eye(4, k=-3) / 2], means, servers, *scvs
+    simulated = jq.simulate(jq.OpenNetwork(*arguments), jax.random.key(0), 50_000).mean_wait.value
+    old, new = (np.abs(make(*arguments).mean_wait() / simulated - 1) for make in (jq.OpenNetwork, spectral))
+    assert new.max() < old.max() / 2
+    assert np.median(new) < min(np.median(old) / 2, 0.1)
+
+
+@pytest.mark.long
+def test_a_deterministic_line_of_many_servers_has_no_waits():
+    assert_close(spectral(FIRST, LINE, [9.0, 5, 9.9, 7], 10, 0, 0).mean_wait(), np.zeros(4))
+
+
+def test_the_spectral_method_needs_whole_servers():
+    with pytest.raises(ValueError, match=r"servers must be whole numbers, but got 1\.5"):
+        spectral(FIRST, LINE, 0.5, 1.5)
+    with pytest.raises(TypeError, match="plain whole number"):
+        jax.jit(lambda servers: spectral(FIRST, LINE, 0.5, servers))(2.0)
