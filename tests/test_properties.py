@@ -24,16 +24,16 @@ SCALARS = {
 }
 
 
-def points(name):
+def points(name, count=RANDOM_POINTS):
     random = np.random.default_rng(0)
     loads = [2.0**-30, 0.5, 1 - 2.0**-30, 1.0, 4.0]
     if not WHOLE_MODELS[name].needs_load:
         loads.insert(0, 0.0)
-    drawn = zip(random.uniform(0.02, 1.2, RANDOM_POINTS), np.exp(random.uniform(-5, 4, RANDOM_POINTS)), strict=True)
+    drawn = zip(random.uniform(0.02, 1.2, count), np.exp(random.uniform(-5, 4, count)), strict=True)
     return np.array([*itertools.product(loads, [0.0, 1.0, 1000.0]), *drawn])
 
 
-def at_every_point(name, measures):
+def at_every_point(name, measures, count=RANDOM_POINTS):
     """By point and unit: the measures as a dict, and the gradient of their finite sum in the load and the SCV."""
     together = measure(lambda self: measures(self))
 
@@ -43,12 +43,12 @@ def at_every_point(name, measures):
 
     run = jax.vmap(jax.vmap(jax.grad(total, has_aux=True), (None, 0)), (0, None))
     # A few points at a time: the gradient of one GIG1 quantile needs several megabytes.
-    run, count = jax.jit(run), len(points(name))
-    parts = [run(chunk, UNITS) for chunk in np.resize(points(name), (-(-count // 14), 14, 2))]
-    gradient, found = jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
+    run, where = jax.jit(run), points(name, count)
+    parts = [run(chunk, UNITS) for chunk in np.resize(where, (-(-len(where) // 14), 14, 2))]
+    gradient, found = jax.tree.map(lambda *each: np.concatenate(each)[: len(where)], *parts)
     for key, values in (found | {"gradient": gradient}).items():
         bad = (np.isnan(values) | (np.isinf(values) if key == "gradient" else values < 0)).reshape(len(values), -1)
-        assert not bad.any(), (key, points(name)[bad.any(1)])
+        assert not bad.any(), (key, where[bad.any(1)])
     return found
 
 
@@ -89,7 +89,9 @@ def test_waiting_laws(name):
         quantiles = queue.wait_quantile(p)
         return {"quantile": quantiles, "tail": queue.wait_sf(quantiles), "prob_wait": queue.prob_wait()}
 
-    found = at_every_point(name, law)
+    # The gradients of these rows' quantiles take seconds a point.
+    count = min(RANDOM_POINTS, 13) if WHOLE_MODELS[name].very_costly else RANDOM_POINTS
+    found = at_every_point(name, law, count)
     stable, quantiles = np.isfinite(found["quantile"][..., 0]), found["quantile"]
     assert np.all(quantiles[..., 1:] >= quantiles[..., :-1])
     assert_close(
@@ -98,7 +100,7 @@ def test_waiting_laws(name):
         WHOLE_MODELS[name].tail_error,
         1e-14,
     )
-    usual = np.abs(points(name)[:, 0] - 1) > 1e-3
+    usual = np.abs(points(name, count)[:, 0] - 1) > 1e-3
     scaled = in_units(quantiles)[usual]
     assert_close(scaled, np.repeat(scaled[:, :1], 3, 1), 1e-5, 1e-12)
 
