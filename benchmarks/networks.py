@@ -22,7 +22,7 @@ FEW = 0.01
 
 def accuracy():
     rows = []
-    for seed, (kind, shape, arguments) in enumerate(networks(seed=2026, repeats=4)):
+    for seed, (kind, shape, arguments) in enumerate(networks(seed=2027, repeats=4)):
         run = jq.simulate(jq.OpenNetwork(*arguments), jax.random.key(seed))
         waits = {method: jq.OpenNetwork(*arguments, method).mean_wait() for method in METHODS}
         simulated = {"wait": run.mean_wait.value, "stderr": run.mean_wait.stderr, "share": run.prob_wait.value}

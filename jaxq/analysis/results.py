@@ -35,7 +35,8 @@ _MESSAGES = {
     Status.UNBOUNDED: "The problem is unbounded: the cost keeps falling as x runs away. Add bounds.",
     Status.FLAT: "The cost is flat here, so this need not be a minimum. Start elsewhere, or add bounds.",
     Status.INFEASIBLE: "Infeasible: no point was found that meets all the constraints within the bounds.",
-    Status.NOT_BRACKETED: "The target is not reached between lower and upper. Widen them.",
+    Status.NOT_BRACKETED: "The target is not reached between lower and upper. Look at the function at both: it may "
+    "level off short of the target. If not, widen them.",
     Status.JUMP: "The function jumps past the target, or is NaN on the way to it.",
     Status.NOT_A_MINIMUM: "The slope is all but zero here, yet the cost is lower close by. Start elsewhere, or add "
     "bounds if the cost falls without end.",

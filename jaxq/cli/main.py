@@ -98,7 +98,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: list[str] | None = None) -> int:
-    options = vars(_parser().parse_args(argv))
+    parsed, unknown = _parser().parse_known_args(argv)
+    if unknown:  # Left to argparse, the message would point to the help of the whole program.
+        _Parser(f"jaxq {parsed.command}").error(f"unrecognized arguments: {' '.join(unknown)}")
+    options = vars(parsed)
     try:
         _check_outputs(options)
         if len(options["source"]) == 1:

@@ -52,19 +52,19 @@ class _Filter(NamedTuple):
 def _filter(nodes: Nodes, erlang: Array, arrival_scvs: Array, service_scvs: Array) -> _Filter:
     """A queue's times are those of a Brownian motion, and a part of a service. `erlang` is M/M/c's chance of waiting.
 
-    The numbers here and in `_unshuffled` were fitted together, to simulations of 384 generated networks that are not
+    The numbers here and in the next two functions were fitted together, to simulations of 404 generated networks that are not
     those in docs/accuracy.md. None has a meaning alone.
     """
     means, servers, mean_scv = nodes.means, nodes.servers, (arrival_scvs + service_scvs) / 2 + _LEAST_SCV
     slack, overlap = 1 - nodes.loads, means * (1 - 1 / servers)
-    brownian = 0.62 * means / servers / slack**2
-    regularity = 0.46 * (arrival_scvs + 0.02) ** -0.17 * (nodes.service_scvs + 0.1) ** 0.33 * servers**0.22
+    brownian = 0.55 * means / servers / slack**2
+    regularity = 0.38 * (arrival_scvs + 0.02) ** -0.16 * (nodes.service_scvs + 0.1) ** 0.34 * servers**0.39
     contrast = (arrival_scvs + 0.1) / (service_scvs + 0.1)
-    serving = (0.84 + 0.5 * nodes.service_scvs) * overlap + 0.55 * means / servers
+    serving = 0.77 * (1 + nodes.service_scvs) * overlap + 0.6 * means / servers
     return _Filter(
         waiting=erlang**regularity * jnp.exp(-0.05 * slack / mean_scv),
-        delay=brownian * mean_scv**0.76 * (servers * contrast) ** 0.2 + 1.25 * overlap,
-        memory=brownian * mean_scv / servers**0.2 + serving,
+        delay=brownian * mean_scv**0.8 * servers**0.25 * contrast**0.2 + 1.12 * overlap,
+        memory=brownian * mean_scv / servers**0.15 + serving,
     )
 
 
@@ -72,6 +72,18 @@ def _unshuffled(nodes: Nodes, frequencies: Array) -> Array:
     """Services of uneven length shuffle the customers, which wipes out the quicker patterns among them."""
     spread = nodes.service_scvs + _LEAST_SCV
     return jnp.exp(-jnp.log1p((2.6 * frequencies * nodes.means * spread) ** 2 / nodes.servers) / spread)
+
+
+def _capped(nodes: Nodes, rates: Array, is_calm: Array) -> Array:
+    """How far each node sees only its feeders' services, because even their full rates leave it room.
+
+    No linear filter can cut the peaks off a stream, as a node does.
+    """
+    shares = nodes.rates[:, None] * nodes.routing / rates
+    room = 1 - nodes.loads * shares * (1 / nodes.loads[:, None] - 1) / (1 - nodes.loads)
+    feeders = 0.34 * jnp.log(nodes.servers) + 0.2 * jnp.log(nodes.service_scvs + 0.1)
+    odds = 0.8 * (room + jnp.log(nodes.servers)) - feeders[:, None] - 3.5
+    return jnp.sum(jnp.where(is_calm[:, None], 0.0, shares * jax.nn.sigmoid(odds)), axis=0)
 
 
 def _frequencies(nodes: Nodes, is_used: Array) -> Array:
@@ -94,7 +106,7 @@ def equivalent_scvs(nodes: Nodes, is_calm: Array) -> tuple[Array, Array]:
     from_outside = nodes.outside * _excess(frequencies * gaps, nodes.outside_scvs)
     # A server's stream is slowed to the rate at which its customers come.
     from_service = nodes.rates * _excess(frequencies * nodes.servers / rates, nodes.service_scvs)
-    unshuffled = _unshuffled(nodes, frequencies)
+    unshuffled, capped = _unshuffled(nodes, frequencies), _capped(nodes, rates, is_calm)
     erlang = jnp.maximum(MMc(nodes.loads * nodes.servers, 1.0, nodes.servers).prob_wait(), 1e-100)
 
     def refine(scvs: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
@@ -104,6 +116,7 @@ def equivalent_scvs(nodes: Nodes, is_calm: Array) -> tuple[Array, Array]:
         in_order = jnp.where(is_calm, 1.0, waiting / nodes.servers)
         passed, sources = kept * (in_order + (1 - in_order) * unshuffled), (1 - _squared(kept)) * from_service
         excess, leaving = jax.vmap(_at_nodes, (None, 0, 0, 0))(nodes.routing, passed, from_outside, sources)
+        excess += capped * (from_outside + from_service @ nodes.routing**2 - excess)
 
         weights = frequencies / _squared(1j * frequencies * memory + leaving)
         weights /= jnp.sum(weights, axis=0)

@@ -91,6 +91,8 @@ class Simulation(Result):
 class NetworkSimulation(Simulation):
     """With the other measures of a network, in the shapes that the model gives them."""
 
+    _shown = ("mean_wait", "throughput", "end_to_end_sojourn")  # type: ignore[assignment]
+
     @property
     def mean_in_queue(self) -> Interval:
         return self._get("mean_in_queue", self._jumps)

@@ -35,6 +35,12 @@ def test_text_from_the_file_stays_text_in_the_report_and_the_plot(log, options, 
     assert "[bold]$took" in ((tmp_path / "plan.svg").read_text() if options else report)
 
 
+def test_an_unknown_option_points_to_its_commands_help(log, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["plan", log, "--growth", "2"])
+    assert "--growth 2 (see jaxq plan --help)" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -45,16 +45,15 @@ def design_for(network: Network, customers: int, warmup: int, replications: int)
             f"with its warm-up, but got {customers + warmup:,}. Give fewer customers, and more replications."
         )
     if isinstance(network, MulticlassNetwork):
-        _largest("populations", network.populations, 0, 10**6)
+        _require_whole("populations", network.populations, 0, 10**6)
     if not isinstance(network, OpenNetwork):
         return Design(length, replications, ())
-    _largest("servers", network.servers, 1, MAX_SERVERS)
+    _require_whole("servers", network.servers, 1, MAX_SERVERS)
     servers = np.asarray(network.servers).reshape(-1, network.servers.shape[-1])
     return Design(length, replications, tuple(np.broadcast_to(servers.max(0, initial=1), nodes).astype(int).tolist()))
 
 
-def _largest(name: str, values: Any, low: int, high: int) -> None:
-    """Raise unless all are plain whole numbers."""
+def _require_whole(name: str, values: Any, low: int, high: int) -> None:
     for value in [values] if is_traced(values) else np.unique(values):
         whole_number(name, value, low, high)
 
