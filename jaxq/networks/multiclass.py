@@ -114,7 +114,7 @@ class MulticlassNetwork(Queue):
         return jnp.sum(self.mean_sojourn(), axis=1)
 
     def entry_rate(self) -> Array:
-        return self.throughput()[:, None]
+        return jnp.broadcast_to(self.throughput()[:, None], self.demands.shape)
 
     def mean_service(self) -> Array:
         return self.demands
