@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._core.elementary import stored
 from ..._core.guards import gate, without_derivative_in_any
 from ...networks.open import OpenNetwork
 from . import draws
@@ -135,7 +136,7 @@ def _step(
     places, everyone = np.arange(len(owners), dtype=np.int32)[:, None], np.arange(2 * nodes, dtype=np.int32)[:, None]
     elapsed, slot = soonest(clocks)
     source = jnp.asarray(owners)[slot]
-    target = next_target(source, ended)
+    target = stored(next_target(source, ended))
     leaves, joins, entered = everyone == source, everyone == target, jnp.minimum(target, 2 * nodes - 1)
 
     goes_on = pick(present, source) > servers[source]
