@@ -14,7 +14,7 @@ from ..._core.guards import gate, without_derivative_in_any
 from ...networks.open import OpenNetwork
 from . import draws
 from .limits import Outlook
-from .tally import Length, Loop, Tally, by_halves, empty_tally, pick, soonest, with_slopes
+from .tally import Length, Loop, Tally, by_halves, empty_tally, over_rows, pick, soonest, with_slopes
 
 # A wait for a constant service that is below this share of it is a tie, blurred by rounding.
 _TIE = 1e-9
@@ -145,10 +145,10 @@ def _step(
 
     ahead, there = pick(present, entered) - (source == target), owners[:, None] == target
     starts = ahead < servers[entered]
-    idle = jnp.max(jnp.where(there & (clocks == jnp.inf), places, -1), axis=0)
+    idle = over_rows(jnp.max, jnp.where(there & (clocks == jnp.inf), places, -1))
     if stations.scvs is not None:
         tie = jnp.where(stations.scvs[entered] == 0, _TIE * stations.means[entered], 0.0)
-        ahead -= jnp.sum(there & (clocks < tie), axis=0, dtype=jnp.int32)
+        ahead -= over_rows(functools.partial(jnp.sum, dtype=jnp.int32), there & (clocks < tie))
     clocks = jnp.where(starts & (places == idle), next_time(entered, started), clocks)
 
     busy = jnp.minimum(present, servers[:, None])[nodes:]

@@ -16,6 +16,8 @@ State = TypeVar("State")
 
 # A loop over more numbers than these, without its slopes and with them, is left to XLA's usual kernels.
 MOST_IN_A_KERNEL, _MOST_SLOPES = 4095, 2**15
+# XLA vectorises a reduction across the replications only if it has this few rows. So many parts still compile quickly.
+_MOST_ROWS, _MOST_PARTS = 8, 32
 
 
 class Tally(NamedTuple):
@@ -101,8 +103,16 @@ def soonest(times: Array) -> tuple[Array, Array]:
     """The least of `times` along the first axis, and its place: the last, if there is a tie."""
     frozen = lax.stop_gradient(times)
     places = jnp.arange(len(times), dtype=jnp.int32)[:, None]
-    place = jnp.max(jnp.where(frozen == jnp.min(frozen, axis=0), places, 0), axis=0)
+    place = over_rows(jnp.max, jnp.where(frozen == over_rows(jnp.min, frozen), places, 0))
     return pick(times, place), place
+
+
+def over_rows(reduce: Callable[..., Array], table: Array) -> Array:
+    """`reduce(table, axis=0)`, a few rows at a time."""
+    if not _MOST_ROWS < len(table) <= _MOST_ROWS * _MOST_PARTS:
+        return reduce(table, axis=0)
+    parts = [reduce(table[first : first + _MOST_ROWS], axis=0) for first in range(0, len(table), _MOST_ROWS)]
+    return reduce(jnp.stack(parts), axis=0)
 
 
 def pick(table: Array, rows: Array) -> Array:
