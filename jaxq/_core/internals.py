@@ -82,7 +82,7 @@ def reopen_compilation_cache() -> None:
     compilation_cache.reset_cache()
 
 
-# XLA has been checked with these versions. Later ones join the kernels of a loop by themselves.
+# From 0.12 on, XLA joins the kernels of a loop by itself.
 _NEEDS_MARK = jax.__version_info__ < (0, 12)
 
 
