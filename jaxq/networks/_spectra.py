@@ -52,8 +52,8 @@ class _Filter(NamedTuple):
 def _filter(nodes: Nodes, erlang: Array, arrival_scvs: Array, service_scvs: Array) -> _Filter:
     """A queue's times are those of a Brownian motion, and a part of a service. `erlang` is M/M/c's chance of waiting.
 
-    The numbers here and in the next two functions were fitted together, to simulations of 404 generated networks that are not
-    those in docs/accuracy.md. None has a meaning alone.
+    The numbers here and in the next two functions were fitted together, to simulations of 404 generated networks that
+    are not those in docs/accuracy.md. None has a meaning alone.
     """
     means, servers, mean_scv = nodes.means, nodes.servers, (arrival_scvs + service_scvs) / 2 + _LEAST_SCV
     slack, overlap = 1 - nodes.loads, means * (1 - 1 / servers)
