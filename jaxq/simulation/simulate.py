@@ -91,7 +91,7 @@ class Simulation(Result):
 class NetworkSimulation(Simulation):
     """With the other measures of a network, in the shapes that the model gives them."""
 
-    _shown = ("mean_wait", "throughput", "end_to_end_sojourn")  # type: ignore[assignment]
+    _shown = ("mean_wait", "throughput", "end_to_end_sojourn")
 
     @property
     def mean_in_queue(self) -> Interval:
