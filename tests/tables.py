@@ -128,14 +128,14 @@ class Row:
     known: dict = dataclasses.field(default_factory=dict)
     # What the manual says of its means, if not "exact".
     accuracy: str = "exact"
-    # Its waiting law's properties take so long to compile that only `make test-long` has them.
+    # Its properties and its contract take so long to compile that only `make test-long` has them.
     costly: bool = False
     # It cannot be made, or has an infinite slope, at load 0.
     needs_load: bool = False
     # Measures that the contract's tests leave to another row; or all that they call, with the arguments.
     leave_out: tuple = ()
     calls: dict | None = None
-    # Even its gradients take so long to compile that only `make test-long` has its contract.
+    # The same, and its waiting law is so slow that even there it gets few random points.
     very_costly: bool = False
     # How closely a quantile gives back its tail, at a load of 1 - 1e-9 too.
     tail_error: float = 1e-5

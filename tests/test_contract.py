@@ -39,7 +39,7 @@ def cases():
         yield pytest.param(make, tails_and_quantile, True, id=f"{name} tails", marks=pytest.mark.long)
     for name, row in MODELS.items():
         for kind, calls in row.calls_by_kind().items():
-            is_quick = not row.very_costly and (not kind or name == "GIM1")
+            is_quick = not (row.costly or row.very_costly or kind)
             yield from orders(f"{name} {kind}".strip(), for_the_contract(row), calling(calls), is_quick)
 
 

@@ -56,7 +56,9 @@ def in_units(values, power=1):
     return np.moveaxis(np.moveaxis(values, 1, -1) / UNITS**power, -1, 1)
 
 
-@pytest.mark.parametrize("name", [long(name) if row.very_costly else name for name, row in WHOLE_MODELS.items()])
+@pytest.mark.parametrize(
+    "name", [long(name) if row.costly or row.very_costly else name for name, row in WHOLE_MODELS.items()]
+)
 def test_means(name):
     found = at_every_point(name, lambda queue: {m: getattr(queue, m)() for m in SCALARS if hasattr(queue, m)})
     loads = points(name)[:, 0]

@@ -31,6 +31,7 @@ def small(rows, **options):
 
 
 @pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.long) for seed in (2, 3, 4))])
+@pytest.mark.long
 def test_an_overhead_from_one_half_predicts_the_other(seed):
     text = call_centre.log(seed, days=40)
     overhead = jq.plan(read(text, until="1999-03-01"), calibrate=True).current["overhead"]
@@ -164,6 +165,7 @@ def test_a_percentile_that_the_log_contradicts_gives_no_advice():
     assert found.current["contradicted"] and "priority" in found.warnings[0]
 
 
+@pytest.mark.long
 def test_a_target_between_the_record_and_the_replay_is_a_doubt():
     log = Log(MARKOVIAN.arrivals, MARKOVIAN.services, 1.2 * markovian_waits())
     assert "wrong way" in jq.plan(log, servers=3, target_wait=1.1 * markovian_waits().mean()).warnings[0]

@@ -38,6 +38,7 @@ def test_a_mean_target_on_a_well_behaved_log():
     assert result.warnings == []
 
 
+@pytest.mark.long
 def test_a_percentile_in_servers():
     result = jq.plan(LOG, target_wait=0.05, percentile=95, adjust="servers")
     servers = result.plan["servers"]
@@ -54,6 +55,7 @@ def test_the_least_cost_in_speed_and_in_servers():
 
 
 @pytest.mark.parametrize("options", [{}, {"horizon": 5.0}, {"percentile": 0.9}, {"servers": 2}], ids=str)
+@pytest.mark.long
 def test_a_poisson_model_meets_its_target(options):
     log = generated(POISSON[:300])
     speed = jq.plan(log, arrival_rate=2.0, target_wait=0.3, **options).plan["speed"]

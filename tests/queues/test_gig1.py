@@ -15,6 +15,7 @@ both = measure(lambda self: (self.mean_wait(), self.prob_wait()))
 
 
 @pytest.mark.parametrize("first", ["D", "E4", "E2", "M", long("H2")])
+@pytest.mark.long
 def test_all_standard_pairs_match_ladder_heights(first):
     for second in ["D", "E4", "E2", "M", "H2"]:
         found = both(jq.GIG1(standard_law(first, 1.0), standard_law(second, LOADS)))

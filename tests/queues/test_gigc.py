@@ -43,6 +43,7 @@ def test_exponential_service_from_light_to_heavy_traffic_and_in_a_batch_of_serve
     assert_close(found, jq.MMc(1e6 * loads * servers, 1e6, servers).mean_wait(), 1e-8)
 
 
+@pytest.mark.long
 def test_a_fit_for_bursty_traffic():
     queue = jq.GIGc(jq.Gamma(1 / 9, 9 / 17), jq.Gamma(4 / 9, 9 / 4), 32)
     assert_close(queue.mean_wait(), 0.028, 0.03)

@@ -144,6 +144,7 @@ def test_closed_days_are_not_idle_capacity(window):
     assert_close(jq.plan(read("weekend.csv", **window)).current["utilization"], 0.5, 0.03)
 
 
+@pytest.mark.long
 def test_no_advice_rests_on_a_replay_that_the_log_contradicts():
     found = jq.plan(read("recorded_conflict.csv"), servers=3, target_wait=30, adjust="servers")
     report = str(found)
