@@ -30,7 +30,7 @@ def small(rows, **options):
     return jq.read_log(table, served_by="agent", **options)
 
 
-@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.long) for seed in (2, 3, 4))])
+@pytest.mark.parametrize("seed", [1, 2, 3, 4])
 @pytest.mark.long
 def test_an_overhead_from_one_half_predicts_the_other(seed):
     text = call_centre.log(seed, days=40)
