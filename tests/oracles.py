@@ -70,15 +70,17 @@ def ladder_wait(arrivals, service):
         start, moves = arrivals
         return start @ linalg.solve_sylvester(moves, u, np.outer(moves.sum(1), initial))
 
-    for step in range(100_000):
+    # The map is increasing and convex, so from 0 Newton's steps rise to its least fixed point, and shrink till rounding.
+    identity, last = np.eye(len(ladder)), np.inf
+    for _ in range(200):
         new = image(ladder)
-        if step % 50 == 49:  # Newton's step, to get through heavy traffic
-            jacobian = np.array([(image(ladder + 1e-7 * e) - new) / 1e-7 for e in np.eye(len(new))])
-            new = ladder + np.linalg.solve((np.eye(len(new)) - jacobian).T, new - ladder)
-        if np.abs(new - ladder).sum() < 2e-15 * new.sum() and step % 50 == 49:
-            break
-        ladder = new
-    return new, generator + np.outer(exits, new)
+        jacobian = np.array([(image(ladder + 1e-7 * e) - new) / 1e-7 for e in identity])
+        step = np.linalg.solve((identity - jacobian).T, new - ladder)
+        ladder, size = ladder + step, np.abs(step).sum()
+        if last <= size <= 1e-9 * ladder.sum():
+            return ladder, generator + np.outer(exits, ladder)
+        last = size
+    raise AssertionError("The ladder heights did not settle.")
 
 
 def phase_type_arrivals_constant_service(arrivals, value):

@@ -115,6 +115,12 @@ def whole_number(name: str, value: Any, low: int, high: int) -> int:
     return number
 
 
+def largest_whole_number(name: str, values: Any, low: int, high: int) -> int:
+    """The largest of an array of values that each pass `whole_number`, and at least 1."""
+    distinct = [values] if is_traced(values) else np.unique(values)
+    return max([1, *(whole_number(name, value, low, high) for value in distinct)])
+
+
 class TracedSizeError(TypeError):
     """A traced value stands where a plain whole number is needed."""
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.domains import TracedSizeError, extended_real, open_probability, whole_number
+from .._core.domains import TracedSizeError, extended_real, largest_whole_number, open_probability, whole_number
 from .._core.guards import nan_unless
 from .._core.internals import known_value
 from .._core.measure import measure
@@ -55,9 +55,9 @@ def design_for(queue: Scheduled, customers: int, warmup: int, replications: int)
 
 
 def _largest(queue: Scheduled, name: str) -> int:
-    values = known_value(getattr(queue, name, 1))
-    distinct = [getattr(queue, name)] if values is None else np.unique(values)
-    return max([1, *(whole_number(name, value, 0, MAX_SERVERS) for value in distinct)])
+    values = getattr(queue, name, 1)
+    known = known_value(values)
+    return largest_whole_number(name, values if known is None else known, 0, MAX_SERVERS)
 
 
 class _Clock(NamedTuple):

@@ -10,7 +10,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core.domains import checked, is_traced, non_negative, open_probability, random_key, whole_number
+from .._core.domains import (
+    checked,
+    is_traced,
+    largest_whole_number,
+    non_negative,
+    open_probability,
+    random_key,
+    whole_number,
+)
 from .._core.guards import gate, without_derivative_in
 from .._core.measure import measure
 from .._core.parameters import Parametric, Real, Result, parameter
@@ -203,11 +211,7 @@ def simulate(
 
 
 def _largest(queue: Queue, name: str) -> int:
-    if not hasattr(queue, name):
-        return 0
-    values = getattr(queue, name)
-    distinct = [values] if is_traced(values) else np.unique(values)
-    return max((whole_number(name, value, 1, MAX_SERVERS) for value in distinct), default=1)
+    return largest_whole_number(name, getattr(queue, name), 1, MAX_SERVERS) if hasattr(queue, name) else 0
 
 
 def _averages(path: Path, warmup: int) -> dict[str, Array]:

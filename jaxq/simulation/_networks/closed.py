@@ -49,6 +49,10 @@ def tallies(network: ClosedNetwork | MulticlassNetwork, keys: Array, _: tuple[in
     return jax.tree.map(lambda part: without_derivative_in_any(stations.populations, part), found)
 
 
+def is_empty(network: ClosedNetwork | MulticlassNetwork) -> Array:
+    return jnp.sum(_stations(network).populations) == 0
+
+
 def outlook(network: ClosedNetwork | MulticlassNetwork, _: Tally) -> Outlook:
     stations = _stations(network)
     guess, servers, demands = _guess(stations), stations.servers[1:], stations.demands[:, 1:]
@@ -61,9 +65,17 @@ def outlook(network: ClosedNetwork | MulticlassNetwork, _: Tally) -> Outlook:
     others = jnp.sum(stations.populations) - (stations.populations[:, None] > 0)
     is_idle = (demands == 0) | (servers >= others + 1)
     is_unused = jnp.broadcast_to(stations.populations[:, None] == 0, demands.shape)
-    flags = jnp.array(False), is_idle.reshape(network.demands.shape), is_unused.reshape(network.demands.shape)
-    clearing = (1 + queues) * network.demands / servers
-    return Outlook(network.demands, servers, *flags, memory, clearing, 4 * (1 + queues), jnp.inf)
+    return Outlook(
+        mean_service=network.demands,
+        servers=servers,
+        is_overloaded=jnp.array(False),
+        never_waits=is_idle.reshape(network.demands.shape),
+        is_unused=is_unused.reshape(network.demands.shape),
+        memory=memory,
+        clearing=(1 + queues) * network.demands / servers,
+        cluster=4 * (1 + queues),
+        long_times=jnp.inf,
+    )
 
 
 def _stations(network: ClosedNetwork | MulticlassNetwork) -> _Stations:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core.domains import is_traced, open_probability, whole_number
+from ..._core.domains import largest_whole_number, open_probability
 from ..._core.measure import measure
 from ..._core.parameters import Parametric, Real, parameter
 from ..._core.student import student_quantile
@@ -45,17 +45,12 @@ def design_for(network: Network, customers: int, warmup: int, replications: int)
             f"with its warm-up, but got {customers + warmup:,}. Give fewer customers, and more replications."
         )
     if isinstance(network, MulticlassNetwork):
-        _require_whole("populations", network.populations, 0, 10**6)
+        largest_whole_number("populations", network.populations, 0, 10**6)
     if not isinstance(network, OpenNetwork):
         return Design(length, replications, ())
-    _require_whole("servers", network.servers, 1, MAX_SERVERS)
+    largest_whole_number("servers", network.servers, 1, MAX_SERVERS)
     servers = np.asarray(network.servers).reshape(-1, network.servers.shape[-1])
     return Design(length, replications, tuple(np.broadcast_to(servers.max(0, initial=1), nodes).astype(int).tolist()))
-
-
-def _require_whole(name: str, values: Any, low: int, high: int) -> None:
-    for value in [values] if is_traced(values) else np.unique(values):
-        whole_number(name, value, low, high)
 
 
 class NetworkExperiment(Parametric):
@@ -75,7 +70,7 @@ class NetworkExperiment(Parametric):
         keys = jax.random.split(self.key, (rounds, -(-count // rounds)))
         halves = lax.map(lambda keys: engine.tallies(network, keys, slots, length), keys)
         halves = Tally(*(jnp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], -1)[..., :count] for part in halves))
-        halves = _unless_empty(network, halves)
+        halves = _unless_empty(engine.is_empty(network), halves)
         runs = Tally(*(jnp.sum(part, axis=0) for part in halves))
 
         quantile = student_quantile((1 + self.level) / 2, count - 1) if count > 1 else jnp.array(jnp.nan)
@@ -86,10 +81,8 @@ class NetworkExperiment(Parametric):
         return found, doubts
 
 
-def _unless_empty(network: Network, tally: Tally) -> Tally:
+def _unless_empty(is_empty: Array, tally: Tally) -> Tally:
     """With no customers there are no events, and what the loop has counted means nothing."""
-    name = {OpenNetwork: "arrival_rates", ClosedNetwork: "population", MulticlassNetwork: "populations"}
-    is_empty = jnp.sum(next(getattr(network, name[kind]) for kind in name if isinstance(network, kind))) == 0
     return Tally(jnp.where(is_empty, 1.0, tally.time), *(jnp.where(is_empty, 0.0, part) for part in tally[1:]))
 
 

@@ -57,6 +57,10 @@ def tallies(network: OpenNetwork, keys: Array, slots: tuple[int, ...], length: L
     return jax.tree.map(lambda part: without_derivative_in_any(unknown, part), found)
 
 
+def is_empty(network: OpenNetwork) -> Array:
+    return jnp.sum(network.arrival_rates) == 0
+
+
 def outlook(network: OpenNetwork, runs: Tally) -> Outlook:
     stations, nodes = _stations(network), len(network.arrival_rates)
     means, servers, rates = stations.means[nodes:], stations.servers[nodes:], stations.rates[nodes:]
@@ -70,11 +74,18 @@ def outlook(network: OpenNetwork, runs: Tally) -> Outlook:
     own = jnp.where(is_stable, jnp.maximum(2 * waits / slack, jnp.maximum(sojourns, means * scvs[nodes:])), filling)
     # A node cannot settle before those that feed it, and the slowest is taken to feed all.
     memory = jnp.maximum(jnp.max(jnp.where(rates > 0, jnp.nan_to_num(own), 0.0)), passage)
-    clearing = means * (1 + scvs[nodes:]) / (servers * slack)
-    fewest = jnp.min(
-        jnp.where(stations.rates > 0, stations.rates * (1 + scvs) / (1 + 2 * scvs) / (1 + 3 * scvs), jnp.inf)
+    long_times = stations.rates * (1 + scvs) / (1 + 2 * scvs) / (1 + 3 * scvs)
+    return Outlook(
+        mean_service=means,
+        servers=servers,
+        is_overloaded=~is_stable,
+        never_waits=rates == 0,
+        is_unused=rates == 0,
+        memory=memory,
+        clearing=means * (1 + scvs[nodes:]) / (servers * slack),
+        cluster=4 / slack**2,
+        long_times=jnp.min(jnp.where(stations.rates > 0, long_times, jnp.inf)),
     )
-    return Outlook(means, servers, ~is_stable, rates == 0, rates == 0, memory, clearing, 4 / slack**2, fewest)
 
 
 def _stations(network: OpenNetwork) -> _Stations:
