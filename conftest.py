@@ -11,6 +11,8 @@ QUICK += " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-wh
 if version("jaxlib").startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
+# The workers fill every core already, and the threads of SciPy's small matrix products would wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # Tracing makes millions of small objects, and looking through them for cycles so often is wasted time.
 gc.set_threshold(200_000, 20, 100)

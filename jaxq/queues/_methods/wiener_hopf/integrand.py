@@ -66,7 +66,7 @@ def terms(problem: Problem, rule: Rule, block: Array) -> Array:
     arrival, service = walk.arrivals._transforms(z), walk.service._transforms(-z)
     logarithm = walk.logarithm(z, arrival, service)
     if problem.kind.may_tie:  # The first term of the logarithm's series has the largest atoms, and is summed exactly.
-        logarithm -= jnp.where(problem.only_atoms, arrival.value * service.value - walk.zero_ties, 0.0)
+        logarithm -= jnp.where(problem.only_atoms, arrival.value * service.value - walk.ties, 0.0)
     return weights / jnp.pi * logarithm * _kernels(problem, z)
 
 

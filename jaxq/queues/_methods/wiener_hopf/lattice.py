@@ -100,6 +100,15 @@ def snapped(law: Distribution, span: Array) -> Distribution:
     return Empirical(points + lax.stop_gradient(moved), probs)
 
 
+def chance_of_tie(arrivals: Distribution, service: Distribution, closeness: float) -> Array:
+    """The chance that a gap and a service time are atoms above 0, and differ by at most this share."""
+    (gaps, gap_probs), (services, service_probs) = arrivals._atoms(), service._atoms()
+    gaps, gap_probs = lax.sort((gaps, gap_probs), num_keys=1)
+    ends = jnp.searchsorted(gaps, services * np.array([[1 - closeness], [1 + closeness]]))
+    below = jnp.append(0.0, jnp.cumsum(gap_probs))[ends]
+    return (below[1] - below[0]) @ service_probs
+
+
 def first_step(arrivals: Distribution, service: Distribution, span: Array) -> Array:
     """`E[max(S - A, 0)]` and `P(S > A)`, summed over the atoms of a service time `S` and a gap `A`."""
     (gaps, gap_probs), (services, service_probs) = arrivals._atoms(), service._atoms()

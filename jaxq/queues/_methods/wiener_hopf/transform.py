@@ -2,6 +2,7 @@
 
 The nodes are evenly spaced in the logarithm at both ends, and evenly spaced in between. A law's transform that still
 oscillates at the end of the even part is faded out there, which smooths the law over a tiny distance and no farther.
+A tie between an atom of each law does not oscillate, and is put back.
 The same nodes must reproduce the two integrals that the adaptive rules have found: the difference is their error.
 """
 
@@ -22,6 +23,7 @@ from ...._core.special import exp_ratios
 from ....distributions.base import KINKS, SMOOTH, Distribution, Transforms
 from ..inversion.law import PoissonWait
 from .integrand import Problem
+from .lattice import chance_of_tie
 from .rules import window
 from .walk import Walk
 
@@ -43,6 +45,8 @@ _STEADY = 0.2
 _TURNS = 20
 # Where `x` is beyond the even nodes, an inversion may still take 64 terms, which reach this frequency times `x`.
 _FEW_TERMS_REACH = 202
+# Atoms that differ by less than this share are still in step where they are faded out.
+_TIE = 3e-5
 
 
 class _Nodes(NamedTuple):
@@ -103,7 +107,11 @@ class FactoredWait(PoissonWait):
 
 def wait_transform(problem: Problem, exponent: Array, wait_integral: Array) -> FactoredWait:
     """The transform, given the two integrals by the adaptive rules."""
-    walk, frozen = problem.walk, lax.stop_gradient(problem.walk)
+    walk, ties = problem.walk, jnp.zeros(())
+    if problem.kind.may_tie:
+        ties = chance_of_tie(walk.arrivals, walk.service, _TIE)
+        walk = walk.with_more_ties(ties)
+    frozen, frozen_ties = lax.stop_gradient((walk, ties))
     nodes, first_unit = _nodes(_ROUGH_NODES if problem.kind.is_rough else _SMOOTH_NODES), _unit(frozen)
     prob_wait, services = -jnp.expm1(-exponent), frozen.service._moment(1)
     known = jnp.stack([wait_integral, lax.stop_gradient(exponent)])
@@ -112,7 +120,7 @@ def wait_transform(problem: Problem, exponent: Array, wait_integral: Array) -> F
 
     def attempt(index: Array, best: tuple[Any, ...]) -> tuple[Any, ...]:
         unit = first_unit * jnp.asarray(_UNITS)[index]
-        z, terms = _terms(frozen, nodes, unit)
+        z, terms = _terms(frozen, frozen_ties, nodes, unit)
         found = 2 * jnp.stack([jnp.sum(terms * reciprocal(z)), jnp.sum(terms)]).real + frozen.divided_out()
         errors = jnp.abs(found - known) * jnp.stack([1 / spread, jnp.exp(-known[1])])
         again = (errors[0] > _AIM * jnp.minimum(known[1], 1.0)) & (index + 1 < len(_UNITS))
@@ -121,7 +129,11 @@ def wait_transform(problem: Problem, exponent: Array, wait_integral: Array) -> F
 
     start = jnp.array(True), jnp.full(2, jnp.inf), first_unit, jnp.zeros(len(nodes.y), complex)
     _, errors, unit, terms = repeat_while(lambda state: state[0], attempt, start)
-    terms = already_found(terms, lambda walk, unit: _terms(walk, nodes, lax.stop_gradient(unit))[1], walk, unit)
+
+    def moving_terms(walk: Walk, ties: Array, unit: Array) -> Array:
+        return _terms(walk, ties, nodes, lax.stop_gradient(unit))[1]
+
+    terms = already_found(terms, moving_terms, walk, ties, unit)
     z = frozen.line + 1j * _SPACING / _STEP / unit * nodes.y
     largest = [jnp.max(law._atoms()[1], initial=0.0) for law in (frozen.arrivals, frozen.service)]
     unseen = jnp.where(problem.can_tie & (problem.span == 0), jnp.exp(-known[1]) * largest[0] * largest[1], 0.0)
@@ -139,16 +151,18 @@ def _unit(walk: Walk) -> Array:
     return jnp.where(narrow[0], jnp.where(narrow[1], jnp.minimum(difference, gaps), gaps), services)
 
 
-def _terms(walk: Walk, nodes: _Nodes, unit: Array) -> tuple[Array, Array]:
+def _terms(walk: Walk, ties: Array, nodes: _Nodes, unit: Array) -> tuple[Array, Array]:
     """The nodes `z`, and their weights times `L / (2 pi z)`."""
     scale = _SPACING / _STEP / unit
     z = walk.line + 1j * scale * nodes.y
-    arrival, service = _faded(walk.arrivals, z, nodes, _RESOLVED * unit), _faded(walk.service, -z, nodes, None)
-    return z, scale * nodes.weights / (2 * jnp.pi) * walk.logarithm(z, arrival, service) * reciprocal(z)
+    arrival, arrival_kept = _faded(walk.arrivals, z, nodes, _RESOLVED * unit)
+    service, service_kept = _faded(walk.service, -z, nodes, None)
+    logarithm = walk.logarithm(z, arrival, service, lost=ties * (1 - arrival_kept * service_kept))
+    return z, scale * nodes.weights / (2 * jnp.pi) * logarithm * reciprocal(z)
 
 
-def _faded(law: Distribution, s: Array, nodes: _Nodes, far: Array | None) -> Transforms:
-    """The law's transforms at `s`, one value a node, faded out if they oscillate.
+def _faded(law: Distribution, s: Array, nodes: _Nodes, far: Array | None) -> tuple[Transforms, Array]:
+    """The law's transforms at `s`, one value a node, faded out if they oscillate; and the share that is kept.
 
     An atom beyond `far` oscillates too fast for the even nodes. So long a gap empties the queue unless its wait is
     as long, and is faded out sooner.
@@ -174,4 +188,4 @@ def _faded(law: Distribution, s: Array, nodes: _Nodes, far: Array | None) -> Tra
     steady = size(jnp.sum(probe)) > _STEADY * jnp.sum(size(probe))
     kept = jnp.where(steady, 1.0 if law._traits().smoothness == SMOOTH else nodes.last_fade, nodes.fade)
     removed = unresolved + jnp.where(kept > 0, (1 - kept) * varying, varying)
-    return Transforms(value - removed, first + removed * reciprocal(s), second - removed * reciprocal(s) ** 2)
+    return Transforms(value - removed, first + removed * reciprocal(s), second - removed * reciprocal(s) ** 2), kept

@@ -44,15 +44,22 @@ class Walk(NamedTuple):
     line: Array  # c
     scale: Array  # a typical service time plus a typical gap
     lowest: Array  # a frequency below which L is nearly constant
-    zero_ties: Array  # the chance that a gap and a service time are both 0
+    ties: Array  # those that are taken out: at first, the chance that a gap and a service time are both 0
     divisor: Divisor | None
 
-    def logarithm(self, z: Array, arrival: Transforms, service: Transforms) -> Array:
-        """`L`, from the transforms of the gaps at `z` and of the service at `-z`. Ties at 0 are taken out."""
-        rest = one_minus_phi(self.arrivals, self.service, z, arrival, service)
+    def logarithm(self, z: Array, arrival: Transforms, service: Transforms, lost: Array | float = 0.0) -> Array:
+        """`L`, from the transforms of the gaps at `z` and of the service at `-z`, whose product lacks `lost`."""
+        rest = one_minus_phi(self.arrivals, self.service, z, arrival, service) - lost
         if self.divisor is not None:
             return -_divided_logarithm(self, self.divisor, z, rest, arrival, service)
-        return jnp.log1p(-self.zero_ties) - _log_near_one(stored(-arrival.value * service.value), stored(rest))
+        return jnp.log1p(-self.ties) - _log_near_one(stored(-arrival.value * service.value - lost), stored(rest))
+
+    def with_more_ties(self, chance: Array) -> "Walk":
+        """The same walk with more of its steps of 0 taken out, which changes no wait."""
+        ties, divisor = self.ties + chance, self.divisor
+        if divisor is not None:
+            divisor = divisor._replace(zero=divisor.zero * (1 - self.ties) / (1 - ties))
+        return self._replace(ties=ties, divisor=divisor)
 
     def divided_out(self) -> Array:
         """What the divisor adds to `-log P(W = 0)`, and to `E[W]` besides M/G/1's wait."""
