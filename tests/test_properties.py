@@ -33,7 +33,7 @@ def points(name, count=RANDOM_POINTS):
     return np.array([*itertools.product(loads, [0.0, 1.0, 1000.0]), *drawn])
 
 
-def at_every_point(name, measures, count=RANDOM_POINTS):
+def at_every_point(name, measures, count=RANDOM_POINTS, at_once=14):
     """By point and unit: the measures as a dict, and the gradient of their finite sum in the load and the SCV."""
     together = measure(lambda self: measures(self))
 
@@ -42,9 +42,8 @@ def at_every_point(name, measures, count=RANDOM_POINTS):
         return sum(jnp.sum(jnp.where(jnp.isinf(value), 0.0, value)) for value in found.values()), found
 
     run = jax.vmap(jax.vmap(jax.grad(total, has_aux=True), (None, 0)), (0, None))
-    # A few points at a time: the gradient of one GIG1 quantile needs several megabytes.
     run, where = jax.jit(run), points(name, count)
-    parts = [run(chunk, UNITS) for chunk in np.resize(where, (-(-len(where) // 14), 14, 2))]
+    parts = [run(chunk, UNITS) for chunk in np.resize(where, (-(-len(where) // at_once), at_once, 2))]
     gradient, found = jax.tree.map(lambda *each: np.concatenate(each)[: len(where)], *parts)
     for key, values in (found | {"gradient": gradient}).items():
         bad = (np.isnan(values) | (np.isinf(values) if key == "gradient" else values < 0)).reshape(len(values), -1)
@@ -85,15 +84,16 @@ def test_means(name):
     ],
 )
 def test_waiting_laws(name):
-    p = np.array([0.0, 0.5, 0.9, 0.9999])
+    # At load 0.5 the median can be the very end of the atom at 0, where GIG1 is known to have no slope.
+    p = np.array([0.0, 0.55 if name.startswith("GIG1") else 0.5, 0.9, 0.9999])
 
     def law(queue):
         quantiles = queue.wait_quantile(p)
         return {"quantile": quantiles, "tail": queue.wait_sf(quantiles), "prob_wait": queue.prob_wait()}
 
-    # The gradients of these rows' quantiles take seconds a point.
-    count = min(RANDOM_POINTS, 13) if WHOLE_MODELS[name].very_costly else RANDOM_POINTS
-    found = at_every_point(name, law, count)
+    # The gradients of these rows' quantiles take seconds a point, and a batch takes as long as its hardest for each.
+    count, at_once = (min(RANDOM_POINTS, 13), 1) if WHOLE_MODELS[name].very_costly else (RANDOM_POINTS, 14)
+    found = at_every_point(name, law, count, at_once)
     stable, quantiles = np.isfinite(found["quantile"][..., 0]), found["quantile"]
     assert np.all(quantiles[..., 1:] >= quantiles[..., :-1])
     assert_close(

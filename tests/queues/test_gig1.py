@@ -124,6 +124,18 @@ def test_a_gap_just_short_of_a_tie_causes_waits():
 
 
 @pytest.mark.long
+def test_ties_beside_a_heavy_tail():
+    # A tie leaves the wait as it was, so this is D/M/1. Weibull's shape 1 takes the route of a heavy tail.
+    def found(x):
+        service = jq.Mixture([x[0], 1 - x[0]], [jq.Deterministic(1.0), jq.Weibull(1.0, x[1])])
+        return jq.GIG1(jq.Deterministic(1.0), service).wait_sf(1.7)
+
+    expected = lambda mean: jq.GIM1(jq.Deterministic(1.0), 1 / mean).wait_sf(1.7)
+    value, slopes = jax.jit(jax.value_and_grad(found))(np.array([0.6, 0.8]))
+    assert_close([value, *slopes], [expected(0.8), 0, jax.grad(expected)(0.8)], 0, 1e-7)
+
+
+@pytest.mark.long
 def test_whole_seconds_a_second_short_of_a_tie():
     # The right values are from Spitzer's factorisation on whole seconds, and agree with a simulation.
     queue = jq.GIG1(jq.Empirical([3600, 7199, 10800]), jq.Empirical([3600, 7200, 3600]))
