@@ -1,4 +1,4 @@
-"""Generated open networks of five nodes, as the arguments of `OpenNetwork`."""
+"""Generated open networks of five nodes, and some hard lines, as the arguments of `OpenNetwork`."""
 
 import numpy as np
 
@@ -7,6 +7,25 @@ LOADS = [0.5, 0.6, 0.7, 0.8, 0.9, 0.95]
 SCVS = [0.0, 0.25, 0.5, 1.0, 2.0, 4.0]
 SERVERS = {"one": [1] * NODES, "ten": [10] * NODES, "mixed": [4, 1, 20, 2, 1]}
 SHAPES = ["line", "rework", "fork", "merge", "mesh"]
+# The loads, the servers, the arrivals' SCV and the services'.
+HARD_LINES = {
+    "arrivals with an SCV of 4, through two nodes of 50 nearly constant servers": (
+        [0.85] * 3,
+        [50, 50, 2],
+        4,
+        [0, 0.05, 0.05],
+    ),
+    "a service with an SCV of 30, two nodes before a busy one": ([0.3, 0.3, 0.8], 1, 1, [30, 1, 0.1]),
+    "twelve single servers at load 0.8, with SCVs of 0.01, and random arrivals": ([0.8] * 12, 1, 1, 0.01),
+    "20 constant servers after one regular server": ([0.8, 0.85, 0.5], [1, 20, 1], 0.1, [0.1, 0, 1]),
+    "ten servers a node at load 0.9, and every SCV 0.01": ([0.9] * 3, 10, 0.01, 0.01),
+    "the same with SCVs of 0.001": ([0.9] * 3, 10, 0.001, 0.001),
+}
+
+
+def line(loads, servers, *scvs):
+    nodes = len(loads)
+    return np.eye(nodes)[0], np.eye(nodes, k=1), np.multiply(loads, servers), np.broadcast_to(servers, nodes), *scvs
 
 
 def flows(shape, random):

@@ -1,6 +1,6 @@
 """`OpenNetwork`'s two methods beside simulation, and `simulate` beside Ciw.
 
-Usage: python -m benchmarks.networks [accuracy | speed]
+Usage: python -m benchmarks.networks [accuracy | hard | speed]
 """
 
 import sys
@@ -12,7 +12,7 @@ import pandas as pd
 
 import jaxq as jq
 
-from .network_grid import networks
+from .network_grid import HARD_LINES, line, networks
 from .timing import race
 
 METHODS = ("qna", "spectral")
@@ -41,6 +41,20 @@ def accuracy():
     for method in METHODS:
         worst = ((rare[method] - rare.wait).abs() / rare.service).max()
         print(f"At the {len(rare)} other nodes, {method} is out by at most {worst:.3f} service times.")
+
+
+def hard():
+    """In each line, the node at which the spectral method is worst."""
+    print("| a line with | node | its wait, in services | `spectral` | `qna` |\n" + "| --- " * 5 + "|")
+    for name, description in HARD_LINES.items():
+        arguments = line(*description)
+        run = jq.simulate(jq.OpenNetwork(*arguments), jax.random.key(0), customers=250_000)
+        wait, stderr = run.mean_wait.value, run.mean_wait.stderr
+        qna, spectral = (jq.OpenNetwork(*arguments, method).mean_wait() / wait for method in METHODS)
+        node = int(np.argmax(np.where(run.prob_wait.value >= FEW, np.abs(np.log(spectral)), 0)))
+        errors = " | ".join(f"{ratios[node] - 1:+,.0%}" for ratios in (spectral, qna))
+        print(f"| {name} | {node + 1} | {wait[node] / arguments[2][node]:.2g} | {errors} |", end=" ")
+        print(f"(standard error {stderr[node] / wait[node]:.1%})", flush=True)
 
 
 def with_ciw(outside, routing, means, servers, scv, customers):
@@ -99,6 +113,6 @@ def speed():
 
 
 if __name__ == "__main__":
-    for part in (accuracy, speed):
+    for part in (accuracy, hard, speed):
         if sys.argv[1:] in ([], [part.__name__]):
             part()

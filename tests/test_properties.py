@@ -89,7 +89,10 @@ def test_waiting_laws(name):
 
     def law(queue):
         quantiles = queue.wait_quantile(p)
-        return {"quantile": quantiles, "tail": queue.wait_sf(quantiles), "prob_wait": queue.prob_wait()}
+        tails = queue.wait_sf(quantiles)
+        if quantiles.ndim > 1:  # By class, each at its own quantiles.
+            quantiles, tails = quantiles.T, jnp.einsum("pcc->cp", tails)
+        return {"quantile": quantiles, "tail": tails, "prob_wait": queue.prob_wait()}
 
     # The gradients of these rows' quantiles take seconds a point, and a batch takes as long as its hardest for each.
     count, at_once = (min(RANDOM_POINTS, 13), 1) if WHOLE_MODELS[name].very_costly else (RANDOM_POINTS, 14)
