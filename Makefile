@@ -14,9 +14,11 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(PYTEST) $(if $(ONLY),-k "$(ONLY)")
 
+# The examples and the differential tests compute for longer than they compile, so they get XLA's optimisation.
+OPTIMISED := tests/test_examples.py tests/differential
 test-long: $(VENV)/.installed-test
-	JAXQ_POINTS=300 $(PYTEST) -m "long or not long" --ignore tests/differential
-	XLA_FLAGS= $(PYTEST) -m "long or not long" tests/differential
+	JAXQ_POINTS=300 $(PYTEST) -m "long or not long" $(addprefix --ignore ,$(OPTIMISED))
+	XLA_FLAGS= $(PYTEST) -m "long or not long" $(OPTIMISED)
 
 # The other tests compile without XLA's optimisation, which may reorder arithmetic. This is the code that users get.
 test-optimised: $(VENV)/.installed-test
