@@ -1,4 +1,7 @@
-"""What is the cheapest speed for a machine in each hour of a rush, when its power grows as the square of the speed?"""
+"""What is the cheapest speed for a machine in each hour of a rush, when its power grows as the square of the speed?
+
+It takes a few minutes, much of that in compiling the gradient through the day.
+"""
 
 import numpy as np
 

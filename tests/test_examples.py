@@ -94,7 +94,7 @@ def check_rush_speed(names, printed):
         return total
 
     assert names["best"].converged
-    assert_close(names["best"].x, optimize.minimize(cost, np.ones(6)).x, 1e-3)
+    assert_close(names["best"].x, optimize.minimize(cost, np.ones(6), bounds=[(0.1, 5)] * 6).x, 1e-3)
 
 
 def check_demo(names, printed):
