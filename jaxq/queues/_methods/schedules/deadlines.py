@@ -33,9 +33,11 @@ def served_within(period: Period, x: Array, places: int) -> Array:
     capacity, theta, ahead = period.servers * period.service_rate, period.abandon_rate, np.arange(places - 1)
     leaving = capacity + (ahead + 1) * theta
     time = x * exp_ratios(theta * x)[1]
-    factors = jnp.log(leaving[:-1] * time[..., None] / (ahead[:-1] + 1) + 1e-200)
-    logs = jnp.concatenate([-leaving[0] * x[..., None], factors], axis=-1)
-    still_waiting = jnp.cumsum(jnp.exp(jnp.cumsum(logs, axis=-1)), axis=-1)
+    factors = leaving[:-1] * time[..., None] / (ahead[:-1] + 1)
+    # The first factor stays out of the logarithms, whose second derivatives have no digits left at a time of 0.
+    logs = jnp.concatenate([-leaving[0] * x[..., None], jnp.log(factors[..., 1:] + 1e-100)], axis=-1)
+    rest = jnp.exp(jnp.cumsum(logs, axis=-1))
+    still_waiting = jnp.cumsum(jnp.concatenate([rest[..., :1], factors[..., :1] * rest], axis=-1), axis=-1)
     served = (1 - still_waiting) * capacity / leaving
     return jnp.concatenate([jnp.ones_like(served[..., :1]), served], axis=-1)
 
