@@ -20,7 +20,7 @@ LOADS = np.array([0.6, 0.65, 0.7, 0.75])
 
 
 def on_devices(check, *args):
-    program = f"from tests.test_placement import *; {check.__name__}(*{args!r})"
+    program = f"import conftest; from tests.test_placement import *; {check.__name__}(*{args!r})"
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", program], env=environment, cwd=Path(__file__).parents[1], check=True)
 

@@ -19,7 +19,8 @@ _TOLERANCE = 1e-10
 # Inversions stay within this factor of the middle of a law, so that squares of `s` cannot overflow.
 _REACH = 1e60
 # Positive doubles are in the order of their bits, so that this many halvings of the range end on one of them.
-_RANGE, _HALVINGS = np.array([1e-300, 1e300]).view(np.int64), 63
+_LARGEST = 1e300
+_RANGE, _HALVINGS = np.array([1 / _LARGEST, _LARGEST]).view(np.int64), 63
 # Rounding in a sum of probabilities, and in the place of an atom.
 _SLACK = 2e-15
 
@@ -74,7 +75,8 @@ def least_reaching(
 
     (points, probs), (level, frozen) = atoms, lax.stop_gradient((p, operands))
     x = jnp.array(jnp.inf) if discrete else _first_true(lambda x: equation(x, level, frozen) <= 0)
-    places = lax.stop_gradient(jnp.append(points, x))
+    # The search also ends at infinity if the tails are NaN, which only a finite place shows.
+    places = lax.stop_gradient(jnp.append(points, jnp.minimum(x, _LARGEST)))
     there = tails(*frozen, places * (1 + _SLACK))
     reached = shortfall(there, level) <= _SLACK * jnp.minimum(1.0, 4 * level)
     reached &= (jnp.append(probs, 0.0) > 0) & (places <= x * (1 + _SLACK))

@@ -368,7 +368,7 @@ class Scaled(Distribution):
     def _traits(self) -> Traits:
         base = self.base._traits()
         growth = None if base.growth is None else base.growth / self.factor
-        return base._replace(low=base.low * self.factor, high=base.high * self.factor, growth=growth)
+        return base._replace(low=base.low * self.factor, high=times(base.high, self.factor), growth=growth)
 
     def _bandwidth(self) -> Array:
         return self.base._bandwidth() / jax.lax.stop_gradient(self.factor)

@@ -64,6 +64,14 @@ def test_slopes_at_zero():
     assert_close(jax.grad(lambda shape: jq.Gamma(shape, 1.0).cdf(0.0))(0.01), 0)
 
 
+@pytest.mark.long
+def test_a_quantile_has_a_slope_in_the_factor_of_an_unbounded_law():
+    law = jq.PhaseType([1.0, 0.0], [[-2.0, 2.0], [0.0, -2.0]])
+    assert_close(
+        jax.grad(lambda factor: law.scaled(factor).quantile(0.9))(3.0), stats.gamma(2, scale=0.5).ppf(0.9), 1e-9
+    )
+
+
 def test_a_quantile_is_the_least_time_and_moves_with_its_atom():
     samples, p = np.arange(10.0, 0, -1) / 10, np.arange(11) / 10
     assert_close(jq.Empirical(samples).quantile(p), np.maximum(p, 0.1))
