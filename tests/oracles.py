@@ -70,7 +70,7 @@ def ladder_wait(arrivals, service):
         start, moves = arrivals
         return start @ linalg.solve_sylvester(moves, u, np.outer(moves.sum(1), initial))
 
-    # The map is increasing and convex, so from 0 Newton's steps rise to its least fixed point, and shrink till rounding.
+    # The map is increasing and convex, so from 0 Newton's steps rise to its least fixed point.
     identity, last = np.eye(len(ladder)), np.inf
     for _ in range(200):
         new = image(ladder)
