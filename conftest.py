@@ -23,9 +23,9 @@ gc.set_threshold(200_000, 20, 100)
 
 @pytest.fixture(autouse=True)
 def _room_for_compiled_code(request):
-    """Linux allows a process 65,530 memory maps, and XLA aborts without one. A long test can take half of them."""
-    maps = Path("/proc/self/maps")
-    if request.node.get_closest_marker("long") and maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+    """Linux allows a process 65,530 memory maps, and XLA crashes without one. A long test can take half of them."""
+    maps, most = Path("/proc/self/maps"), 25_000 if request.node.get_closest_marker("long") else 50_000
+    if maps.exists() and maps.read_bytes().count(b"\n") > most:
         import jax  # which must come after the flags
 
         jax.clear_caches()
