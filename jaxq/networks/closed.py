@@ -15,7 +15,7 @@ from ..extend import Domain, Queue, Real, measure, non_negative, parameter
 from . import _convolution
 
 _SERVERS = Domain("positive, or inf", lambda x: x > 0)
-# The population times the most servers at a node. The limit takes about a minute a node.
+# The population times the most servers at a node, which is the work of one convolution.
 _MOST_WORK = 2**34
 _LEAST_WIDTH = 16
 
