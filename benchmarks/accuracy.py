@@ -163,7 +163,7 @@ def approximations():
     for servers in (2, 10):
         exact = [(standard_law(first, 1.0), jq.Exponential(1 / (servers * LOADS))) for first in ("D", "E2", "H2")]
         pairs = [(jq.approx.GIGc(a, s, servers).mean_wait(), jq.GIMc(a, s.rate, servers).mean_wait()) for a, s in exact]
-        yield f"`GIGc.mean_wait`, GI/M/{servers}", cells(pairs)
+        yield f"`approx.GIGc.mean_wait`, GI/M/{servers}", cells(pairs)
         queues = [
             jq.approx.GIGc(jq.Exponential(1.0), law.scaled(servers * LOADS), servers)
             for law in (jq.Deterministic(1.0), standard_law("H2", 1.0))
@@ -171,7 +171,7 @@ def approximations():
         runs = [jq.simulate(queue, jax.random.key(0), 500_000, 16).mean_wait for queue in queues]
         resolved = np.all([run.stderr < 0.02 * run.value for run in runs], axis=0)
         found = cells([(queue.mean_wait(), run.value) for queue, run in zip(queues, runs, strict=True)])
-        yield f"`GIGc.mean_wait`, M/D/{servers} and M/H2/{servers}, simulated", np.where(resolved, found, "")
+        yield f"`approx.GIGc.mean_wait`, M/D/{servers} and M/H2/{servers}, simulated", np.where(resolved, found, "")
     laws = [
         jq.Gamma(0.3, 1),
         jq.Gamma(3, 1),
