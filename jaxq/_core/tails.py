@@ -18,8 +18,8 @@ WORST_ERROR, WORST_SHARE = 1e-5, 2e-3
 _TOLERANCE = 1e-10
 # Inversions stay within this factor of the middle of a law, so that squares of `s` cannot overflow.
 _REACH = 1e60
-# Positive doubles are in the order of their bits, so that this many halvings of the range end on one of them.
 _LARGEST = 1e300
+# Positive doubles are in the order of their bits, so that this many halvings of the range end on one of them.
 _RANGE, _HALVINGS = np.array([1 / _LARGEST, _LARGEST]).view(np.int64), 63
 # Rounding in a sum of probabilities, and in the place of an atom.
 _SLACK = 2e-15

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.domains import counting
-from .._core.guards import guarded, times
+from .._core.guards import guarded
 from .._core.parameters import Real, fixed_size, parameter
 from .base import Distribution, Traits, Transforms, distribution
 from .shifted import in_series
@@ -52,4 +52,4 @@ class Summed(Distribution):
     def _traits(self) -> Traits:
         base, count = self.base._traits(), lax.stop_gradient(self.count)
         is_constant = base.discrete and len(self.base._atoms()[0]) == 1
-        return Traits(base.smoothness, base.low * count, times(base.high, count), None, is_constant)
+        return Traits(base.smoothness, base.low * count, base.high * count, None, is_constant)
