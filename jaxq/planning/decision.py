@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from . import diagnosis, recorded
+from .desk import Desk
 from .engines import MOST_FITTED, Engine, Model, Replay, Setting
 from .findings import Findings, Goal
 from .limits import EXACT, STEP, Bound
@@ -17,6 +18,8 @@ from .wording import duration, skipped_rows
 
 # The relative accuracy of the limits of a planned speed.
 _LIMIT_ACCURACY = 1e-5
+# A share answered in time that is this near to the percentile is no news.
+_NEAR_ENOUGH = 0.005
 
 
 def decide(log: Log, told: Told, goal: Goal, rate: float | None) -> Findings:
@@ -39,6 +42,7 @@ def decide(log: Log, told: Told, goal: Goal, rate: float | None) -> Findings:
     doubts = [*filter(None, [verdict.warning]), *log.warnings, *skipped_rows(log.skipped), *doubts]
     warnings += diagnosis.about_rows(log)
     if not verdict.spoils:
+        doubts += _about_answering(engine, goal, planned)
         warnings += _about_figures(engine, goal, current, planned)
     if not verdict.warning:
         warnings += recorded.about_abandoning(current, log.rows)
@@ -72,6 +76,30 @@ def _no_plan(engine: Engine, goal: Goal, current: dict[str, Any]) -> dict[str, A
     if goal.adjust == "servers":
         keys += ["servers_added", "servers_added_limits"]
     return planned | {key: [math.nan] * 2 if key.endswith("_limits") else math.nan for key in keys}
+
+
+def _about_answering(engine: Engine, goal: Goal, planned: dict[str, Any]) -> list[str]:
+    """A percentile of the time in the queue is easily taken for a share answered in time, which needs more capacity."""
+    share, target = goal.percentile, goal.target_wait
+    if not (isinstance(engine, Desk) and share and target and planned.get("service_level", 1) < share - _NEAR_ENOUGH):
+        return []
+    chosen = Setting(planned["speed"], planned["servers"])
+
+    def missed(capacity: float) -> float:
+        return 1 - engine.service_level(chosen.changing(goal.adjust, capacity), target)
+
+    if goal.adjust == "speed":
+        needed = speed_for(missed, 1 - share, chosen.speed, engine.accuracy)
+        remedy = f"serve at {needed:.4g} times today's speed"
+    else:
+        needed = servers_for(lambda servers: missed(servers) <= 1 - share, chosen.servers)
+        more = f"add {needed - chosen.servers:,.0f} more to every open period"
+        remedy = more if engine.duty else f"use {needed:,.0f} servers"
+    advice = f"To answer {100 * share:g}% in that time, {remedy}." if math.isfinite(needed) else ""
+    return [
+        f"Those who give up within {duration(target)} count towards this target. With the plan only "
+        f"{planned['service_level']:.1%} of all customers are answered so soon. {advice}".strip()
+    ]
 
 
 def _about_figures(engine: Engine, goal: Goal, current: dict[str, Any], planned: dict[str, Any]) -> list[str]:
@@ -189,6 +217,8 @@ def _figures(engine: Engine, goal: Goal, setting: Setting) -> dict[str, Any]:
         shares["percentile_wait"] = goal.percentile
     for name, share in shares.items():
         found[name], found[f"{name}_limits"] = engine.wait(setting, share), list(engine.limits(setting, share))
+    if isinstance(engine, Desk) and engine.patience and goal.target_wait:
+        found["service_level"] = engine.service_level(setting, goal.target_wait)
     if prices := _prices(goal):
         found["cost"] = float(cost_of(engine, setting, prices, goal.adjust))
     if isinstance(engine, Replay) and engine.has_models:

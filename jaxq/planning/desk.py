@@ -91,6 +91,10 @@ class Desk(Replay):
     def prob_abandon(self, setting: Setting) -> float:
         return float(self._gave_up(setting).mean())
 
+    def service_level(self, setting: Setting, within: float) -> float:
+        """The share of all customers whose service starts within this time."""
+        return float(np.mean((self.waits(setting) <= within) & ~self._gave_up(setting)))
+
     def _staff_seconds(self, peak: int) -> float:
         """From the first arrival to the last or, if nobody was counted between them, in all."""
         assert self.duty is not None

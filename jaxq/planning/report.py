@@ -37,7 +37,12 @@ def _sensitivity(plan: Findings) -> list[Text]:
         f"{_INPUTS[name]} {round(known[name], 2) + 0:+.2f}%"
         for name in sorted(known, key=lambda name: -abs(known[name]))
     ]
-    return [Text(), Text(f"Change in the {statistic(plan)} for 1% more: {', '.join(effects)}.")] if known else []
+    if not known:
+        return []
+    text = f"Change in the {statistic(plan)} for 1% more: {', '.join(effects)}."
+    if unknown := [_INPUTS[name] for name in plan.plan["elasticity"] if name not in known]:
+        text += f" None is given for {', '.join(unknown)}: a small change there takes it to 0, or out of reach."
+    return [Text(), Text(text)]
 
 
 def has_advice(plan: Findings) -> bool:
@@ -139,6 +144,8 @@ def _figures(plan: Findings) -> Table:
         ("percentile_wait_limits", "  95% limits", limits),
         ("recorded_percentile_wait", "  as recorded in the log", wait),
     ]
+    if "service_level" in plan.current:
+        rows.append(("service_level", f"answered in {duration(plan.goal['target_wait'])}", "{:.1%}".format))
     if plan.log.get("patience"):
         rows.append(("prob_abandon", "give up", "{:.1%}".format))
         rows.append(("recorded_prob_abandon", "  as recorded in the log", "{:.1%}".format))

@@ -3,6 +3,7 @@
 import io
 import json
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -91,6 +92,25 @@ def test_impatient_callers_are_erlang_a():
             [point["mean_wait"], point["prob_abandon"], point["utilization"]], exact[point["servers"] - 1], 0.07
         )
     assert found.plan["servers"] == 1 + np.argmax(queue.mean_wait() <= 0.2)
+
+
+def test_a_percentile_that_leavers_help_to_meet_is_not_taken_for_a_service_level():
+    goal = {"patience": 1.0, "target_wait": 0.5, "percentile": 80, "servers": 3}
+    answered = lambda servers, speed=1.0: jq.ErlangA(1.0, speed / 2.5, servers, 1.0).service_level(0.5)
+    found = jq.plan(MARKOVIAN, adjust="servers", **goal)
+    assert_close(found.plan["service_level"], answered(found.plan["servers"]), 0.02)
+    needed = jq.fewest_servers(answered, 0.8).x
+    assert found.plan["servers"] < needed and f"use {needed:.0f} servers" in found.warnings[0]
+    assert "answered in 0.5 s" in str(found)
+    speed = re.search(r"serve at (\S+) times", jq.plan(MARKOVIAN, **goal).warnings[0])[1]
+    assert_close(answered(3, float(speed)), 0.8, 0.02)
+
+
+def test_a_missing_elasticity_is_explained():
+    # Four of the five wait until the speed is 2, so a little more speed takes the median to 0.
+    found = jq.plan(Log(np.arange(5.0), np.full(5, 2.0)), target_wait=0.01, percentile=50)
+    assert np.isnan(found.plan["elasticity"]["speed"])
+    assert "None is given for arrivals, speed" in " ".join(str(found).split())
 
 
 @pytest.mark.long
