@@ -24,7 +24,7 @@ COLUMNS = {
 
 def signature(name, value):
     parameters = [p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values()]
-    shown = [p for p in parameters if p.name != "self" and p.name[0] != "_"]
+    shown = [p for p in parameters if p.name != "self"]
     return name + str(inspect.Signature(shown))
 
 

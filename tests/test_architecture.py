@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import inspect
 import re
 import subprocess
 import sys
@@ -99,6 +100,16 @@ def test_nothing_can_be_taken_out_of_the_pinned_api():
     assert not generate.lost(pinned, "MG1(rate, law, extra=1)\n    wait(t, *, how=0)\n    mean\n    more\nsolve(fn)\n")
     broken = "MG1(law, rate)\n    wait(t, needed)\nsolve(fn)\n"
     assert generate.lost(pinned, broken) == ["MG1", "MG1.wait", "MG1.mean"]
+
+
+def test_help_shows_no_private_argument_and_no_spelt_out_type():
+    values = [getattr(module, name) for module in (jq, jq.approx, jq.extend) for name in module.__all__]
+    members = [getattr(cls, name) for cls in filter(inspect.isclass, values) for name in dir(cls) if name[0] != "_"]
+    for value in values + members:
+        if inspect.isfunction(value) or hasattr(value, "__dataclass_fields__"):
+            signature = inspect.signature(value)
+            assert not [name for name in signature.parameters if name[0] == "_"], value
+            assert "numpy.bool" not in str(signature), f"{value.__module__} needs `from __future__ import annotations`"
 
 
 def test_the_manual_shows_no_doctest_marks():

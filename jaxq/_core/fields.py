@@ -62,6 +62,11 @@ def declared_fields(cls: type) -> tuple[tuple[str, Spec | None, Any], ...]:
     return tuple((f.name, f.metadata.get("spec"), f.metadata.get("convert")) for f in dataclasses.fields(cls))
 
 
+def row_for_each(name: str) -> str:
+    """Advice for a vector of the wrong length, which is often meant as several scenarios."""
+    return f"To compare scenarios, give each a row, as in {name}=[[1], [2], [3]]."
+
+
 def as_parameter(owner: str, name: str, value: Any, spec: Spec, labels: list[Label]) -> Any:
     """`value` as a field with this spec holds it. Its labels, if it has any, are added to `labels`."""
     if type(value) is float and spec.rank == 0 and spec.domain.contains(value):

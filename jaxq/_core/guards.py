@@ -1,5 +1,7 @@
 """Branches that keep derivatives right: infinite answers, NaN for failure, and work done only on demand."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The root finder: safeguarded Newton, real or complex, differentiated implicitly."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """Confidence limits for any measure computed from samples."""
 
+from __future__ import annotations
+
 import functools
 import warnings
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """Where a monotone function meets a target."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,5 +1,7 @@
 """From a continuous optimum to whole numbers of servers."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Any

@@ -1,5 +1,7 @@
 """Bounds that hold for every law with given moments."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 
 import jax.numpy as jnp

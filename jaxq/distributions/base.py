@@ -1,5 +1,7 @@
 """What every distribution offers, and the fallbacks that need only `laplace` and `moment`."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import math
@@ -147,7 +149,7 @@ class Distribution(Parametric):
         batch = draws.ndim - len(sizes)
         return jnp.moveaxis(draws, range(batch), range(-batch, 0))
 
-    def scaled(self, factor: ArrayLike) -> "Distribution":
+    def scaled(self, factor: ArrayLike) -> Distribution:
         """The distribution of `factor` times this variable: `scaled(0.5)` is twice as fast."""
         return labelled_by(self._scaled(checked("factor", factor, positive)), law=self, factor=factor)
 
@@ -193,7 +195,7 @@ class Distribution(Parametric):
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return _tabulated.sample(self, key, shape)
 
-    def _scaled(self, factor: Array) -> "Distribution":
+    def _scaled(self, factor: Array) -> Distribution:
         fields = declared_fields(type(self))
         if not any(spec and spec.time for _, spec, _ in fields):
             return Scaled(self, factor)

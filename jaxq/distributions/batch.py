@@ -1,5 +1,7 @@
 """The law of the number of customers who arrive together."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import Any
 

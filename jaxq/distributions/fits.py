@@ -1,5 +1,7 @@
 """True distributions with given moments."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from typing import Any
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.domains import Condition, is_readable, whole
+from .._core.fields import row_for_each
 from .._core.guards import ratio, without_derivative_in
 from .._core.parameters import size_bound
 from ..extend import Domain, Queue, Real, measure, non_negative, parameter
@@ -67,7 +68,10 @@ class ClosedNetwork(Queue):
     def _check_sizes(self) -> None:
         nodes = self.demands.shape[-1]
         if self.servers is not None and (size := self.servers.shape[-1]) not in (1, nodes):
-            raise ValueError(f"ClosedNetwork: servers must be one number or one a node ({nodes}), but has {size}.")
+            raise ValueError(
+                f"ClosedNetwork: servers must be one number or one a node ({nodes}), but has {size}. "
+                + row_for_each("servers")
+            )
         if self._steps * self._width > _MOST_WORK:
             raise ValueError(
                 f"ClosedNetwork: with a population above {self._steps // 2:,}, a node's servers must be inf, or a "

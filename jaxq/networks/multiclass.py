@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._core.domains import Condition, TracedSizeError, is_traced, one_of, whole
+from .._core.fields import row_for_each
 from .._core.guards import without_derivative_in_any
 from .._core.parameters import converted
 from ..extend import Domain, Queue, Real, measure, non_negative, parameter
@@ -57,7 +58,8 @@ class MulticlassNetwork(Queue):
             )
         if (size := self.think_times.shape[-1]) not in (1, classes):
             raise ValueError(
-                f"MulticlassNetwork: think_times must be one number or one a class ({classes}), but has {size}."
+                f"MulticlassNetwork: think_times must be one number or one a class ({classes}), but has {size}. "
+                + row_for_each("think_times")
             )
 
     def _bound_sizes(self, is_new: bool) -> None:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._core.chains import can_leave
 from .._core.domains import Condition, counting, is_readable, is_traced, one_of, whole_number
+from .._core.fields import row_for_each
 from .._core.parameters import converted
 from ..extend import Real, guarded, measure, non_negative, parameter, plus, positive, probability, ratio, real
 from ..queues.base import UnlimitedRoom
@@ -97,7 +98,10 @@ class OpenNetwork(UnlimitedRoom):
             raise ValueError(f"OpenNetwork: routing must be {nodes} by {nodes}, but has shape {self.routing.shape}.")
         for name in ("service_means", "servers", *_SCVS):
             if (values := getattr(self, name)) is not None and (size := values.shape[-1]) not in (1, nodes):
-                raise ValueError(f"OpenNetwork: {name} must be one number or one a node ({nodes}), but has {size}.")
+                raise ValueError(
+                    f"OpenNetwork: {name} must be one number or one a node ({nodes}), but has {size}. "
+                    + row_for_each(name)
+                )
 
     def _conditions(self) -> Iterator[Condition]:
         if self.method == "spectral":

@@ -1,5 +1,7 @@
 """Rodrigo's two estimators of the mean number in an M/G/1 system, from one observed path."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax

@@ -1,5 +1,7 @@
 """The cheapest service rate for GI/M/1."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 from jax import Array

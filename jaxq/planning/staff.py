@@ -23,12 +23,13 @@ _PERCENTILE = Domain(
     lambda p: (p > 0) & (p <= 99.9999) & ((p <= 0.999999) | (p > 1)),
 )
 _ABANDON = Domain(
-    "a share such as 0.05 or a percentage such as 5, and above 0 since some give up under any staff",
+    "a share such as 0.05 or a percentage such as 5 (for 1%, write 0.01), and above 0 since some always give up",
     lambda p: (p >= 1e-6) & (p < 100) & (p != 1),
 )
 _OCCUPANCY = Domain("a share such as 0.85 or a percentage such as 85", lambda p: (p >= 0.01) & (p <= 100))
 _SHRINKAGE = Domain(
-    "a share such as 0.3 or a percentage such as 30, below 100%", lambda p: (p >= 0) & (p < 100) & (p != 1)
+    "a share such as 0.3 or a percentage such as 30 (for 1%, write 0.01), below 100%",
+    lambda p: (p >= 0) & (p < 100) & (p != 1),
 )
 
 

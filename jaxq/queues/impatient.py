@@ -1,5 +1,7 @@
 """The M/M/c+G queue: any law of patience."""
 
+from __future__ import annotations
+
 import math
 
 import jax

@@ -1,5 +1,7 @@
 """The M/G/1 queue."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax

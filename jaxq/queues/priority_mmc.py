@@ -1,5 +1,7 @@
 """M/M/c with priority classes."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -74,7 +76,7 @@ class PriorityMMc(Classes):
         """The wait that a share `p` of each class do not exceed; 0 if so many do not wait at all."""
         return self._classes().wait_quantile(p)
 
-    def _classes(self) -> "_Class":
+    def _classes(self) -> _Class:
         return _Class(self.prob_wait(), self.servers * self.service_rate, self._left_over(), self._slack())
 
     def _holding_times(self) -> Array:

@@ -1,5 +1,7 @@
 """M/G/1 with processor sharing."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike

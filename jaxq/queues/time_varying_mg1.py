@@ -1,5 +1,7 @@
 """One server with any service law, whose load and speed change from period to period."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Any

@@ -1,5 +1,7 @@
 """Exponential servers whose load and staff change from period to period."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The waits that given customers would have had."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike

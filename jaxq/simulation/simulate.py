@@ -1,5 +1,7 @@
 """Simulation of a model, with confidence limits."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any
 

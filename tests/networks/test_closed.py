@@ -149,7 +149,7 @@ def test_schweitzers_search_ends_for_any_populations():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: jq.ClosedNetwork([1, 2], 3, servers=[1, 2, 3]), r"one a node \(2\), but has 3"),
+        (lambda: jq.ClosedNetwork([1, 2], 3, servers=[1, 2, 3]), r"one a node \(2\), but has 3.*give each a row"),
         (lambda: jq.ClosedNetwork([1], 3, servers=0), "servers must be positive"),
         (lambda: jq.ClosedNetwork([1], 10**6, servers=10**5), "must be inf, or a number below 16,384"),
         (lambda: jq.MulticlassNetwork(DEMANDS, [1, 2, 3]), "a row for each of the 3 populations"),

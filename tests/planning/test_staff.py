@@ -183,7 +183,7 @@ def test_no_roster_that_the_exact_model_passes_is_cheaper():
         ({"target_wait": None, "percentile": None}, "Give a goal"),
         ({"service_time": None}, "service time is not known"),
         ({"period": 1000}, "multiple of the file's interval, 900 s"),
-        ({"shrinkage": 1}, "--shrinkage must be"),
+        ({"shrinkage": 1}, "--shrinkage must be.*for 1%, write 0.01"),
         ({"day": "2030-01-07"}, "--day goes with --history"),
         ({"history": True, "day": "2030-01-07"}, "no rows before it"),
         ({"history": True, "day": "2030-01-12"}, "is a Saturday, and no row before it is"),

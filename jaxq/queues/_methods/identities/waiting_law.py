@@ -1,5 +1,7 @@
 """The distributions of the wait and the sojourn, from their survival functions."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
