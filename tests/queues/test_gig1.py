@@ -136,6 +136,14 @@ def test_ties_beside_a_heavy_tail():
 
 
 @pytest.mark.long
+def test_a_far_tail_where_no_atom_of_the_service_outlasts_a_gap():
+    # The right values are from Lindley's recursion, run to its fixed point on a grid of 0.002.
+    service = jq.Mixture([[0.7, 0.3], [0.5, 0.5]], [jq.Deterministic([1.0, 0.7]), jq.Weibull(0.5, [0.15, 0.25])])
+    found = jq.GIG1(jq.Deterministic(1.0), service).wait_sf([[20.0], [40.0]])
+    assert_close(found, [[5.65245e-5, 1.098529e-3], [6.31746e-7, 3.62180e-5]], 1e-4)
+
+
+@pytest.mark.long
 def test_whole_seconds_a_second_short_of_a_tie():
     # The right values are from Spitzer's factorisation on whole seconds, and agree with a simulation.
     queue = jq.GIG1(jq.Empirical([3600, 7199, 10800]), jq.Empirical([3600, 7200, 3600]))

@@ -34,6 +34,13 @@ def can_tie(arrivals: Distribution, service: Distribution) -> Array:
     return first & second
 
 
+def can_jump(arrivals: Distribution, service: Distribution) -> Array:
+    """Whether an atom of the service outlasts one of the gaps. If none does, the wait has no atom but at 0."""
+    (gaps, gap_probs), (services, service_probs) = arrivals._atoms(), service._atoms()
+    shortest = jnp.min(gaps, where=gap_probs > 0, initial=jnp.inf)
+    return jnp.any((service_probs > 0) & (services > shortest))
+
+
 def only_atoms(arrivals: Distribution, service: Distribution) -> Array:
     return jnp.sum(arrivals._atoms()[1]) + jnp.sum(service._atoms()[1]) > 2 - 1e-12
 

@@ -23,7 +23,7 @@ from ...._core.special import exp_ratios
 from ....distributions.base import KINKS, SMOOTH, Distribution, Transforms
 from ..inversion.law import PoissonWait
 from .integrand import Problem
-from .lattice import chance_of_tie
+from .lattice import can_jump, chance_of_tie
 from .rules import window
 from .walk import Walk
 
@@ -136,7 +136,8 @@ def wait_transform(problem: Problem, exponent: Array, wait_integral: Array) -> F
     terms = already_found(terms, moving_terms, walk, ties, unit)
     z = frozen.line + 1j * _SPACING / _STEP / unit * nodes.y
     largest = [jnp.max(law._atoms()[1], initial=0.0) for law in (frozen.arrivals, frozen.service)]
-    unseen = jnp.where(problem.can_tie & (problem.span == 0), jnp.exp(-known[1]) * largest[0] * largest[1], 0.0)
+    has_jumps = problem.can_tie & (problem.span == 0) & can_jump(frozen.arrivals, frozen.service)
+    unseen = jnp.where(has_jumps, jnp.exp(-known[1]) * largest[0] * largest[1], 0.0)
     top = _SPACING / _STEP / unit * nodes.top
     return FactoredWait(prob_wait, walk.inverse_gap(), z, terms, unit, top, errors[0], errors[1], unseen)
 
