@@ -130,13 +130,9 @@ class Distribution(Parametric):
     @measure(p=probability)
     def quantile(self, p: ArrayLike) -> Array:
         """The least time whose `cdf` is at least `p`. At 0 and 1, the ends of the law's range."""
-
-        def inside(law: Distribution, p: Array) -> Array:
-            return least_reaching(Distribution._tails_anywhere, p, law._atoms(), law, discrete=law._traits().discrete)
-
         traits, is_inside = self._traits(), (jnp.asarray(p) > 0) & (jnp.asarray(p) < 1)
         end = jnp.where(p == 0, traits.low, traits.high)
-        return guarded(is_inside, inside, self, jnp.where(is_inside, p, 0.5), otherwise=end)
+        return guarded(is_inside, type(self)._quantile, self, jnp.where(is_inside, p, 0.5), otherwise=end)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Random draws, of shape `shape` followed by the shape of the batch of parameters.
@@ -213,6 +209,10 @@ class Distribution(Parametric):
     def _counts_from_pmf(self, rate: Array, pmf: Array, size: int) -> Counts:
         _, first, second = self._transforms(rate)
         return _counts.from_pmf(pmf, Counts(rate * first, rate**2 * second), size)
+
+    def _quantile(self, p: Array) -> Array:
+        """For `0 < p < 1`."""
+        return least_reaching(Distribution._tails_anywhere, p, self._atoms(), self, discrete=self._traits().discrete)
 
     def _atoms(self) -> tuple[Array, Array]:
         """The points that have a probability of their own, and those probabilities.

@@ -79,6 +79,10 @@ class Shifted(Distribution):
             rest += lax.stop_gradient(jnp.maximum(last - rest, 0.0))
         return self.base._tails_anywhere(rest)
 
+    def _quantile(self, p: Array) -> Array:
+        # A search after the shift would round a low quantile onto it, where the law has no slope.
+        return self.shift + self.base._quantile(p)
+
     def _kinks(self) -> Array:
         return self.shift + jnp.append(0.0, self.base._kinks())
 
@@ -95,4 +99,5 @@ class Shifted(Distribution):
     def _traits(self) -> Traits:
         base = self.base._traits()
         growth = None if base.growth is None else jnp.minimum(base.growth, Traits.bounded_growth(self.shift))
-        return Traits(min(base.smoothness, KINKS), base.low + self.shift, base.high + self.shift, growth, base.discrete)
+        low, high = base.low + self.shift, plus(base.high, self.shift)
+        return Traits(min(base.smoothness, KINKS), low, high, growth, base.discrete)

@@ -72,6 +72,14 @@ def test_a_quantile_has_a_slope_in_the_factor_of_an_unbounded_law():
     )
 
 
+@pytest.mark.long
+def test_a_quantile_that_rounds_onto_a_shift_has_its_slope():
+    p = np.array([0, 1e-9, 0.3, 1])
+    expected = 1 + stats.gamma(0.3, scale=2).ppf(p)
+    values, slopes = jax.jvp(lambda factor: jq.Shifted(jq.Gamma(0.3, 2), 1).scaled(factor).quantile(p), (3.0,), (1.0,))
+    assert_close([values, slopes], [3 * expected, [*expected[:3], 0]], 1e-9)
+
+
 def test_a_quantile_is_the_least_time_and_moves_with_its_atom():
     samples, p = np.arange(10.0, 0, -1) / 10, np.arange(11) / 10
     assert_close(jq.Empirical(samples).quantile(p), np.maximum(p, 0.1))
