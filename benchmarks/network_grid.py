@@ -17,6 +17,7 @@ HARD_LINES = {
     ),
     "a service with an SCV of 30, two nodes before a busy one": ([0.3, 0.3, 0.8], 1, 1, [30, 1, 0.1]),
     "twelve single servers at load 0.8, with SCVs of 0.01, and random arrivals": ([0.8] * 12, 1, 1, 0.01),
+    "constant single servers at loads 0.8, 0.801 and 0.802, and random arrivals": ([0.8, 0.801, 0.802], 1, 1, 0),
     "20 constant servers after one regular server": ([0.8, 0.85, 0.5], [1, 20, 1], 0.1, [0.1, 0, 1]),
     "ten servers a node at load 0.9, and every SCV 0.01": ([0.9] * 3, 10, 0.01, 0.01),
     "the same with SCVs of 0.001": ([0.9] * 3, 10, 0.001, 0.001),

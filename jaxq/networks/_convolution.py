@@ -58,7 +58,7 @@ def waits(demands: Array, servers: Array, population: Array, think_time: Array, 
 
 def _usual_rate(demands: Array, servers: Array, population: Array, think_time: Array) -> Array:
     """Roughly the rate at which the open network holds `population`, by Sakasegawa's queue length."""
-    most = jnp.minimum(jnp.min(servers / demands), population / (think_time + jnp.sum(demands)))
+    most = jnp.minimum(jnp.min(servers / demands, initial=jnp.inf), population / (think_time + jnp.sum(demands)))
 
     def halve(_: int, bracket: Array) -> Array:
         rate = jnp.mean(bracket)

@@ -143,7 +143,7 @@ class OpenNetwork(UnlimitedRoom):
 
     @measure
     def end_to_end_sojourn(self) -> Array:
-        """The mean time from entering the network to leaving it."""
+        """The mean time from entering the network to leaving it. If nobody enters, it is NaN."""
         return self._per_customer(self.mean_in_system())
 
     def _per_customer(self, numbers: Array) -> Array:

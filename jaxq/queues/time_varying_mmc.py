@@ -42,7 +42,8 @@ class TimeVaryingMMc(Scheduled):
 
     A measure of customers is over those who arrive in a period, and is defined as in `ErlangA`. Where nobody arrives,
     it is what a lone arrival would meet. The chain is given as many states as it needs. `states` fixes their number,
-    which compiles sooner inside `jit`; a result is NaN if they are too few.
+    which compiles sooner inside `jit`; a result is NaN if they are too few. For the waits, a quarter of them must
+    hold the longest queue.
 
     >>> desk = TimeVaryingMMc([2, 6, 9, 4, 1], 1.0, servers=[3, 6, 8, 5, 2], period=2.0, abandon_rate=0.5)
     >>> print(desk.service_level(0.5).round(3))

@@ -65,6 +65,11 @@ def test_a_thousand_equal_nodes_share_the_customers():
     assert_close(network.throughput(), 2000 / 2999)
 
 
+@pytest.mark.long
+def test_with_no_nodes_everybody_thinks():
+    assert_close(jq.ClosedNetwork([], 5, 2, servers=2).throughput(), 2.5)
+
+
 def test_servers_may_be_traced_and_their_slope_is_that_of_adding_more():
     throughput = jax.jit(jax.value_and_grad(lambda servers: jq.ClosedNetwork([4], 20, 10, servers).throughput()))
 

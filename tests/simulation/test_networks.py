@@ -145,6 +145,12 @@ def test_slopes_match_the_exact_ones(make, x):
 
 
 @pytest.mark.long
+def test_half_a_server_doubles_the_least_demand():
+    wait = lambda demand: jq.simulate(jq.ClosedNetwork([demand, 2], 8, 0, [0.5, 2]), KEY, 20_000).mean_wait.value[0]
+    assert_close(jax.jvp(wait, (0.0,), (1.0,)), [0, 1], 0.02)
+
+
+@pytest.mark.long
 def test_slopes_in_an_scv_and_those_that_are_refused():
     def wait(rates, routing, mean, scvs):
         return jq.simulate(jq.OpenNetwork(rates, routing, mean, service_scvs=scvs), KEY, 20_000).mean_wait.value[0]

@@ -63,7 +63,8 @@ def outlook(network: ClosedNetwork | MulticlassNetwork, _: Tally) -> Outlook:
     longest = jnp.max(needs[:, 1:], axis=0) / servers
     memory = jnp.maximum(jnp.max(services * longest), jnp.max(jnp.sum(needs, axis=1)))
     others = jnp.sum(stations.populations) - (stations.populations[:, None] > 0)
-    is_idle = (demands == 0) | (servers >= others + 1)
+    # Less than one server slows even a lone customer, so there a wait has a slope in a demand of 0.
+    is_idle = ((demands == 0) & (servers >= 1)) | (servers >= others + 1)
     is_unused = jnp.broadcast_to(stations.populations[:, None] == 0, demands.shape)
     return Outlook(
         mean_service=network.demands,
