@@ -3,9 +3,6 @@
 import gc
 import os
 from importlib.metadata import version
-from pathlib import Path
-
-import pytest
 
 # Compiling is nearly all of the tests' time, and code that compiles quickly gives the same numbers to rounding.
 # Set XLA_FLAGS to the empty string to test the code that users run, as `make test-optimised` does.
@@ -19,14 +16,3 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # Tracing makes millions of small objects, and looking through them for cycles so often is wasted time.
 gc.set_threshold(200_000, 20, 100)
-
-
-@pytest.fixture(autouse=True)
-def _room_for_compiled_code(request):
-    """Linux allows a process 65,530 memory maps, and XLA crashes without one. A long test can take half of them."""
-    maps, most = Path("/proc/self/maps"), 25_000 if request.node.get_closest_marker("long") else 50_000
-    if maps.exists() and maps.read_bytes().count(b"\n") > most:
-        import jax  # which must come after the flags
-
-        jax.clear_caches()
-        gc.collect()

@@ -2,8 +2,11 @@
 
 from . import approx, extend
 from ._core.precision import enable_double_precision as _enable_double_precision
+from ._core.releasing import release_programs_in_time as _release_programs_in_time
+from ._core.scenarios import ScenarioWarning
 from .analysis.estimate import EstimateWarning, estimate
 from .analysis.minimize import minimize
+from .analysis.samples import sample_quantile, tail_mean
 from .analysis.sensitivity import sensitivity
 from .analysis.solve import solve
 from .analysis.sweep import sweep
@@ -62,6 +65,7 @@ from .simulation.replay import replay
 from .simulation.simulate import simulate
 
 _enable_double_precision()
+_release_programs_in_time()
 
 __version__ = "0.1.0"
 
@@ -102,6 +106,7 @@ __all__ = [
     "PriorityMG1",
     "PriorityMMc",
     "ProcessorSharing",
+    "ScenarioWarning",
     "Shifted",
     "StateDependentQueue",
     "ThreeMoment",
@@ -128,9 +133,11 @@ __all__ = [
     "read_counts",
     "read_log",
     "replay",
+    "sample_quantile",
     "sensitivity",
     "simulate",
     "solve",
     "staff",
     "sweep",
+    "tail_mean",
 ]

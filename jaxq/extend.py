@@ -12,6 +12,7 @@ from ._core.domains import (
     real,
 )
 from ._core.guards import guarded, nan_unless, plus, ratio, times
+from ._core.linalg import solve as linear_solve
 from ._core.measure import measure
 from ._core.parameters import Real, parameter
 from ._core.roots import find_root
@@ -32,6 +33,7 @@ __all__ = [
     "extended_real",
     "find_root",
     "guarded",
+    "linear_solve",
     "measure",
     "nan_unless",
     "non_negative",

@@ -22,19 +22,20 @@ _FEW_NUMBERS = 2**16
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    """Those that this version of XLA knows, and that the user has not set."""
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: ()).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
-    def is_known(name: str) -> bool:
-        try:
-            jax.jit(lambda: ()).lower().compile({name: _QUICK[name]})
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
 
+def cpu_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Those compiler options that this version of XLA knows and the user has not set; none unless JAX is on a CPU."""
     if jax.default_backend() != "cpu":
         return {}
-    return {name: _QUICK[name] for name in _QUICK if name not in os.environ.get("XLA_FLAGS", "") and is_known(name)}
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if name not in flags and _is_known(name, value)}
 
 
 def _has_few_numbers(*args: Any) -> bool:
@@ -50,7 +51,7 @@ def jit(fn: Function, is_small: Callable[..., bool] = _has_few_numbers, **option
 
     @functools.cache
     def quick() -> Callable[..., Any]:
-        return jax.jit(fn, compiler_options=_quick_options(), **options)
+        return jax.jit(fn, compiler_options=cpu_options(_QUICK), **options)
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:

@@ -100,9 +100,9 @@ def whole_number(name: str, value: Any, low: int, high: int) -> int:
     """A Python integer in [low, high], for a value that sets the size of a computation."""
     if is_traced(value):
         raise TracedSizeError(
-            f"{name} sets the size of the computation, so it must be a plain whole number, not a traced "
-            f"value. Write it as a Python int outside jit, vmap and grad, or mark it static "
-            f"(jax.jit(..., static_argnames={name!r}))."
+            f"{name} sets the size of the computation here, so it must be a plain whole number. It cannot be a "
+            "variable of minimize, solve or sensitivity, nor be traced by jit, vmap or grad: hold it fixed there. "
+            "To search over it, use fewest_servers, allocate_servers or sweep."
         )
     if isinstance(value, bool | str) or np.ndim(value) != 0:
         raise ValueError(f"{name} must be one whole number from {low} to {high:,}, but got {value!r}.")

@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from numpy.polynomial import polynomial
 
 from .guards import in_any_scenario
+from .linalg import solve_in_numpy
 from .loops import repeat_while, reversible_while, with_derivatives_of
 
 _STAGES = 8
@@ -95,10 +96,10 @@ def _rule() -> _Rule:
     stages = np.array([residue * polynomial.polyval(poles, numerator(node)) for node in nodes])
     times = np.append(0.0, nodes).astype(float)
     basis = np.polynomial.legendre.legvander(2 * times - 1, _STAGES)
-    quadrature = np.append(0.0, np.linalg.inv(basis[1:, :-1])[0])
+    quadrature = np.append(0.0, solve_in_numpy(basis[1:, :-1])[0])
     rough = residue * denominator[-1] * poles**_STAGES
     poles, stages, average, rough = (each.astype(complex) for each in (poles, stages, stages[-1] / poles, rough))
-    return _Rule(poles, stages[-1], average, rough, stages, times, quadrature, np.linalg.inv(basis)[-1])
+    return _Rule(poles, stages[-1], average, rough, stages, times, quadrature, solve_in_numpy(basis)[-1])
 
 
 def _combined(weights: np.ndarray, resolved: Any) -> Any:

@@ -1,8 +1,10 @@
 """Declaring a field's range and rank, and converting a value to fit."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,6 +15,10 @@ from .labels import Label, as_vector, labels_of
 
 # Values with no labels and no parts.
 PLAIN = (float, int, np.ndarray)
+
+# Inside `sharing_sizes`, the largest size so far of each kind. Beyond this, running takes longer than compiling.
+_shared_sizes: ContextVar[dict[Hashable, int] | None] = ContextVar("shared_sizes", default=None)
+_LARGEST_SHARED = 1024
 
 
 class Spec(NamedTuple):
@@ -49,6 +55,25 @@ def fixed_size(name: str, low: int, high: int) -> Any:
 def size_bound(name: str, limit: int, least: int = 16) -> Any:
     """A hidden field: a power of two no less than the whole numbers in field `name`, which set a size."""
     return eqx.field(metadata={"bounds": (name, limit, least)}, static=True, default=0, kw_only=True, repr=False)
+
+
+def size_for(kind: Hashable, needed: int, least: int) -> int:
+    """The size to compile for: a power of two, or `least`."""
+    size = max(least, 2 ** (needed - 1).bit_length())
+    if (shared := _shared_sizes.get()) is None:
+        return size
+    shared[kind] = max(shared.get(kind, 0), min(size, _LARGEST_SHARED))
+    return max(size, shared[kind])
+
+
+@contextlib.contextmanager
+def sharing_sizes() -> Iterator[None]:
+    """Give each new model the sizes of the largest before it, so that a loop which starts there compiles once."""
+    token = _shared_sizes.set({})
+    try:
+        yield
+    finally:
+        _shared_sizes.reset(token)
 
 
 @functools.cache

@@ -58,6 +58,11 @@ def run(search: Callable[..., State], fn: Any, *numbers: Any) -> State:
         return jax.device_put(search(jax.device_put(fn), *jax.tree.map(np.asarray, numbers)))
 
 
+def in_jax(fn: Function) -> Function:
+    """`fn`, for a search in NumPy to call: whatever it does itself is no part of that search."""
+    return _using(numpy=False)(fn)
+
+
 def kernel(fn: Function) -> Function:
     """Compile `fn`, which a search may call in either way."""
     compiled = jit(fn)

@@ -1,6 +1,8 @@
 """Every use of JAX's semi-private parts, which move between versions. A test keeps them in this file."""
 
+import math
 import os
+import re
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -11,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 from jax.interpreters import ad, batching, mlir
 
@@ -82,32 +83,73 @@ def reopen_compilation_cache() -> None:
     compilation_cache.reset_cache()
 
 
-# From 0.12 on, XLA joins the kernels of a loop by itself.
-_NEEDS_MARK = jax.__version_info__ < (0, 12)
+def _without_closure(compute: Callable[[], Any]) -> tuple[Jaxpr, Callable[..., Any], list[Array]]:
+    """The program of `compute`; `compute` as a function of the arrays that it closes over; and those arrays."""
+    program, shapes = jax.make_jaxpr(compute, return_shape=True)()
+
+    def call(*inputs: Array) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(program.jaxpr, inputs))
+
+    return program.jaxpr, call, list(map(jnp.asarray, program.consts))
+
+
+def one_scenario_at_a_time(compute: Callable[[], Any]) -> Any:
+    """`compute()`, which `vmap` runs in a loop. Nothing that it uses may have a derivative."""
+    _, call, inputs = _without_closure(compute)
+    return jax.custom_batching.sequential_vmap(call)(*inputs)
+
+
+# XLA aborts the process at a mark that it cannot honour, so only the versions that it was tried on get one. From 0.12
+# on, XLA joins the kernels of a loop by itself.
+_MARKED_VERSIONS = {(0, 8), (0, 9), (0, 10)}
+# What it cannot put in one kernel: these operations, and a reduction of this many numbers.
+_NOT_IN_A_KERNEL = re.compile("scatter.*|sort|top_k|dot_general|conv_gen.*|fft|custom_linear_solve|.*callback|ffi.*")
+_LONG_REDUCTION = 4096
+
+
+def _kernel_marker() -> Callable[..., Array] | None:
+    """JAX's way to mark a call for XLA, if this version needs a mark and has one."""
+    if jax.__version_info__[:2] not in _MARKED_VERSIONS:
+        return None
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+    except ImportError:
+        return None
+    return set_xla_metadata
+
+
+def _fits_one_kernel(jaxpr: Jaxpr) -> bool:
+    for step in all_steps(jaxpr):
+        name = step.primitive.name
+        if _NOT_IN_A_KERNEL.fullmatch(name):
+            return False
+        if name.startswith(("reduce", "argm")):
+            shape = step.invars[0].aval.shape  # type: ignore[attr-defined]
+            if math.prod(shape[axis] for axis in step.params.get("axes", range(len(shape)))) >= _LONG_REDUCTION:
+                return False
+    return True
 
 
 def as_one_kernel(loop: Callable[[], Array]) -> Array:
     """`loop()`, which XLA compiles for a CPU as it does a tiny loop: as one function, not a kernel for each operation.
 
-    On small arrays that is ten times as fast, or more. XLA aborts if it cannot, so `loop` must hold no scatter, sort
-    or product of matrices, and no sum or maximum over 4,096 numbers or more. Nothing that it uses may have a
-    derivative, and `vmap` runs it for each scenario in turn.
+    On small arrays that is ten times as fast, or more. On other devices, and wherever XLA might not manage it, the loop
+    is compiled as usual. Nothing that it uses may have a derivative, and on a CPU `vmap` takes its scenarios in turn.
     """
-    program = jax.make_jaxpr(loop)()
+    jaxpr, call, inputs = _without_closure(loop)
+    mark = _kernel_marker() if _fits_one_kernel(jaxpr) else None
 
     @jax.jit
     def body(*inputs: Array) -> Array:
-        (found,) = jax.core.eval_jaxpr(program.jaxpr, inputs)
         # XLA also aborts at an input that it finds no use for.
         firsts = [each[(0,) * each.ndim].astype(float) for each in inputs]
-        return found + 0.0 * sum(jnp.where(first > 1, 1.0, 0.0) for first in firsts)
+        return call(*inputs) + 0.0 * sum(jnp.where(first > 1, 1.0, 0.0) for first in firsts)
 
     @jax.custom_batching.sequential_vmap
-    def marked(*inputs: Array) -> Array:
-        found = body(*inputs)
-        return set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false") if _NEEDS_MARK else found
+    def on_cpu(*inputs: Array) -> Array:
+        return mark(body(*inputs), xla_cpu_small_call="true", inlineable="false") if mark else call(*inputs)
 
-    return marked(*map(jnp.asarray, program.consts))
+    return lax.platform_dependent(*inputs, cpu=on_cpu, default=call)
 
 
 # Traced programs.
@@ -129,23 +171,47 @@ def opened(value: Any) -> tuple[Jaxpr, Sequence[Any]] | None:
     return (value, ()) if isinstance(value, Jaxpr) else None
 
 
-def inner_programs(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
-    """The bodies of the loops, branches and calls in `jaxpr`."""
+def all_steps(jaxpr: Jaxpr, enter: Callable[[JaxprEqn], bool] = lambda step: True) -> Iterator[JaxprEqn]:
+    """The operations of `jaxpr`, and those in the bodies of each loop, branch and call that passes `enter`."""
     for step in jaxpr.eqns:
-        for setting in step.params.values():
+        yield step
+        for setting in step.params.values() if enter(step) else ():
             for item in setting if isinstance(setting, tuple) else (setting,):
                 if program := opened(item):
-                    yield program[0]
+                    yield from all_steps(program[0], enter)
 
 
 def count_of(operation: str, jaxpr: Jaxpr) -> int:
     """How often a primitive of this name appears in `jaxpr`, at any depth."""
-    own = [step for step in jaxpr.eqns if step.primitive.name == operation]
-    return len(own) + sum(count_of(operation, inner) for inner in inner_programs(jaxpr))
+    return sum(step.primitive.name == operation for step in all_steps(jaxpr))
 
 
-def without_floats(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
-    """`jaxpr` with its floating-point literals, and then its constants, made its first inputs; and those literals."""
+_LAPACK = re.compile("lu|triangular_solve|cholesky|eigh?|svd|qr|geq(rf|p3)|schur|hessenberg|tridiagonal(_solve)?")
+
+
+def gives_lapack_a_batch(jaxpr: Jaxpr) -> bool:
+    """Whether it can hang on a CPU, as `linalg` explains. Code that chooses by platform is taken to be safe."""
+    steps = all_steps(jaxpr, lambda step: step.params.get("branches_platforms") is None)
+    return any(
+        math.prod(step.invars[-1].aval.shape[:-2]) > 1  # type: ignore[attr-defined]
+        for step in steps
+        if _LAPACK.fullmatch(step.primitive.name)
+    )
+
+
+def reusable_form(program: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
+    """The operations of `program`, with its floating-point literals and constants made their first inputs; and those.
+
+    Whatever the results do not need is left out, such as a sample's own values where a measure took their padded form.
+    """
+    jaxpr = program.jaxpr
+    needed = {atom for atom in jaxpr.outvars if isinstance(atom, Var)}
+    live: list[JaxprEqn] = []
+    for step in reversed(jaxpr.eqns):
+        if step.effects or needed.intersection(step.outvars):
+            needed.update(atom for atom in step.invars if isinstance(atom, Var))
+            live.append(step)
+    constants = {name: value for name, value in zip(jaxpr.constvars, program.consts, strict=True) if name in needed}
     lifted: dict[Var, np.ndarray] = {}
 
     def lift(atom: Any) -> Any:
@@ -155,10 +221,10 @@ def without_floats(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
         lifted[variable] = np.array(atom.val, np.float64)
         return variable
 
-    steps = [step.replace(invars=list(map(lift, step.invars))) for step in jaxpr.eqns]
-    inputs = [*lifted, *jaxpr.constvars, *jaxpr.invars]
+    steps = [step.replace(invars=list(map(lift, step.invars))) for step in reversed(live)]
+    inputs = [*lifted, *constants, *jaxpr.invars]
     unnamed = jaxpr.debug_info.with_unknown_names()
-    return Jaxpr([], inputs, jaxpr.outvars, steps, jaxpr.effects, unnamed), list(lifted.values())
+    return Jaxpr([], inputs, jaxpr.outvars, steps, jaxpr.effects, unnamed), [*lifted.values(), *constants.values()]
 
 
 def compiled_body(step: JaxprEqn) -> Any:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .guards import nan_unless
+from .linalg import norm
 from .loops import repeat_while
 
 Linear = Callable[[Array], Array]
@@ -48,22 +49,22 @@ class _Search(NamedTuple):
 def _least_residual(apply: Linear, right: Array, precondition: Linear) -> Array:
     """The generalised conjugate residual method."""
     first = precondition(right)
-    scale = jnp.linalg.norm(first)
+    scale = norm(first)
 
     def step(index: Array, search: _Search) -> _Search:
-        direction = search.residual / jnp.linalg.norm(search.residual)
+        direction = search.residual / norm(search.residual)
         image = precondition(apply(direction))
         for _ in range(2):  # Once would leave rounding errors in the image.
             overlap = search.images @ image
             direction, image = direction - overlap @ search.directions, image - overlap @ search.images
-        direction, image = direction / jnp.linalg.norm(image), image / jnp.linalg.norm(image)
+        direction, image = direction / norm(image), image / norm(image)
         length, slot = image @ search.residual, index % _REMEMBERED
         remembered = search.directions.at[slot].set(direction), search.images.at[slot].set(image)
         return _Search(search.x + length * direction, search.residual - length * image, *remembered, search.steps + 1)
 
     def unfinished(search: _Search) -> Array:
-        return (jnp.linalg.norm(search.residual) > _AIM * scale) & (search.steps < _MOST_STEPS)
+        return (norm(search.residual) > _AIM * scale) & (search.steps < _MOST_STEPS)
 
     none = jnp.zeros((_REMEMBERED, len(right)))
     found = repeat_while(unfinished, step, _Search(jnp.zeros_like(right), first, none, none, jnp.array(0)))
-    return nan_unless(jnp.linalg.norm(found.residual) <= _WORST * scale, found.x)
+    return nan_unless(norm(found.residual) <= _WORST * scale, found.x)

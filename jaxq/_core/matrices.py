@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .guards import nan_unless
-from .inverse import solve
+from .linalg import solve
 from .loops import reversible_while
 
 # Taylor's series has this many terms, and is used up to this norm. Beyond so many squarings, rounding has the answer.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .guards import nan_unless
-from .inverse import inverse, solve
+from .linalg import inverse, solve
 from .loops import implicitly, repeat_while
 
 # Doubling squares the error, so a change as small as this leaves one below rounding.

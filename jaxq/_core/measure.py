@@ -16,7 +16,7 @@ from .domains import Domain, checked
 from .guards import nan_unless
 from .internals import trace_state
 from .labels import labels_of, require_aligned
-from .parameters import Parametric, batch_shape
+from .parameters import Parametric, batch_shape, is_built_in
 from .placement import wherever_placed
 from .precision import require_double_precision
 
@@ -41,7 +41,7 @@ def measure(method: Any = None, /, **checks: Check) -> Any:
     """
     if method is None:
         return lambda method: measure(method, **checks)
-    signature = inspect.signature(method)
+    signature, takes_padding = inspect.signature(method), is_built_in(method)
     if unchecked := [name for name in list(signature.parameters)[1:] if name not in checks]:
         name = unchecked[0]
         raise TypeError(f"{method.__name__}: the argument {name} needs a domain, as in @measure({name}=non_negative).")
@@ -62,7 +62,10 @@ def measure(method: Any = None, /, **checks: Check) -> Any:
             if labels := [label for name in arrays for label in labels_of(name, bound.arguments[name])]:
                 require_aligned([*self._scenario_labels(), *labels])
         domains = tuple((name, checks[name]) for name in arrays)
-        leaves, tree = jax.tree.flatten(self._prepared() if known is None else self)
+        model = self
+        if known is None:
+            model = self._prepared()._with_padded_samples() if takes_padding else self._prepared()
+        leaves, tree = jax.tree.flatten(model)
         # A user's subclass may hold counts, strings or functions: those are compiled in.
         fixed = tuple(None if isinstance(leaf, _NUMERIC) else leaf for leaf in leaves)
         numbers = [leaf for leaf in leaves if isinstance(leaf, _NUMERIC)]

@@ -11,7 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from .domains import Condition, is_readable, is_traced, whole_number
-from .fields import PLAIN, as_parameter, converted, declared_fields, fixed_size, parameter, size_bound, size_bounds
+from .fields import (
+    PLAIN,
+    as_parameter,
+    converted,
+    declared_fields,
+    fixed_size,
+    parameter,
+    size_bound,
+    size_bounds,
+    size_for,
+)
 from .labels import Label, labels_of, require_aligned
 from .placement import eagerly
 from .undeclared import with_real_leaves
@@ -26,6 +36,7 @@ __all__ = [
     "declared_fields",
     "describe",
     "fixed_size",
+    "is_built_in",
     "labelled_by",
     "parameter",
     "size_bound",
@@ -55,6 +66,7 @@ class Parametric(Value):
 
     def __check_init__(self) -> None:
         self._settle(is_new=True)
+        self._warn_of_misreadings()
 
     def _prepared(self) -> Self:
         """The form that a measure takes: checked, in double precision, and with sizes that fit its values."""
@@ -123,6 +135,23 @@ class Parametric(Value):
             object.__setattr__(twin, name, value)
         return twin
 
+    def _replaced(self, **changes: Any) -> Self:
+        """A copy of a checked object, with other values that are known to be valid."""
+        twin = self._prepared()._with(changes)
+        object.__setattr__(twin, "_ready", True)
+        object.__setattr__(twin, "_labels", self._scenario_labels())
+        return twin
+
+    def _with_padded_samples(self) -> Self:
+        """A checked object, with every sample in it filled out to a length that others share.
+
+        A user's class is left as it is, since its code may read a sample's values and know nothing of that.
+        """
+        longer = {id(part): part._with_padded_samples() for part in _parts(self)} if is_built_in(type(self)) else {}
+        if all(id(part) == key for key, part in longer.items()):
+            return self
+        return self._with(_map_parts(lambda part: longer[id(part)], self))
+
     def _shortcuts(self) -> dict[str, Any]:
         """Other values for some fields, which give the same measures with less work."""
         return {}
@@ -142,7 +171,7 @@ class Parametric(Value):
             if is_traced(value) and not is_new:
                 continue  # It was passed into a transformation, and `_is_valid` holds it to the bound that it has.
             largest = whole_number(name, value if is_traced(value) else np.max(np.asarray(value), initial=1), 1, limit)
-            object.__setattr__(self, hidden, max(least, 2 ** (largest - 1).bit_length()))
+            object.__setattr__(self, hidden, size_for((type(self), hidden), largest, least))
 
     def _is_optional(self, name: str) -> bool:
         return self.__dataclass_fields__[name].default is None
@@ -161,6 +190,9 @@ class Parametric(Value):
                     condition._replace(message=f"{type(self).__name__}: {condition.message}").enforce()
         finally:
             object.__setattr__(subject, "_ready", None)
+
+    def _warn_of_misreadings(self) -> None:
+        """Warn of valid input that was probably meant otherwise. Only the constructor asks."""
 
     def _check_sizes(self) -> None:
         """Raise if the lengths of vector fields do not fit together."""
@@ -205,6 +237,11 @@ class Parametric(Value):
 
     def __repr__(self) -> str:
         return _as_call(self, [field.name for field in dataclasses.fields(self) if field.repr])
+
+
+def is_built_in(definition: Any) -> bool:
+    """Whether a class or a function is this package's own."""
+    return definition.__module__.partition(".")[0] == __name__.partition(".")[0]
 
 
 def _parts(model: Parametric) -> list[Parametric]:

@@ -21,6 +21,8 @@ def wherever_placed(fn: Callable[..., Any], arrays: Sequence[Any], ranks: Sequen
     The first `ranks[i]` axes of `arrays[i]` broadcast to the leading axes of every result, which are sharded as they
     are. Without `ranks`, every device gets the whole result.
     """
+    if not involves_a_mesh(arrays):
+        return fn(*arrays)
     types = [jax.typeof(array) for array in arrays]
     meshes = [each.sharding.mesh for each in types if each.sharding.mesh.explicit_axes]
     if meshes:
@@ -35,6 +37,8 @@ def wherever_placed(fn: Callable[..., Any], arrays: Sequence[Any], ranks: Sequen
 
 def varying_among(tree: Any) -> frozenset[Any]:
     """The axes of an enclosing `shard_map` along which any array in `tree` differs from device to device."""
+    if not involves_a_mesh(tree):
+        return frozenset()
     return frozenset().union(*(varying_axes(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)))
 
 

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 
 from .fingerprint import fingerprint
-from .internals import Jaxpr, inner_programs, run, without_floats
+from .internals import Jaxpr, all_steps, reusable_form, run
 from .placement import is_sharded, put_back, replicated, taken_off, varying_among
 
 
@@ -47,8 +47,8 @@ def stage(fn: Callable[..., Any], *examples: Any) -> tuple[Staged, Any]:
     """Trace `fn` for arguments shaped like `examples`. Returns it with the shapes of its result."""
     # The fresh lambda defeats JAX's own cache, which is keyed on the function object.
     closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*examples)
-    jaxpr, numbers = without_floats(closed.jaxpr)  # so that a new value does not compile again
-    return Staged(_Program(jaxpr, jax.tree.structure(shapes)), [*numbers, *closed.consts]), shapes
+    jaxpr, constants = reusable_form(closed)  # so that a new value does not compile again
+    return Staged(_Program(jaxpr, jax.tree.structure(shapes)), constants), shapes
 
 
 def search_on_each_device(
@@ -68,6 +68,6 @@ def search_on_each_device(
 
 def widest_array(jaxpr: Jaxpr, lanes: int) -> int:
     """The size of the largest array, at any depth of `jaxpr`, that has an axis of `lanes` or a multiple."""
-    shapes = (getattr(var.aval, "shape", ()) for step in jaxpr.eqns for var in step.outvars)
+    shapes = (getattr(var.aval, "shape", ()) for step in all_steps(jaxpr) for var in step.outvars)
     sizes = [math.prod(shape) for shape in shapes if any(n % lanes == 0 for n in shape)]
-    return max([lanes, *sizes, *(widest_array(inner, lanes) for inner in inner_programs(jaxpr))])
+    return max([lanes, *sizes])

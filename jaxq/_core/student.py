@@ -7,14 +7,17 @@ from jax.typing import ArrayLike
 
 from .roots import find_root
 
+# With more degrees of freedom than this, the distribution is taken to be normal.
+_NORMAL = 1e6
 
-def student_quantile(p: ArrayLike, freedom: int) -> Array:
+
+def student_quantile(p: ArrayLike, freedom: ArrayLike) -> Array:
     """The quantile at `p > 1/2` with `freedom` degrees of freedom."""
-    if freedom > 10**6:
-        return ndtri(p)
-    frozen = lax.stop_gradient(jnp.asarray(p))
+    frozen, is_normal = lax.stop_gradient(jnp.asarray(p)), jnp.asarray(freedom) > _NORMAL
+    freedom = jnp.minimum(freedom, _NORMAL)
 
     def tail(t: Array) -> Array:
         return betainc(freedom / 2, 0.5, freedom / (freedom + t * t)) / 2
 
-    return find_root(lambda t: jnp.log((1 - frozen) / tail(t)), ndtri(frozen), 0.0).or_nan
+    found = find_root(lambda t: jnp.log((1 - frozen) / tail(t)), ndtri(frozen), 0.0).or_nan
+    return jnp.where(is_normal, ndtri(frozen), found)

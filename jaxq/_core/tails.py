@@ -23,6 +23,8 @@ _LARGEST = 1e300
 _RANGE, _HALVINGS = np.array([1 / _LARGEST, _LARGEST]).view(np.int64), 63
 # Rounding in a sum of probabilities, and in the place of an atom.
 _SLACK = 2e-15
+# The rises over this share of a quantile are compared on its two sides. One is steeper if it is this many times more.
+_NEARBY, _STEEPER = 1e-9, 4
 
 
 class Tails(NamedTuple):
@@ -74,20 +76,42 @@ def least_reaching(
         return shortfall(tails(*operands, x), p)
 
     (points, probs), (level, frozen) = atoms, lax.stop_gradient((p, operands))
-    x = jnp.array(jnp.inf) if discrete else _first_true(lambda x: equation(x, level, frozen) <= 0)
-    # The search also ends at infinity if the tails are NaN, which only a finite place shows.
-    places = lax.stop_gradient(jnp.append(points, jnp.minimum(x, _LARGEST)))
-    there = tails(*frozen, places * (1 + _SLACK))
-    reached = shortfall(there, level) <= _SLACK * jnp.minimum(1.0, 4 * level)
-    reached &= (jnp.append(probs, 0.0) > 0) & (places <= x * (1 + _SLACK))
-    on_atom, atom = jnp.any(reached), jnp.append(points, 0.0)[jnp.argmin(jnp.where(reached, places, jnp.inf))]
     if discrete:
-        return atom
-    # The slope is taken just before, since a flat stretch may follow.
-    moves, before = ~on_atom & (x > 0) & (x < jnp.inf), x * (1 - _SLACK)
-    found = implicitly(before, equation, lambda linear, y, *_: y / linear(jnp.ones(())), *gate(moves, (p, operands)))
-    is_sure = on_atom | (jnp.broadcast_to(there.error, places.shape)[-1] <= WORST_SHARE * jnp.minimum(p, 1 - p))
-    return nan_unless(is_sure, jnp.where(on_atom, atom, jnp.where(moves, found + (x - before), x)))
+        return _atom_reached(points, probs, shortfall(tails(*frozen, _just_after(points)), level), level, jnp.inf)[1]
+    x = _first_true(lambda x: equation(x, level, frozen) <= 0)
+    if len(points) > 2:
+        points, probs = _last_two_atoms(points, probs, _just_after(x))
+    # The search also ends at infinity if the tails are NaN, which only a finite place shows.
+    around = jnp.minimum(x, _LARGEST) * np.array([1 - _NEARBY, 1 - _SLACK, 1 + _NEARBY, 1 + _SLACK])
+    there = tails(*frozen, jnp.append(_just_after(points), around))
+    short = shortfall(there, level)
+    on_atom, atom = _atom_reached(points, probs, short[: len(points)], level, x)
+    # The slope is taken just before, since a flat stretch may follow. But a quantile can round onto the start of a
+    # steep stretch, such as a shifted distribution's, and then it is taken just after.
+    is_start = short[-1] - short[-2] > _STEEPER * jnp.abs(short[-4] - short[-3])
+    moves, beside = ~on_atom & (x > 0) & (x < jnp.inf), x * jnp.where(is_start, 1 + _SLACK, 1 - _SLACK)
+    found = implicitly(beside, equation, lambda linear, y, *_: y / linear(jnp.ones(())), *gate(moves, (p, operands)))
+    is_sure = on_atom | (jnp.broadcast_to(there.error, short.shape)[-1] <= WORST_SHARE * jnp.minimum(p, 1 - p))
+    return nan_unless(is_sure, jnp.where(on_atom, atom, jnp.where(moves, found + (x - beside), x)))
+
+
+def _just_after(x: Array) -> Array:
+    return lax.stop_gradient(x) * (1 + _SLACK)
+
+
+def _atom_reached(points: Array, probs: Array, short: Array, p: Array, end: Any) -> tuple[Array, Array]:
+    """Whether the distribution reaches `p` on an atom up to `end`, and the first such. It is `short` of `p` at each."""
+    reached = (short <= _SLACK * jnp.minimum(1.0, 4 * p)) & (probs > 0) & (points <= _just_after(end))
+    first = jnp.argmin(jnp.append(jnp.where(reached, lax.stop_gradient(points), jnp.inf), jnp.inf))
+    return jnp.any(reached), jnp.append(points, 0.0)[first]
+
+
+def _last_two_atoms(points: Array, probs: Array, end: Array) -> tuple[Array, Array]:
+    """The only ones that a quantile found at `end` can lie on. The earlier may fall short of it by rounding alone."""
+    is_before = (probs > 0) & (points <= end)
+    last = jnp.argmax(jnp.where(is_before, points, -1.0))
+    chosen = jnp.stack([jnp.argmax(jnp.where(is_before & (points < points[last]), points, -1.0)), last])
+    return points[chosen], probs[chosen]
 
 
 def _first_true(holds: Callable[[Array], Array]) -> Array:

@@ -12,13 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .elementary import reciprocal
-
-
-def solve_once(below: Any, diagonal: Array, above: Any, right: Array) -> Array:
-    """By the platform's own solver. All broadcast to `diagonal`."""
-    bands = (jnp.broadcast_to(part, diagonal.shape).astype(diagonal.dtype) for part in (below, above, right))
-    below, above, right = bands
-    return lax.linalg.tridiagonal_solve(below, diagonal, above, right[..., None])[..., 0]
+from .linalg import tridiagonal_on_accelerator
 
 
 def inverse_pivots(below: Array, above: Array, sums: Array) -> Array:
@@ -54,7 +48,7 @@ def _eliminated(below: Array | None, diagonal: Array, above: Array | None, inver
         return x if above is None else _swept(above * inverses, x, reverse=True)
 
     bands = 0.0 if below is None else below, diagonal, 0.0 if above is None else above
-    return lax.platform_dependent(cpu=on_cpu, default=functools.partial(solve_once, *bands, right))
+    return lax.platform_dependent(cpu=on_cpu, default=functools.partial(tridiagonal_on_accelerator, *bands, right))
 
 
 def solve(below: Array | None, diagonal: Array, above: Array | None, right: Array, inverses: Any = None) -> Array:

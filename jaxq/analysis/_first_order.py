@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.host import select
+from .._core.linalg import with_lapack
 from .._core.staging import Staged, stage
 from ._newton import Box, Descent, typical_size
 from ._problem import flatten
@@ -65,7 +66,7 @@ def lbfgsb(cost: Cost, x0: Array, box: Box, max_steps: int, restarted: Array) ->
             return jnp.where(relative < jnp.inf, relative, 2.0)
 
         solver = LBFGSB(scaled, maxiter=max_steps, tol=1e-9, implicit_diff=False, unroll=False, verbose=False)
-        y = solver.run(x / size, bounds=(box.lower / size, box.upper / size)).params
+        y = with_lapack(lambda: solver.run(x / size, bounds=(box.lower / size, box.upper / size)).params)
         return jnp.where(y <= box.lower / size, box.lower, jnp.where(y >= box.upper / size, box.upper, y * size))
 
     def run(state: tuple[Descent, Array, Array]) -> tuple[Descent, Array, Array]:

@@ -7,14 +7,15 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.internals import gathered
+from .._core.compiling import cpu_options
+from .._core.internals import gathered, gives_lapack_a_batch
 from .._core.placement import involves_a_mesh
 from .._core.progress import progress_bar
 from .._core.staging import Staged, widest_array
@@ -34,26 +35,28 @@ def evaluate_grid(fn: Staged, axes: list[np.ndarray], grad: bool, progress: bool
     on_cpu = devices[0].platform == "cpu"
     total = math.prod(map(len, axes))
     leaves, tree = jax.tree.flatten(fn)
-    keys, shapes, width = _survey(tree, tuple(map(jax.typeof, leaves)), len(axes), grad)
+    keys, shapes, width, may_hang = _survey(tree, tuple(map(jax.typeof, leaves)), len(axes), grad)
     results = _allocate(total, shapes)
     if total == 0:
         return dict(zip(keys, results, strict=True))
 
     block = max(1, min(_CPU_WIDTH // width, _CPU_BLOCK) if on_cpu else _ACCELERATOR_WIDTH // width)
     block = min(block, max(16, 2 ** (total - 1).bit_length()))
+    longest = min(_BLOCKS_A_TASK, 4 * block) if on_cpu else 1
+    if on_cpu and may_hang:  # The user's own linear algebra gets one scenario at a time.
+        block = 1
     # Long tasks keep XLA's threads from splitting a block between them, which costs more than it gains.
     workers = max(len(devices), _cores() if on_cpu else 1)
     processes, process = jax.process_count(), jax.process_index()
     on_mesh = involves_a_mesh(leaves)
     if on_mesh:  # Its devices run every block together.
         workers, processes, process = 1, 1, 0
-    longest = min(_BLOCKS_A_TASK, 4 * block) if on_cpu else 1
     each = math.ceil(total / (block * workers * processes))
     blocks = math.ceil(each / math.ceil(each / longest))
     size = block * blocks
     share = size * math.ceil(total / size / processes)  # Each process takes one stretch of the grid.
     own = range(min(process * share, total), min((process + 1) * share, total))
-    stop_early = threading.Event()
+    run, stop_early = _compiled_run(), threading.Event()
     finished = [0] * workers
 
     def work(worker: int, show: Callable[[int], None] = lambda done: None) -> None:
@@ -63,7 +66,7 @@ def evaluate_grid(fn: Staged, axes: list[np.ndarray], grad: bool, progress: bool
 
         def launch(start: int) -> tuple[int, list[Array]]:
             origin = np.array(np.unravel_index(start, tuple(map(len, axes))), np.int32)
-            return start, _run(local_fn, local_axes, origin, blocks, block, grad)
+            return start, run(local_fn, local_axes, origin, blocks, block, grad)
 
         # Each task is launched before the one ahead of it is collected, so that no core falls idle in between.
         for (start, parts), _ in itertools.pairwise(itertools.chain(map(launch, starts), [(0, [])])):
@@ -149,9 +152,15 @@ def _scenario(fn: Staged, grad: bool, *xs: Array) -> list[tuple[Key, Array]]:
     return found
 
 
+class _Survey(NamedTuple):
+    keys: list[Key]  # of the outputs
+    shapes: list[Any]
+    width: int  # the numbers that one scenario needs in its widest array
+    may_hang: bool  # on a CPU, if scenarios run side by side
+
+
 @functools.lru_cache(maxsize=64)
-def _survey(tree: Any, avals: tuple[Any, ...], count: int, grad: bool) -> tuple[list[Key], list[Any], int]:
-    """The outputs' keys and shapes, and how many numbers one scenario needs in its widest array."""
+def _survey(tree: Any, avals: tuple[Any, ...], count: int, grad: bool) -> _Survey:
     keys: list[Key] = []
 
     def outputs(fn: Staged, *xs: Array) -> list[Array]:
@@ -164,10 +173,15 @@ def _survey(tree: Any, avals: tuple[Any, ...], count: int, grad: bool) -> tuple[
     batched = jax.vmap(outputs, in_axes=(None, *[0] * count), axis_size=lanes)
     traced, shapes = jax.make_jaxpr(batched, return_shape=True)(fn, *[jax.ShapeDtypeStruct((lanes,), float)] * count)
     shapes = [jax.ShapeDtypeStruct(shape.shape[1:], shape.dtype) for shape in shapes]
-    return keys, shapes, widest_array(traced.jaxpr, lanes) // lanes
+    return _Survey(keys, shapes, widest_array(traced.jaxpr, lanes) // lanes, gives_lapack_a_batch(traced.jaxpr))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5), compiler_options={"xla_cpu_prefer_vector_width": 512})
+@functools.cache
+def _compiled_run() -> Callable[..., list[Array]]:
+    options = cpu_options({"xla_cpu_prefer_vector_width": 512})
+    return jax.jit(_run, static_argnums=(3, 4, 5), compiler_options=options)
+
+
 def _run(fn: Staged, axes: list[Array], origin: Array, blocks: int, block: int, grad: bool) -> list[Array]:
     """`blocks * block` scenarios, from the one whose indices are `origin`. Past the grid's end they wrap."""
 

@@ -11,7 +11,7 @@ from jax import Array
 from .._core.student import student_quantile
 
 
-def delta_limits(value: Array, stderr: Array, size: int, tail: Array) -> tuple[Array, Array]:
+def delta_limits(value: Array, stderr: Array, size: Array, tail: Array) -> tuple[Array, Array]:
     """A t quantile of standard errors to each side, on the log scale if the value is positive."""
     margin = _student(tail, size) * stderr
     logs = value > 0
@@ -31,7 +31,7 @@ def percentile_limits(values: Array, tail: Array) -> tuple[Array, Array]:
     return jnp.nanquantile(values, tail, method="lower"), jnp.nanquantile(values, 1 - tail, method="higher")
 
 
-def studentised_limits(values: Array, stderrs: Array, size: int, tail: Array) -> tuple[Array, Array, Array]:
+def studentised_limits(values: Array, stderrs: Array, size: Array, tail: Array) -> tuple[Array, Array, Array]:
     """The limits of the studentised bootstrap, and the share of resamples that were NaN."""
     count = values.shape[-1]
     logs = ~jnp.any(values <= 0, axis=-1, keepdims=True)
@@ -61,5 +61,5 @@ def studentised_limits(values: Array, stderrs: Array, size: int, tail: Array) ->
     return low, high, jnp.mean(jnp.isnan(pivots), axis=-1, dtype=float)
 
 
-def _student(tail: Array, size: int) -> Array:
+def _student(tail: Array, size: Array) -> Array:
     return jnp.vectorize(lambda tail: student_quantile(1 - tail, size - 1))(tail)

@@ -1,14 +1,12 @@
 """Projected Newton's method on a box, whatever the scale of each variable."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
-from .._core.host import if_needed, in_numpy, select, while_loop, xp
+from .._core.host import if_needed, select, while_loop, xp
+from .._core.linalg import cholesky_solver, symmetric_eigenvectors
 from ._problem import Merit
 from .results import Status
 
@@ -58,22 +56,12 @@ def variable_sizes(x: Array, typical: Array) -> Array:
     return xp.maximum(xp.abs(x), _LEAST_SIZE * typical)
 
 
-def _cholesky_solver(matrix: Array) -> Callable[[Array], Array]:
-    """A function that solves with `matrix`, and gives NaN unless that is positive definite."""
-    if not in_numpy():
-        return functools.partial(cho_solve, (xp.linalg.cholesky(matrix), True))
-    from scipy.linalg import lapack
-
-    factor, failed = lapack.dpotrf(matrix.T, clean=False)
-    return lambda vector: vector * np.nan if failed else lapack.dpotrs(factor, vector)[0]
-
-
 def softest_direction(matrix: Array) -> Array:
     """Nearly the eigenvector of the least eigenvalue, for a symmetric matrix with entries up to about 1."""
-    solve = _cholesky_solver(matrix + _ZERO_CURVATURE * xp.eye(len(matrix)))
+    solve = cholesky_solver(matrix + _ZERO_CURVATURE * xp.eye(len(matrix)))
     # Inverse iteration is quick where it matters, when that eigenvalue is far below the next.
     vector = solve(solve(solve(xp.asarray(np.random.default_rng(0).uniform(0.5, 1.5, len(matrix))))))
-    return if_needed(~xp.all(xp.isfinite(vector)), lambda: xp.linalg.eigh(matrix)[1][:, 0], vector)
+    return if_needed(~xp.all(xp.isfinite(vector)), lambda: symmetric_eigenvectors(matrix)[1][:, 0], vector)
 
 
 def _positive_solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
@@ -85,11 +73,11 @@ def _positive_solve(matrix: Array, vector: Array) -> tuple[Array, Array]:
 
     if len(vector) == 1:
         return by_eigenvalues(matrix[0], xp.ones((1, 1)))
-    solution = _cholesky_solver(matrix)(vector)
+    solution = cholesky_solver(matrix)(vector)
     indefinite = ~xp.all(xp.isfinite(solution)) & xp.all(xp.isfinite(matrix))
 
     def repair() -> tuple[Array, Array]:
-        return by_eigenvalues(*xp.linalg.eigh(xp.where(indefinite, matrix, xp.eye(len(vector)))))
+        return by_eigenvalues(*symmetric_eigenvectors(xp.where(indefinite, matrix, xp.eye(len(vector)))))
 
     return if_needed(indefinite, repair, (solution, xp.zeros_like(vector)))
 

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from .._core.domains import checked, is_traced, one_of, open_probability, random_key, whole_number
 from .._core.guards import replace_where
+from .._core.padding import is_worth_padding, padded, shared_length
 from .._core.parameters import Result
 from .._core.precision import require_double_precision
 from .._core.staging import Staged, stage
@@ -108,8 +109,11 @@ def estimate(
     if not samples:
         raise ValueError("estimate needs at least one sample: estimate(fn, service_times).")
     data = [_observations(position, sample) for position, sample in enumerate(samples, 1)]
+    counts = list(map(len, data))
+    if is_worth_padding(data):
+        data = [padded(x, shared_length(len(x))) for x in data]
     weights = [jax.ShapeDtypeStruct(x.shape, float) for x in data]
-    staged, shape = stage(lambda data, weights: fn(*map(Empirical, data, weights)), data, weights)
+    staged, shape = stage(lambda data, weights: fn(*map(_distribution, data, weights, counts)), data, weights)
     if not hasattr(shape, "shape"):
         raise TypeError(f"fn must return a number or an array, but it returned a {type(shape).__name__}.")
     key = jax.random.key(0) if key is None else random_key(key)
@@ -120,7 +124,7 @@ def estimate(
         raise ValueError(
             f"level has shape {levels.shape}, which does not broadcast with the value's shape {shape.shape}."
         ) from None
-    result = _estimate(staged, data, levels, key, count)
+    result = _estimate(staged, data, np.array(counts), levels, key, count)
     if not is_traced(result.value):
         for message in result.warnings:
             warnings.warn(message, EstimateWarning, stacklevel=2)
@@ -138,28 +142,43 @@ def _observations(position: int, sample: Any) -> Array:
     return values
 
 
-def _value_and_stderr(fn: Staged, data: list[Array], weights: list[Array]) -> tuple[Array, Array]:
+def _distribution(values: Array, weights: Array, count: int) -> Empirical:
+    """That of the first `count` values. Unless `fn` reads those itself, its program holds only the padded ones."""
+    return Empirical(values[:count], weights[:count])._standing_for(Empirical(values, weights))
+
+
+# From here on each sample in `data` may be padded, and `counts` has the numbers of real observations.
+
+
+def _value_and_stderr(fn: Staged, data: list[Array], counts: Array, weights: list[Array]) -> tuple[Array, Array]:
     influences, value = jax.jacrev(lambda weights: (fn(data, weights),) * 2, has_aux=True)(weights)
-    variance = sum(jnp.sum(w * g**2, axis=-1) / (len(w) - 1) for w, g in zip(weights, influences, strict=True))
+    variance = sum(jnp.sum(w * g**2, axis=-1) / (n - 1) for w, g, n in zip(weights, influences, counts, strict=True))
     stderr = jnp.sqrt(variance)
     return value, jnp.where(jnp.isinf(value), jnp.inf, jnp.where(stderr < _ROUNDING * jnp.abs(value), 0.0, stderr))
 
 
-def _picks(data: list[Array], key: Array, index: Array) -> list[Array]:
+def _equal_weights(x: Array, count: Array) -> Array:
+    return jnp.where(jnp.arange(len(x)) < count, 1 / count, 0.0)
+
+
+def _picks(data: list[Array], counts: Array, key: Array, index: Array) -> list[Array]:
     """The observations in resample `index` of each sample; number 0 is the data as they are."""
     keys = jax.random.split(jax.random.fold_in(key, index), len(data))
     return [
-        jnp.where(index == 0, jnp.arange(len(x)), jax.random.randint(own_key, x.shape, 0, len(x)))
-        for x, own_key in zip(data, keys, strict=True)
+        jnp.where(index == 0, jnp.arange(len(x)), jax.random.randint(own_key, x.shape, 0, count))
+        for x, count, own_key in zip(data, counts, keys, strict=True)
     ]
 
 
-def _resample(fn: Staged, data: list[Array], key: Array, resamples: int) -> tuple[Array, Array]:
+def _resample(fn: Staged, data: list[Array], counts: Array, key: Array, resamples: int) -> tuple[Array, Array]:
     """Values and standard errors along a last axis, whose entry 0 is the data's own."""
 
     def run(index: Array) -> tuple[Array, Array]:
-        weights = [jnp.zeros(len(picks)).at[picks].add(1.0) / len(picks) for picks in _picks(data, key, index)]
-        return _value_and_stderr(fn, data, weights)
+        weights = [
+            jnp.zeros(len(picks)).at[picks].add(jnp.where(jnp.arange(len(picks)) < count, 1.0, 0.0)) / count
+            for picks, count in zip(_picks(data, counts, key, index), counts, strict=True)
+        ]
+        return _value_and_stderr(fn, data, counts, weights)
 
     batch = min(max(1, _AT_ONCE // sum(map(len, data))), resamples + 1)
     indices = jnp.arange(-(-(resamples + 1) // batch) * batch).reshape(-1, batch)
@@ -167,7 +186,9 @@ def _resample(fn: Staged, data: list[Array], key: Array, resamples: int) -> tupl
     return jnp.moveaxis(values, 0, -1), jnp.moveaxis(stderrs, 0, -1)
 
 
-def _without_slopes(fn: Staged, data: list[Array], key: Array, resamples: int, tail: Array) -> tuple[Array, ...]:
+def _without_slopes(
+    fn: Staged, data: list[Array], counts: Array, key: Array, resamples: int, tail: Array
+) -> tuple[Array, ...]:
     """A standard error and limits from values alone, for where the value is flat in the weights.
 
     No resample shows what the data did not. But `n` observations cannot rule out `-log(tail)` more of a kind that
@@ -175,17 +196,18 @@ def _without_slopes(fn: Staged, data: list[Array], key: Array, resamples: int, t
     greatest, and if no resample differs, beyond them to 0 and to twice the greatest.
     """
     moved, probes = jnp.ceil(-jnp.log(jnp.min(tail))), 4 * len(data)
-    ranks = [jnp.argsort(jnp.argsort(x)) for x in data]
+    weights = list(map(_equal_weights, data, counts))
+    ranks = [jnp.argsort(jnp.argsort(jnp.where(w > 0, x, jnp.inf))) for x, w in zip(data, weights, strict=True)]
 
     def run(index: Array) -> Array:
         samples = []
-        for place, (x, picks) in enumerate(zip(data, _picks(data, key, jnp.maximum(index, 0)), strict=True)):
+        for place, (x, picks) in enumerate(zip(data, _picks(data, counts, key, jnp.maximum(index, 0)), strict=True)):
             end = jnp.stack([x.min(), x.max(), 0.0, 2 * x.max()])[index % 4]
             probed = (index < 0) & ((index + probes) // 4 == place) & (x.min() < x.max())
             # They take the places of the observations nearest to the median.
-            middling = jnp.abs(ranks[place] - len(x) / 2 + 0.25) < moved / 2
+            middling = jnp.abs(ranks[place] - counts[place] / 2 + 0.25) < moved / 2
             samples.append(jnp.where(probed & middling, end, x[picks]))
-        return fn(samples, [jnp.full(len(x), 1 / len(x)) for x in data])
+        return fn(samples, weights)
 
     values = jnp.moveaxis(lax.map(run, jnp.arange(-probes, resamples + 1)), 0, -1).astype(float)
     probed, values = values[..., :probes], values[..., probes:]
@@ -197,10 +219,10 @@ def _without_slopes(fn: Staged, data: list[Array], key: Array, resamples: int, t
     return stderr, jnp.minimum(low, jnp.nanmin(probed, -1)), jnp.maximum(high, jnp.nanmax(probed, -1))
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def _estimate(fn: Staged, data: list[Array], level: Array, key: Array, resamples: int) -> Estimate:
-    values, stderrs = _resample(fn, data, key, resamples)
-    value, stderr, size, tail = values[..., 0], stderrs[..., 0], min(map(len, data)), (1 - level) / 2
+@functools.partial(jax.jit, static_argnums=5)
+def _estimate(fn: Staged, data: list[Array], counts: Array, level: Array, key: Array, resamples: int) -> Estimate:
+    values, stderrs = _resample(fn, data, counts, key, resamples)
+    value, stderr, size, tail = values[..., 0], stderrs[..., 0], jnp.min(counts), (1 - level) / 2
     flat = stderr == 0
     if resamples:
         low, high, failed = studentised_limits(values, stderrs, size, tail)
@@ -213,9 +235,9 @@ def _estimate(fn: Staged, data: list[Array], level: Array, key: Array, resamples
         saturated, extrapolated = flat, jnp.array(False)
 
     def widened() -> tuple[Array, Array, Array]:
-        operands = lax.stop_gradient((fn, data, key))
+        operands = lax.stop_gradient((fn, data, counts, key))
         spread, least, most = _without_slopes(*operands, resamples or _SPARE_RESAMPLES, lax.stop_gradient(tail))
         return jnp.where(flat, spread, stderr), jnp.minimum(low, least), jnp.maximum(high, most)
 
     stderr, low, high = replace_where(saturated, widened, (stderr, low, high))
-    return Estimate(value, stderr, low, high, unstable, failed, jnp.asarray(size), flat, extrapolated)
+    return Estimate(value, stderr, low, high, unstable, failed, size, flat, extrapolated)

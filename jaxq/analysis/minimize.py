@@ -13,6 +13,7 @@ from .._core import host
 from .._core.domains import real, whole_number
 from .._core.guards import nan_unless
 from .._core.labels import require_same_order
+from .._core.linalg import solve
 from .._core.loops import implicitly
 from .._core.precision import require_double_precision
 from .._core.staging import Staged, search_on_each_device, stage
@@ -165,4 +166,4 @@ def _tangent_solve(linear: Callable[[Array], Array], y: Array, problem: Problem,
     unused = jnp.all(matrix == 0, axis=1)
     matrix = matrix + jnp.diag(unused.astype(float))
     rows = lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1))
-    return nan_unless(active.converged, jnp.linalg.solve(matrix / rows[:, None], y / rows))
+    return nan_unless(active.converged, solve(matrix / rows[:, None], y / rows))

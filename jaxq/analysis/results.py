@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     NOT_A_MINIMUM = 9
     INVALID = 10
     NO_DIRECTION = 11
+    DEPENDENT = 12
 
 
 _MESSAGES = {
@@ -44,6 +45,9 @@ _MESSAGES = {
     "that every parameter is valid, and that there is room for more servers.",
     Status.NO_DIRECTION: "The measure is the same for any number of servers, so it does not show which side of the "
     'target is the good one. Pass direction="rising" or direction="falling".',
+    Status.DEPENDENT: "The entries depend on each other, as the periods of a schedule do: servers in one can stand in "
+    "for those in another, so no entry has a fewest of its own. For a schedule, use staff. Otherwise minimise the "
+    "total with allocate_servers, and give the targets as its constraints.",
 }
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.domains import TracedSizeError, is_traced
+from .._core.fields import sharing_sizes
 from .._core.precision import require_double_precision
 from .._core.staging import stage
 from ._grid import evaluate_grid
@@ -41,6 +42,11 @@ def sweep(
     axes = {name: _axis(name, values) for name, values in grid.items()}
     looped = {name for name, axis in axes.items() if axis.dtype.kind not in "iuf"}
     whole = [name for name, axis in axes.items() if axis.dtype.kind in "iu"]
+    whole += [
+        name
+        for name, axis in axes.items()
+        if axis.dtype.kind == "f" and np.all(np.isfinite(axis) & (np.trunc(axis) == axis))
+    ]
     # Loop over as few of the whole-number axes as will do.
     choices = [set(some) for count in range(len(whole) + 1) for some in itertools.combinations(whole, count)]
     for sizes in choices[:-1]:
@@ -72,15 +78,22 @@ def _sweep(
 
     outer = [name for name in axes if name in looped]
     inner = [name for name in axes if name not in looped]
-    parts = []
-    for values in itertools.product(*(axes[name].ravel().tolist() for name in outer)):
-        fixed = dict(zip(outer, values, strict=True))
+    points = [
+        dict(zip(outer, values, strict=True))
+        for values in itertools.product(*(axes[n].ravel().tolist() for n in outer))
+    ]
+    sizes = [name for name in outer if axes[name].dtype.kind in "iuf"]
+    parts: list[Any] = [None] * len(points)
+    with sharing_sizes():
+        for index in sorted(range(len(points)), key=lambda index: [-points[index][name] for name in sizes]):
+            fixed = points[index] | {name: int(points[index][name]) for name in sizes}
 
-        def call(*xs: jax.Array, fixed: dict[str, Any] = fixed) -> dict[str, jax.Array]:
-            return _variables(fn(**fixed, **dict(zip(inner, xs, strict=True))))
+            def call(*xs: jax.Array, fixed: dict[str, Any] = fixed) -> dict[str, jax.Array]:
+                return _variables(fn(**fixed, **dict(zip(inner, xs, strict=True))))
 
-        staged, shapes = stage(call, *[jax.ShapeDtypeStruct((), float)] * len(inner))
-        parts.append(evaluate_grid(staged, [axes[name].ravel().astype(float) for name in inner], grad, progress))
+            staged, shapes = stage(call, *[jax.ShapeDtypeStruct((), float)] * len(inner))
+            real_axes = [axes[name].ravel().astype(float) for name in inner]
+            parts[index] = evaluate_grid(staged, real_axes, grad, progress)
     if not parts:
         raise ValueError(f"An axis that is looped over must not be empty: {', '.join(outer)}.")
 
@@ -94,7 +107,11 @@ def _sweep(
             raise ValueError(f"{name!r} would name both a result and an axis, or two results. Rename one.")
         own_dims = [f"{key}_dim_{i}" for i in range(len(own))]
         variables[name] = dims + own_dims, data.reshape(tuple(len(axes[d]) for d in dims) + own)
-    return xarray.Dataset(variables, coords=axes).transpose(*(name for name in axes if axes[name].ndim), ...)
+    table = xarray.Dataset(variables, coords=axes).transpose(*(name for name in axes if axes[name].ndim), ...)
+    for name, axis in axes.items():
+        if axis.dtype == object:  # A file cannot hold a distribution, so it gets the text of each label.
+            table[name].encoding["dtype"] = axis.astype(str).dtype
+    return table
 
 
 def _variables(result: Any) -> dict[str, jax.Array]:

@@ -12,27 +12,24 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core.domains import TracedSizeError, checked, one_of, real, whole_number
+from .._core.domains import checked, one_of, real, whole_number
 from .._core.parameters import Result
 from .._core.precision import require_double_precision
-from .._core.staging import Staged, search_on_each_device, stage
+from .._core.staging import Staged, stage
 from ._arguments import as_bounds, as_constraints
-from ._fewest import FALLING, RISING, UNKNOWN, search
+from ._counting import UNTRACEABLE, fewest
+from ._descent import descend, descend_from_afar
+from ._fewest import FALLING, RISING, UNKNOWN
 from .minimize import minimize
 from .results import Optimum, Solution
 
 _DIRECTIONS = {None: UNKNOWN, "rising": RISING, "falling": FALLING}
-# The most that GIMc takes.
-_MOST_PLAIN_SERVERS = 100_000
 # Beyond this, floats skip whole numbers.
 _MOST_SERVERS = 2**52
-# Swaps are tried among this many of the best single moves in each direction.
-_CANDIDATES = 16
-_MOVES_A_NODE = 50
 # A relaxed optimum this little above a whole number is that number, to the accuracy of the search.
 _WHOLE = 1e-6
-# Relative differences that are rounding: in a constraint, and in a cost.
-_LIMIT_ROUNDING, _COST_ROUNDING = 1e-14, 1e-13
+# What is rounding in a constraint: relative to the size of its terms, or absolute where no derivative shows that.
+_LIMIT_ROUNDING, _PLAIN_LIMIT_ROUNDING = 1e-14, 1e-13
 
 
 def fewest_servers(
@@ -49,6 +46,11 @@ def fewest_servers(
     returns a batch or `target` is an array, all are solved at once. `fn` may be NaN or invalid at either end. Where
     no number is enough, `x` is NaN and `converged` is false. It runs under `jit` and `vmap`.
 
+    The trials grow upward from `lower`, to about twice the answer, and the answer itself is evaluated last. Entries of
+    a batch may depend on each other, as the nodes of a network or the periods of a schedule do. Then no server that can
+    be taken away is kept; and where the entries could trade servers, `converged` is false. `staff` and
+    `allocate_servers` solve those.
+
     `direction` is `"rising"` or `"falling"`. By default it is read from the measure, outside the range if that is
     flat. One that never changes, as with no load, takes the direction of the rest of its batch.
 
@@ -60,99 +62,22 @@ def fewest_servers(
     lower = whole_number("lower", lower, 0, _MOST_SERVERS)
     upper, goal = whole_number("upper", upper, lower, _MOST_SERVERS), checked("target", target, real)
     told = _DIRECTIONS[one_of("direction", direction, tuple(_DIRECTIONS))]
-    try:
-        staged, result = stage(fn, jax.ShapeDtypeStruct((), float))
-    except TracedSizeError:
-        return _search_plainly(fn, goal, lower, max(lower, min(upper, _MOST_PLAIN_SERVERS)), told)
-    goal = jnp.broadcast_to(goal, np.broadcast_shapes(result.shape, goal.shape))
-    batched = _for_whole_batch(fn, result.shape, goal.shape)
-    run = functools.partial(_search_compiled, lower=lower, upper=upper, told=told, one_at_a_time=batched is None)
-    example = jax.ShapeDtypeStruct(() if batched is None else goal.shape, float)
-    return search_on_each_device(run, fn, staged if batched is None else batched, example, goal)
-
-
-def _for_whole_batch(fn: Callable[[Any], Any], own: tuple[int, ...], shape: tuple[int, ...]) -> Staged | None:
-    """`fn`, whose result has the shape `own`, for an array of servers; `None` unless it gives each their own value.
-
-    A total over a network would take the array for one number a node. An extra axis, longer than any, shows that up.
-    """
-    if own == ():
-        return None
-    extra = max(shape) + 1
-    try:
-        widened = jax.eval_shape(lambda servers: fn(servers), jax.ShapeDtypeStruct((extra,) + (1,) * len(own), float))
-        staged, result = stage(fn, jax.ShapeDtypeStruct(shape, float))
-    except (TypeError, ValueError):
-        return None
-    return staged if widened.shape == (extra, *own) and result.shape == shape else None
-
-
-@functools.partial(jax.jit, static_argnames="one_at_a_time")
-def _search_compiled(fn: Staged, goal: Array, lower: Array, upper: Array, told: Array, one_at_a_time: bool) -> Solution:
-    fn, goal = lax.stop_gradient((fn, goal))
-
-    def own_value(problem: tuple[Array, Array]) -> Array:
-        servers, index = problem
-        return jnp.broadcast_to(fn(servers), goal.shape).ravel()[index]
-
-    def measure(servers: Array) -> Array:
-        if not one_at_a_time or goal.shape == ():
-            values = fn(servers)
-        elif jax.eval_shape(fn, jnp.zeros(())).shape == ():
-            values = jax.vmap(fn)(servers.ravel())
-        else:
-            values = lax.map(own_value, (servers.ravel(), jnp.arange(goal.size)))
-        return values.reshape(goal.shape).astype(float)
-
-    return search(measure, goal, lower, upper, told, lax.while_loop)
-
-
-def _search_plainly(fn: Callable[[Any], Any], goal: Any, lower: int, upper: int, told: int) -> Solution:
-    """The search for a model that needs plain whole numbers, as GIMc does, and raises an error at invalid ones."""
-    errors: list[ValueError] = []
-
-    @functools.cache
-    def values_with(servers: float) -> np.ndarray:
-        try:
-            return np.asarray(fn(np.asarray(servers)), float)
-        except ValueError as error:
-            errors.append(error)
-            return np.array(np.nan)
-
-    def measure(servers: Array) -> Array:
-        counts, values = np.asarray(servers), np.empty(shape)
-        for count in np.unique(counts):
-            values = np.where(counts == count, values_with(float(count)), values)
-        return jnp.asarray(values)
-
-    def loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
-        while unfinished(state):
-            state = step(state)
-        return state
-
-    # The first valid number gives the shape of the batch. If there is none, the fault is not in the servers.
-    for step in (0, *(2**power for power in range(upper.bit_length() + 1))):
-        known = len(errors)
-        shape = np.broadcast_shapes(values_with(float(min(lower + step, upper))).shape, goal.shape)
-        if len(errors) == known:
-            break
-        if lower + step >= upper:
-            raise errors[0]
-    return search(measure, jnp.broadcast_to(goal, shape), lower, upper, told, loop)
+    return fewest(fn, goal, lower, upper, told)
 
 
 class Allocation(Result):
     """Whole numbers `x` with their cost `value`, and whether they are `feasible`.
 
     `relaxed` is the optimum over real numbers. For a convex problem no allocation can cost less, so `gap`, the
-    difference of the two costs, bounds how much better one could be.
+    difference of the two costs, bounds how much better one could be. For a function of whole numbers only, `relaxed`
+    is None and `gap` is NaN.
     """
 
     x: np.ndarray
     value: float
     feasible: bool
     gap: float
-    relaxed: Optimum
+    relaxed: Optimum | None
 
     _shown = ("x", "value", "feasible", "gap")
 
@@ -171,6 +96,9 @@ def allocate_servers(
     The relaxed optimum is rounded up, brought within the constraints one server at a time, and improved by adding,
     removing and moving single servers. The result is checked against the constraints: see `feasible`.
 
+    A function that takes only whole numbers, as `replay` and `GIGc` do, has no relaxed optimum. It is searched in the
+    same way from `x0`, with one plain call for each point.
+
     >>> import jaxq as jq
     >>> number = lambda servers: jq.MMc([1.5, 4.0], 1.0, servers).mean_in_system().sum()
     >>> allocate_servers(number, [3, 6], constraints=lambda servers: servers.sum() - 9).x
@@ -180,20 +108,45 @@ def allocate_servers(
     start = np.asarray(checked("x0", x0, real))
     low, high = as_bounds(lower, upper, start)
     low, high = np.ceil(low), np.floor(high)
-    relaxed = minimize(fn, start, args=args, lower=low, upper=high, constraints=constraints)
     limits = as_constraints(constraints, fn, args)
-    problem, _ = stage(lambda x: (fn(x, *args), limits(x)), start)
+
+    def problem(x: Any) -> tuple[Any, Any]:
+        return fn(x, *args), limits(x)
+
+    def is_inside(points: np.ndarray) -> np.ndarray:
+        return np.all((points >= low.ravel()) & (points <= high.ravel()), axis=1)
 
     def assess(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's cost and total violation, both infinite outside the domain."""
-        cost, excess = map(np.asarray, _assess(problem, points.reshape(-1, *start.shape)))
-        outside = ~(cost < np.inf) | np.isnan(excess) | np.any((points < low.ravel()) | (points > high.ravel()), axis=1)
+        cost, excess = evaluate(points)
+        outside = ~(cost < np.inf) | np.isnan(excess) | ~is_inside(points)
         return np.where(outside, np.inf, cost), np.where(outside, np.inf, excess)
 
-    rounded = np.ceil(np.clip(relaxed.x, -_MOST_SERVERS, _MOST_SERVERS) - _WHOLE)
-    x = _descend(assess, np.clip(rounded, low, high).ravel())
+    def rounded(x: Any) -> np.ndarray:
+        return np.clip(np.ceil(np.clip(x, -_MOST_SERVERS, _MOST_SERVERS) - _WHOLE), low, high).ravel()
+
+    relaxed = None
+    try:
+        staged, _ = stage(problem, start)
+    except UNTRACEABLE:
+        cost = problem(rounded(start).reshape(start.shape).astype(int))[0]  # An error here is not in the servers alone.
+        if np.shape(cost) not in ((), (1,)):
+            raise ValueError(f"fn must return one number, but it returned shape {np.shape(cost)}. Sum it.") from None
+        one = _assess_plainly(problem, start.shape)
+
+        def evaluate(points: np.ndarray) -> Any:
+            pairs = zip(points, is_inside(points), strict=True)
+            return np.transpose([one(tuple(point)) if inside else (np.inf, np.inf) for point, inside in pairs])
+
+        x = descend_from_afar(assess, rounded(start), high.ravel())
+    else:
+
+        def evaluate(points: np.ndarray) -> Any:
+            return map(np.asarray, _assess(staged, points.reshape(-1, *start.shape)))
+
+        relaxed = minimize(fn, start, args=args, lower=low, upper=high, constraints=constraints)
+        x = descend(assess, rounded(relaxed.x))
     value, excess = (float(found[0]) for found in assess(x[None]))
-    gap = value - float(relaxed.value) if relaxed.converged and excess == 0 else np.nan
+    gap = value - float(relaxed.value) if relaxed is not None and relaxed.converged and excess == 0 else np.nan
     return Allocation(x.reshape(start.shape).astype(int), value, excess == 0, gap, relaxed)
 
 
@@ -213,26 +166,16 @@ def _assess(problem: Staged, points: Array) -> tuple[Array, Array]:
     return lax.map(one, points)
 
 
-def _descend(assess: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], x: np.ndarray) -> np.ndarray:
-    unit = np.eye(len(x))
-    singles = np.vstack([unit, -unit])
-    for _ in range(_MOVES_A_NODE * len(x)):
-        (cost,), (excess,) = assess(x[None])
-        costs, excesses = assess(x + singles)
-        ups, downs = (np.argsort(half)[:_CANDIDATES] for half in np.split(costs + np.where(excess > 0, excesses, 0), 2))
-        swaps = (unit[ups][:, None] - unit[downs]).reshape(-1, len(x))
-        for moves in (singles, swaps):
-            if moves is swaps:
-                costs, excesses = assess(x + swaps)
-            if excess > 0:  # Give up the least cost for each unit of violation removed.
-                better = excesses < excess
-                score = (costs[better] - min(cost, 1e300)) / (min(excess, 1e300) - excesses[better])
-            else:
-                better = (excesses == 0) & (costs < cost - _COST_ROUNDING * abs(cost))
-                score = costs[better]
-            if better.any():
-                x = x + moves[better][np.argmin(score)]
-                break
-        else:
-            break
-    return x
+def _assess_plainly(problem: Callable[[Any], Any], shape: tuple[int, ...]) -> Callable[[tuple[float, ...]], Any]:
+    """The same for one point, where `problem` needs plain whole numbers, and raises an error at invalid ones."""
+
+    @functools.cache
+    def one(point: tuple[float, ...]) -> tuple[float, float]:
+        try:
+            cost, limits = problem(np.reshape(point, shape).astype(int))
+        except ValueError:
+            return np.inf, np.inf
+        over = (np.where(np.asarray(g) <= _PLAIN_LIMIT_ROUNDING, 0.0, g).sum() for g in jax.tree.leaves(limits))
+        return float(np.sum(np.asarray(cost))), float(sum(over))
+
+    return one

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.guards import gate, nan_unless
+from .._core.linalg import solve_in_numpy
 from .._core.measure import elementwise, measure
 from .._core.quadrature import gauss_legendre
 
@@ -148,7 +149,8 @@ def contradictions(law: Any, order: int) -> tuple[Array, Array, Array]:
     nodes = 0.55 + 0.45 * np.cos(np.pi * np.arange(8) / 7)
     ranges = 2 / 3.0 ** np.arange(14)[:, None] / unit
     coefficients = (
-        elementwise(law._formula, jnp.asarray(ranges * nodes)).real @ np.linalg.inv(np.vander(nodes, increasing=True)).T
+        elementwise(law._formula, jnp.asarray(ranges * nodes)).real
+        @ solve_in_numpy(np.vander(nodes, increasing=True)).T
     )
     fitted = coefficients[:, orders] * np.array([(-1) ** k * math.factorial(k) for k in orders]) / ranges**orders
     limits = jnp.stack(_derivatives(law._formula, _ALMOST_ZERO / unit), axis=1).real

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.guards import clip_rounding
+from .._core.linalg import inverse, solve
 from .._core.recursions import sums_beyond
 
 # A difference of sums below this share of them is rounding.
@@ -65,7 +66,7 @@ def from_transform(tails: Callable[[Array], tuple[Array, Array]], rate: Array, s
 
 def from_phases(rate: Array, initial: Array, generator: Array, size: int) -> Counts:
     """Tails for a phase-type time: each arrival finds it in some phase, or over."""
-    onward = rate * jnp.linalg.inv(rate * jnp.eye(len(initial)) - generator)
-    expected = rate * jnp.linalg.solve(-generator, jnp.ones(len(initial)))
+    onward = rate * inverse(rate * jnp.eye(len(initial)) - generator)
+    expected = rate * solve(-generator, jnp.ones(len(initial)))
     phases = lax.scan(lambda phase, _: (phase @ onward,) * 2, initial, length=size)[1]
     return Counts(clip_rounding(jnp.sum(phases, axis=1)), clip_rounding(phases @ expected))

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from .._core.domains import non_negative, probability
 from .._core.parameters import Real, parameter
+from .._core.quadrature import in_blocks
 from .._core.tails import Tails
 from ._weights import unless_differentiated
 from .base import KINKS, Continuous, Traits, Transforms
@@ -27,8 +28,7 @@ class Histogram(Continuous):
         def at(s: Array) -> Transforms:
             return Transforms(*(part @ self.probs for part in self._bins()._transforms(s)))
 
-        parts = lax.map(jax.checkpoint(at), s.ravel(), batch_size=min(s.size, _AT_ONCE))
-        return Transforms(*(part.reshape(s.shape) for part in parts))
+        return in_blocks(at, s, _AT_ONCE)
 
     def _moment(self, k: int) -> Array:
         return self._bins()._moment(k) @ self.probs

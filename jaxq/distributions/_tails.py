@@ -10,10 +10,11 @@ from jax.scipy.special import gammaln
 from .._core.elementary import polynomial
 from .._core.gamma_integral import gamma_integral
 from .._core.guards import gate
-from .._core.inverse import solve
+from .._core.linalg import solve
 from .._core.matrices import exponential
 from .._core.measure import elementwise
 from .._core.near_zero import unknown_from
+from .._core.quadrature import weighted_sum
 from .._core.special import exp_ratios, log_ratios
 from .._core.tails import Tails, inverted
 
@@ -79,13 +80,23 @@ def of_phases(initial: Array, generator: Array, x: Array) -> Tails:
     return Tails(*elementwise(at, x))
 
 
+def atom_transforms(s: Array, points: Array, probs: Array) -> tuple[Array, Array]:
+    """The parts of a transform and of its first tail that come from these atoms, for a vector `s`."""
+
+    def terms(x: Array) -> tuple[Array, Array]:
+        decays, ratios, _ = exp_ratios(s[:, None] * x)
+        return decays, ratios * x
+
+    return weighted_sum(terms, points, probs, len(s))
+
+
 def by_inversion(law: Any, x: Array) -> Tails:
     """Elementwise in `x`. The atoms that the law knows of are added exactly."""
 
     def transform(s: Array, is_early: Array, law: Any, points: Array, probs: Array) -> Array:
         value, first, _ = law._transforms(s)
-        decays, ratios, _ = exp_ratios(s[:, None] * points)
-        return jnp.where(is_early, (value - decays @ probs) / s, first - ratios @ (probs * points))
+        of_atoms, tail_of_atoms = atom_transforms(s, points, probs)
+        return jnp.where(is_early, (value - of_atoms) / s, first - tail_of_atoms)
 
     (points, probs), middle = law._atoms(), harmless_time(law)
 

@@ -1,5 +1,8 @@
 """The law of a sample."""
 
+from __future__ import annotations
+
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,9 +12,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from .._core.domains import Condition, non_negative
+from .._core.domains import Condition, is_readable, is_traced, non_negative
 from .._core.elementary import cos_sin, reciprocal, size
-from .._core.parameters import Real, parameter
+from .._core.padding import is_worth_padding, padded, shared_length
+from .._core.parameters import Real, is_built_in, parameter
+from .._core.placement import involves_a_mesh
 from .._core.quadrature import weighted_sum
 from .._core.special import exp_ratios
 from .._core.tails import Tails
@@ -37,6 +42,33 @@ class Empirical(Distribution):
     samples: Real = parameter(non_negative, rank=1, time=1, observations=True)
     weights: Real = parameter(non_negative, rank=1, observations=True, default=None)
 
+    # The padded form of a traced sample, if it was made from one. It is no part of the pytree.
+    __slots__ = ("_longer",)
+
+    def _with_padded_samples(self) -> Empirical:
+        if hasattr(self, "_longer"):
+            return self._longer
+        # Known values are padded inside `jit` too, so that `sweep` and the searches find the program that they had.
+        is_known = all(map(is_readable, (self.samples, self.weights))) and not involves_a_mesh(self)
+        if not is_built_in(type(self)) or not (is_known or is_worth_padding(self)):
+            return self
+        count = self.samples.shape[-1]
+        length = shared_length(count)
+        weights = padded(np.ones(count) if self.weights is None else self.weights, length, 0.0)
+        kind = _Unweighted if self.weights is None else type(self)
+        return jax.tree.unflatten(_structure(kind), [padded(self.samples, length), weights])
+
+    def _standing_for(self, longer: Empirical) -> Empirical:
+        """This new object, whose measures will take `longer` in its place."""
+        object.__setattr__(self, "_longer", longer)
+        return self
+
+    def _scaled(self, factor: Array) -> Distribution:
+        scaled: Any = super()._scaled(factor)
+        if hasattr(self, "_longer") or (is_traced(factor) and is_readable(self.samples)):
+            return scaled._standing_for(Distribution._scaled(self._with_padded_samples(), factor))
+        return scaled
+
     def _check_sizes(self) -> None:
         if self.samples.shape[-1] == 0:
             raise ValueError("Empirical: samples must hold at least one value, but it is empty.")
@@ -52,8 +84,8 @@ class Empirical(Distribution):
             return jnp.full(self.samples.shape, 1 / len(self.samples))
         return self.weights / jnp.sum(self.weights)
 
-    def _average(self, fn: Callable[[Array], Any]) -> Any:
-        return weighted_sum(fn, self.samples, self._probs())
+    def _average(self, fn: Callable[[Array], Any], width: int = 1) -> Any:
+        return weighted_sum(fn, self.samples, self._probs(), width)
 
     def _transforms(self, s: Array) -> Transforms:
         if jnp.iscomplexobj(s):
@@ -63,7 +95,7 @@ class Empirical(Distribution):
             value, first, second = exp_ratios(s[..., None] * x)
             return Transforms(value, x * first, x**2 * second)
 
-        return self._average(terms)
+        return self._average(terms, s.size)
 
     def _complex_transforms(self, s: Array) -> Transforms:
         """One exponential a sample, or near 0 the moment series: inversions spend their time here."""
@@ -72,7 +104,7 @@ class Empirical(Distribution):
             decay, (cosine, sine) = jnp.exp(-s.real[..., None] * x), cos_sin(-s.imag[..., None] * x)
             return decay * cosine, decay * sine
 
-        value, mean = lax.complex(*self._average(wave)), self._moment(1)
+        value, mean = lax.complex(*self._average(wave, s.size)), self._moment(1)
         unit = lax.stop_gradient(jnp.maximum(jnp.max(self.samples), 1e-100))
         small = size(s) < _SERIES_RADIUS / unit
         near, inverse = jnp.where(small, s, 0.0), reciprocal(jnp.where(small, 1 / unit, s))
@@ -98,7 +130,7 @@ class Empirical(Distribution):
         def poisson(x: Array) -> Array:
             return jnp.exp(j * jnp.log(floored(rate * x)) - rate * x - gammaln(j + 1.0))
 
-        pmf = weighted_sum(poisson, self.samples, self._probs(), block=max(16, 2**20 // len(j)))
+        pmf = weighted_sum(poisson, self.samples, self._probs(), len(j))
         return self._counts_from_pmf(rate, pmf, size)
 
     def _tails(self, x: Array) -> Tails:
@@ -121,3 +153,16 @@ class Empirical(Distribution):
         low, high = jnp.min(jnp.where(used, self.samples, jnp.inf)), jnp.max(jnp.where(used, self.samples, 0.0))
         smoothness = SAMPLE if len(self.samples) > _FEW else KINKS
         return Traits(smoothness, low, high, Traits.bounded_growth(jnp.max(self.samples)), discrete=True)
+
+
+class _Unweighted(Empirical):
+    """A padded sample with no weights of its own: they are 1, and then 0. Its draws are those of the original."""
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.samples[jax.random.randint(key, shape, 0, jnp.count_nonzero(self.weights))]
+
+
+@functools.cache
+def _structure(kind: type[Empirical]) -> Any:
+    """For making one without checking its values again."""
+    return jax.tree.structure(kind([1.0], [1.0]))

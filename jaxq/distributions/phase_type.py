@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from .._core.chains import can_leave
 from .._core.domains import Condition, probability, real
-from .._core.inverse import solve
-from .._core.measure import elementwise
+from .._core.linalg import solve
 from .._core.parameters import Real, parameter
+from .._core.quadrature import in_blocks
 from .._core.tails import Tails
 from ._counts import Counts, from_phases
 from ._tails import of_phases
@@ -22,6 +22,8 @@ from .base import Distribution, Scaled, Traits, Transforms
 
 # Each value of the transform costs one linear solve of this size.
 MAX_PHASES = 200
+# Of all the matrices that are solved side by side.
+_ENTRIES_AT_ONCE = 2**18
 
 
 class PhaseType(Distribution):
@@ -67,9 +69,9 @@ class PhaseType(Distribution):
         ends = jnp.stack([-self.generator @ ones, ones, self._remaining(ones)], axis=1)
 
         def at(s: Array) -> tuple[Array, ...]:
-            return tuple(jnp.linalg.solve(s * jnp.diag(ones) - self.generator.T, self.initial + 0 * s) @ ends)
+            return tuple(solve(s * jnp.diag(ones) - self.generator.T, self.initial) @ ends)
 
-        value, first, second = elementwise(at, s)
+        value, first, second = in_blocks(at, s, max(1, _ENTRIES_AT_ONCE // len(ones) ** 2))
         return Transforms(value + (1 - jnp.sum(self.initial)), first, second)
 
     def _moment(self, k: int) -> Array:

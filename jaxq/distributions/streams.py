@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._core.chains import can_leave
 from .._core.domains import Condition, non_negative, real
-from .._core.inverse import solve
+from .._core.linalg import solve
 from .._core.matrices import stationary
 from .._core.measure import measure_property
 from .._core.parameters import Parametric, Real, parameter

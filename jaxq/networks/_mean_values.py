@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.guards import clip_rounding, nan_unless
-from .._core.inverse import solve
+from .._core.linalg import solve
 from .._core.loops import repeat_while, reversible_while
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.guards import gate, without_derivative_in_any
-from .._core.inverse import inverse
+from .._core.linalg import inverse
 from .._core.roots import find_root
 from ..distributions.fits import from_scv
 from ..queues.mmc import MMc

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from .._core.guards import clip_rounding, in_any_scenario, replace_where
+from .._core.linalg import solve_as, solve_in_numpy
 
 # Whitt's floor on the service SCV, without which many servers would seem to smooth their departures too much.
 _LEAST_SERVICE_SCV = 0.2
@@ -16,28 +16,13 @@ def _fixed_point(constant: Array, before: Array, links: Array, after: Array | fl
 
     The matrix stays in factors, so that a derivative costs a product with a vector, not a new matrix.
     """
-    matrix = lax.stop_gradient(jnp.eye(len(constant)) - (before[:, None] * links * after).T)
-    factors, _, order = lax.linalg.lu(matrix)
-
-    def lower(b: Array, trans: int = 0) -> Array:
-        return solve_triangular(factors, b, trans, lower=True, unit_diagonal=True)
-
-    def upper(b: Array, trans: int = 0) -> Array:
-        return solve_triangular(factors, b, trans)
-
-    return lax.custom_linear_solve(
-        lambda x: x - ((before * x) @ links) * after,
-        constant,
-        solve=lambda _, b: upper(lower(b[order])),
-        transpose_solve=lambda _, b: lower(upper(b, 1), 1)[jnp.argsort(order)],
-    )
+    matrix = jnp.eye(len(constant)) - (before[:, None] * links * after).T
+    return solve_as(lambda x: x - ((before * x) @ links) * after, matrix, constant)
 
 
 def offered_rates(outside: np.ndarray, routing: np.ndarray) -> np.ndarray:
     """The solution of the traffic equations with no limit on any node, for plain arrays."""
-    from scipy.linalg import lapack  # The one that JAX uses: NumPy's own would start a second pool of threads.
-
-    return lapack.dgesv(np.eye(len(outside)) - routing.T, outside)[2]
+    return solve_in_numpy(np.eye(len(outside)) - routing.T, outside)
 
 
 def arrival_rates(outside: Array, routing: Array, capacities: Array, offered: Array | None) -> Array:

@@ -84,7 +84,7 @@ class OpenNetwork(UnlimitedRoom):
     def _bound_sizes(self, is_new: bool) -> None:
         if self.method == "spectral" and (is_new or not is_traced(self.servers)):
             largest = self.servers if is_traced(self.servers) else np.ceil(np.max(np.asarray(self.servers), initial=1))
-            most = whole_number('with method="spectral", servers', largest, 1, _MOST_SPECTRAL_SERVERS)
+            most = whole_number("A spectral network's servers", largest, 1, _MOST_SPECTRAL_SERVERS)
             object.__setattr__(self, "_most", 1 if most == 1 else max(_FEWEST_COMPILED, 2 ** (most - 1).bit_length()))
 
     def _check_sizes(self) -> None:

@@ -48,10 +48,11 @@ def decide(log: Log, told: Told, goal: Goal, rate: float | None) -> Findings:
         warnings += recorded.about_abandoning(current, log.rows)
     if isinstance(engine, Model) and "recorded_mean_wait" in current:
         doubts += diagnosis.about_model(current["recorded_mean_wait"], current["mean_wait"], engine.mean_service)
-    most = max(now.servers, planned["servers"])
-    if most > 1 and (isinstance(engine, Model) or "model_mean_wait" in current):
-        basis = "approximations from two moments" if most > MOST_FITTED else "fits, usually within 5% of the true model"
-        notes.append(f"With several servers, the steady-state models are {basis}.")
+    if engine.approximated:
+        # A replay's answer does not rest on the models.
+        (doubts if isinstance(engine, Model) else warnings).append(_about_approximating(engine, current, planned))
+    elif max(now.servers, planned["servers"]) > 1 and (isinstance(engine, Model) or "model_mean_wait" in current):
+        notes.append("With several servers, the steady-state models are fits, usually within 5% of the true model.")
     summary, asked = _summary(log, engine), dataclasses.asdict(goal)
     return Findings(engine.method, asked, summary, current, planned, notes, doubts + warnings, engine, log, len(doubts))
 
@@ -76,6 +77,21 @@ def _no_plan(engine: Engine, goal: Goal, current: dict[str, Any]) -> dict[str, A
     if goal.adjust == "servers":
         keys += ["servers_added", "servers_added_limits"]
     return planned | {key: [math.nan] * 2 if key.endswith("_limits") else math.nan for key in keys}
+
+
+def _about_approximating(engine: Engine, current: dict[str, Any], planned: dict[str, Any]) -> str:
+    points = {"today's capacity": current, "the planned capacity": planned}
+    capacities = {(setting.speed, setting.servers) for setting in engine.approximated}
+    affected = [name for name, point in points.items() if (point["speed"], point["servers"]) in capacities]
+    where = " and ".join(affected) or "some of the other capacities that were tried"
+    if min(servers for _, servers in capacities) > MOST_FITTED:
+        cause = f"With more than {MOST_FITTED:,} servers the steady-state model is too large to fit"
+    else:
+        cause = "The fitted steady-state model failed its own check of accuracy"
+    return (
+        f"{cause}, so approximations from two moments (approx.GIGc) stand in for it at {where}. "
+        "They can be far off, above all where few wait or the times are very regular or very variable."
+    )
 
 
 def _about_answering(engine: Engine, goal: Goal, planned: dict[str, Any]) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._core.padding import padded, shared_length
 from ..queues._methods.paths.shifts import offered_starts_by_period
 from .duty import Duty
 from .engines import Replay, Setting, respread
@@ -17,12 +18,7 @@ _CUSTOMERS, _MOST_DRAWS = 200_000, 256
 _LEAST_SLOTS = 16
 
 
-@functools.partial(jax.jit, static_argnums=5)
-def _offered_waits(arrivals: Any, services: Any, patience: Any, servers: Any, lengths: Any, slots: int) -> jax.Array:
-    def draw(own: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return offered_starts_by_period(arrivals, own[0], arrivals + own[1], servers, lengths, slots) - arrivals
-
-    return jax.lax.map(draw, (services, patience))
+_offered_starts = jax.jit(offered_starts_by_period, static_argnums=5)
 
 
 class Desk(Replay):
@@ -80,10 +76,14 @@ class Desk(Replay):
         services = respread(self._services, setting.service_scv) / setting.speed
         slots = max(_LEAST_SLOTS, 2 ** int(servers.max() - 1).bit_length())
         # More load is the same days passing faster, with their staff.
-        offered = _offered_waits(
-            arrivals / setting.load, services, self._patience, servers, lengths / setting.load, slots
-        )
-        return np.minimum(np.asarray(offered), self._patience)
+        arrivals, lengths = arrivals / setting.load, lengths / setting.load
+        # Customers who never come, and more periods like the last, let logs of nearby lengths share compiled code.
+        schedule = [padded(each, shared_length(len(each))) for each in (servers, lengths)]
+        length = shared_length(len(arrivals))
+        came = padded(arrivals, length, np.inf)
+        draws = zip(padded(services, length), padded(arrivals + self._patience, length), strict=True)
+        starts = [_offered_starts(came, *draw, *schedule, slots) for draw in draws]
+        return np.minimum(np.array(starts)[:, : len(arrivals)] - arrivals, self._patience)
 
     def _gave_up(self, setting: Setting) -> np.ndarray:
         return self.waits(setting) >= self._patience

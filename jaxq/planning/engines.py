@@ -5,10 +5,10 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
+from .._core.padding import padded, shared_length
 from ..approx.gigc import GIGc as TwoMoments
 from ..distributions.base import Distribution
 from ..distributions.empirical import Empirical
@@ -42,20 +42,20 @@ class Setting(NamedTuple):
         return self._replace(**{name: value})
 
 
-def respread(times: Any, scv_factor: float, weights: np.ndarray | None = None) -> Any:
+def respread(times: np.ndarray, scv_factor: float, weights: np.ndarray | None = None) -> np.ndarray:
     """A power of `times` with the same mean and, for a factor near 1, that multiple of the SCV."""
-    return times if scv_factor == 1 else _power_of(times, np.log(scv_factor), weights)
+    if scv_factor == 1:
+        return times
 
+    def mean(values: np.ndarray) -> Any:
+        return np.average(values, weights=weights)
 
-@jax.jit
-def _power_of(times: Any, log_factor: float, weights: Any) -> jax.Array:
-    def mean(values: jax.Array) -> jax.Array:
-        return jnp.average(values, weights=weights)
-
-    x = times / mean(times)
-    logs, variance = jnp.log(jnp.where(x > 0, x, 1.0)), mean((x - 1) ** 2)
+    x = times / (mean(times) or 1.0)
+    logs, variance = np.log(np.where(x > 0, x, 1.0)), mean((x - 1) ** 2)
     slope = 2 * mean(x**2 * (logs - mean(x * logs)))  # of the SCV in the power
-    powers = x * jnp.exp(logs * jnp.where((variance > 1e-12) & (slope > 1e-12), log_factor * variance / slope, 0.0))
+    if not (variance > 1e-12 and slope > 1e-12):
+        return times
+    powers = x * np.exp(logs * (math.log(scv_factor) * variance / slope))
     return powers * (mean(times) / mean(powers))
 
 
@@ -95,6 +95,8 @@ class Engine:
     is_steady = False
     inputs: tuple[str, ...] = ("load", "speed", "service_scv")
     step, accuracy = 1e-4, 1e-10
+    # The settings so far in which a formula from two moments stood in for `GIGc`.
+    approximated: frozenset[Setting] = frozenset()
 
     def wait(self, setting: Setting, share: float | None = None) -> float:
         raise NotImplementedError
@@ -120,11 +122,30 @@ class Engine:
     def utilization(self, setting: Setting) -> float:
         return self.rate * setting.load * self.mean_service / (setting.speed * setting.servers)
 
+    def _at_several_servers(
+        self, arrivals: Distribution, service: Distribution, setting: Setting, share: float | None = None
+    ) -> float:
+        """`GIGc`'s wait. Where that is too large or fails its own check, the formula from two moments stands in."""
+        servers = setting.servers
+        if service.mean >= servers * arrivals.mean:
+            return math.inf
+        if servers <= MOST_FITTED:
+            queue = GIGc(arrivals, service, servers, fit=True)
+            if not math.isnan(wait := float(queue.mean_wait() if share is None else queue.wait_quantile(share))):
+                return wait
+        self.approximated |= {setting}
+        mean = float(TwoMoments(arrivals, service, servers).mean_wait())
+        if share is None or mean == 0:
+            return mean
+        # M/M/c's law of the wait, stretched to that mean.
+        markovian = MMc(1 / arrivals.mean, 1 / service.mean, servers)
+        return mean * float(markovian.wait_quantile(share) / markovian.mean_wait())
+
 
 @functools.partial(jax.jit, static_argnums=5)
 def _replay(gaps: Any, services: Any, load: float, speed: float, servers: int, slots: int) -> jax.Array:
     """`replay`, without checking the same million rows on every step of a search."""
-    return first_come_first_served(jnp.append(gaps / load, 0.0), services / speed, idle_servers(servers, slots))
+    return first_come_first_served(gaps / load, services / speed, idle_servers(servers, slots))
 
 
 class Replay(Engine):
@@ -138,7 +159,7 @@ class Replay(Engine):
     def __init__(self, gaps: np.ndarray, open_gaps: np.ndarray, services: np.ndarray, overhead: float = 1.0) -> None:
         self.gaps, self.open_gaps, self.services, self.overhead = gaps, open_gaps, overhead * services, overhead
         self.rate, self.mean_service = 1 / open_gaps.mean(), self.services.mean()
-        self._trace = jax.device_put((gaps, self.services))
+        self._trace = tuple(map(self._on_device, (gaps, self.services)))
         self.waits = functools.lru_cache(8)(self._waits)
         self._bounds: dict[tuple[Setting, float | None], tuple[Bound, Bound]] = {}
 
@@ -146,13 +167,18 @@ class Replay(Engine):
         # The rest is made again from these, and a cache cannot be pickled.
         return Replay, (self.gaps, self.open_gaps, self.services / self.overhead, self.overhead)
 
+    def _on_device(self, times: np.ndarray) -> jax.Array:
+        return jax.device_put(padded(times, shared_length(len(self.services)), 0.0))
+
     def _waits(self, setting: Setting) -> np.ndarray:
         gaps, services = self._trace
-        gaps, services = respread(gaps, setting.arrival_scv), respread(services, setting.service_scv)
+        if setting.arrival_scv != 1:
+            gaps = self._on_device(respread(self.gaps, setting.arrival_scv))
+        if setting.service_scv != 1:
+            services = self._on_device(respread(self.services, setting.service_scv))
         servers = min(setting.servers, len(self.services))
-        return np.asarray(
-            _replay(gaps, services, setting.load, setting.speed, servers, 2 ** (servers - 1).bit_length())
-        )
+        waits = _replay(gaps, services, setting.load, setting.speed, servers, 2 ** (servers - 1).bit_length())
+        return np.asarray(waits)[: len(self.services)]
 
     def wait(self, setting: Setting, share: float | None = None) -> float:
         waits = self.waits(setting)
@@ -183,27 +209,9 @@ class Replay(Engine):
         """The long-run mean wait if the gaps were independent, and if they were exponential."""
         gaps, service = self._laws[0], self._laws[1].scaled(1 / setting.speed)
         if setting.servers > 1:
-            independent = _at_several_servers(gaps, service, setting.servers)
-            return independent, _at_several_servers(Exponential(self.rate), service, setting.servers)
+            independent = self._at_several_servers(gaps, service, setting)
+            return independent, self._at_several_servers(Exponential(self.rate), service, setting)
         return float(GIG1(gaps, service).mean_wait()), float(MG1(self.rate, service).mean_wait())
-
-
-def _at_several_servers(
-    arrivals: Distribution, service: Distribution, servers: int, share: float | None = None
-) -> float:
-    """`GIGc`'s wait. Where that is too large or fails its own check, the formula from two moments stands in."""
-    if service.mean >= servers * arrivals.mean:
-        return math.inf
-    if servers <= MOST_FITTED:
-        queue = GIGc(arrivals, service, servers, fit=True)
-        if not math.isnan(wait := float(queue.mean_wait() if share is None else queue.wait_quantile(share))):
-            return wait
-    mean = float(TwoMoments(arrivals, service, servers).mean_wait())
-    if share is None or mean == 0:
-        return mean
-    # M/M/c's law of the wait, stretched to that mean.
-    markovian = MMc(1 / arrivals.mean, 1 / service.mean, servers)
-    return mean * float(markovian.wait_quantile(share) / markovian.mean_wait())
 
 
 class Model(Engine):
@@ -223,7 +231,7 @@ class Model(Engine):
         times, rate = respread(points, setting.service_scv, weights) / setting.speed, self.rate * setting.load
         service = Empirical(times, weights)
         if setting.servers > 1:
-            return _at_several_servers(Exponential(rate), service, setting.servers, share)
+            return self._at_several_servers(Exponential(rate), service, setting, share)
         queue = MG1(rate, service)
         if self.horizon is None:
             return float(queue.mean_wait() if share is None else queue.wait_quantile(share))

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from .._core.domains import Condition, open_probability, real
 from .._core.guards import ratio
 from .._core.measure import measure
+from .._core.padding import is_worth_padding, padded, shared_length
 from .._core.parameters import Parametric, Real, Result, parameter
 from ..analysis.estimate import Estimate
 from ..distributions.empirical import Empirical
@@ -45,7 +46,7 @@ def estimate_mean_in_system(
     >>> print(f"{found.direct.value:.2f}")
     0.50
     """
-    found = ObservedPath(arrivals, departures, level, start, end).estimates()
+    found = ObservedPath(arrivals, departures, level, start, end)._with_fillers().estimates()
     size, zero = found.pop(), jnp.zeros_like(found[0][0])
     return PathEstimates(*(Estimate(value, stderr, low, high, zero, zero, size) for value, stderr, low, high in found))
 
@@ -56,6 +57,16 @@ class ObservedPath(Parametric):
     level: Real = parameter(open_probability)
     start: Real = parameter(real, default=None)
     end: Real = parameter(real, default=None)
+    # The number of customers who were put in front, so that nearby lengths share compiled code. They are not counted.
+    fillers: Real = parameter(real, default=0.0)
+
+    def _with_fillers(self) -> ObservedPath:
+        if not is_worth_padding(self):
+            return self
+        count = self.arrivals.shape[-1]
+        length = shared_length(count)
+        came, left = (padded(times, length, in_front=True) for times in (self.arrivals, self.departures))
+        return self._replaced(arrivals=came, departures=left, fillers=float(length - count))
 
     def _check_sizes(self) -> None:
         sizes = self.arrivals.shape[-1], self.departures.shape[-1]
@@ -86,13 +97,15 @@ class ObservedPath(Parametric):
     @measure
     def estimates(self) -> list[Any]:
         start, end = self._window()
-        came, left, duration = self.arrivals, self.departures, end - start
+        is_real = jnp.arange(len(self.arrivals)) >= self.fillers
+        came, left, duration = self.arrivals, jnp.where(is_real, self.departures, self.arrivals), end - start
         direct = jnp.sum(jnp.clip(left, start, end) - jnp.clip(came, start, end)) / duration
 
-        rate = jnp.sum((came > start) & (came <= end)) / duration
+        rate = jnp.sum(is_real & (came > start) & (came <= end)) / duration
         services = left - jnp.maximum(came, jnp.append(came[0], left[:-1]))
-        size = jnp.sum(left <= end).astype(float)
-        weights = (left <= end) / size
+        is_done = is_real & (left <= end)
+        size = jnp.sum(is_done).astype(float)
+        weights = is_done / size
 
         def queue(rate: Array, weights: Array) -> MG1:
             return MG1(rate, Empirical(services, weights))

@@ -89,7 +89,8 @@ def _trade_off(axes: Axes, plan: Findings) -> None:
     axes.set(
         xlabel="speed, as a multiple of today's" if adjust == "speed" else servers, ylabel=f"{statistic(plan)} (s)"
     )
-    axes.set_title("Capacity against wait")
+    is_approximated = not engine.approximated.isdisjoint(settings)
+    axes.set_title("Capacity against wait" + ("\n(model partly from two moments)" if is_approximated else ""))
     axes.legend(fontsize=8, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=3)
 
 

@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.elementary import reciprocal
+from .._core.scenarios import warn_if_one_for_each
 from ..distributions.gamma import Exponential
 from ..extend import (
     Path,
@@ -45,6 +46,10 @@ class PriorityMMc(Classes):
     def _check_sizes(self) -> None:
         if self.arrival_rates.shape[-1] == 0:
             raise ValueError("PriorityMMc: arrival_rates must hold at least one class, but it is empty.")
+
+    def _warn_of_misreadings(self) -> None:
+        remedy = "For classes with their own service times at one server, use PriorityMG1."
+        warn_if_one_for_each(self, "service_rate", self.arrival_rates.shape[-1], "class", remedy)
 
     @measure
     def prob_wait(self) -> Array:

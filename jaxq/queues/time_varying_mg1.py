@@ -25,7 +25,7 @@ from ..extend import (
     times,
 )
 from ._methods.schedules import work
-from ._methods.schedules.base import Day, Scheduled
+from ._methods.schedules.base import Day, Scheduled, one_a_period
 from ._methods.schedules.basis import Basis, basis_for
 from ._methods.schedules.periods import locate
 
@@ -57,6 +57,7 @@ class TimeVaryingMG1(Scheduled):
 
     _by_period = ("arrival_rates", "speeds", "period")
 
+    @one_a_period
     @measure
     def utilization(self) -> Array:
         """The offered load in each period. It may exceed 1."""
@@ -64,45 +65,55 @@ class TimeVaryingMG1(Scheduled):
         load = times(rates, self.service._moment(1))
         return jnp.where(load + speeds > 0, ratio(load, speeds), 0.0)
 
+    @one_a_period
     @measure
     def prob_wait(self) -> Array:
         """The share of arrivals who find the server busy, or away."""
         return self._settled(work.prob_wait)
 
+    @one_a_period
     @measure
     def prob_abandon(self) -> Array:
         """Zeros: nobody gives up."""
         return jnp.zeros_like(self._schedule()[0])
 
+    @one_a_period
     @measure(x=non_negative)
     def service_level(self, x: ArrayLike) -> Array:
         """The share of arrivals whose service starts within `x`."""
         return self._settled(functools.partial(work.service_level, x=jnp.asarray(x)))
 
+    @one_a_period
     @measure
     def mean_wait(self) -> Array:
         """The mean time from arrival to the start of service. It is `inf` if the server may stop for good before."""
         return self._time(functools.partial(work.mean_time, sojourn=False), *self._by_the_end_of_each())
 
+    @one_a_period
     @measure
     def mean_sojourn(self) -> Array:
         """The mean time from arrival to departure."""
         return self._time(functools.partial(work.mean_time, sojourn=True), True, self._by_the_end_of_each()[1])
 
-    @measure(t=non_negative)
     def mean_wait_at(self, t: ArrayLike) -> Array:
         """The mean wait of one arrival at time `t`."""
+        return self._with_fillers()._mean_wait_at(t)
+
+    @measure(t=non_negative)
+    def _mean_wait_at(self, t: ArrayLike) -> Array:
         rates, _, lengths = self._schedule()
         index, _ = locate(lengths, jnp.asarray(t))
         any_before = jnp.any((rates > 0) & (jnp.cumsum(lengths) - lengths < t))
         never_served = jnp.append(self._by_the_end_of_each()[1], self.speeds[-1] == 0)[index]
         return self._time(functools.partial(work.mean_wait_at, t=jnp.asarray(t)), any_before, never_served)
 
+    @one_a_period
     @measure
     def mean_in_queue(self) -> Array:
         """The mean number waiting, averaged over the period's time."""
         return self._settled(functools.partial(work.mean_number, in_service=False), jnp.ones(()))
 
+    @one_a_period
     @measure
     def mean_in_system(self) -> Array:
         """The mean number waiting or in service, averaged over the period's time."""
@@ -130,6 +141,8 @@ class TimeVaryingMG1(Scheduled):
         """`compute` on the first basis that is large enough. It is a mean with this `unit`, or else a probability."""
         rates, speeds, lengths = self._schedule()
         spells = work.spells_of(rates, speeds, lengths, self.initial_work)
+        if jnp.ndim(unneeded):
+            unneeded |= ~self._is_real()
         usable = self._is_valid() & ~jnp.all(unneeded)
 
         def on_basis(size: int, coarser: Array) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from .._core.guards import clip_rounding, gate
 from ..distributions.gamma import Exponential
 from ..extend import Real, measure, nan_unless, non_negative, parameter, positive, ratio
 from ._methods.schedules import numbers, sizes, waits
-from ._methods.schedules.base import Day, Scheduled, flag
+from ._methods.schedules.base import Day, Scheduled, flag, one_a_period
 from ._methods.schedules.deadlines import service_levels
 from ._methods.schedules.periods import NUDGE, Period, all_busy, starting_with
 
@@ -61,47 +61,55 @@ class TimeVaryingMMc(Scheduled):
 
     _by_period = ("arrival_rates", "service_rate", "servers", "period")
 
+    @one_a_period
     @measure
     def utilization(self) -> Array:
         """The offered load a server in each period. It may exceed 1."""
         rates, service_rates, servers, _ = self._schedule()
         return jnp.where(rates + servers > 0, ratio(rates, service_rates * servers), 0.0)
 
+    @one_a_period
     def prob_wait(self) -> Array:
         """The share of arrivals who find every server busy."""
         return self._solved("prob_wait")
 
+    @one_a_period
     def mean_wait(self) -> Array:
         """The mean time in the queue, until service or giving up. It is `inf` if some may be left with no staff."""
         return self._solved("mean_wait")
 
+    @one_a_period
     def mean_sojourn(self) -> Array:
         """The mean time from arrival to the end of service, or to giving up."""
         return self._solved("mean_sojourn")
 
+    @one_a_period
     def prob_abandon(self) -> Array:
         """The share of arrivals who give up."""
         return self._abandoning(self.mean_wait())
 
+    @one_a_period
     def service_level(self, x: ArrayLike) -> Array:
         """The share of all arrivals whose service starts within `x`."""
         return self._solved("service_level", x=x)
 
+    @one_a_period
     def mean_in_queue(self) -> Array:
         """The mean number waiting, averaged over the period's time."""
         return self._solved("mean_in_queue")
 
+    @one_a_period
     def mean_in_system(self) -> Array:
         """The mean number waiting or in service, averaged over the period's time."""
         return self._solved("mean_in_system")
 
     def mean_wait_at(self, t: ArrayLike) -> Array:
         """The mean wait of one arrival at time `t`. At a change of staff, it meets the new ones."""
-        return self._solved("mean_wait_at", t=t)
+        return self._with_fillers()._solved("mean_wait_at", t=t)
 
     def number_pmf_at(self, t: ArrayLike, n: int) -> Array:
         """`P(N = k)` at time `t` for `k = 0..n`; zeros if a cyclic queue grows without end."""
-        return self._solved("number_pmf_at", t=t, n=whole_number("n", n, 0, sizes.MOST))
+        return self._with_fillers()._solved("number_pmf_at", t=t, n=whole_number("n", n, 0, sizes.MOST))
 
     def _abandoning(self, waits: Array) -> Array:
         rate = jnp.asarray(self._prepared().abandon_rate)[..., None]
@@ -136,7 +144,8 @@ class TimeVaryingMMc(Scheduled):
     def _periods(self) -> Period:
         rates, service_rates, servers, lengths = self._schedule()
         servers += NUDGE
-        following = jnp.roll(servers, -1) if self.cyclic else jnp.append(servers[1:], servers[-1])
+        following = jnp.append(servers[1:], servers[jnp.argmax(self._is_real()) if self.cyclic else -1])
+        following = jnp.where(self._is_real(), following, servers)
         return Period(rates, service_rates, servers, following, jnp.full(len(rates), self.abandon_rate), lengths)
 
     def _is_stable(self, periods: Period) -> Array:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._core.domains import Domain, checked, counting, non_negative, one_of, positive, whole
 from .._core.measure import measure
+from .._core.padding import is_worth_padding, padded, shared_length, trimmed
 from .._core.parameters import Parametric, Real, parameter, size_bound
 from ..queues._methods.paths.servers import MAX_SERVERS, first_come_first_served, idle_servers
 from ..queues._methods.paths.shifts import offered_starts
@@ -43,11 +46,26 @@ def replay(
     [0.  1.  0.5]
     """
     if period is None and patience is None:
-        return Trace(interarrivals, services, servers).waits()
+        trace = Trace(interarrivals, services, servers)
+        return trimmed(_with_shared_lengths(trace).waits(), trace.services.shape[-1])
     if period is None:
         servers, period = checked("servers", servers, counting)[..., None], 1.0
-    trace = ScheduledTrace(interarrivals, services, servers, period, jnp.inf if patience is None else patience, start)
-    return trace.waits(offered)
+    day = ScheduledTrace(interarrivals, services, servers, period, jnp.inf if patience is None else patience, start)
+    return trimmed(_with_shared_lengths(day).waits(offered), day.services.shape[-1])
+
+
+def _with_shared_lengths(trace: Any) -> Any:
+    """With more customers after the last, and more periods like the last. Neither changes an earlier wait."""
+    if not is_worth_padding(trace):
+        return trace
+    customers = shared_length(trace.services.shape[-1])
+    longer = {name: padded(getattr(trace, name), customers, 0.0) for name in ("interarrivals", "services")}
+    if isinstance(trace, ScheduledTrace):
+        periods = shared_length(trace.servers.shape[-1])
+        for name, length in (("patience", customers), ("servers", periods), ("period", periods)):
+            if (values := getattr(trace, name)).shape[-1] > 1:
+                longer[name] = padded(values, length)
+    return trace._replaced(**longer)
 
 
 def _check_lengths(interarrivals: Array, services: Array) -> None:

@@ -8,10 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.domains import TracedSizeError, extended_real, largest_whole_number, open_probability, whole_number
+from .._core.domains import (
+    TracedSizeError,
+    counting,
+    extended_real,
+    largest_whole_number,
+    open_probability,
+    whole_number,
+)
 from .._core.guards import nan_unless
 from .._core.internals import known_value
 from .._core.measure import measure
+from .._core.padding import shared_length
 from .._core.parameters import Parametric, Real, parameter
 from ..queues._methods.paths.servers import MAX_SERVERS
 from ..queues._methods.paths.shifts import offered_starts
@@ -21,6 +29,8 @@ from .scheduled_limits import summarise
 
 # Runs go side by side, as many as hold this many customers between them, up to a number that fills the vector units.
 _AT_ONCE, _MOST_TOGETHER = 2**21, 64
+# Time goes with the room for arrivals and for servers, so only this little may be nearly doubled.
+_FEW = 8
 
 
 class Design(NamedTuple):
@@ -31,27 +41,31 @@ class Design(NamedTuple):
     initial: int
     warmup: int  # days of a run that are not counted
     days: int  # and that are
-    runs: int  # in a replication
+    runs: int  # room for those of a replication
     replications: int
 
 
-def design_for(queue: Scheduled, customers: int, warmup: int, replications: int) -> Design:
-    """Whole days, with about `customers` in a replication."""
+def design_for(queue: Scheduled, customers: int, warmup: int, replications: int) -> tuple[Design, int]:
+    """Whole days, with about `customers` in a replication; and the number of runs in one.
+
+    The sizes are rounded up, so that similar schedules share compiled code. That changes no random number.
+    """
     rates, lengths = (known_value(getattr(queue, name)) for name in ("arrival_rates", "period"))
     cyclic = getattr(queue, "cyclic", False)
-    servers, initial = (_largest(queue, name) for name in ("servers", "initial"))
+    servers, initial = shared_length(_largest(queue, "servers"), _FEW), _largest(queue, "initial")
     if rates is None or lengths is None:
         if cyclic:
             raise TracedSizeError("To simulate a cyclic schedule, its arrival rates and periods must not be traced.")
-        return Design(customers, servers, initial, 0, 1, 1, replications)
+        return Design(customers, servers, initial, 0, 1, 1, replications), 1
     periods = queue._count()
     daily = periods * np.max(np.mean(rates * lengths, axis=-1), initial=0)
     days, early = (math.ceil(count / (daily + periods)) for count in (customers, warmup))
     expected = daily * (days + early if cyclic else 1)
     room = whole_number("The number of arrivals in a run", math.ceil(expected + 7 * expected**0.5 + 10), 1, 10**8)
+    room = shared_length(room, _FEW)
     if cyclic:
-        return Design(room, servers, 1, early, days, 1, replications)
-    return Design(room, servers, initial, 0, 1, days, replications)
+        return Design(room, servers, 1, early, days, 1, replications), 1
+    return Design(room, servers, initial, 0, 1, shared_length(days), replications), days
 
 
 def _largest(queue: Scheduled, name: str) -> int:
@@ -92,10 +106,13 @@ def _run(day: Day, key: Array, design: Design, within: Array) -> dict[str, Array
     marks = jnp.cumsum(jax.random.exponential(keys[0], (design.arrivals,)))
     total, end = jnp.sum(rates[:count] * lengths[:count]), jnp.sum(lengths[:count])
     # Each period also has an onlooker, who takes no server. It meets what any arrival does, and counts where few come.
-    onlookers = clock.starts[:count] + lengths[:count] * jax.random.uniform(keys[1], (count,))
+    is_watched = lengths[:count] > 0  # A filler's comes last, and takes no random number from another.
+    shares = jax.random.uniform(keys[1], (count,))[jnp.cumsum(is_watched) - 1]
+    onlookers = jnp.where(is_watched, clock.starts[:count] + lengths[:count] * shares, end)
     times = jnp.concatenate([jnp.zeros(design.initial), jnp.where(marks < total, expected.when(marks), end), onlookers])
     is_real = jnp.concatenate([np.arange(design.initial) < day.initial, marks < total, jnp.zeros(count, bool)])
-    is_counted = jnp.concatenate([jnp.zeros(design.initial, bool), marks < total, (rates * lengths)[:count] < 1])
+    is_quiet = is_watched & ((rates * lengths)[:count] < 1)
+    is_counted = jnp.concatenate([jnp.zeros(design.initial, bool), marks < total, is_quiet])
     order = jnp.argsort(times, stable=True)
     times, is_real, is_counted = times[order], is_real[order], is_counted[order]
 
@@ -131,6 +148,7 @@ class ScheduledExperiment(Parametric):
     key: Array
     level: Real = parameter(open_probability)
     within: Real = parameter(extended_real)
+    runs: Real = parameter(counting)  # in a replication
 
     def _undeclared_rank(self, leaf: Any) -> int:
         return np.ndim(leaf)
@@ -143,7 +161,16 @@ class ScheduledExperiment(Parametric):
         runs = design.runs * design.replications
         together = max(1, min(_MOST_TOGETHER, _AT_ONCE // design.arrivals, runs))
         keys = jax.random.split(self.key, (-(-runs // together), together))
-        days = lax.map(jax.vmap(lambda key: _run(day, key, design, self.within)), keys)
+        group = jax.vmap(lambda key: _run(day, key, design, self.within))
+        nothing = jax.tree.map(lambda each: jnp.zeros(each.shape), jax.eval_shape(group, keys[0]))
+        is_needed = jnp.arange(len(keys)) * together < self.runs * design.replications
+        days = lax.map(lambda item: lax.cond(item[0], group, lambda _: nothing, item[1]), (is_needed, keys))
+        # A run that there is only room for counts as one in which nobody came.
+        places = self.runs.astype(int) * np.arange(design.replications)[:, None] + np.arange(design.runs)
+        is_made = (np.arange(design.runs) < self.runs)[:, None, None]
         shape = design.replications, design.runs * design.days, len(day.rates)
-        days = {name: each.reshape(-1, *each.shape[2:])[:runs].reshape(shape) for name, each in days.items()}
+        days = {
+            name: jnp.where(is_made, each.reshape(-1, *each.shape[2:])[places], 0.0).reshape(shape)
+            for name, each in days.items()
+        }
         return summarise(day, days, self.level, design.warmup if cyclic else None)

@@ -23,6 +23,7 @@ from .._core.domains import (
 )
 from .._core.guards import gate, without_derivative_in
 from .._core.measure import measure
+from .._core.padding import trimmed
 from .._core.parameters import Parametric, Real, Result, parameter
 from ..networks.multiclass import MulticlassNetwork
 from ..queues._methods.paths.runs import BLOCKING, GIVING_UP, Path, Sizes
@@ -188,8 +189,10 @@ def simulate(
     jumps: str | None = "a customer arrives in one period or the next"
     if isinstance(queue, Scheduled):
         deadline = checked("within", 0.0 if within is None else within, non_negative)
-        experiment = ScheduledExperiment(queue, random_key(key), level, deadline)
-        found, doubts = experiment.run(design_for(queue._prepared(), customers, warmup, replications))
+        plan, runs = design_for(queue._prepared(), customers, warmup, replications)
+        longer = queue._with_fillers()
+        found, doubts = ScheduledExperiment(longer, random_key(key), level, deadline, float(runs)).run(plan)
+        found = trimmed(found, queue._prepared()._count(), in_front=True)
         if within is None:
             del found["service_level"]
     elif within is not None:

@@ -59,7 +59,7 @@ def test_inversion_lengthens_for_an_oscillating_function():
 
 def test_sums_in_blocks_lose_nothing():
     x = np.linspace(0, 1, 1001)
-    assert_close(weighted_sum(jnp.sin, x, x, block=64), np.sum(np.sin(x) * x))
+    assert_close(weighted_sum(jnp.sin, x, x, width=2**12), np.sum(np.sin(x) * x))
 
 
 def test_inversion_knows_its_error_beside_a_jump():

@@ -9,7 +9,7 @@ from jax import Array, lax
 from ...._core.accuracy import Approximate
 from ...._core.elementary import reciprocal
 from ...._core.guards import gate, without_derivative_in
-from ...._core.special import exp_ratios
+from ....distributions._tails import atom_transforms
 from ....distributions.base import Distribution, Transforms
 from ..identities.waiting_law import approximate_quantile
 from .terms import invert_probability
@@ -106,11 +106,10 @@ def inverted_survival(
         if service._traits().discrete:
             return jnp.where(early, 0.0, wait.prob_wait * own.first) + own.value * tail
         # The jumps, from customers who do not wait and whose service time is an atom, are added exactly.
-        points, probs = service._atoms()
-        decays, ratios, _ = exp_ratios(s[:, None] * points)
+        of_atoms, tail_of_atoms = atom_transforms(s, *service._atoms())
         idle = 1 - wait.prob_wait
-        begun = -idle * (own.value - decays @ probs) * reciprocal(s)
-        return jnp.where(early, begun, own.first - idle * (ratios @ (probs * points))) + own.value * tail
+        begun = -idle * (own.value - of_atoms) * reciprocal(s)
+        return jnp.where(early, begun, own.first - idle * tail_of_atoms) + own.value * tail
 
     at_zero, mean = survival_at_zero(wait.prob_wait, service, sojourn), service._moment(1)
     size = lax.stop_gradient(at_zero) if size is None else size

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...._core.guards import nan_unless
+from ...._core.linalg import solve_in_numpy
 from ...._core.loops import repeat_while
 from ...._core.quadrature import gauss_legendre
 from ....distributions.base import Distribution
@@ -31,7 +32,7 @@ def _rules() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The nodes and then both ends; weights; and matrices to the integrals up to each, and to the ends' misfits."""
     legendre, (nodes, weights) = np.polynomial.legendre, gauss_legendre(_ORDER)
     places = np.append(nodes, [0.0, 1.0])
-    basis = np.linalg.inv(legendre.legvander(2 * nodes - 1, _ORDER - 1))
+    basis = solve_in_numpy(legendre.legvander(2 * nodes - 1, _ORDER - 1))
     integrals = legendre.legval(2 * places - 1, legendre.legint(basis, lbnd=-1)) / 2
     integrals[:, -2:] = np.column_stack([np.zeros(_ORDER), weights])
     misfits = np.vstack([legendre.legval(np.array([-1.0, 1.0]), basis), -np.eye(2)])

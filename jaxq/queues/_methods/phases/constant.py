@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...._core.guards import clip_rounding, nan_unless
-from ...._core.inverse import solve
+from ...._core.linalg import solve
 from ...._core.matrices import exponential, stationary, times_power
 from ...._core.matrix_equations import Quadratic, first_descent
 from ...._core.measure import measure

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import block_diag
 
 from ...._core.domains import whole_number
 from ...._core.guards import nan_unless, without_derivative_in
-from ...._core.inverse import solve
+from ...._core.linalg import block_diag, solve
 from ....distributions.base import Distribution, Scaled
 from ....distributions.coxian import Coxian
 from ....distributions.gamma import Erlang, Exponential

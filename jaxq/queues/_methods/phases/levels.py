@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...._core.guards import clip_rounding, in_any_scenario, nan_unless
-from ...._core.inverse import solve
+from ...._core.linalg import solve
 from ...._core.matrices import exponential, stationary
 from ...._core.matrix_equations import Riccati, first_return
 from ...._core.measure import measure

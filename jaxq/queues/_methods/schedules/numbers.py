@@ -94,8 +94,12 @@ def repeating_law(periods: Period, states: int, accuracy: Accuracy) -> Array:
     births = lax.stop_gradient(jnp.sum(periods.rate * periods.length))
     deaths = summed(periods, lambda period: period.departures(present) * period.length + period.carried_off(present))
 
+    shift = _SHIFT * (births + deaths[-1:])
+    below, diagonal, above = _bands(shift[:, None], births, deaths)
+    pivots = tridiagonal.inverse_pivots(below, above, shift)
+
     def inverse(law: Array) -> Array:
-        return tridiagonal.solve_once(*_bands(_SHIFT * (births + deaths[-1]), births, deaths), law)
+        return tridiagonal.solve(below, diagonal, above, law, pivots)[0]
 
     empty = jnp.where(present == 0, 1.0, 0.0)
     usual = inverse(empty)

@@ -126,6 +126,6 @@ def locate(lengths: Array, t: Array) -> tuple[Array, Array]:
 
 
 def per_period(values: Array, lengths: Array, owners: Array, periods: int) -> Array:
-    """The average over each period of `values`, which hold for pieces of these lengths."""
+    """The average over each period of `values`, which hold for pieces of these lengths; 0 for a filler."""
     totals = jax.ops.segment_sum(jnp.stack([values * lengths, lengths], axis=1), owners, periods)
-    return totals[:, 0] / totals[:, 1]
+    return totals[:, 0] / jnp.where(totals[:, 1] == 0, 1.0, totals[:, 1])

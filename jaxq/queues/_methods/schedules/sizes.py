@@ -35,9 +35,12 @@ def _range(model: Any) -> tuple[int, int]:
     rates, speed, lengths, theta, initial = (known_value(getattr(model, name)) for name in names)
     if rates is None or lengths is None or not rates.size * lengths.size:
         return FEWEST, MOST
+    count = model._real_count()
+    rates, lengths = rates[..., -count:], lengths[..., -count:]
+    speed = None if speed is None else speed[..., -count:]
     present = math.inf if initial is None else np.max(initial, initial=0)
     with np.errstate(all="ignore"):
-        arrivals = math.inf if model.cyclic else np.max(np.mean(rates * lengths, axis=-1)) * model._count()
+        arrivals = math.inf if model.cyclic else np.max(np.mean(rates * lengths, axis=-1)) * count
         least = 0 if speed is None else min(np.max(rates / speed, initial=0), arrivals)
         if speed is not None and theta is not None and np.min(theta, initial=1) > 0:
             arrivals = min(arrivals, np.max(rates) / min(np.min(speed, initial=np.inf), np.min(theta, initial=np.inf)))
@@ -49,7 +52,7 @@ def with_enough_states(model: Any, compute: Callable[[tuple[int, ...]], tuple[Ar
     if model.states:
         return compute((model.states,))[0]
     states, needed = _range(model)
-    periods = model._count()
+    periods = model._real_count()
     if is_being_compiled() or any(known_value(leaf) is None for leaf in jax.tree.leaves((model, arguments))):
         # Only a quarter of the states are places in the queue.
         sizes, most = [states], min(4 * needed, max(_MOST_TRACED, 2 * states))

@@ -39,7 +39,8 @@ class Cohort(NamedTuple):
     def resolved(self, poles: Array, step: Array, state: tuple[Array, Array], factors: Array) -> tuple[Array, Array]:
         period, places = self.period, jnp.arange(len(state[1]))
         numbers = Numbers(period).resolved(poles, step, state[0], factors)
-        right = state[1] + self.share * step / period.length * places_found(numbers, period.servers, len(places))
+        length = jnp.where(period.length == 0, 1.0, period.length)  # Nobody arrives in a filler.
+        right = state[1] + self.share * step / length * places_found(numbers, period.servers, len(places))
         above = -step * jnp.append(period.advancing(places)[1:], 0.0)
         return numbers, tridiagonal.solve(None, poles[:, None] + step * _leaving(period, places), above, right)
 

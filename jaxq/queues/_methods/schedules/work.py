@@ -42,7 +42,7 @@ class Spells(NamedTuple):
 def spells_of(rates: Array, speeds: Array, lengths: Array, work: Array) -> Spells:
     """The periods, with one cut in two where the first work ends; and a spell for what is left of it at the end."""
     count, done = len(rates), jnp.cumsum(speeds * lengths)
-    cut = jnp.where(work > 0, jnp.sum(done[:-1] < work), 0)
+    cut = jnp.where(work > 0, jnp.sum(done[:-1] < work), jnp.argmax(lengths > 0))
     left = work - (done[cut] - speeds[cut] * lengths[cut])
     needed = guarded(speeds[cut] > 0, jnp.divide, left, speeds[cut], otherwise=jnp.where(left > 0, lengths[cut], 0.0))
     within = jnp.where(needed > lengths[cut], lengths[cut], needed)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...._core.guards import gate, in_any_scenario, nan_unless, times
+from ...._core.linalg import norm
 from ...._core.loops import as_sum_of_blocks
 from .integrand import EXPONENT, WAIT, Problem, known_parts, moving_terms, terms
 from .rules import RATIO, WHOLE_LINE, Rule, rule_for
@@ -160,7 +161,7 @@ def _search(problem: Problem, goal: _Goal, known: Array) -> _Search:
         search = _judge(problem, goal, *state)
         # A share of the running total is too loose a goal if that then cancels. So run again, knowing the answer.
         size = goal.size(search.total)
-        too_loose = jnp.linalg.norm(search.errors) > 30 * goal.allowed(search.total, size)
+        too_loose = norm(search.errors) > 30 * goal.allowed(search.total, size)
         again = ~search.active & jnp.isinf(search.expected) & (size < 0.1 * search.largest) & too_loose
         search = jax.tree.map(functools.partial(jnp.where, again), start._replace(expected=size), search)
         moved = search, _rule(problem, search.band, search.attempt), empty
@@ -223,7 +224,7 @@ def _conclude(search: _Search, problem: Problem, wanted: int) -> tuple[Array, Ar
     beyond = estimates[-1].at[wanted].set(jnp.where(geometric, limits[1], estimates[-1, wanted]))
     complete = _is_complete(search, problem)
     rest = jnp.where(complete, 0.0, jnp.where(geometric, limit_error, plain_error))
-    return jnp.where(complete, jnp.sum(search.sums.real, axis=0), beyond), jnp.linalg.norm(search.errors) + rest
+    return jnp.where(complete, jnp.sum(search.sums.real, axis=0), beyond), norm(search.errors) + rest
 
 
 def _moving_block(wanted: int, index: Array, problem: Problem, search: _Search) -> Array:

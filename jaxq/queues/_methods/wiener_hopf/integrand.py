@@ -108,4 +108,4 @@ def _responding(law: Distribution, s: Array, response: Array) -> Transforms:
 
 def atoms_transform(points: Array, probs: Array, s: Array) -> Array:
     """The sum of `probs * exp(-s * points)`."""
-    return weighted_sum(lambda x: exp(-s[:, None] * x), points, probs, block=1024)
+    return weighted_sum(lambda x: exp(-s[:, None] * x), points, probs, len(s))

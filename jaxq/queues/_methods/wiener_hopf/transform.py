@@ -179,7 +179,7 @@ def _faded(law: Distribution, s: Array, nodes: _Nodes, far: Array | None) -> tup
             return (1 - window(turns / _TURNS)) * exp(-s[:, None] * x)
 
         is_far = (points > 2 * far) & (probs > 0)
-        remove = functools.partial(weighted_sum, unresolved, points, jnp.where(is_far, probs, 0.0), 1024)
+        remove = functools.partial(weighted_sum, unresolved, points, jnp.where(is_far, probs, 0.0), len(s))
         return law._transforms(s), replace_where(jnp.any(is_far), remove, jnp.zeros_like(s))
 
     found = lax.map(jax.checkpoint(block), s.reshape(-1, _BLOCK))

@@ -1,0 +1,140 @@
+"""A user's function of servers, in the forms that the search for the fewest needs: compiled, or called plainly."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core import host
+from .._core.domains import TracedSizeError
+from .._core.scenarios import ScenarioWarning
+from .._core.staging import Staged, search_on_each_device, stage
+from ._fewest import Task, search
+from .results import Solution
+
+# A function raises one of these if it needs plain numbers, as GIMc does, or as Python's `int` and `if` do.
+UNTRACEABLE = (TracedSizeError, jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+# The most that GIMc takes.
+_MOST_PLAIN_SERVERS = 100_000
+
+
+def fewest(fn: Callable[[Any], Any], goal: Any, lower: int, upper: int, told: int) -> Solution:
+    try:
+        staged, result = stage(fn, jax.ShapeDtypeStruct((), float))
+    except UNTRACEABLE:
+        return _search_plainly(fn, goal, lower, max(lower, min(upper, _MOST_PLAIN_SERVERS)), told)
+    shape = np.broadcast_shapes(result.shape, goal.shape)
+    example = jax.ShapeDtypeStruct((), float)
+    if _takes_arrays(lambda shape: stage(fn, jax.ShapeDtypeStruct(shape, float))[1], result.shape, shape):
+        example = jax.ShapeDtypeStruct(shape, float)
+        staged = stage(fn, example)[0]
+
+    def run(staged: Staged, goal: Any) -> Solution:
+        options = float(lower), float(upper), told, shape, example.shape != ()
+        if host.can_run(staged, goal):
+            return host.run(lambda fn, goal: _search(fn, goal, *options), staged, goal)
+        return _search_compiled(staged, goal, *options)
+
+    return search_on_each_device(run, fn, staged, example, goal)
+
+
+def _takes_arrays(result_for: Callable[[tuple[int, ...]], Any], own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    """Whether a function whose result has the shape `own` gives each entry of an array of servers its own value.
+
+    A total over a network would take the array for one number a node. An extra axis of another length shows that up.
+    """
+    if own == ():
+        return False
+    extra = min(set(range(2, len(shape) + 3)) - set(shape))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ScenarioWarning)
+            return result_for((extra,) + (1,) * len(own)).shape == (extra, *own) and result_for(shape).shape == shape
+    except (TypeError, ValueError, IndexError):
+        return False
+
+
+def _search(
+    fn: Staged, goal: Array, lower: Any, upper: Any, told: Any, shape: tuple[int, ...], takes_arrays: bool
+) -> Solution:
+    measure = functools.partial(_for_an_array if takes_arrays else _one_at_a_time, fn)
+    return search(
+        measure, measure if takes_arrays else None, Task(host.xp.broadcast_to(goal, shape), lower, upper, told)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+def _search_compiled(fn: Staged, goal: Array, *options: Any) -> Solution:
+    return _search(*lax.stop_gradient((fn, goal)), *options)
+
+
+@host.kernel
+def _for_an_array(fn: Staged, servers: Array) -> Array:
+    return fn(servers.astype(float)).astype(float)
+
+
+@host.kernel
+def _one_at_a_time(fn: Staged, servers: Array) -> Array:
+    def own_value(problem: tuple[Array, Array]) -> Array:
+        return jnp.broadcast_to(fn(problem[0]), servers.shape).ravel()[problem[1]]
+
+    counts = servers.astype(float)
+    if servers.shape == ():
+        values = fn(counts)
+    elif jax.eval_shape(fn, jnp.zeros(())).shape == ():
+        values = jax.vmap(fn)(counts.ravel())
+    else:
+        values = lax.map(own_value, (counts.ravel(), jnp.arange(servers.size)))
+    return values.reshape(servers.shape).astype(float)
+
+
+def _search_plainly(fn: Callable[[Any], Any], goal: Any, lower: int, upper: int, told: int) -> Solution:
+    """The search for a function that needs plain whole numbers, and raises an error at invalid ones."""
+    errors: list[ValueError] = []
+    call = host.in_jax(lambda servers: np.asarray(fn(np.asarray(servers, int)), float))
+
+    @functools.cache
+    def values_with(servers: float) -> np.ndarray:
+        try:
+            # A search may ask for part of a server, or for more than an integer holds.
+            return call(servers) if servers % 1 == 0 and servers < 2**62 else np.array(np.nan)
+        except ValueError as error:
+            errors.append(error)
+            return np.array(np.nan)
+
+    def measure(servers: Any) -> Any:
+        values = np.empty(shape)
+        for count in np.unique(servers):
+            values = np.where(servers == count, values_with(float(count)), values)
+        return values
+
+    def together(servers: Any) -> Any:
+        try:
+            return call(servers)
+        except ValueError:
+            return measure(servers)
+
+    def result_for(shape: tuple[int, ...]) -> Any:
+        servers = np.full(shape, valid)
+        try:
+            return jax.eval_shape(lambda: fn(servers))  # This compiles nothing.
+        except UNTRACEABLE:
+            return call(servers)
+
+    # The first valid number gives the shape of the batch. If there is none, the fault is not in the servers.
+    for step in (0, *(2**power for power in range(upper.bit_length() + 1))):
+        known, valid = len(errors), min(lower + step, upper)
+        own = values_with(float(valid)).shape
+        if len(errors) == known:
+            break
+        if valid == upper:
+            raise errors[0]
+    shape = np.broadcast_shapes(own, goal.shape)
+    takes_arrays = _takes_arrays(result_for, own, shape)
+    task = Task(np.broadcast_to(goal, shape), float(lower), float(upper), told)  # type: ignore[arg-type]
+    return host.run(lambda _, task: search(measure, together if takes_arrays else None, task), None, task)
