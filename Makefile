@@ -6,7 +6,7 @@ WORKERS ?= auto
 TEST_OPTIONS := -q -n $(WORKERS) --maxprocesses 4 --dist worksteal
 PYTEST := $(BIN)/python -m pytest $(TEST_OPTIONS)
 
-.PHONY: demo test test-long test-optimised test-lowest format lint docs generated bench
+.PHONY: demo test test-long test-optimised test-lowest test-fragile check-device format lint docs generated bench
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py
@@ -20,8 +20,16 @@ test-long: $(VENV)/.installed-test
 	JAXQ_POINTS=300 $(PYTEST) -m "long or not long" $(addprefix --ignore ,$(OPTIMISED))
 	XLA_FLAGS= $(PYTEST) -m "long or not long" $(OPTIMISED)
 
+# What leans hardest on JAX's internals and on XLA: one-kernel loops, sharding, and batches of linear algebra.
+FRAGILE := tests/simulation/test_networks.py::test_every_measure_agrees_with_the_exact_model \
+	tests/test_placement.py::test_a_root_with_gradients tests/test_hangs.py::test_large_batches_finish \
+	tests/test_long_running.py::test_programs_are_released_before_the_limit
+TESTED_PYTHON ?= $(BIN)/python
+test-fragile:
+	XLA_FLAGS= $(TESTED_PYTHON) -m pytest $(TEST_OPTIONS) -m "long or not long" -rs $(FRAGILE)
+
 # The other tests compile without XLA's optimisation, which may reorder arithmetic. This is the code that users get.
-test-optimised: $(VENV)/.installed-test
+test-optimised: $(VENV)/.installed-test test-fragile
 	XLA_FLAGS= $(PYTEST) tests/_core tests/test_every_measure.py tests/analysis/test_solve.py \
 		$(addprefix tests/queues/test_,gim1.py light_traffic.py many_servers.py waiting_law.py)
 
@@ -50,6 +58,9 @@ docs: $(VENV)/.installed-docs
 
 generated: $(VENV)/.installed-test
 	$(BIN)/python -m tests.generate
+
+check-device: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.device
 
 # The peers hold pandas back, so they get an environment of their own.
 bench:

@@ -1,6 +1,9 @@
 """Independent answers and small tools that several test files use."""
 
 import contextlib
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -12,6 +15,15 @@ import pytest
 def long(*values):
     """A case that only `make test-long` runs."""
     return pytest.param(*values, marks=pytest.mark.long)
+
+
+def in_new_process(check, *args, timeout=300, **environment):
+    """Run `check(*args)` alone, where a hang or a crash fails one test. Returns what it printed."""
+    root = Path(__file__).parents[1]
+    module = ".".join(Path(check.__code__.co_filename).relative_to(root).with_suffix("").parts)
+    command = [sys.executable, "-c", f"import conftest, {module}; {module}.{check.__name__}(*{args!r})"]
+    options = {"env": os.environ | environment, "cwd": root, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.run(command, check=True, timeout=timeout, **options).stdout
 
 
 def reference(name, **options):

@@ -82,6 +82,18 @@ def test_the_semi_private_parts_of_jax_are_used_in_one_file():
     assert users == {PACKAGE / "_core" / "internals.py"}
 
 
+# These reach LAPACK too, under other names.
+LINEAR_ALGEBRA = re.compile(r".*\.linalg\b|(jnp|jax\.numpy)\.(polyfit|roots)|jax\.random\.(multivariate|orthogonal)")
+
+
+def test_linear_algebra_has_one_route():
+    def goes_round(path):
+        names = dotted_names(path.read_text("utf-8"))
+        return any(LINEAR_ALGEBRA.match(name) and not name.startswith(("_core.", "None.")) for name in names)
+
+    assert set(filter(goes_round, PACKAGE.rglob("*.py"))) == {PACKAGE / "_core" / "linalg.py"}
+
+
 def test_heavy_libraries_load_on_first_use():
     heavy = "{'pandas', 'xarray', 'matplotlib', 'rich', 'optax', 'jaxopt'}"
     assert (

@@ -14,7 +14,7 @@ from scipy import linalg, special, stats
 import jaxq as jq
 from jaxq._core.measure import measure
 from tests.chains import ERLANG, EXPONENTIAL, LEVELS, MIXED, Chain, X, law_of, moments, starts, steps, timed
-from tests.helpers import assert_close, long, solve_chain
+from tests.helpers import assert_close, solve_chain
 from tests.tables import MODELS, measures_of
 
 
@@ -370,18 +370,12 @@ def multiclass_network():
     return jq.MulticlassNetwork(demands, populations, think_times), by_class(present, busy, cycles[:, None]) | totals
 
 
-QUICK = [gim1, mg1k, batch, klb, threshold, breakdown, vacation, priority, mmc, approximate_gigc]
-QUICK += [
-    open_network,
-    closed_network,
-    multiclass_network,
-    gigc,
-    state_dependent,
-    priority_mmc,
-    finite_source,
-    processor_sharing,
-]
-SLOW_TO_COMPILE = [gig1, mg1, mg1_in_time, gimc, mmck, erlang_a, impatient]
+CHAINS = [gig1, gim1, mg1, mg1_in_time, mg1k, batch, klb, threshold, breakdown, vacation, priority, finite_source]
+CHAINS += [processor_sharing, mmc, approximate_gigc, gimc, mmck, erlang_a, impatient, gigc, state_dependent]
+CHAINS += [priority_mmc, open_network, closed_network, multiclass_network]
+# These take so long to compile that the quick run checks only their means, and not the distributions of their times.
+SLOW_TO_COMPILE = [gig1, mg1, gimc, mmck, erlang_a, impatient]
+MEANS = {"mean_wait", "mean_in_system", "prob_wait", "prob_abandon", "prob_blocked"}
 KNOWN = [name for name, row in MODELS.items() if row.known]
 
 
@@ -397,11 +391,19 @@ def case(source):
     return queue, expected
 
 
-@pytest.mark.parametrize(
-    "source", [*QUICK, *KNOWN, *map(long, SLOW_TO_COMPILE)], ids=lambda source: getattr(source, "__name__", source)
-)
-def test_every_measure_matches_the_chain(source):
+def cases():
+    for source in CHAINS + KNOWN:
+        name, is_slow = getattr(source, "__name__", source), source in [*SLOW_TO_COMPILE, mg1_in_time]
+        yield pytest.param(source, None, id=name, marks=pytest.mark.long if is_slow else ())
+        if source in SLOW_TO_COMPILE:
+            yield pytest.param(source, MEANS, id=f"{name} means")
+
+
+@pytest.mark.parametrize(("source", "only"), list(cases()))
+def test_every_measure_matches_the_chain(source, only):
     queue, expected = case(source)
+    expected = {key: value for key, value in expected.items() if only is None or name_of(key) in only}
+    assert expected
     calls = [(key,) if isinstance(key, str) else key for key in expected]
     found = measure(lambda self: [getattr(self, name)(*args) for name, *args in calls])(queue)
     for call, value, right in zip(calls, found, expected.values(), strict=True):
@@ -411,7 +413,7 @@ def test_every_measure_matches_the_chain(source):
 
 def test_no_measure_is_left_out():
     covered = defaultdict(set)
-    for queue, expected in map(case, QUICK + SLOW_TO_COMPILE + KNOWN):
+    for queue, expected in map(case, CHAINS + KNOWN):
         covered[type(queue)].update(map(name_of, expected))
     # A model with a schedule is no `Queue`, and the same check stands in its own file.
     for cls in {type(row.example) for row in MODELS.values() if isinstance(row.example, jq.extend.Queue)}:

@@ -1,10 +1,5 @@
 """Sharded arrays and `shard_map`. The number of devices is fixed when JAX starts, so each test is a new process."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,16 +8,15 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxq as jq
-from tests.helpers import assert_close
+from jaxq._core.internals import all_steps
+from tests.helpers import assert_close, in_new_process
 from tests.tables import DISTRIBUTIONS, MODELS, POINT, for_the_contract
 
 LOADS = np.array([0.6, 0.65, 0.7, 0.75])
 
 
 def on_devices(check, *args):
-    program = f"import conftest; from tests.test_placement import *; {check.__name__}(*{args!r})"
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
-    subprocess.run([sys.executable, "-c", program], env=environment, cwd=Path(__file__).parents[1], check=True)
+    in_new_process(check, *args, timeout=1800, JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu")
 
 
 def sharded(values):
@@ -33,6 +27,16 @@ def sharded(values):
 def with_gradients(fn):
     """The values of `fn(a, b)`, and the derivatives of their sum."""
     return jax.jit(jax.grad(lambda a, b: (jnp.sum(values := fn(a, b)), values), (0, 1), has_aux=True))
+
+
+def test_with_no_mesh_nothing_of_sharding_is_traced():
+    def search(load):
+        cheapest = jq.minimize(lambda rate: jq.GIM1(jq.Exponential(load), rate).mean_in_system() + rate, 2.0)
+        return cheapest.x + jq.solve(lambda rate: jq.MMc(load, rate, 1).mean_wait(), 1.0, 0.1, 9.0).x
+
+    used = {step.primitive.name for step in all_steps(jax.make_jaxpr(search)(0.5).jaxpr)}
+    assert "while" in used
+    assert not used & {"on_mesh", "retyped", "pvary", "reshard", "mesh_cast", "sharding_constraint"}
 
 
 def check_a_root():

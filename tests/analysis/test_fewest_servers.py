@@ -1,3 +1,6 @@
+import functools
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -90,3 +93,71 @@ def test_a_model_that_needs_plain_numbers_may_be_invalid_at_an_end():
 def test_under_jit_and_vmap():
     staff = lambda load: jq.fewest_servers(level(load), 0.8, lower=0, upper=50, direction="rising")
     assert_finds(jax.jit(jax.vmap(staff))(jnp.array([0.0, 10.0, 95.0, -1.0])), [0, 14, np.nan, np.nan])
+
+
+def plainly(fn):
+    """`fn`, for plain whole numbers only. It notes the largest that it was given."""
+
+    def counted(servers):
+        counted.most = max(counted.most, int(np.max(np.asarray(servers))))
+        return fn(np.asarray(servers))
+
+    counted.most = 0
+    return counted
+
+
+@pytest.mark.parametrize("load", [0.3, 8.0, 700.0])
+def test_the_trials_stay_near_the_answer(load):
+    waiting = plainly(lambda c: erlang_c(load, int(c)) if c > load else 1.0)
+    expected = least(lambda c: erlang_c(load, c) <= 0.1, int(load) + 1, 999)
+    assert_finds(jq.fewest_servers(waiting, 0.1), expected)
+    assert waiting.most <= max(8, 2 * expected)
+
+
+def backlog(work, servers, xp=np, lengths=(1, 1, 1)):
+    """The work that each period leaves over, which the next inherits."""
+    left, found, servers = 0.0, [], servers + xp.zeros(len(work))
+    for period, new in enumerate(work):
+        left = xp.maximum(left + (new - servers[..., period]) * lengths[period], 0)
+        found.append(left)
+    return xp.stack(found, -1)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_entries_that_depend_on_each_other_are_the_fewest_or_refused(seed):
+    random = np.random.default_rng(seed)
+    work, allowed = random.uniform(0.5, 6, 3), random.uniform(0.1, 2)
+    left_over = functools.partial(backlog, work, lengths=random.uniform(0.3, 2, 3))
+    found = jq.fewest_servers(plainly(left_over), allowed)
+    schedules = np.array(list(itertools.product(range(1, 16), repeat=3)))
+    fewest = schedules[(left_over(schedules) <= allowed).all(1)].sum(1).min()
+    if np.all(found.converged):
+        assert (left_over(np.asarray(found.x)) <= allowed).all()
+        assert found.x.sum() == fewest
+    else:
+        assert "staff" in found.message
+        assert np.isnan(found.x).all()
+
+
+def test_dependence_is_noticed_under_jit_too():
+    search = lambda work: jq.fewest_servers(lambda c: backlog(work, c, jnp), 0.6)
+    work = np.array([5.5, 1.5, 3.5])
+    plain, compiled = search(work), jax.jit(search)(work)
+    np.testing.assert_array_equal(plain.x, compiled.x)
+    assert not np.all(plain.converged) or plain.x.sum() == 10
+
+
+@pytest.mark.long
+def test_a_schedule_with_spare_servers_is_no_success():
+    waits = lambda c: jq.TimeVaryingMMc([6, 8, 11, 8, 3], 1.0, c, 2.0).mean_wait()
+    found = jq.fewest_servers(waits, 0.1)
+    assert not np.any(found.converged) or (found.x.sum() <= 47 and np.all(waits(found.x) <= 0.1))
+
+
+def test_servers_are_shared_out_through_a_replay():
+    random = np.random.default_rng(0)
+    logs = [(random.exponential(1.0, 400), random.exponential(mean, 400)) for mean in (1.5, 4.0)]
+    wait = lambda servers: sum(jq.replay(*log, count).mean() for log, count in zip(logs, servers, strict=True))
+    found = jq.allocate_servers(wait, [1, 1], constraints=lambda servers: servers.sum() - 8)
+    assert tuple(found.x) == min(((first, 8 - first) for first in range(1, 8)), key=wait)
+    assert found.feasible

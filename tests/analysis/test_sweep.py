@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray
 
 import jaxq as jq
 from tests.helpers import assert_close, compilations
@@ -11,6 +12,7 @@ def wait(load, scv):
 
 def test_a_large_grid_with_gradients_compiles_once():
     load, scv = np.linspace(0.1, 0.9, 701), np.linspace(0, 3, 401)
+    jq.sweep(lambda x: x, {"x": 1.0})  # The first sweep of a process tries a compiler option.
     with compilations() as seen:
         jq.sweep(wait, {"load": load / 2, "scv": scv}, grad=True)
         table = jq.sweep(lambda **k: wait(**k), {"load": load, "scv": scv}, grad=True)
@@ -75,3 +77,19 @@ def test_an_axis_of_distributions_can_be_selected_and_tabulated():
 def test_numbers_among_text_stay_numbers():
     table = jq.sweep(lambda limit, x: x if limit == "none" else x * limit, {"limit": ["none", 2.5], "x": 2.0})
     assert_close(table.value.values, [2, 5])
+
+
+def test_an_axis_of_distributions_can_be_saved(tmp_path):
+    laws = [jq.Exponential(1.0), jq.Deterministic(0.5)]
+    jq.sweep(lambda law, x: law.mean * x, {"law": laws, "x": [1.0, 3.0]}).to_netcdf(tmp_path / "table.nc")
+    saved = xarray.load_dataset(tmp_path / "table.nc")
+    assert list(saved.law.values) == list(map(str, laws))
+    assert_close(saved.value, [[1, 3], [0.5, 1.5]])
+
+
+def test_an_axis_of_populations_compiles_once():
+    jq.sweep(lambda x: x, {"x": 1.0})
+    with compilations() as seen:
+        table = jq.sweep(lambda users: jq.ClosedNetwork([1.0] * 3, users).throughput(), {"users": np.arange(1, 101, 9)})
+    assert len(seen) == 1
+    assert_close(table.value, table.users / (table.users + 2))

@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import jaxq as jq
-from tests.helpers import assert_close, long
+from tests.helpers import assert_close, finite_difference, long
 from tests.tables import TextbookUniform, TwoStages
 
 LEVELS = np.array([1e-12, 1e-4, 0.3, 0.5, 0.9, 1 - 1e-4, 1 - 1e-12])
@@ -136,3 +136,21 @@ def test_heavy_tails_and_counts_from_scipy():
 def test_what_cannot_be_converted_is_named(given, error, message):
     with pytest.raises(error, match=message):
         jq.from_scipy(given)
+
+
+@pytest.mark.parametrize("p", [0.1, 0.9])
+def test_a_quantile_of_a_mixture_with_a_shifted_part_has_its_derivatives(p):
+    """The lower one lies before the shift."""
+
+    def expected(rate, shift):
+        excess = lambda x: (stats.expon.cdf(x, shift, 1 / rate) + stats.expon.cdf(x, 0, 1 / rate)) / 2 - p
+        return optimize.brentq(excess, 0, 99, xtol=1e-15)
+
+    def quantile(rate, shift):
+        return jq.Mixture([0.5, 0.5], [jq.Shifted(jq.Exponential(rate), shift), jq.Exponential(rate)]).quantile(p)
+
+    slopes = (
+        finite_difference(lambda rate: expected(rate, 1.0), 2.0),
+        finite_difference(lambda s: expected(2.0, s), 1.0),
+    )
+    assert_close(jax.jit(jax.grad(quantile, (0, 1)))(2.0, 1.0), slopes, 1e-7, 1e-9)

@@ -16,14 +16,24 @@ print(jq.MG1(0.5, jq.Exponential(1.0)).mean_wait(), any(hits))
 """
 
 
+def run(folder, megabytes="10"):
+    command = [sys.executable, "-W", "error", "-c", PROGRAM, str(folder), megabytes]
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kept", [0, 100])
+def test_an_entry_that_was_cut_short_is_replaced(tmp_path, kept):
+    run(tmp_path)
+    for entry in tmp_path.glob("*-cache"):
+        entry.write_bytes(entry.read_bytes()[:kept])
+    assert [run(tmp_path), run(tmp_path)] == [["1.0", "False"], ["1.0", "True"]]
+
+
 @pytest.mark.long
 def test_a_second_process_finds_the_code_unless_it_is_over_the_cap(tmp_path):
-    def run(folder, megabytes):
-        command = [sys.executable, "-c", PROGRAM, str(tmp_path / folder), megabytes]
-        return subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()
-
-    assert [run("roomy", "10"), run("roomy", "10")] == [["1.0", "False"], ["1.0", "True"]]
-    assert run("tiny", "0.001") == ["1.0", "False"]
+    assert [run(tmp_path / "roomy"), run(tmp_path / "roomy")] == [["1.0", "False"], ["1.0", "True"]]
+    assert run(tmp_path / "tiny", "0.001") == ["1.0", "False"]
     assert sum(file.stat().st_size for file in (tmp_path / "tiny").iterdir()) < 1100
 
 

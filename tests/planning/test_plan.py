@@ -68,6 +68,11 @@ def test_a_poisson_model_meets_its_target(options):
     assert_close(measures.get(next(iter(options), ""), queue.mean_wait)(), 0.3, 1e-5)
 
 
+def test_a_formula_that_stands_in_for_the_model_is_named():
+    result = jq.plan(generated(POISSON[:300]), arrival_rate=1500.0, servers=1200)
+    assert "approx.GIGc) stand in for it at today's capacity" in " ".join(result.warnings)
+
+
 STEPS = np.arange(20_000)
 
 
