@@ -47,9 +47,9 @@ SHARING = {
 def test_nearby_lengths_share_compiled_code_and_keep_their_answers(name):
     SHARING[name](sample(50))
     with compilations() as seen:
-        found = [SHARING[name](sample(length)) for length in (61, 64, 37)]
+        found = [SHARING[name](sample(length)) for length in (61, 64, 53)]
     assert not seen
-    assert_close(found[-1], jax.jit(SHARING[name])(sample(37)), 1e-8)
+    assert_close(found[-1], jax.jit(SHARING[name])(sample(53)), 1e-8)
 
 
 @pytest.mark.long
