@@ -22,7 +22,7 @@ test-long: $(VENV)/.installed-test
 
 # What leans hardest on JAX's internals and on XLA: one-kernel loops, sharding, and batches of linear algebra.
 FRAGILE := tests/simulation/test_networks.py::test_every_measure_agrees_with_the_exact_model \
-	tests/test_placement.py::test_a_root_with_gradients tests/test_hangs.py::test_large_batches_finish \
+	tests/_jax/test_sharding.py::test_a_root_with_gradients tests/test_hangs.py::test_large_batches_finish \
 	tests/test_long_running.py::test_programs_are_released_before_the_limit
 TESTED_PYTHON ?= $(BIN)/python
 test-fragile:
@@ -30,8 +30,8 @@ test-fragile:
 
 # The other tests compile without XLA's optimisation, which may reorder arithmetic. This is the code that users get.
 test-optimised: $(VENV)/.installed-test test-fragile
-	XLA_FLAGS= $(PYTEST) tests/_core tests/test_every_measure.py tests/analysis/test_solve.py \
-		$(addprefix tests/queues/test_,gim1.py light_traffic.py many_servers.py waiting_law.py)
+	XLA_FLAGS= $(PYTEST) tests/_jax tests/_numerics tests/test_every_measure.py tests/analysis/test_solve.py \
+		$(addprefix tests/queues/test_,gim1.py light_traffic.py many_servers.py waiting_time.py)
 
 # Every dependency at its lower bound. boto3 caps python-dateutil, and must fit beside them.
 # The oldest Matplotlib calls names that pyparsing 3.3 warns about, and warnings are errors here.
@@ -40,8 +40,8 @@ test-lowest:
 	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/requirements.txt
 	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check \
 		-r $(LOWEST)/requirements.txt -e ".[test]" boto3 "pyparsing<3.3"
-	$(LOWEST)/bin/python -m pytest $(TEST_OPTIONS) README.md tests/_core tests/cli tests/test_every_measure.py \
-		tests/planning/logs tests/planning/test_notebook.py tests/queues/test_waiting_law.py \
+	$(LOWEST)/bin/python -m pytest $(TEST_OPTIONS) README.md tests/_jax tests/_numerics tests/cli tests/test_every_measure.py \
+		tests/planning/logs tests/planning/test_notebook.py tests/queues/test_waiting_time.py \
 		$(addprefix tests/analysis/test_,estimate.py minimize.py sensitivity.py sweep.py)
 
 format: $(VENV)/.installed-lint

@@ -18,7 +18,20 @@ nav:
       - Performance: performance.md
       - Methods: methods.md
       - The papers: papers.md
-      - API: api.md
+  - API:
+      - Overview: api/index.md
+      - Distributions: api/distributions.md
+      - Queues with one server: api/single_server.md
+      - Queues with many servers: api/many_servers.md
+      - Queues whose load changes: api/time_varying.md
+      - Networks: api/networks.md
+      - Approximations and bounds: api/approximations.md
+      - Optimisation: api/optimisation.md
+      - Sweeps, sensitivity and estimation: api/analysis.md
+      - Simulation: api/simulation.md
+      - Reading logs and counts: api/logs.md
+      - Planning and staffing: api/planning.md
+      - For models of your own: api/extend.md
   - Extending jaxq: extending.md
 markdown_extensions: [tables, fenced_code]
 exclude_docs: "*.py"
@@ -33,4 +46,6 @@ plugins:
             inherited_members: true
             show_bases: false
             show_source: false
+            show_root_heading: true
+            show_root_full_path: false
             heading_level: 2

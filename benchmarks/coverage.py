@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaxq as jq
-from jaxq.planning.engines import Replay, Setting
+from jaxq.planning._replay.engines import Replay, Setting
 
 CASES = {"Table 6": (1.0, 0.9, 32.4), "Table 7": (0.2, 2.5, 9.0), "Table 8": (0.2, 7.5, 54.0)}
 LOGS = (

@@ -6,7 +6,7 @@ import math
 import numba
 import numpy as np
 
-from jaxq._core.inversion import _DAMPING, _WEIGHTS
+from jaxq._numerics.laplace_inversion import _DAMPING, _WEIGHTS
 
 
 @numba.njit(parallel=True, fastmath=True)

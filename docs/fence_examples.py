@@ -1,6 +1,5 @@
-"""Shows the examples in docstrings as code on the API page."""
+"""Shows the examples in docstrings as code in the reference: Griffe does that only under the heading "Examples"."""
 
-import re
 from typing import Any
 
 import griffe
@@ -9,4 +8,4 @@ import griffe
 class FenceExamples(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         if obj.docstring:
-            obj.docstring.value = re.sub(r"(?ms)^>>> .*?(?=\n\n|\Z)", r"```pycon\n\g<0>\n```", obj.docstring.value)
+            obj.docstring.value = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")

@@ -1,9 +1,11 @@
 """Differentiable queueing theory on JAX. Importing it switches JAX to double precision."""
 
 from . import approx, extend
-from ._core.precision import enable_double_precision as _enable_double_precision
-from ._core.releasing import release_programs_in_time as _release_programs_in_time
 from ._core.scenarios import ScenarioWarning
+from ._core.signatures import tidy_signatures as _tidy_signatures
+from ._jax.precision import enable_double_precision as _enable_double_precision
+from ._jax.releasing import release_programs_in_time as _release_programs_in_time
+from ._moved import keep_old_modules as _keep_old_modules
 from .analysis.estimate import EstimateWarning, estimate
 from .analysis.minimize import minimize
 from .analysis.samples import sample_quantile, tail_mean
@@ -66,6 +68,8 @@ from .simulation.simulate import simulate
 
 _enable_double_precision()
 _release_programs_in_time()
+_keep_old_modules()
+_tidy_signatures([*globals().values(), *vars(approx).values(), *vars(extend).values()])
 
 __version__ = "0.1.0"
 

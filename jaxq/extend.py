@@ -11,13 +11,13 @@ from ._core.domains import (
     probability,
     real,
 )
-from ._core.guards import guarded, nan_unless, plus, ratio, times
-from ._core.linalg import solve as linear_solve
 from ._core.measure import measure
 from ._core.parameters import Real, parameter
-from ._core.roots import find_root
+from ._jax.guards import guarded, nan_unless, plus, ratio, times
+from ._numerics.linalg import solve as linear_solve
+from ._numerics.roots import find_root
+from ._sample_paths.runs import Path, Sizes, serve_in_order, simulation
 from .distributions.base import Distribution, distribution
-from .queues._methods.paths.runs import Path, Sizes, serve_in_order, simulation
 from .queues.base import Queue
 
 __all__ = [

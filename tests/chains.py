@@ -62,7 +62,7 @@ class Chain:
             "prob_wait": delayed / self.entry_rate,
         }
 
-    def number_law(self):
+    def number_distribution(self):
         pmf = np.bincount(self.present, self.law)
         return {("number_pmf", TOP): pmf[: TOP + 1], ("number_sf", TOP): 1 - np.cumsum(pmf)[: TOP + 1]}
 

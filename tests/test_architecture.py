@@ -2,7 +2,6 @@
 
 import ast
 import graphlib
-import inspect
 import re
 import subprocess
 import sys
@@ -14,30 +13,59 @@ import jaxq as jq
 from tests import generate
 
 PACKAGE = Path(jq.__file__).parent
-# `extend` only gathers the names that laws and models are built from.
-BELOW_QUEUES = {"_core", "distributions", "queues", "extend"}
-MAY_IMPORT = {
-    "_core": set(),
-    "distributions": {"_core", "extend"},
-    "queues": {"_core", "distributions", "extend"},
-    "approx": BELOW_QUEUES,
-    "networks": BELOW_QUEUES | {"approx"},
-    "simulation": BELOW_QUEUES | {"approx", "networks"},
-    "analysis": {"_core", "distributions.empirical"},
-    "planning": BELOW_QUEUES | {"approx", "simulation", "analysis"},
-    "cli": {"planning", "__version__"},
+# Each folder's parts, from the bottom up. A part may import those on earlier rows, and none on its own row.
+LAYERS = {
+    "": [
+        "_jax _moved.py",
+        "_numerics",
+        "_core",
+        "distributions",
+        "_sample_paths",
+        "queues extend.py",
+        "approx",
+        "networks",
+        "simulation analysis",
+        "planning",
+        "__init__.py",
+        "cli",
+        "__main__.py",
+    ],
+    "planning": ["_output", "logs", "_replay", "_plan _staff"],
+    "planning/logs": ["_formats", "_cells", "_columns", "_rows"],
 }
+# `extend` gathers the names that the models are built from, among them their base class.
+EXCEPTIONS = {("extend.py", "queues/base.py"), ("queues", "extend.py")}
 
 
-def test_imports_point_down():
-    for path in PACKAGE.glob("*/**/*.py"):
-        folders = path.relative_to(PACKAGE).parts[:-1]
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level > len(folders):
-                module = node.module or node.names[0].name
-                assert {module, module.split(".")[0]} & MAY_IMPORT[folders[0]], f"{path} imports {module}"
-            elif isinstance(node, ast.Import | ast.ImportFrom):
-                assert "jaxq" not in ast.unparse(node), path
+@pytest.mark.parametrize("folder", LAYERS)
+def test_imports_point_down(folder):
+    root = PACKAGE / folder
+    heights = {part: height for height, row in enumerate(LAYERS[folder]) for part in row.split()}
+    assert {path.parent.name for path in root.glob("*/__init__.py")} <= heights.keys()
+    for path in root.rglob("*.py"):
+        for target in (each.relative_to(root) for each in imported_files(path) if each.is_relative_to(root)):
+            part, other = path.relative_to(root).parts[0], target.parts[0]
+            if part != other and {part, other} <= heights.keys() and (part, target.as_posix()) not in EXCEPTIONS:
+                assert heights[other] < heights[part], f"{path} imports {target}"
+
+
+def test_the_analysis_knows_nothing_of_queues():
+    used = {
+        target.relative_to(PACKAGE).parts[0]
+        for path in PACKAGE.glob("analysis/**/*.py")
+        for target in imported_files(path)
+    }
+    assert used == {"_jax", "_numerics", "_core", "distributions", "analysis"}
+
+
+def test_the_package_imports_itself_only_by_relative_names():
+    for path in PACKAGE.rglob("*.py"):
+        imports = [
+            node
+            for node in ast.walk(ast.parse(path.read_text("utf-8")))
+            if isinstance(node, ast.Import | ast.ImportFrom)
+        ]
+        assert not any("jaxq" in ast.unparse(node) for node in imports), path
 
 
 def imported_files(path):
@@ -52,7 +80,7 @@ def imported_files(path):
 
 def test_no_files_import_one_another():
     graphlib.TopologicalSorter({path: set(imported_files(path)) for path in PACKAGE.rglob("*.py")}).prepare()
-    assert PACKAGE / "planning" / "plot.py" in set(imported_files(PACKAGE / "planning" / "plan.py"))
+    assert PACKAGE / "planning" / "_plan" / "plot.py" in set(imported_files(PACKAGE / "planning" / "plan.py"))
 
 
 def test_each_file_in_queues_is_one_model():
@@ -77,9 +105,9 @@ def dotted_names(source):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_the_semi_private_parts_of_jax_are_used_in_one_file():
+def test_the_semi_private_parts_of_jax_are_used_in_one_folder():
     users = {p for p in PACKAGE.rglob("*.py") if any(map(SEMI_PRIVATE.match, dotted_names(p.read_text("utf-8"))))}
-    assert users == {PACKAGE / "_core" / "internals.py"}
+    assert {path.parent for path in users} == {PACKAGE / "_jax" / "internals"}
 
 
 # These reach LAPACK too, under other names.
@@ -89,9 +117,9 @@ LINEAR_ALGEBRA = re.compile(r".*\.linalg\b|(jnp|jax\.numpy)\.(polyfit|roots)|jax
 def test_linear_algebra_has_one_route():
     def goes_round(path):
         names = dotted_names(path.read_text("utf-8"))
-        return any(LINEAR_ALGEBRA.match(name) and not name.startswith(("_core.", "None.")) for name in names)
+        return any(LINEAR_ALGEBRA.match(name) and not name.startswith(("_numerics.", "None.")) for name in names)
 
-    assert set(filter(goes_round, PACKAGE.rglob("*.py"))) == {PACKAGE / "_core" / "linalg.py"}
+    assert set(filter(goes_round, PACKAGE.rglob("*.py"))) == {PACKAGE / "_numerics" / "linalg.py"}
 
 
 def test_heavy_libraries_load_on_first_use():
@@ -114,16 +142,6 @@ def test_nothing_can_be_taken_out_of_the_pinned_api():
     assert generate.lost(pinned, broken) == ["MG1", "MG1.wait", "MG1.mean"]
 
 
-def test_help_shows_no_private_argument_and_no_spelt_out_type():
-    values = [getattr(module, name) for module in (jq, jq.approx, jq.extend) for name in module.__all__]
-    members = [getattr(cls, name) for cls in filter(inspect.isclass, values) for name in dir(cls) if name[0] != "_"]
-    for value in values + members:
-        if inspect.isfunction(value) or hasattr(value, "__dataclass_fields__"):
-            signature = inspect.signature(value)
-            assert not [name for name in signature.parameters if name[0] == "_"], value
-            assert "numpy.bool" not in str(signature), f"{value.__module__} needs `from __future__ import annotations`"
-
-
 def test_the_manual_shows_no_doctest_marks():
-    for page in [*PACKAGE.parent.glob("docs/*.md"), PACKAGE.parent / "README.md"]:
+    for page in [*PACKAGE.parent.glob("docs/**/*.md"), PACKAGE.parent / "README.md"]:
         assert "<BLANKLINE>" not in page.read_text("utf-8"), page

@@ -7,7 +7,7 @@ import pytest
 from jax._src import compiler
 
 import jaxq as jq
-from jaxq._core import elementary
+from jaxq._jax import elementary
 from tests.helpers import assert_close, compilations
 
 

@@ -72,13 +72,15 @@ def gig1():
 
 def gim1():
     chain = one_server(timed(ERLANG, 0.5), EXPONENTIAL)
-    expected = chain.means() | chain.periods() | chain.waiting_laws(EXPONENTIAL) | chain.number_law()
+    expected = chain.means() | chain.periods() | chain.waiting_laws(EXPONENTIAL) | chain.number_distribution()
     return jq.GIM1(jq.Erlang(2, 1.0), 1.0), expected | {"sigma": expected["prob_wait"]}
 
 
 def mg1():
     chain = one_server(POISSON, MIXED)
-    return jq.MG1(0.8, SERVICE), chain.means() | chain.periods() | chain.waiting_laws(MIXED) | chain.number_law()
+    return jq.MG1(0.8, SERVICE), chain.means() | chain.periods() | chain.waiting_laws(
+        MIXED
+    ) | chain.number_distribution()
 
 
 def mg1_in_time():
@@ -103,7 +105,7 @@ def mg1_in_time():
 def mg1k():
     chain = one_server(POISSON, MIXED, capacity=5)
     lost = {"utilization": 0.8 * 0.5, "prob_blocked": chain.law[chain.present == 5].sum()}
-    return jq.MG1K(0.8, SERVICE, 5), chain.means() | chain.number_law() | lost
+    return jq.MG1K(0.8, SERVICE, 5), chain.means() | chain.number_distribution() | lost
 
 
 def batch_measures():
@@ -123,7 +125,7 @@ def klb():
 def threshold():
     chain = one_server(POISSON, [ERLANG, MIXED], choose=lambda n: int(n > 2))
     fast = (chain.law * [state[2] for state in chain.states]) @ chain.downs.sum(1) / 0.8
-    expected = chain.means() | chain.number_law() | {"fast_share": fast, "slow_share": 1 - fast}
+    expected = chain.means() | chain.number_distribution() | {"fast_share": fast, "slow_share": 1 - fast}
     return jq.ThresholdMG1(0.8, jq.Erlang(2, 2.0), SERVICE, 2), expected
 
 
@@ -174,7 +176,7 @@ def by_class(present, busy, rates):
 
 def mmc():
     chain = many_servers(timed(EXPONENTIAL, 1.5), 3)
-    expected = chain.means(3) | chain.number_law() | chain.departure_scv() | chain.waiting_laws(EXPONENTIAL)
+    expected = chain.means(3) | chain.number_distribution() | chain.departure_scv() | chain.waiting_laws(EXPONENTIAL)
     return jq.MMc(1.5, 1.0, 3), expected
 
 
@@ -192,7 +194,7 @@ def gimc():
 def mmck():
     chain = many_servers(timed(EXPONENTIAL, 3.5), 3, capacity=7)
     lost = {"utilization": 3.5 / 3, "prob_blocked": chain.law[chain.present == 7].sum()}
-    return jq.MMcK(3.5, 1.0, 3, 7), chain.means(3) | chain.number_law() | law_of("wait", *chain.wait()) | lost
+    return jq.MMcK(3.5, 1.0, 3, 7), chain.means(3) | chain.number_distribution() | law_of("wait", *chain.wait()) | lost
 
 
 def erlang_a():
@@ -207,7 +209,7 @@ def erlang_a():
         "prob_abandon": 0.4 * expected["mean_in_queue"] / 3.5,
         ("service_level", X): 1 - start.sum() + served_late,
     }
-    return jq.ErlangA(3.5, 1.0, 3, 0.4), expected | chain.number_law() | law_of("wait", start, generator)
+    return jq.ErlangA(3.5, 1.0, 3, 0.4), expected | chain.number_distribution() | law_of("wait", start, generator)
 
 
 def gigc():
@@ -252,7 +254,7 @@ def state_dependent():
             generator[i, states[n - 1, max(k - 1, 0)]] += deaths[n] if k else deaths[n] / 2
     queued, expected, offered = np.array([k > 0 for _, k in states]), chain.means(2), chain.law @ births
     expected |= {"utilization": expected["utilization"] * offered / chain.entry_rate}
-    expected |= chain.number_law() | {"prob_blocked": 1 - chain.entry_rate / offered}
+    expected |= chain.number_distribution() | {"prob_blocked": 1 - chain.entry_rate / offered}
     expected |= law_of("wait", start[queued], generator[np.ix_(queued, queued)]) | law_of("sojourn", start, generator)
     return jq.StateDependentQueue(births, deaths[1:], 2), expected
 
@@ -308,7 +310,7 @@ def processor_sharing():
             yield (n - 1, slow), 3 * (n - slow) / n
 
     chain = Chain((0, 0), moves, lambda state: 0)
-    expected = chain.means() | chain.number_law() | {"utilization": 1 - chain.law[0]}
+    expected = chain.means() | chain.number_distribution() | {"utilization": 1 - chain.law[0]}
     # A sojourn is in proportion to the need, and the slow branch needs 1 on average.
     slow = chain.law @ [state[1] for state in chain.states] / (0.8 / 4)
     return jq.ProcessorSharing(0.8, SERVICE), expected | {("mean_sojourn_given", 1.0): slow}

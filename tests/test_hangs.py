@@ -12,7 +12,7 @@ from scipy import stats
 import jaxq as jq
 from benchmarks import device
 from benchmarks.every_model import CASES, erlang, line, swept
-from jaxq._core.internals import gives_lapack_a_batch
+from jaxq._jax.internals.programs import gives_lapack_a_batch
 from tests.helpers import assert_close, in_new_process, long
 
 LOADS = np.linspace(0.1, 0.9, 2000)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxq as jq
-from jaxq._core import releasing
+from jaxq._jax import releasing
 from tests.helpers import assert_close, compilations, in_new_process, long
 from tests.tables import ARGUMENTS, measures_of
 

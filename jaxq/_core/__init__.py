@@ -1,1 +1,1 @@
-"""Numerical machinery that knows nothing about queues."""
+"""The object model: parameters and their domains, labelled inputs, and the `measure` decorator."""

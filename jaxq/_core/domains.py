@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .internals import is_traced as is_traced
-from .precision import require_double_precision
+from .._jax.internals.tracers import is_traced as is_traced
+from .._jax.precision import require_double_precision
 from .values import is_frozen
 
 

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .compiling import jit
+from .._jax.compiling import jit
+from .._jax.guards import nan_unless
+from .._jax.internals.tracers import trace_state
+from .._jax.precision import require_double_precision
+from .._jax.sharding import wherever_placed
 from .domains import Domain, checked
-from .guards import nan_unless
-from .internals import trace_state
 from .labels import labels_of, require_aligned
 from .parameters import Parametric, batch_shape, is_built_in
-from .placement import wherever_placed
-from .precision import require_double_precision
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 Value = TypeVar("Value")

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax.internals.tracers import is_being_compiled
+from .._jax.sharding import involves_a_mesh
 from .domains import is_readable
-from .internals import is_being_compiled
-from .placement import involves_a_mesh
 
 # Data this short are left alone: some methods have shortcuts for them.
 _SHORTEST = 4

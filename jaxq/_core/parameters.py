@@ -3,14 +3,16 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NewType, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .domains import Condition, is_readable, is_traced, whole_number
+from .._jax.internals.tracers import is_traced
+from .._jax.sharding import eagerly
+from .domains import Condition, is_readable, whole_number
 from .fields import (
     PLAIN,
     as_parameter,
@@ -23,7 +25,6 @@ from .fields import (
     size_for,
 )
 from .labels import Label, labels_of, require_aligned
-from .placement import eagerly
 from .undeclared import with_real_leaves
 from .values import Value
 
@@ -43,7 +44,11 @@ __all__ = [
 ]
 
 # The type of a numeric field: it accepts numbers, lists and arrays, and holds an array.
-Real: TypeAlias = Any
+if TYPE_CHECKING:
+    Real: TypeAlias = Any
+else:
+    Real = NewType("Real", object)  # so that `help` can tell it from `Any`
+    Real.__module__ = "typing"
 
 Model = TypeVar("Model", bound="Parametric")
 

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .internals import count_of, is_traced
+from .._jax.internals.programs import count_of
+from .._jax.internals.tracers import is_traced
 from .labels import Label, is_labelled, labels_of
 
 _PACKAGE = __name__.partition(".")[0] + "."

@@ -9,6 +9,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .signatures import tidy_signatures
+
 # Numbers of each array that go into a hash: enough to tell laws apart, and quick for a large sample.
 _HASHED = 16
 
@@ -82,14 +84,6 @@ class _Field:
         return value
 
 
-def _hide_private_arguments(init: Any) -> None:
-    """Keep the fields that a model fills in for itself out of `help` and an editor's hints."""
-    signature = inspect.signature(init)
-    shown = [p for p in signature.parameters.values() if not (p.kind == p.KEYWORD_ONLY and p.name.startswith("_"))]
-    if len(shown) < len(signature.parameters):
-        init.__signature__ = signature.replace(parameters=shown)
-
-
 if TYPE_CHECKING:
     _Module = eqx.Module
 else:
@@ -101,8 +95,7 @@ else:
             for field in dataclasses.fields(cls):
                 if field.name in own and not field.metadata.get("static"):
                     setattr(cls, field.name, _Field(field, getattr(cls, field.name, dataclasses.MISSING)))
-            if "__init__" in vars(cls):
-                _hide_private_arguments(cls.__init__)
+            tidy_signatures(getattr(cls, name, None) for name in vars(cls) if name[0] != "_" or name == "__init__")
 
     class _Module(eqx.Module, metaclass=_WithFrozenFields):
         pass

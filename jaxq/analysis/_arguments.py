@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._core.domains import Condition, Domain, checked, extended_real
-from .._core.placement import eagerly
+from .._jax.sharding import eagerly
 
 
 def as_bounds(lower: Any, upper: Any, x0: Any) -> tuple[Any, Any]:

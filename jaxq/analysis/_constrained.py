@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from .._core.host import cond, either, in_numpy, select, while_loop, xp
+from .._jax.host import cond, either, in_numpy, select, while_loop, xp
 from ._newton import Descent, variable_sizes
 from ._problem import Merit, Pricing, Problem
 from .results import Status

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core import host
 from .._core.domains import TracedSizeError
 from .._core.scenarios import ScenarioWarning
-from .._core.staging import Staged, search_on_each_device, stage
+from .._jax import host
+from .._jax.staging import Staged, search_on_each_device, stage
 from ._fewest import Task, search
 from .results import Solution
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._core.host import select, while_loop, xp
+from .._jax.host import select, while_loop, xp
 from ._dependence import least_together
 from .results import Solution, Status
 

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.host import select
-from .._core.linalg import with_lapack
-from .._core.staging import Staged, stage
+from .._jax.host import select
+from .._jax.staging import Staged, stage
+from .._numerics.linalg import with_lapack
 from ._newton import Box, Descent, typical_size
 from ._problem import flatten
 from .results import Status

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.compiling import cpu_options
-from .._core.internals import gathered, gives_lapack_a_batch
-from .._core.placement import involves_a_mesh
 from .._core.progress import progress_bar
-from .._core.staging import Staged, widest_array
+from .._jax.compiling import cpu_options
+from .._jax.internals.programs import gives_lapack_a_batch
+from .._jax.internals.runtime import gathered
+from .._jax.sharding import involves_a_mesh
+from .._jax.staging import Staged, widest_array
 
 Key = tuple[str, int | None]  # a variable, and the axis of its derivative
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from .._core.host import if_needed, select, while_loop, xp
-from .._core.linalg import cholesky_solver, symmetric_eigenvectors
+from .._jax.host import if_needed, select, while_loop, xp
+from .._numerics.linalg import cholesky_solver, symmetric_eigenvectors
 from ._problem import Merit
 from .results import Status
 

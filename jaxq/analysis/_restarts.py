@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._core.host import either, select, while_loop, xp
+from .._jax.host import either, select, while_loop, xp
 from ._constrained import Caution, Landing
 from ._newton import Box, typical_size
 from ._problem import Problem

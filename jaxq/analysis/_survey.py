@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._core.host import cond, select, while_loop, xp
+from .._jax.host import cond, select, while_loop, xp
 from ._constrained import Landing
 from ._newton import Box, softest_direction, typical_size
 from ._problem import Problem

@@ -13,14 +13,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core.domains import checked, is_traced, one_of, open_probability, random_key, whole_number
-from .._core.guards import replace_where
+from .._core.domains import checked, one_of, open_probability, random_key, whole_number
 from .._core.padding import is_worth_padding, padded, shared_length
 from .._core.parameters import Result
-from .._core.precision import require_double_precision
-from .._core.staging import Staged, stage
+from .._jax.guards import replace_where
+from .._jax.internals.tracers import is_traced
+from .._jax.precision import require_double_precision
+from .._jax.staging import Staged, stage
 from ..distributions.empirical import Empirical
-from ._limits import delta_limits, is_finer_than, percentile_limits, studentised_limits
+from ._bootstrap import delta_limits, is_finer_than, percentile_limits, studentised_limits
 
 _FEW = 30
 # Resamples run side by side, as many as hold this many observations, which fit the cache.

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core import host
 from .._core.domains import real, whole_number
-from .._core.guards import nan_unless
 from .._core.labels import require_same_order
-from .._core.linalg import solve
-from .._core.loops import implicitly
-from .._core.precision import require_double_precision
-from .._core.staging import Staged, search_on_each_device, stage
+from .._jax import host
+from .._jax.guards import nan_unless
+from .._jax.loops import implicitly
+from .._jax.precision import require_double_precision
+from .._jax.staging import Staged, search_on_each_device, stage
+from .._numerics.linalg import solve
 from . import _first_order
 from ._arguments import as_bounds, as_constraints, as_numbers
 from ._constrained import Caution, Landing, augmented_lagrangian, unconstrained

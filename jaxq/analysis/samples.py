@@ -9,10 +9,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._core.domains import extended_real, probability
-from .._core.guards import gate
 from .._core.measure import measure
 from .._core.padding import is_worth_padding, padded, shared_length
 from .._core.parameters import Parametric, Real, parameter
+from .._jax.guards import gate
 
 # The half-width of the band of ranks, in log-odds, is this times `(n p (1 - p))^(-1/5)`. That is the usual rate for a
 # kernel estimate. The factor makes the band of a p99 of 100,000 values run from about 98.2% to 99.45%.

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.compiling import jit
 from .._core.domains import checked, is_readable, real
 from .._core.labels import MisalignedError, is_labelled, require_same_order
 from .._core.parameters import Parametric, Result
-from .._core.placement import wherever_placed
-from .._core.precision import require_double_precision
-from .._core.staging import Staged, stage
+from .._jax.compiling import jit
+from .._jax.precision import require_double_precision
+from .._jax.sharding import wherever_placed
+from .._jax.staging import Staged, stage
 
 
 class Sensitivity(Result):

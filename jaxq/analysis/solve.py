@@ -11,17 +11,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core import host
 from .._core.domains import Condition, checked, extended_real, real
-from .._core.guards import guarded, nan_unless
-from .._core.host import each, select, while_loop, xp
 from .._core.labels import labels_of, require_aligned
-from .._core.loops import implicitly
 from .._core.measure import over_scenarios
-from .._core.placement import eagerly
-from .._core.precision import require_double_precision
-from .._core.roots import newton, split_bracket
-from .._core.staging import Staged, search_on_each_device, stage
+from .._jax import host
+from .._jax.guards import guarded, nan_unless
+from .._jax.host import each, select, while_loop, xp
+from .._jax.loops import implicitly
+from .._jax.precision import require_double_precision
+from .._jax.sharding import eagerly
+from .._jax.staging import Staged, search_on_each_device, stage
+from .._numerics.roots import newton, split_bracket
 from .results import Solution, Status
 
 Gap = Callable[[Array], tuple[Array, Array]]  # how far the function is from its target, and the slope of that
@@ -63,10 +63,10 @@ def solve(fn: Callable[[Any], Any], target: ArrayLike, lower: ArrayLike, upper: 
     staged, shape = stage(fn, one)
     if getattr(shape, "shape", None) != ():
         raise ValueError("fn must return one number for one x. Use jax.vmap to solve a batch of problems.")
-    return search_on_each_device(_solve_somehow, fn, staged, one, checked("target", target, real), low, high)
+    return search_on_each_device(_dispatch, fn, staged, one, checked("target", target, real), low, high)
 
 
-def _solve_somehow(fn: Staged, *arrays: Array) -> Solution:
+def _dispatch(fn: Staged, *arrays: Array) -> Solution:
     if host.can_run(fn, arrays) and not any(array.ndim for array in arrays):
         return host.run(_solve_plainly, fn, *arrays)
     return _solve_all(fn, *arrays)

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.domains import TracedSizeError, is_traced
+from .._core.domains import TracedSizeError
 from .._core.fields import sharing_sizes
-from .._core.precision import require_double_precision
-from .._core.staging import stage
+from .._jax.internals.tracers import is_traced
+from .._jax.precision import require_double_precision
+from .._jax.staging import stage
 from ._grid import evaluate_grid
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 
 from .._core.domains import checked, one_of, real, whole_number
 from .._core.parameters import Result
-from .._core.precision import require_double_precision
-from .._core.staging import Staged, stage
+from .._jax.precision import require_double_precision
+from .._jax.staging import Staged, stage
 from ._arguments import as_bounds, as_constraints
 from ._counting import UNTRACEABLE, fewest
 from ._descent import descend, descend_from_afar

@@ -9,12 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.domains import Condition, positive
-from .._core.guards import clip_rounding, guarded, plus, ratio
 from .._core.measure import measure
 from .._core.parameters import Parametric, Real, parameter
+from .._jax.guards import clip_rounding, guarded, plus, ratio
 from ..distributions.base import Distribution, distribution
 from ..distributions.empirical import Empirical
-from ..distributions.fits import feasible_moments, two_point_law
+from ..distributions.fits import feasible_moments, two_point_distribution
 from ..distributions.gamma import Deterministic
 from ..queues.gim1 import GIM1
 
@@ -68,7 +68,7 @@ class SigmaBounds(Parametric):
         regular = best = GIM1(Deterministic(self.m1), self.service_rate)
         if self.m3 is not None:
             excess = clip_rounding(self.m1 * self.m3 / self.m2**2 - 1)
-            points, probs = two_point_law(self.m1, jnp.where(scv > 1e-13, scv, 1.0), excess)
+            points, probs = two_point_distribution(self.m1, jnp.where(scv > 1e-13, scv, 1.0), excess)
             best = GIM1(Empirical(jnp.where(scv > 1e-13, points, self.m1), probs), self.service_rate)
 
         def error(best: Array, regular: Array, scv: Array) -> Array:

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.parameters import converted
-from ..distributions.batch import BatchLaw, as_batch
+from .._sample_paths.runs import draw_customers, in_batches
+from ..distributions.batch import BatchDistribution, as_batch
 from ..extend import Distribution, Path, Sizes, distribution, guarded, ratio, serve_in_order, simulation, times
 from ..queues._methods.identities.batches import BatchServer, Merged, two_moment_wait
-from ..queues._methods.paths.runs import draw_customers, in_batches
 
 
 def smooth_arrivals_factor(load: Array, arrival_scv: Array, service_scv: Array) -> Array:
@@ -43,7 +43,7 @@ class KLB(BatchServer):
 
     arrivals: Distribution = distribution()
     service: Distribution = distribution()
-    batch: BatchLaw | None = converted(lambda name, b: b if b is None else as_batch(name, b), default=None)
+    batch: BatchDistribution | None = converted(lambda name, b: b if b is None else as_batch(name, b), default=None)
 
     @staticmethod
     def _first_wait(merged: Merged) -> Array:

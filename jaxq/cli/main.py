@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import inspect
 import json
 import os
@@ -16,6 +17,7 @@ from ..planning.logs.counts import read_counts
 from ..planning.logs.log import read_log
 from ..planning.plan import plan
 from ..planning.staff import staff
+from .flags import as_flags
 from .options import PLAN, STAFF, Group
 
 
@@ -101,22 +103,23 @@ def main(argv: list[str] | None = None) -> int:
     parsed, unknown = _parser().parse_known_args(argv)
     if unknown:  # Left to argparse, the message would point to the help of the whole program.
         _Parser(f"jaxq {parsed.command}").error(f"unrecognized arguments: {' '.join(unknown)}")
-    options = vars(parsed)
+    options, command = vars(parsed), _COMMANDS[parsed.command]
+    reword = functools.partial(as_flags, groups=command.options)
     try:
         _check_outputs(options)
         if len(options["source"]) == 1:
             options["source"] = options["source"][0]
-        result = _COMMANDS[options["command"]].run(options)
+        result = command.run(options)._reworded(reword)
         if options["plot"]:
             result.plot(options["plot"])
     except (ValueError, RuntimeError, OSError) as error:
         cause = f"{error.strerror}: {error.filename!r}" if isinstance(error, OSError) and error.filename else error
-        print(f"jaxq {options['command']}: {cause}", file=sys.stderr)
+        print(f"jaxq {parsed.command}: {reword(str(cause))}", file=sys.stderr)
         return 2
     if options["json"]:
         print(json.dumps(result.to_dict(), indent=2, allow_nan=False))
     elif sys.stdout.isatty():
-        from ..planning.text import show
+        from ..planning._output.text import show
 
         show(result._renderable())
     else:

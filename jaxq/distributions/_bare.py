@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.guards import gate, nan_unless
-from .._core.linalg import solve_in_numpy
 from .._core.measure import elementwise, measure
-from .._core.quadrature import gauss_legendre
+from .._jax.guards import gate, nan_unless
+from .._numerics.linalg import solve_in_numpy
+from .._numerics.quadrature import gauss_legendre
 
 _EPSILON = float(np.finfo(float).eps)
 # The series uses moments up to this order, as far out as its first omitted term is below `_SERIES_ERROR`.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.elementary import exp, reciprocal, size
-from .._core.guards import nan_unless
-from .._core.special import exp_ratios
+from .._jax.elementary import exp, reciprocal, size
+from .._jax.guards import nan_unless
+from .._numerics.special import exp_ratios
 from .base import Transforms
 
 # This far left of the knee, double-exponential nodes have fallen below rounding.

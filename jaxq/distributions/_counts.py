@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.guards import clip_rounding
-from .._core.linalg import inverse, solve
-from .._core.recursions import sums_beyond
+from .._jax.guards import clip_rounding
+from .._numerics.linalg import inverse, solve
+from .._numerics.recursions import sums_beyond
 
 # A difference of sums below this share of them is rounding.
 _ROUNDING = 2e-13

@@ -6,8 +6,8 @@ from jax import Array, lax
 
 from .._core.domains import non_negative, probability
 from .._core.parameters import Real, parameter
-from .._core.quadrature import in_blocks
-from .._core.tails import Tails
+from .._numerics.quadrature import in_blocks
+from .._numerics.tails import Tails
 from ._weights import unless_differentiated
 from .base import KINKS, Continuous, Traits, Transforms
 from .uniform import Uniform

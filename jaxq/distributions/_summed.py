@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.domains import counting
-from .._core.guards import guarded
 from .._core.parameters import Real, fixed_size, parameter
+from .._jax.guards import guarded
 from .base import Distribution, Traits, Transforms, distribution
 from .shifted import in_series
 

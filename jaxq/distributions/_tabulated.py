@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.guards import nan_unless
-from .._core.inversion import invert
+from .._jax.guards import nan_unless
+from .._numerics.laplace_inversion import invert
 
 # The table's points, in means: about 3% apart wherever a draw can fall, and closer within `_BULK` standard deviations,
 # which is all of a narrow law.

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from .._core.elementary import polynomial
-from .._core.gamma_integral import gamma_integral
-from .._core.guards import gate
-from .._core.linalg import solve
-from .._core.matrices import exponential
 from .._core.measure import elementwise
-from .._core.near_zero import unknown_from
-from .._core.quadrature import weighted_sum
-from .._core.special import exp_ratios, log_ratios
-from .._core.tails import Tails, inverted
+from .._jax.elementary import polynomial
+from .._jax.guards import gate
+from .._numerics.gamma_integral import gamma_integral
+from .._numerics.linalg import solve
+from .._numerics.markov_matrices import exponential
+from .._numerics.near_zero import unknown_from
+from .._numerics.quadrature import weighted_sum
+from .._numerics.special import exp_ratios, log_ratios
+from .._numerics.tails import Tails, inverted
 
 # The gamma's series is used up to the first of these, and below the mean up to the second. It needs this many terms.
 _NEAR, _BELOW_THE_MEAN, _TERMS = 2.0, 8.0, 40

@@ -18,19 +18,19 @@ from .._core.domains import (
     Condition,
     checked,
     extended_real,
-    is_traced,
     positive,
     probability,
     random_key,
     right_half_plane,
     whole_number,
 )
-from .._core.guards import clip_rounding, gate, guarded, nan_unless, times
 from .._core.measure import measure, measure_property
 from .._core.parameters import Parametric, Real, converted, declared_fields, labelled_by, parameter
-from .._core.placement import eagerly
-from .._core.precision import require_double_precision
-from .._core.tails import WORST_ERROR, Tails, least_reaching
+from .._jax.guards import clip_rounding, gate, guarded, nan_unless, times
+from .._jax.internals.tracers import is_traced
+from .._jax.precision import require_double_precision
+from .._jax.sharding import eagerly
+from .._numerics.tails import WORST_ERROR, Tails, least_reaching
 from . import _bare, _counts, _tabulated
 from ._counts import Counts
 from ._tails import by_inversion, harmless_time, tails_with_slope

@@ -12,13 +12,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.domains import Condition, Domain, positive, probability
-from .._core.guards import clip_rounding
 from .._core.measure import measure_property
 from .._core.parameters import Parametric, Real, parameter
+from .._jax.guards import clip_rounding
 from ._weights import choose, sums_to_one, unless_differentiated
 
 
-class BatchLaw(Parametric):
+class BatchDistribution(Parametric):
     """What the models need of a batch size `K`."""
 
     def _summary(self) -> tuple[Array, Array, Array]:
@@ -43,7 +43,7 @@ class BatchLaw(Parametric):
         return clip_rounding(pairs + mean - mean**2)
 
 
-class Batch(BatchLaw):
+class Batch(BatchDistribution):
     """Batch sizes: `probs[k]` is the chance of `k` customers, starting from an empty batch.
 
     >>> print(Batch([0.25, 0.25, 0.5]).mean, Batch.geometric(1.5).variance)
@@ -53,12 +53,12 @@ class Batch(BatchLaw):
     probs: Real = parameter(probability, rank=1)
 
     @staticmethod
-    def geometric(mean: ArrayLike) -> BatchLaw:
+    def geometric(mean: ArrayLike) -> BatchDistribution:
         """Geometric sizes from 1 up, with this mean."""
         return GeometricBatch(mean)
 
     @staticmethod
-    def poisson(mean: ArrayLike) -> BatchLaw:
+    def poisson(mean: ArrayLike) -> BatchDistribution:
         """Poisson sizes from 0 up, with this mean."""
         return PoissonBatch(mean)
 
@@ -77,7 +77,7 @@ class Batch(BatchLaw):
         return (1 + choose(key, self.probs[1:], shape)) * unless_differentiated(self.probs)
 
 
-class GeometricBatch(BatchLaw):
+class GeometricBatch(BatchDistribution):
     """What `Batch.geometric` makes."""
 
     mean: Real = parameter(Domain("at least 1 and finite", lambda x: (x >= 1) & (x < np.inf)))
@@ -93,7 +93,7 @@ class GeometricBatch(BatchLaw):
         return (1 + jnp.floor(jax.random.exponential(key, shape) / decay)) * unless_differentiated(self.mean)
 
 
-class PoissonBatch(BatchLaw):
+class PoissonBatch(BatchDistribution):
     """What `Batch.poisson` makes."""
 
     mean: Real = parameter(positive)
@@ -112,8 +112,8 @@ class PoissonBatch(BatchLaw):
         return (1 + jax.random.poisson(rest_key, mean - first)) * unless_differentiated(self.mean)
 
 
-def as_batch(name: str, value: Any) -> BatchLaw:
-    if not isinstance(value, BatchLaw):
+def as_batch(name: str, value: Any) -> BatchDistribution:
+    if not isinstance(value, BatchDistribution):
         raise TypeError(
             f"{name} must be a law of batch sizes, but got {value!r}. Write Batch(probs), Batch.geometric(mean) or "
             "Batch.poisson(mean)."

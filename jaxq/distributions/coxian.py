@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._core.domains import positive, probability
 from .._core.parameters import Real, parameter
-from .._core.tails import Tails
+from .._numerics.tails import Tails
 from ._counts import Counts, from_phases
 from ._tails import of_phases
 from ._weights import unless_differentiated

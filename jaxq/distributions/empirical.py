@@ -12,14 +12,15 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from .._core.domains import Condition, is_readable, is_traced, non_negative
-from .._core.elementary import cos_sin, reciprocal, size
+from .._core.domains import Condition, is_readable, non_negative
 from .._core.padding import is_worth_padding, padded, shared_length
 from .._core.parameters import Real, is_built_in, parameter
-from .._core.placement import involves_a_mesh
-from .._core.quadrature import weighted_sum
-from .._core.special import exp_ratios
-from .._core.tails import Tails
+from .._jax.elementary import cos_sin, reciprocal, size
+from .._jax.internals.tracers import is_traced
+from .._jax.sharding import involves_a_mesh
+from .._numerics.quadrature import weighted_sum
+from .._numerics.special import exp_ratios
+from .._numerics.tails import Tails
 from ._counts import Counts, extended, floored
 from ._weights import choose, require_same_length, unless_differentiated
 from .base import KINKS, SAMPLE, Distribution, Traits, Transforms

@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.domains import Condition, checked, is_traced, positive
-from .._core.guards import clip_rounding, guarded
+from .._core.domains import Condition, checked, positive
 from .._core.parameters import Real, labelled_by, parameter
-from .._core.placement import eagerly
-from .._core.special import smooth_step
+from .._jax.guards import clip_rounding, guarded
+from .._jax.internals.tracers import is_traced
+from .._jax.sharding import eagerly
+from .._numerics.special import smooth_step
 from ._counts import Counts
 from ._weights import choose, unless_differentiated
 from .base import SMOOTH, Distribution, Scaled, Traits, Transforms
@@ -52,7 +53,7 @@ def feasible_moments(m1: Array, m2: Array, m3: Array | None = None) -> Iterator[
         )
 
 
-def two_point_law(mean: Array, scv: Array, excess: Array) -> tuple[Array, Array]:
+def two_point_distribution(mean: Array, scv: Array, excess: Array) -> tuple[Array, Array]:
     """The points and probabilities of the two-point law with SCV `scv > 0` and `m1 m3 / m2^2 = 1 + excess`."""
     # In units of the mean, the points are the roots of x^2 - total x + product.
     product = (1 + scv) ** 2 * excess / scv
@@ -92,7 +93,7 @@ class ThreeMomentFit(Distribution):
         # Two points, each blurred by a gamma of half the largest SCV that the moments leave room for.
         safe, excess = jnp.where(share < 1, safe, 1.0), jnp.where(share < 1, excess, 0.25)
         blur = excess / (1 - excess) / 2
-        points, probs = two_point_law(self.m1, (safe - blur) / (1 + blur), excess / (2 + 4 * blur))
+        points, probs = two_point_distribution(self.m1, (safe - blur) / (1 + blur), excess / (2 + 4 * blur))
         powers = jnp.append(jnp.where(share > 0, power, 2.0), jnp.full(2, 2.0))
         laws = Tweedie(jnp.append(self.m1, points), jnp.stack([scv, blur, blur]), powers)
         return jnp.append(share, (1 - share) * probs), laws

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.quadrature import gauss_legendre
+from .._numerics.quadrature import gauss_legendre
 from ._histogram import Histogram
 from .base import Distribution
 from .empirical import Empirical

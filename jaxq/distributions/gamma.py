@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.domains import counting, non_negative, positive
-from .._core.guards import gate, without_derivative_in
 from .._core.measure import elementwise
 from .._core.parameters import Real, parameter
-from .._core.special import exp_ratios, log_ratios
-from .._core.tails import Tails, from_hazard, step_at
+from .._jax.guards import gate, without_derivative_in
+from .._numerics.special import exp_ratios, log_ratios
+from .._numerics.tails import Tails, from_hazard, step_at
 from ._counts import Counts, extended, floored
 from ._tails import of_gamma
 from .base import KINKS, SMOOTH, Distribution, Traits, Transforms

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._core.domains import Condition, positive, probability
 from .._core.parameters import Real, parameter
-from .._core.tails import Tails, from_hazard
+from .._numerics.tails import Tails, from_hazard
 from ._counts import Counts, from_phases
 from ._weights import choose, require_same_length, sums_to_one, unless_differentiated
 from .base import Continuous, Traits, Transforms

@@ -9,9 +9,9 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from .._core.domains import Domain, real
-from .._core.elementary import exp
 from .._core.parameters import Real, parameter
-from .._core.tails import Tails
+from .._jax.elementary import exp
+from .._numerics.tails import Tails
 from ._contour import from_nodes, lowered, polar
 from .base import Continuous, Distribution, Transforms
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.domains import Condition, probability
-from .._core.guards import plus, times
 from .._core.parameters import Real, converted, parameter
-from .._core.tails import Tails
+from .._jax.guards import plus, times
+from .._numerics.tails import Tails
 from ._counts import Counts
 from ._weights import choose, require_same_length, sums_to_one, unless_differentiated
 from .base import Distribution, Traits, Transforms, as_distributions

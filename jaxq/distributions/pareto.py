@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.domains import positive
-from .._core.elementary import exp, log
-from .._core.guards import guarded
 from .._core.parameters import Real, parameter
-from .._core.tails import Tails, from_hazard
+from .._jax.elementary import exp, log
+from .._jax.guards import guarded
+from .._numerics.tails import Tails, from_hazard
 from ._contour import checked_sum, lowered, polar, stretched_nodes
 from .base import KINKS, Continuous, Traits, Transforms
 from .shifted import delayed

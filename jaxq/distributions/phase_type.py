@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.chains import can_leave
 from .._core.domains import Condition, probability, real
-from .._core.linalg import solve
 from .._core.parameters import Real, parameter
-from .._core.quadrature import in_blocks
-from .._core.tails import Tails
+from .._numerics.linalg import solve
+from .._numerics.quadrature import in_blocks
+from .._numerics.reachability import can_leave
+from .._numerics.tails import Tails
 from ._counts import Counts, from_phases
 from ._tails import of_phases
 from ._weights import unless_differentiated

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.domains import non_negative
-from .._core.guards import plus, times
 from .._core.parameters import Real, parameter
-from .._core.special import exp_ratios
-from .._core.tails import Tails
+from .._jax.guards import plus, times
+from .._numerics.special import exp_ratios
+from .._numerics.tails import Tails
 from ._counts import Counts
 from .base import KINKS, Distribution, Traits, Transforms, distribution
 from .gamma import Deterministic

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.chains import can_leave
 from .._core.domains import Condition, non_negative, real
-from .._core.linalg import solve
-from .._core.matrices import stationary
 from .._core.measure import measure_property
 from .._core.parameters import Parametric, Real, parameter
+from .._numerics.linalg import solve
+from .._numerics.markov_matrices import stationary
+from .._numerics.reachability import can_leave
 from ._weights import choose, unless_differentiated
 from .base import Traits
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.domains import Condition, positive
-from .._core.guards import nan_unless
 from .._core.parameters import Real, parameter
+from .._jax.guards import nan_unless
 from ._counts import Counts
 from .base import Continuous, Transforms
 from .fits import feasible_moments

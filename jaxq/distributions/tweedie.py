@@ -9,9 +9,9 @@ from jax.scipy.special import log_ndtr, ndtr
 
 from .._core.domains import positive
 from .._core.parameters import Real, parameter
-from .._core.recursions import renewal
-from .._core.special import exp_ratios, log_ratios
-from .._core.tails import Tails
+from .._numerics.recursions import renewal
+from .._numerics.special import exp_ratios, log_ratios
+from .._numerics.tails import Tails
 from ._counts import Counts, extended, floored
 from .base import Distribution, Traits, Transforms
 from .gamma import from_exponent

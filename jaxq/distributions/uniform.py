@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.domains import Condition, non_negative
-from .._core.elementary import polynomial, reciprocal
 from .._core.parameters import Real, parameter
-from .._core.quadrature import gauss_legendre
-from .._core.special import exp_ratios
-from .._core.tails import Tails, step_at
+from .._jax.elementary import polynomial, reciprocal
+from .._numerics.quadrature import gauss_legendre
+from .._numerics.special import exp_ratios
+from .._numerics.tails import Tails, step_at
 from ._counts import Counts
 from .base import KINKS, Distribution, Traits, Transforms
 from .empirical import Empirical

@@ -6,9 +6,9 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from .._core.domains import Domain, positive
-from .._core.elementary import exp
 from .._core.parameters import Real, parameter
-from .._core.tails import Tails, from_hazard
+from .._jax.elementary import exp
+from .._numerics.tails import Tails, from_hazard
 from ._contour import from_nodes, lowered, polar, stretched_nodes
 from .base import LARGEST_EXPONENT, Continuous, Transforms
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.guards import nan_unless
+from .._jax.guards import nan_unless
 
 _BISECTIONS, _BLOCK = 60, 32
 # A total less likely than this may have lost terms to underflow.

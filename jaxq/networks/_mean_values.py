@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.guards import clip_rounding, nan_unless
-from .._core.linalg import solve
-from .._core.loops import repeat_while, reversible_while
+from .._jax.guards import clip_rounding, nan_unless
+from .._jax.loops import repeat_while, reversible_while
+from .._numerics.linalg import solve
 
 
-def found_exactly(demands: Array, populations: Array, think_times: Array, mixes: int, customers: int) -> Array:
+def exact_mva(demands: Array, populations: Array, think_times: Array, mixes: int, customers: int) -> Array:
     """Mean value analysis over every smaller population, of which there are at most `customers` in all.
 
     Each step adds a customer to all mixes of the classes but the largest, which has the rest. There are at most

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.derivatives import by_slopes
-from .._core.guards import gate, replace_where, without_derivative_in
-from .._core.special import smooth_step
+from .._jax.derivatives import by_derivatives
+from .._jax.guards import gate, replace_where, without_derivative_in
+from .._numerics.special import smooth_step
 from ..approx.klb import smooth_arrivals_factor
 from ..distributions.fits import from_scv
 from ..queues.gig1 import GIG1
@@ -23,7 +23,7 @@ def by_formula(load: Array, servers: Array, arrival_scv: Array, service_scv: Arr
     return _markovian_wait(load, servers) * (arrival_scv + service_scv) / 2 * factor
 
 
-@by_slopes
+@by_derivatives
 def _markovian_wait(load: Array, servers: Array) -> Array:
     """Its slopes are found once a node, and not again for each entry of a Hessian."""
     return MMc(load * servers, 1.0, servers).mean_wait()

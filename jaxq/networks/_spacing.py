@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.loops import repeat_while
+from .._jax.loops import repeat_while
 from ._spectra import Nodes
 
 # Times this near are equal, but for rounding.

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.guards import gate, without_derivative_in_any
-from .._core.linalg import inverse
-from .._core.roots import find_root
+from .._jax.guards import gate, without_derivative_in_any
+from .._numerics.linalg import inverse
+from .._numerics.roots import find_root
 from ..distributions.fits import from_scv
 from ..queues.mmc import MMc
 

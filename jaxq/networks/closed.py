@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from .._core.domains import Condition, is_readable, whole
 from .._core.fields import row_for_each
-from .._core.guards import ratio, without_derivative_in
 from .._core.parameters import size_bound
+from .._jax.guards import ratio, without_derivative_in
 from ..extend import Domain, Queue, Real, measure, non_negative, parameter
 from . import _convolution
 

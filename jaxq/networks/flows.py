@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.guards import clip_rounding, in_any_scenario, replace_where
-from .._core.linalg import solve_as, solve_in_numpy
+from .._jax.guards import clip_rounding, in_any_scenario, replace_where
+from .._numerics.linalg import solve_as, solve_in_numpy
 
 # Whitt's floor on the service SCV, without which many servers would seem to smooth their departures too much.
 _LEAST_SERVICE_SCV = 0.2

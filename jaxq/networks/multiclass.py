@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.domains import Condition, TracedSizeError, is_traced, one_of, whole
+from .._core.domains import Condition, TracedSizeError, one_of, whole
 from .._core.fields import row_for_each
-from .._core.guards import without_derivative_in_any
 from .._core.parameters import converted
+from .._jax.guards import without_derivative_in_any
+from .._jax.internals.tracers import is_traced
 from ..extend import Domain, Queue, Real, measure, non_negative, parameter
-from ._mean_values import found_by_schweitzer, found_exactly
+from ._mean_values import exact_mva, found_by_schweitzer
 
 _POPULATION = Domain("from 0 to 1,000,000", lambda x: (x >= 0) & (x <= 1_000_000))
 # The exact method holds mixes times classes times nodes numbers at once, and updates them for each customer. At these
@@ -107,7 +108,7 @@ class MulticlassNetwork(Queue):
         network = self.demands, self.populations, self.think_times
         if self.method == "schweitzer":
             return self.demands * found_by_schweitzer(*network)
-        waits = self.demands * found_exactly(*network, *self._bounds)
+        waits = self.demands * exact_mva(*network, *self._bounds)
         return without_derivative_in_any(self.populations, waits)
 
     @measure

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.chains import can_leave
-from .._core.domains import Condition, counting, is_readable, is_traced, one_of, whole_number
+from .._core.domains import Condition, counting, is_readable, one_of, whole_number
 from .._core.fields import row_for_each
 from .._core.parameters import converted
+from .._jax.internals.tracers import is_traced
+from .._numerics.reachability import can_leave
 from ..extend import Real, guarded, measure, non_negative, parameter, plus, positive, probability, ratio, real
 from ..queues.base import UnlimitedRoom
 from . import _nodes, flows

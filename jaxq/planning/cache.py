@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 
 from .._core.domains import checked, positive
-from .._core.internals import reopen_compilation_cache
+from .._jax.internals.runtime import reopen_compilation_cache
 
 # JAX keeps two files for each entry: the compressed code, and the time of its last use. It writes them under a lock.
 _CODE, _USED, _LOCK = "-cache", "-atime", ".lockfile"

@@ -11,10 +11,10 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from .._core.domains import Condition, open_probability, real
-from .._core.guards import ratio
 from .._core.measure import measure
 from .._core.padding import is_worth_padding, padded, shared_length
 from .._core.parameters import Parametric, Real, Result, parameter
+from .._jax.guards import ratio
 from ..analysis.estimate import Estimate
 from ..distributions.empirical import Empirical
 from ..queues.mg1 import MG1

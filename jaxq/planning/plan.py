@@ -8,16 +8,16 @@ import jax
 import numpy as np
 
 from .._core.domains import Domain, checked, one_of, positive, whole_number
-from .._core.precision import require_double_precision
-from ..queues._methods.paths.servers import MAX_SERVERS
-from .findings import Findings, Goal
+from .._jax.precision import require_double_precision
+from .._sample_paths.fcfs import MAX_SERVERS
+from ._output.result import Reported
+from ._plan.findings import Findings, Goal
 from .logs.log import Log
-from .result import Reported
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from .system import Told
+    from ._replay.system import Assumptions
 
 _PERCENTILE = Domain("a share such as 0.95 or a percentage such as 95", lambda p: (p > 0) & (p < 100) & (p != 1))
 
@@ -31,7 +31,7 @@ class Plan(Findings, Reported):
 
         With `file` it is saved too, in the format of the suffix.
         """
-        from .plot import draw
+        from ._plan.plot import draw
 
         with jax.enable_x64(True):  # The scope that made the plan may have ended.
             figure = draw(self)
@@ -40,7 +40,7 @@ class Plan(Findings, Reported):
         return figure
 
     def _renderable(self) -> Any:
-        from .report import as_renderable
+        from ._plan.report import as_renderable
 
         return as_renderable(self)
 
@@ -78,8 +78,8 @@ def plan(
     >>> print(f"{plan(log, target_wait=0.5).plan['speed']:.4f}")
     1.3333
     """
-    from .decision import decide
-    from .system import Told, check
+    from ._plan.decision import decide
+    from ._replay.system import Assumptions, check
 
     require_double_precision()
     if not isinstance(log, Log):
@@ -97,7 +97,7 @@ def plan(
         number("--capacity-cost", capacity_cost),
         number("--horizon", horizon),
     )
-    told = Told(
+    told = Assumptions(
         whole_number("--servers", servers, 1, MAX_SERVERS),
         number("--period", period),
         number("--patience", patience),
@@ -109,7 +109,7 @@ def plan(
     return Plan(**vars(decide(log, told, goal, rate)))
 
 
-def _check(log: Log, goal: Goal, rate: float | None, told: "Told") -> None:
+def _check(log: Log, goal: Goal, rate: float | None, told: "Assumptions") -> None:
     is_desk = told.patience or told.calibrate or log.served_by is not None or log.abandoned is not None
     costs = goal.holding_cost is not None or goal.capacity_cost is not None
     faults = {

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from .._core.domains import positive
 from .._core.measure import measure
 from .._core.parameters import Parametric, Real, parameter
-from .._core.roots import find_root
+from .._numerics.roots import find_root
 from ..analysis.results import Optimum, Status
 from ..distributions.base import Distribution, distribution
 

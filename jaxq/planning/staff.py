@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.domains import Domain, checked, non_negative, positive, whole_number
-from .._core.precision import require_double_precision
-from ..queues._methods.paths.servers import MAX_SERVERS
+from .._jax.precision import require_double_precision
+from .._sample_paths.fcfs import MAX_SERVERS
+from ._output.result import Reported
+from ._staff.findings import Findings, Goal
 from .logs.counts import Counts
-from .result import Reported
-from .staffing.findings import Findings, Goal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,13 +44,13 @@ class Staffing(Findings, Reported):
 
     def to_csv(self, file: str | os.PathLike[str]) -> None:
         """Write one row for each period."""
-        from .staffing.spreadsheet import write
+        from ._staff.spreadsheet import write
 
         write(self, file)
 
     def plot(self, file: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw the load, the staff and the service by the clock, and return the figure. With `file` it is saved too."""
-        from .staffing.plot import draw
+        from ._staff.plot import draw
 
         figure = draw(self)
         if file is not None:
@@ -58,7 +58,7 @@ class Staffing(Findings, Reported):
         return figure
 
     def _renderable(self) -> Any:
-        from .staffing.report import as_renderable
+        from ._staff.report import as_renderable
 
         return as_renderable(self)
 
@@ -97,7 +97,7 @@ def staff(
     >>> staff(counts, service_time=240, target_wait=20, percentile=80).servers
     array([ 8, 15,  7])
     """
-    from .staffing.decision import Request, decide
+    from ._staff.decision import Request, decide
 
     require_double_precision()
     if not isinstance(counts, Counts):

@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.guards import guarded, plus, ratio, times
 from .._core.measure import measure
 from .._core.parameters import Parametric
-from ._methods.paths.runs import Simulator
-from ._methods.paths.tails import Index, of_any_model
+from .._jax.guards import guarded, plus, ratio, times
+from .._sample_paths.heavy_tails import Index, of_any_model
+from .._sample_paths.runs import Simulator
 
 
 class Queue(Parametric):
@@ -87,7 +87,7 @@ class Queue(Parametric):
         """False if the chance of waiting is known to be 0 or 1, so that a run which finds that is right."""
         return True
 
-    def _may_give_up(self) -> Array | bool:
+    def _may_abandon(self) -> Array | bool:
         """False if nobody can, though the model's paths have a place for it."""
         return True
 

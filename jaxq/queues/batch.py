@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.parameters import converted
-from ..distributions.batch import BatchLaw, as_batch
+from .._sample_paths.runs import draw_customers, in_batches, poisson
+from ..distributions.batch import BatchDistribution, as_batch
 from ..extend import Distribution, Path, Real, Sizes, distribution, non_negative, parameter, serve_in_order, simulation
 from ._methods.identities.batches import BatchServer, Merged, two_moment_wait
-from ._methods.paths.runs import draw_customers, in_batches, poisson
 
 
 class BatchMG1(BatchServer):
@@ -20,7 +20,7 @@ class BatchMG1(BatchServer):
 
     arrival_rate: Real = parameter(non_negative)
     service: Distribution = distribution()
-    batch: BatchLaw = converted(as_batch)
+    batch: BatchDistribution = converted(as_batch)
 
     _first_wait = staticmethod(two_moment_wait)
 

@@ -3,6 +3,8 @@
 import jax
 from jax import Array, lax
 
+from .._sample_paths import heavy_tails
+from .._sample_paths.runs import draw_customers, draw_others, poisson, sums_of_runs
 from ..extend import (
     Distribution,
     Path,
@@ -17,8 +19,6 @@ from ..extend import (
     simulation,
     times,
 )
-from ._methods.paths import tails
-from ._methods.paths.runs import draw_customers, draw_others, poisson, sums_of_runs
 from .mg1 import MG1, MG1Variant
 
 
@@ -56,14 +56,16 @@ class BreakdownMG1(MG1Variant):
         repairs = sums_of_runs(draw_others(key, sizes.customers, self.repair), failures)
         return serve_in_order(gaps, services + repairs, sizes)
 
-    def _tails(self, draws: Array) -> dict[str, tails.Index]:
+    def _tails(self, draws: Array) -> dict[str, heavy_tails.Index]:
         fails = (self.service._moment(1) > 0) & (self.failure_rate > 0)
         # Failures may be so rare that a run meets too few of the repairs that matter.
-        repairs = self.failure_rate * self.service._moment(1) * tails.fourth_moment(self.repair)
-        rare = tails.of_rare_values(self._plain().service._moment(2), repairs, draws)
-        of_repairs = tails.only_if(fails, tails.heaviest(tails.of_law(self.repair, draws), rare))
-        own = tails.heaviest(tails.of_law(self.service, draws), of_repairs)
-        return tails.of_queue(own, tails.only_if(self.arrival_rate > 0, own))
+        repairs = self.failure_rate * self.service._moment(1) * heavy_tails.fourth_moment(self.repair)
+        rare = heavy_tails.of_rare_values(self._plain().service._moment(2), repairs, draws)
+        of_repairs = heavy_tails.only_if(
+            fails, heavy_tails.heaviest(heavy_tails.of_distribution(self.repair, draws), rare)
+        )
+        own = heavy_tails.heaviest(heavy_tails.of_distribution(self.service, draws), of_repairs)
+        return heavy_tails.of_queue(own, heavy_tails.only_if(self.arrival_rate > 0, own))
 
 
 class _Completion(Distribution):

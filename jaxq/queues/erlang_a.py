@@ -6,18 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.gamma_integral import about_peak, exponent, gamma_integral, shifted
-from .._core.guards import clip_rounding
-from .._core.special import exp_ratios
+from .._jax.guards import clip_rounding
+from .._numerics.gamma_integral import about_peak, exponent, gamma_integral, shifted
+from .._numerics.special import exp_ratios
+from .._sample_paths.runs import GIVING_UP, draw_customers, draw_others, fcfs_with_abandonment, poisson
 from ..distributions.gamma import Exponential
 from ..extend import Path, Real, Sizes, guarded, measure, non_negative, parameter, positive, simulation
-from ._methods.identities.waiting_law import WaitingLaw, smooth_quantile
+from ._methods.identities.waiting_time import WaitingTime, smooth_quantile
 from ._methods.level_crossing.number import ENDLESS
 from ._methods.markov.birth_death import BirthDeath
-from ._methods.paths.runs import GIVING_UP, draw_customers, draw_others, poisson, serve_the_patient
 
 
-class ErlangA(BirthDeath, WaitingLaw):
+class ErlangA(BirthDeath, WaitingTime):
     """M/M/c whose waiting customers each give up at `abandon_rate`. `servers` may be any positive number.
 
     Every measure averages over all arrivals, those who give up included: a wait ends with service or with
@@ -144,7 +144,7 @@ class ErlangA(BirthDeath, WaitingLaw):
     def _run(self, key: Array, sizes: Sizes) -> Path:
         laws = poisson(self.arrival_rate), Exponential(self.service_rate)
         patience = draw_others(key, sizes.customers, Exponential(self.abandon_rate))
-        return serve_the_patient(*draw_customers(key, sizes.customers, *laws), patience, sizes, self.servers)
+        return fcfs_with_abandonment(*draw_customers(key, sizes.customers, *laws), patience, sizes, self.servers)
 
-    def _may_give_up(self) -> Array:
+    def _may_abandon(self) -> Array:
         return self.abandon_rate > 0

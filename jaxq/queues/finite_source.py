@@ -3,8 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.guards import clip_rounding, without_derivative_in
 from .._core.parameters import size_bound
+from .._jax.guards import clip_rounding, without_derivative_in
+from .._sample_paths import heavy_tails
+from .._sample_paths.fcfs import assign
+from .._sample_paths.runs import draw_customers, draw_others, poisson
 from ..extend import (
     Distribution,
     Path,
@@ -20,9 +23,6 @@ from ..extend import (
     simulation,
     times,
 )
-from ._methods.paths import tails
-from ._methods.paths.runs import draw_customers, draw_others, poisson
-from ._methods.paths.servers import assign
 
 MAX_POPULATION = 100_000
 
@@ -130,9 +130,9 @@ class FiniteSourceMG1(Queue):
         waits = self._answer(lax.scan(serve, (jnp.sort(first), jnp.zeros(())), (away, services))[1])
         return Path(waits, waits + services)
 
-    def _tails(self, draws: Array) -> dict[str, tails.Index]:
-        own = tails.of_law(self.service, draws, power=1)
-        return {"mean_wait": tails.only_if((self.request_rate > 0) & self._may_wait(), own), "mean_sojourn": own}
+    def _tails(self, draws: Array) -> dict[str, heavy_tails.Index]:
+        own = heavy_tails.of_distribution(self.service, draws, power=1)
+        return {"mean_wait": heavy_tails.only_if((self.request_rate > 0) & self._may_wait(), own), "mean_sojourn": own}
 
     def _may_wait(self) -> Array:
         return self.population > 1

@@ -7,21 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.accuracy import Approximate
-from .._core.guards import clip_rounding, gate, replace_where
+from .._jax.guards import clip_rounding, gate, replace_where
+from .._numerics.error_estimates import Approximate
+from .._sample_paths import heavy_tails
+from .._sample_paths.runs import draw_customers
 from ..distributions.base import SMOOTH
 from ..extend import Distribution, Path, Sizes, distribution, measure, serve_in_order, simulation
 from ._methods.identities.single_server import RenewalServer
-from ._methods.identities.waiting_law import SojournLaw
-from ._methods.inversion.law import (
+from ._methods.identities.waiting_time import SojournTime
+from ._methods.inversion.single_server import (
     WORST_QUANTILE_ERROR,
     WaitTransform,
     inverted_quantile,
     inverted_survival,
     survival_at_zero,
 )
-from ._methods.paths import tails
-from ._methods.paths.runs import draw_customers
 from ._methods.wiener_hopf import integrals, lattice, table
 from ._methods.wiener_hopf.integrand import Problem, make_problem
 from ._methods.wiener_hopf.transform import wait_transform
@@ -37,7 +37,7 @@ def _either(condition: Array, first: Approximate, second: Approximate) -> Approx
     return Approximate(*(jnp.where(condition, one, other) for one, other in zip(first, second, strict=True)))
 
 
-class GIG1(RenewalServer, SojournLaw):
+class GIG1(RenewalServer, SojournTime):
     """One server with any laws of interarrival and service times, solved exactly.
 
     >>> from jaxq import Erlang
@@ -141,9 +141,9 @@ class GIG1(RenewalServer, SojournLaw):
         gaps, services = draw_customers(key, sizes.customers, self.arrivals, self.service)
         return serve_in_order(gaps, services, sizes)
 
-    def _tails(self, draws: Array) -> dict[str, tails.Index]:
-        own = tails.of_law(self.service, draws)
-        return tails.of_queue(own, own)
+    def _tails(self, draws: Array) -> dict[str, heavy_tails.Index]:
+        own = heavy_tails.of_distribution(self.service, draws)
+        return heavy_tails.of_queue(own, own)
 
     def _may_wait(self) -> Array:
         return ~self._never_waits()

@@ -9,19 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.domains import Condition, is_traced, one_of
-from .._core.guards import gate, nan_unless, without_derivative_in
+from .._core.domains import Condition, one_of
 from .._core.parameters import converted, size_bound
+from .._jax.guards import gate, nan_unless, without_derivative_in
+from .._jax.internals.tracers import is_traced
+from .._sample_paths.fcfs import MAX_SERVERS
 from ..distributions._summed import Summed
 from ..distributions.base import as_distribution
 from ..distributions.streams import Stream
 from ..extend import Distribution, Real, counting, distribution, measure, parameter
 from ._methods.identities.many_servers import ManyServers
-from ._methods.identities.waiting_law import WaitingLaw
-from ._methods.paths.servers import MAX_SERVERS
+from ._methods.identities.waiting_time import WaitingTime
 from ._methods.phases import fits
+from ._methods.phases.busy_servers import Reach, crowd_of
 from ._methods.phases.constant import ConstantService
-from ._methods.phases.crowd import Reach, crowd_of
 from ._methods.phases.forms import chances_of_starting, own_form
 from ._methods.phases.levels import Arrivals, Levels
 from ._methods.phases.route import Route, choose_route
@@ -38,7 +39,7 @@ def _law_or_stream(name: str, value: Any) -> Distribution | Stream:
     return value if isinstance(value, Stream) else as_distribution(name, value)
 
 
-class GIGc(ManyServers, WaitingLaw):
+class GIGc(ManyServers, WaitingTime):
     """Several servers with any law of service. `arrivals` is the law of the gaps, an `MMPP` or a `MAP`.
 
     It is exact for phase-type laws, which are `Exponential`, `Erlang`, `HyperExponential`, `Coxian`, `PhaseType` and
@@ -114,7 +115,7 @@ class GIGc(ManyServers, WaitingLaw):
         return jnp.where(self._is_solved(), found, jnp.where(self._may_wait(), if_unstable, 0.0))
 
     @measure
-    def _solver(self) -> WaitingLaw:
+    def _solver(self) -> WaitingTime:
         """A model with the same waits."""
         arrivals, service = gate(self._is_solved(), (self.arrivals, self.service))
         servers, method = lax.stop_gradient(self.servers), self._route.method

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.guards import gate
+from .._jax.guards import gate
+from .._sample_paths.runs import draw_customers
 from ..distributions.gamma import Exponential
 from ..extend import (
     Distribution,
@@ -19,11 +20,10 @@ from ..extend import (
     simulation,
 )
 from ._methods.identities.single_server import RenewalServer
-from ._methods.identities.waiting_law import exponential_quantile
+from ._methods.identities.waiting_time import exponential_quantile
 from ._methods.level_crossing.number import level
 from ._methods.markov.exponential_wait import ExponentialWait
 from ._methods.markov.renewal_root import renewal_root
-from ._methods.paths.runs import draw_customers
 
 
 class GIM1(RenewalServer, ExponentialWait):

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from .._core.guards import gate, without_derivative_in
 from .._core.parameters import size_bound
-from .._core.quadrature import gauss_legendre
+from .._jax.guards import gate, without_derivative_in
+from .._numerics.quadrature import gauss_legendre
+from .._sample_paths.runs import draw_customers
 from ..distributions.gamma import Exponential
 from ..extend import (
     Distribution,
@@ -25,7 +26,6 @@ from ..extend import (
 )
 from ._methods.markov.exponential_wait import ExponentialWait
 from ._methods.markov.renewal_root import renewal_root
-from ._methods.paths.runs import draw_customers
 
 # Within this many service rates of the decay rate, a divided difference is taken as a mean of six derivatives.
 _CLOSE, _NODES = 0.25, 6

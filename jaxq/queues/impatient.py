@@ -10,10 +10,12 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from .._core.guards import clip_rounding
 from .._core.measure import elementwise
-from .._core.near_zero import power
-from .._core.tails import Tails, least_reaching
+from .._jax.guards import clip_rounding
+from .._numerics.near_zero import power
+from .._numerics.tails import Tails, least_reaching
+from .._sample_paths.heavy_tails import Index
+from .._sample_paths.runs import GIVING_UP, draw_customers, draw_others, fcfs_with_abandonment, poisson
 from ..distributions.gamma import Exponential
 from ..extend import (
     Distribution,
@@ -28,17 +30,15 @@ from ..extend import (
     positive,
     simulation,
 )
-from ._methods.identities.waiting_law import WaitingLaw
+from ._methods.identities.waiting_time import WaitingTime
 from ._methods.markov.birth_death import BirthDeath
 from ._methods.markov.offered_wait import OfferedWait, Panels
-from ._methods.paths.runs import GIVING_UP, draw_customers, draw_others, poisson, serve_the_patient
-from ._methods.paths.tails import Index
 from .mmck import MMcK
 
 _COUNTS_AT_ONCE = 64
 
 
-class ImpatientMMc(BirthDeath, WaitingLaw):
+class ImpatientMMc(BirthDeath, WaitingTime):
     """M/M/c whose customers each give up once they have waited for a time drawn from `patience`.
 
     The measures are those of `ErlangA`, over all arrivals. One with no patience at all does not count as waiting.
@@ -156,7 +156,7 @@ class ImpatientMMc(BirthDeath, WaitingLaw):
     def _run(self, key: Array, sizes: Sizes) -> Path:
         laws = poisson(self.arrival_rate), Exponential(self.service_rate)
         patience = draw_others(key, sizes.customers, self.patience)
-        return serve_the_patient(*draw_customers(key, sizes.customers, *laws), patience, sizes, self.servers)
+        return fcfs_with_abandonment(*draw_customers(key, sizes.customers, *laws), patience, sizes, self.servers)
 
     def _tails(self, draws: Array) -> dict[str, Index]:
         return {}  # A long patience holds nobody else up.

@@ -11,7 +11,9 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from .._core.domains import Condition, one_of, right_half_plane
-from .._core.placement import eagerly
+from .._jax.sharding import eagerly
+from .._sample_paths import heavy_tails
+from .._sample_paths.runs import draw_customers, poisson
 from ..distributions.base import require_moments
 from ..extend import (
     Distribution,
@@ -34,20 +36,18 @@ from ..extend import (
     times,
 )
 from ._methods.finite_time import approximations, exact
-from ._methods.finite_time.law import wait_sf_at
+from ._methods.finite_time.distribution import wait_sf_at
 from ._methods.identities.single_server import SingleServer
-from ._methods.identities.waiting_law import SojournLaw
-from ._methods.inversion.law import WORST_QUANTILE_ERROR, PoissonWait, inverted_quantile, inverted_survival
+from ._methods.identities.waiting_time import SojournTime
+from ._methods.inversion.single_server import WORST_QUANTILE_ERROR, PoissonWait, inverted_quantile, inverted_survival
 from ._methods.inversion.terms import WORST_ERROR
-from ._methods.level_crossing.number import ENDLESS, level, level_weights, number_law
-from ._methods.paths import tails
-from ._methods.paths.runs import draw_customers, poisson
+from ._methods.level_crossing.number import ENDLESS, level, level_weights, number_distribution
 from .base import UnlimitedRoom
 
 _EMPTY = Domain('0 for an approximate method (only "exact" starts from a backlog)', lambda work: work == 0)
 
 
-class MG1(SingleServer, SojournLaw):
+class MG1(SingleServer, SojournTime):
     """One server with any service law, fed by a Poisson stream.
 
     >>> from jaxq import Gamma
@@ -157,7 +157,7 @@ class MG1(SingleServer, SojournLaw):
     @measure(n=level)
     def _number_law(self, n: int) -> Array:
         def law(queue: MG1) -> Array:
-            return number_law(*level_weights(queue.arrival_rate, queue.service, n), queue._prob_no_wait())
+            return number_distribution(*level_weights(queue.arrival_rate, queue.service, n), queue._prob_no_wait())
 
         return guarded(self._is_stable(), law, self, otherwise=ENDLESS)
 
@@ -187,9 +187,9 @@ class MG1(SingleServer, SojournLaw):
         gaps, services = draw_customers(key, sizes.customers, poisson(self.arrival_rate), self.service)
         return serve_in_order(gaps, services, sizes)
 
-    def _tails(self, draws: Array) -> dict[str, tails.Index]:
-        own = tails.of_law(self.service, draws)
-        return tails.of_queue(own, tails.only_if(self.arrival_rate > 0, own))
+    def _tails(self, draws: Array) -> dict[str, heavy_tails.Index]:
+        own = heavy_tails.of_distribution(self.service, draws)
+        return heavy_tails.of_queue(own, heavy_tails.only_if(self.arrival_rate > 0, own))
 
 
 class MG1Variant(UnlimitedRoom):

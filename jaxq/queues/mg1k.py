@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.near_zero import unknown_from
 from .._core.parameters import fixed_size
-from .._core.recursions import sums_beyond
+from .._numerics.near_zero import unknown_from
+from .._numerics.recursions import sums_beyond
+from .._sample_paths import heavy_tails
+from .._sample_paths.runs import BLOCKING, draw_customers, poisson, serve_with_room
 from ..distributions._moments import first_moments
 from ..extend import (
     Distribution,
@@ -24,8 +26,6 @@ from ..extend import (
 )
 from ._methods.level_crossing.light_traffic import ORDERS, series_holds, series_wait
 from ._methods.level_crossing.number import MAX_LEVEL, level, level_weights
-from ._methods.paths import tails
-from ._methods.paths.runs import BLOCKING, draw_customers, poisson, serve_with_room
 
 # Without the series, the mean wait's first and second derivatives keep about seven digits down to these loads.
 _LEAST_LOADS = {1: 1e-9, 2: 1e-4}
@@ -136,11 +136,11 @@ class MG1K(Queue):
         gaps, services = draw_customers(key, sizes.customers, poisson(self.arrival_rate), self.service)
         return serve_with_room(gaps, services, sizes, 1, self.capacity)
 
-    def _tails(self, draws: Array) -> dict[str, tails.Index]:
+    def _tails(self, draws: Array) -> dict[str, heavy_tails.Index]:
         # Few wait behind a long service. The rest are lost.
-        own, arriving = tails.of_law(self.service, draws, power=1), self.arrival_rate > 0
-        waits = tails.only_if(arriving & self._may_wait(), own)
-        return {"mean_wait": waits, "mean_sojourn": own, "prob_blocked": tails.only_if(arriving, own)}
+        own, arriving = heavy_tails.of_distribution(self.service, draws, power=1), self.arrival_rate > 0
+        waits = heavy_tails.only_if(arriving & self._may_wait(), own)
+        return {"mean_wait": waits, "mean_sojourn": own, "prob_blocked": heavy_tails.only_if(arriving, own)}
 
     def _may_wait(self) -> bool:
         return self.capacity > 1

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .._sample_paths.runs import draw_customers, poisson
 from ..distributions.gamma import Exponential
 from ..extend import Path, Real, Sizes, guarded, measure, non_negative, parameter, positive, serve_in_order, simulation
 from ._methods.level_crossing.number import ENDLESS
 from ._methods.markov.birth_death import BirthDeath
 from ._methods.markov.exponential_wait import ExponentialWait
-from ._methods.paths.runs import draw_customers, poisson
 
 
 class MMc(BirthDeath, ExponentialWait):

@@ -8,14 +8,14 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from .._core.domains import Condition
-from .._core.gamma_integral import gamma_integral
-from .._core.near_zero import SMALL, exp_tail, power
-from .._core.special import exp_ratios
+from .._numerics.gamma_integral import gamma_integral
+from .._numerics.near_zero import SMALL, exp_tail, power
+from .._numerics.special import exp_ratios
+from .._sample_paths.runs import BLOCKING, draw_customers, poisson, serve_with_room
 from ..distributions.gamma import Exponential
 from ..extend import Path, Real, Sizes, guarded, measure, nan_unless, non_negative, parameter, positive, simulation
-from ._methods.identities.waiting_law import WaitingLaw, smooth_quantile
+from ._methods.identities.waiting_time import WaitingTime, smooth_quantile
 from ._methods.markov.birth_death import BirthDeath
-from ._methods.paths.runs import BLOCKING, draw_customers, poisson, serve_with_room
 
 # The law of the wait is a difference of logarithms that grow with the room. Beyond this it has under seven digits.
 _MOST_ROOM = 2e7
@@ -54,7 +54,7 @@ def _falling_mean(x: Array, first: Array, second: Array) -> Array:
     return jnp.where(x > -2, 1 - second / first, -1 / far + jnp.exp(far) / jnp.expm1(far))
 
 
-class MMcK(BirthDeath, WaitingLaw):
+class MMcK(BirthDeath, WaitingTime):
     """M/M/c with room for `capacity` customers, those in service included. It is stable at any utilization.
 
     An arrival who finds it full is lost. Waits are those of the customers who get in. With `capacity` equal to

@@ -5,6 +5,8 @@ from jax import Array, lax
 
 from .._core.domains import one_of
 from .._core.parameters import converted
+from .._sample_paths import heavy_tails
+from .._sample_paths.priority import OVERTAKING, priority_path
 from ..distributions._weights import require_same_length
 from ..distributions.base import as_distributions
 from ..extend import (
@@ -21,8 +23,6 @@ from ..extend import (
     times,
 )
 from ._methods.identities.classes import Classes, running_total
-from ._methods.paths import tails
-from ._methods.paths.priority import OVERTAKING, priority_path
 
 
 class PriorityMG1(Classes):
@@ -73,15 +73,19 @@ class PriorityMG1(Classes):
     def _run(self, key: Array, sizes: Sizes) -> Path:
         return priority_path(key, sizes.customers, self.arrival_rates, self.services, self.preemptive, jnp.zeros(1))
 
-    def _tails(self, draws: Array) -> dict[str, tails.Index]:
-        own = tails.Index(*map(jnp.stack, zip(*(tails.of_law(law, draws) for law in self.services), strict=True)))
+    def _tails(self, draws: Array) -> dict[str, heavy_tails.Index]:
+        own = heavy_tails.Index(
+            *map(jnp.stack, zip(*(heavy_tails.of_distribution(law, draws) for law in self.services), strict=True))
+        )
         # A class may be so rare that a run meets too few of the services that matter.
         shares = self.arrival_rates / jnp.sum(self.arrival_rates)
         squares = times(shares, self._moments(2))
         squares = running_total(squares) if self.preemptive else jnp.sum(squares)
-        rare = tails.of_rare_values(squares, shares * jnp.stack(list(map(tails.fourth_moment, self.services))), draws)
-        own = tails.heaviest(own, rare)
-        served = tails.only_if((self.arrival_rates > 0) & (self._left_over() > 0), own)
+        rare = heavy_tails.of_rare_values(
+            squares, shares * jnp.stack(list(map(heavy_tails.fourth_moment, self.services))), draws
+        )
+        own = heavy_tails.heaviest(own, rare)
+        served = heavy_tails.only_if((self.arrival_rates > 0) & (self._left_over() > 0), own)
         # A class below another delays it only if it cannot be interrupted.
         delaying = (lax.cummin(bound) if self.preemptive else jnp.full_like(bound, bound.min()) for bound in served)
-        return tails.of_queue(own, tails.Index(*delaying))
+        return heavy_tails.of_queue(own, heavy_tails.Index(*delaying))

@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.elementary import reciprocal
 from .._core.scenarios import warn_if_one_for_each
+from .._jax.elementary import reciprocal
+from .._sample_paths.fcfs import idle_servers
+from .._sample_paths.priority import OVERTAKING, priority_path
 from ..distributions.gamma import Exponential
 from ..extend import (
     Path,
@@ -24,8 +26,6 @@ from ..extend import (
 )
 from ._methods.identities.classes import Classes
 from ._methods.inversion.smooth import InvertedWait
-from ._methods.paths.priority import OVERTAKING, priority_path
-from ._methods.paths.servers import idle_servers
 from .mmc import MMc
 
 

@@ -6,7 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.near_zero import power
+from .._numerics.near_zero import power
+from .._sample_paths import heavy_tails
+from .._sample_paths.processor_sharing import shared_sojourns
+from .._sample_paths.runs import draw_customers, poisson
 from ..extend import (
     Distribution,
     Path,
@@ -22,9 +25,6 @@ from ..extend import (
     times,
 )
 from ._methods.level_crossing.number import level
-from ._methods.paths import tails
-from ._methods.paths.runs import draw_customers, poisson
-from ._methods.paths.sharing import shared_sojourns
 from .base import UnlimitedRoom
 
 
@@ -99,8 +99,8 @@ class ProcessorSharing(UnlimitedRoom):
         sojourns = shared_sojourns(*draw_customers(key, sizes.customers, poisson(self.arrival_rate), self.service))
         return Path(jnp.zeros_like(sojourns), sojourns)
 
-    def _tails(self, draws: Array) -> dict[str, tails.Index]:
-        return {"mean_sojourn": tails.of_law(self.service, draws, power=1)}
+    def _tails(self, draws: Array) -> dict[str, heavy_tails.Index]:
+        return {"mean_sojourn": heavy_tails.of_distribution(self.service, draws, power=1)}
 
     def _may_wait(self) -> bool:
         return False

@@ -3,20 +3,20 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.guards import without_derivative_in
-from .._core.recursions import sums_beyond
+from .._jax.guards import without_derivative_in
+from .._numerics.recursions import sums_beyond
+from .._sample_paths.birth_death import state_dependent_path
+from .._sample_paths.runs import BLOCKING
 from ..extend import Path, Real, Sizes, counting, measure, non_negative, parameter, positive, simulation
-from ._methods.identities.waiting_law import SojournLaw
+from ._methods.identities.waiting_time import SojournTime
 from ._methods.level_crossing.number import level
 from ._methods.markov.passage import Passage
-from ._methods.paths.births import state_dependent_path
-from ._methods.paths.runs import BLOCKING
 
 # The work for a law of waiting grows with the square of the capacity.
 _MOST_FOR_A_LAW = 2048
 
 
-class StateDependentQueue(SojournLaw):
+class StateDependentQueue(SojournTime):
     """A queue that slows or speeds up as it fills, as a server that works in batches does.
 
     `service_rates[n - 1]` is the total, positive rate of completions with `n` present. Their number is the capacity.

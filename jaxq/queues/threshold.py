@@ -4,6 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.parameters import fixed_size
+from .._sample_paths import heavy_tails
+from .._sample_paths.fcfs import advance
+from .._sample_paths.runs import draw_customers, draw_others, poisson
 from ..extend import (
     Distribution,
     Path,
@@ -19,10 +22,7 @@ from ..extend import (
     simulation,
     times,
 )
-from ._methods.level_crossing.number import ENDLESS, MAX_LEVEL, level, level_weights, number_law
-from ._methods.paths import tails
-from ._methods.paths.runs import draw_customers, draw_others, poisson
-from ._methods.paths.servers import advance
+from ._methods.level_crossing.number import ENDLESS, MAX_LEVEL, level, level_weights, number_distribution
 from .base import UnlimitedRoom
 
 
@@ -92,7 +92,7 @@ class ThresholdMG1(UnlimitedRoom):
     def _law(self, top: int) -> Array:
         def law(queue: ThresholdMG1) -> Array:
             weights = level_weights(queue.arrival_rate, queue.fast_service, top, queue.service, queue.threshold)
-            return number_law(*weights, queue._slack())
+            return number_distribution(*weights, queue._slack())
 
         return guarded(self._is_stable(), law, self, otherwise=ENDLESS)
 
@@ -136,9 +136,11 @@ class ThresholdMG1(UnlimitedRoom):
         customers = gaps[:count], slow[:count], draw_others(key, count, self.fast_service), lags
         return Path(*lax.scan(serve, jnp.zeros(()), customers)[1])
 
-    def _tails(self, draws: Array) -> dict[str, tails.Index]:
-        own, arriving = tails.of_law(self.fast_service, draws), self.arrival_rate > 0
+    def _tails(self, draws: Array) -> dict[str, heavy_tails.Index]:
+        own, arriving = heavy_tails.of_distribution(self.fast_service, draws), self.arrival_rate > 0
         if self.threshold:
             queues = arriving & (self.service._moment(1) > 0)
-            own = tails.heaviest(tails.of_law(self.service, draws), tails.only_if(queues, own))
-        return tails.of_queue(own, tails.only_if(arriving, own))
+            own = heavy_tails.heaviest(
+                heavy_tails.of_distribution(self.service, draws), heavy_tails.only_if(queues, own)
+            )
+        return heavy_tails.of_queue(own, heavy_tails.only_if(arriving, own))

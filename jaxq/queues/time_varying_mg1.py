@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core.guards import clip_rounding, gate, replace_where
+from .._jax.guards import clip_rounding, gate, replace_where
 from ..distributions.base import KINKS
 from ..extend import (
     Distribution,

@@ -12,14 +12,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.domains import whole_number
-from .._core.evolution import Accuracy
-from .._core.guards import clip_rounding, gate
+from .._jax.guards import clip_rounding, gate
+from .._numerics.linear_ode import Accuracy
 from ..distributions.gamma import Exponential
 from ..extend import Real, measure, nan_unless, non_negative, parameter, positive, ratio
-from ._methods.schedules import numbers, sizes, waits
+from ._methods.schedules import forward_equations, sizes, waits
 from ._methods.schedules.base import Day, Scheduled, flag, one_a_period
-from ._methods.schedules.deadlines import service_levels
 from ._methods.schedules.periods import NUDGE, Period, all_busy, starting_with
+from ._methods.schedules.service_level import service_levels
 
 _ACCURACY = Accuracy()
 
@@ -130,7 +130,11 @@ class TimeVaryingMMc(Scheduled):
         periods = periods._replace(length=periods.length * jnp.where(usable, 1.0, jnp.nan))
 
         def with_states(states: int) -> tuple[Array, Array]:
-            law = numbers.repeating_law(periods, states, _ACCURACY) if self.cyclic else starting_with(initial, states)
+            law = (
+                forward_equations.periodic_distribution(periods, states, _ACCURACY)
+                if self.cyclic
+                else starting_with(initial, states)
+            )
             found, overflow = compute(self, periods, law, x if name == "service_level" else t)
             return jnp.pad(found, (0, n))[: n + 1] if name == "number_pmf_at" else found, overflow
 
@@ -179,7 +183,7 @@ def _averaging(value: Callable[[Period, Array], Array]) -> _Method:
         def read(period: Period, first: Array, average: Array) -> Array:
             return average @ value(period, jnp.arange(len(law), dtype=float))
 
-        return numbers.forward(periods, law, _ACCURACY, read)[1:]
+        return forward_equations.forward(periods, law, _ACCURACY, read)[1:]
 
     return compute
 

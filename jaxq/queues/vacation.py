@@ -3,6 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._sample_paths import heavy_tails
+from .._sample_paths.fcfs import advance
+from .._sample_paths.runs import draw_customers, draw_others, poisson
 from ..extend import (
     Distribution,
     Path,
@@ -17,9 +20,6 @@ from ..extend import (
     ratio,
     simulation,
 )
-from ._methods.paths import tails
-from ._methods.paths.runs import draw_customers, draw_others, poisson
-from ._methods.paths.servers import advance
 from .mg1 import MG1, MG1Variant
 
 
@@ -66,8 +66,10 @@ class VacationMG1(MG1Variant):
         waits = lax.scan(serve, (jnp.zeros(()), jnp.zeros(())), (gaps, services))[1]
         return Path(waits, waits + services)
 
-    def _tails(self, draws: Array) -> dict[str, tails.Index]:
-        found = tails.also_delayed(self._plain()._tails(draws), tails.squared(tails.of_law(self.vacation, draws)))
+    def _tails(self, draws: Array) -> dict[str, heavy_tails.Index]:
+        found = heavy_tails.also_delayed(
+            self._plain()._tails(draws), heavy_tails.squared(heavy_tails.of_distribution(self.vacation, draws))
+        )
         del found["prob_wait"]  # Everybody waits, whatever the tails.
         return found
 

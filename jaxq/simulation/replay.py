@@ -12,8 +12,8 @@ from .._core.domains import Domain, checked, counting, non_negative, one_of, pos
 from .._core.measure import measure
 from .._core.padding import is_worth_padding, padded, shared_length, trimmed
 from .._core.parameters import Parametric, Real, parameter, size_bound
-from ..queues._methods.paths.servers import MAX_SERVERS, first_come_first_served, idle_servers
-from ..queues._methods.paths.shifts import offered_starts
+from .._sample_paths.fcfs import MAX_SERVERS, first_come_first_served, idle_servers
+from .._sample_paths.fcfs_with_shifts import offered_starts
 
 _PATIENCE = Domain("non-negative, or inf", lambda x: x >= 0)
 

@@ -16,16 +16,16 @@ from .._core.domains import (
     open_probability,
     whole_number,
 )
-from .._core.guards import nan_unless
-from .._core.internals import known_value
 from .._core.measure import measure
 from .._core.padding import shared_length
 from .._core.parameters import Parametric, Real, parameter
-from ..queues._methods.paths.servers import MAX_SERVERS
-from ..queues._methods.paths.shifts import offered_starts
+from .._jax.guards import nan_unless
+from .._jax.internals.tracers import known_value
+from .._sample_paths.fcfs import MAX_SERVERS
+from .._sample_paths.fcfs_with_shifts import offered_starts
 from ..queues._methods.schedules.base import Day, Scheduled
-from .limits import Interval
-from .scheduled_limits import summarise
+from .intervals import Interval
+from .scheduled_intervals import summarise
 
 # Runs go side by side, as many as hold this many customers between them, up to a number that fills the vector units.
 _AT_ONCE, _MOST_TOGETHER = 2**21, 64

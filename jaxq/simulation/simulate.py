@@ -12,26 +12,19 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core.domains import (
-    checked,
-    is_traced,
-    largest_whole_number,
-    non_negative,
-    open_probability,
-    random_key,
-    whole_number,
-)
-from .._core.guards import gate, without_derivative_in
+from .._core.domains import checked, largest_whole_number, non_negative, open_probability, random_key, whole_number
 from .._core.measure import measure
 from .._core.padding import trimmed
 from .._core.parameters import Parametric, Real, Result, parameter
+from .._jax.guards import gate, without_derivative_in
+from .._jax.internals.tracers import is_traced
+from .._sample_paths.fcfs import MAX_SERVERS
+from .._sample_paths.runs import BLOCKING, GIVING_UP, Path, Sizes
 from ..networks.multiclass import MulticlassNetwork
-from ..queues._methods.paths.runs import BLOCKING, GIVING_UP, Path, Sizes
-from ..queues._methods.paths.servers import MAX_SERVERS
 from ..queues._methods.schedules.base import Scheduled
 from ..queues.base import Queue
 from ._networks import experiment as networks
-from .limits import MEANS, Interval, summarise
+from .intervals import MEANS, Interval, summarise
 from .scheduled import ScheduledExperiment, design_for
 
 # Replications run side by side, as many as hold this many customers between them, up to a number that fills the

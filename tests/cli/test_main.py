@@ -2,7 +2,9 @@ import json
 
 import pytest
 
+from jaxq.cli.flags import as_flags
 from jaxq.cli.main import main
+from jaxq.cli.options import PLAN, STAFF
 
 
 @pytest.fixture
@@ -59,3 +61,17 @@ def test_bad_input_is_one_message_and_status_2(log, options, message, capsys):
     output = capsys.readouterr()
     assert (output.out, output.err.count("\n")) == ("", 1)
     assert message in output.err
+
+
+@pytest.mark.parametrize(
+    ("message", "groups", "expected"),
+    [
+        ("Give `target_wait` or `since`.", PLAN, "Give --target-wait or --from."),
+        ("`calibrate=True`, `calibrate`, `wait=False`, `wait`", PLAN, "--calibrate, --calibrate, --no-wait, --wait"),
+        ("""`days="several"`, `where='a b=1'`, `servers=3`""", PLAN, "--days several, --where 'a b=1', --servers 3"),
+        ("`read_log(arrival=...)` or `sheet=NAME`", PLAN, "--arrival or --sheet NAME"),
+        ("`count=False`, `time`, `unknown`", STAFF, "--customers, --time, `unknown`"),
+    ],
+)
+def test_keywords_become_flags(message, groups, expected):
+    assert as_flags(message, groups) == expected

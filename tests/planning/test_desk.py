@@ -11,9 +11,9 @@ import pytest
 
 import jaxq as jq
 from jaxq.cli.main import main
-from jaxq.planning.desk import Desk
-from jaxq.planning.duty import Duty
-from jaxq.planning.engines import Setting
+from jaxq.planning._replay.engines import Setting
+from jaxq.planning._replay.staff_on_duty import Duty
+from jaxq.planning._replay.staffed import Desk
 from jaxq.planning.logs.log import Log
 from tests.helpers import assert_close
 from tests.planning import call_centre

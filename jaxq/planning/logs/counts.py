@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ._options import options_from
 from .log import Log
-from .options import options_from
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -85,7 +85,7 @@ def read_counts(
     >>> read_counts(io.StringIO("time,calls\\n09:00,40\\n09:30,62.5\\n"))
     Counts(rows=2, interval=1800.0, columns={'count': 'calls', 'time': 'time'})
     """
-    from .intervals import read  # which loads pandas
+    from ._rows.intervals import read  # which loads pandas
 
     options = options_from(
         service_scale, service_unit, arrival_unit, where, (since, until), date_order, days, decimal, timezone, abandoned

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .options import options_from
+from ._options import options_from
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -87,7 +87,7 @@ def read_log(
     >>> read_log(io.StringIO("Arrived;Service (min)\\n23:58;1,5\\n00:03;2\\n")).arrivals
     array([  0., 300.])
     """
-    from .reader import read  # which loads pandas
+    from ._rows.customers import read  # which loads pandas
 
     options = options_from(
         service_scale, service_unit, arrival_unit, where, (since, until), date_order, days, decimal, timezone, abandoned

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core.guards import without_derivative_in_any
+from ..._jax.guards import without_derivative_in_any
 from ...networks._mean_values import found_by_schweitzer
 from ...networks.closed import ClosedNetwork
 from ...networks.multiclass import MulticlassNetwork
 from . import draws
-from .limits import Outlook
+from .intervals import Outlook
 from .tally import Length, Loop, Tally, by_halves, empty_tally, soonest, with_slopes
 
 _AMPLE = 1e18  # servers, in place of inf

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core.elementary import log
-from ..._core.loops import repeat_while
+from ..._jax.elementary import log
+from ..._jax.loops import repeat_while
 from .tally import Length, pick
 
 # A list is as long as its station is expected to need, and this much longer. One that runs out starts again.

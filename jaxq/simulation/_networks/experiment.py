@@ -10,14 +10,14 @@ from jax import Array, lax
 from ..._core.domains import largest_whole_number, open_probability
 from ..._core.measure import measure
 from ..._core.parameters import Parametric, Real, parameter
-from ..._core.student import student_quantile
+from ..._numerics.student import student_quantile
+from ..._sample_paths.fcfs import MAX_SERVERS
 from ...networks.closed import ClosedNetwork
 from ...networks.multiclass import MulticlassNetwork
 from ...networks.open import OpenNetwork
-from ...queues._methods.paths.servers import MAX_SERVERS
-from ..limits import Interval
+from ..intervals import Interval
 from . import closed, open
-from .limits import Ratio, known, summarise
+from .intervals import Ratio, known, summarise
 from .tally import Length, Tally
 
 Network = OpenNetwork | ClosedNetwork | MulticlassNetwork

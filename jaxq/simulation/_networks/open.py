@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core.elementary import stored
-from ..._core.guards import gate, without_derivative_in_any
+from ..._jax.elementary import stored
+from ..._jax.guards import gate, without_derivative_in_any
 from ...networks.open import OpenNetwork
 from . import draws
-from .limits import Outlook
+from .intervals import Outlook
 from .tally import Length, Loop, Tally, by_halves, empty_tally, over_rows, pick, soonest, with_slopes
 
 # A wait for a constant service that is below this share of it is a tie, blurred by rounding.

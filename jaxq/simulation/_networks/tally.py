@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ..._core.guards import without_derivative_in_any
-from ..._core.internals import as_one_kernel, with_rule
+from ..._jax.guards import without_derivative_in_any
+from ..._jax.internals.kernels import as_one_kernel
+from ..._jax.internals.primitives import with_rule
 
 State = TypeVar("State")
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxq as jq
-from jaxq.planning.logs import sources
+from jaxq.planning.logs._formats import sources
 from tests.helpers import assert_close
 
 # Six customers, on either side of a midnight that is followed by the 13th of a month.

@@ -8,8 +8,8 @@ drift of an overloaded queue, and `a` the limit of `y`, the stable and saturated
 import jax.numpy as jnp
 from jax import Array
 
-from ...._core.guards import guarded, ratio, times
-from ...._core.special import exp_ratios
+from ...._jax.guards import guarded, ratio, times
+from ...._numerics.special import exp_ratios
 from ....distributions.base import Distribution
 from .exact import busy_root, instant, overload_root
 

@@ -7,10 +7,10 @@ transform is `F(eta)`, and that of the chance of being empty is `1 / eta`.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._core.elementary import exp, reciprocal, size, sqrt
-from ...._core.guards import clip_rounding, guarded, nan_unless, times
-from ...._core.roots import find_root
-from ...._core.special import exp_ratios
+from ...._jax.elementary import exp, reciprocal, size, sqrt
+from ...._jax.guards import clip_rounding, guarded, nan_unless, times
+from ...._numerics.roots import find_root
+from ...._numerics.special import exp_ratios
 from ....distributions.base import Distribution
 from ..inversion.terms import WORST_ERROR, invert_mean, invert_probability
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...._core.guards import clip_rounding, guarded, plus, ratio, times
 from ...._core.measure import measure
+from ...._jax.guards import clip_rounding, guarded, plus, ratio, times
+from ...._sample_paths import heavy_tails
 from ....distributions.base import Distribution
-from ..paths import tails
 from .single_server import SingleServer
 
 
@@ -108,13 +108,13 @@ class BatchServer(SingleServer):
         batch = getattr(self, "batch", None)
         return jnp.ones(()) if batch is None else batch._fourth_moment()
 
-    def _tails(self, draws: Array) -> dict[str, tails.Index]:
+    def _tails(self, draws: Array) -> dict[str, heavy_tails.Index]:
         service, _, size, pairs = self._batches()
         # Large batches may be so rare that a run meets too few of them.
-        rare = tails.of_rare_values(pairs + size, self._fourth_moment_of_size(), draws / size)
-        own = tails.heaviest(tails.of_law(service, draws), rare)
-        found = tails.of_queue(own, tails.only_if(self._instants()[0] > 0, own))
-        return tails.also_delayed(found, tails.only_if(pairs > 0, own))  # by the others of a batch
+        rare = heavy_tails.of_rare_values(pairs + size, self._fourth_moment_of_size(), draws / size)
+        own = heavy_tails.heaviest(heavy_tails.of_distribution(service, draws), rare)
+        found = heavy_tails.of_queue(own, heavy_tails.only_if(self._instants()[0] > 0, own))
+        return heavy_tails.also_delayed(found, heavy_tails.only_if(pairs > 0, own))  # by the others of a batch
 
 
 def two_moment_wait(merged: Merged) -> Array:

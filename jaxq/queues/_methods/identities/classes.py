@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ...._core.guards import plus, ratio, times
 from ...._core.measure import measure
+from ...._jax.guards import plus, ratio, times
 from ...base import UnlimitedRoom
 
 

@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...._core.guards import ratio, times
 from ...._core.measure import measure
+from ...._jax.guards import ratio, times
+from ...._sample_paths import heavy_tails
+from ...._sample_paths.runs import Path, Sizes, draw_customers, serve_in_order, simulation
 from ....distributions.base import Distribution
 from ...base import UnlimitedRoom
-from ..paths import tails
-from ..paths.runs import Path, Sizes, draw_customers, serve_in_order, simulation
 
 
 class ManyServers(UnlimitedRoom):
@@ -39,9 +39,9 @@ class ManyServers(UnlimitedRoom):
         gaps, services = draw_customers(key, sizes.customers, self.arrivals, self.service)
         return serve_in_order(gaps, services, sizes, self.servers)
 
-    def _tails(self, draws: Array) -> dict[str, tails.Index]:
-        own = tails.of_law(self.service, draws)
-        return tails.of_queue(own, tails.with_spare_servers(own, self.servers * self._slack()))
+    def _tails(self, draws: Array) -> dict[str, heavy_tails.Index]:
+        own = heavy_tails.of_distribution(self.service, draws)
+        return heavy_tails.of_queue(own, heavy_tails.with_spare_servers(own, self.servers * self._slack()))
 
     def _may_wait(self) -> Array:
         return jnp.asarray(self.service._traits().high > self.servers * self.arrivals._traits().low)

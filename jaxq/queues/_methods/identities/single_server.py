@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ...._core.guards import clip_rounding, guarded, ratio, times
 from ...._core.measure import measure
+from ...._jax.guards import clip_rounding, guarded, ratio, times
 from ....distributions.base import Distribution
 from ...base import UnlimitedRoom
 

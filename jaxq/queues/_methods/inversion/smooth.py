@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._core.accuracy import Approximate
-from ...._core.tails import WORST_ERROR, WORST_SHARE, inverted
-from ..identities.waiting_law import WaitingLaw, approximate_quantile
+from ...._numerics.error_estimates import Approximate
+from ...._numerics.tails import WORST_ERROR, WORST_SHARE, inverted
+from ..identities.waiting_time import WaitingTime, approximate_quantile
 
 
-class InvertedWait(WaitingLaw):
+class InvertedWait(WaitingTime):
     def _transform(self, s: Array, is_early: Array, sojourn: bool) -> Array:
         """The Laplace transform of `P(0 < W <= x)` if `is_early`, else of `P(W > x)`."""
         raise NotImplementedError

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...._core.accuracy import Approximate
-from ...._core.inversion import USUAL_TERMS, invert
+from ...._numerics.error_estimates import Approximate
+from ...._numerics.laplace_inversion import USUAL_TERMS, invert
 from ....distributions.base import KINKS, SAMPLE, SMOOTH, UNKNOWN, Distribution
 
 # What an inversion aims for. A sample's transform is costly, and its error is dwarfed by the sampling error.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...._core.near_zero import SMALL
+from ...._numerics.near_zero import SMALL
 
 ORDERS = 8
 # The last term may change the second derivative by this much, relatively.

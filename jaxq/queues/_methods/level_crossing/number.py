@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array, lax
 
 from ...._core.domains import whole_number
-from ...._core.guards import zero_where
-from ...._core.recursions import renewal, sums_beyond
+from ...._jax.guards import zero_where
+from ...._numerics.recursions import renewal, sums_beyond
 from ....distributions.base import Distribution
 
 # The recursion's time grows with the square of its length.
 MAX_LEVEL = 30_000
-# The two rows of `number_law` for a queue that grows without end.
+# The two rows of `number_distribution` for a queue that grows without end.
 ENDLESS = np.array([[0.0], [1.0]])
 
 
@@ -54,7 +54,7 @@ def level_weights(
     return jnp.append(factor, zero_where(idle, first)), zero_where(idle, beyond)
 
 
-def number_law(weights: Array, beyond: Array, slack: Array) -> Array:
+def number_distribution(weights: Array, beyond: Array, slack: Array) -> Array:
     """`P(N = k)` and `P(N > k)`, from `level_weights` and `slack = 1 - rho > 0`."""
     pmf = slack * weights
     total = jnp.sum(pmf) + beyond

@@ -7,20 +7,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from ...._core.derivatives import by_slopes
 from ...._core.domains import Condition
-from ...._core.gamma_integral import gamma_integral
-from ...._core.guards import clip_rounding, nan_unless
 from ...._core.measure import measure
-from ...._core.near_zero import SMALL, exp_tail, power
 from ...._core.parameters import Real
-from ...._core.placement import eagerly
-from ...._core.recursions import sums_beyond
+from ...._jax.derivatives import by_derivatives
+from ...._jax.guards import clip_rounding, nan_unless
+from ...._jax.sharding import eagerly
+from ...._numerics.gamma_integral import gamma_integral
+from ...._numerics.near_zero import SMALL, exp_tail, power
+from ...._numerics.recursions import sums_beyond
 from ...base import Queue
 from ..level_crossing.number import level
 
 
-@by_slopes
+@by_derivatives
 def _log_free_weight(load: Array, servers: Array) -> Array:
     """The log weight of the states with a server free: `1 / B - 1`, for Erlang's `B`.
 

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._core.guards import ratio
 from ...._core.measure import measure
-from ...._core.special import exp_ratios
-from ..identities.waiting_law import SojournLaw, exponential_quantile, smooth_quantile
+from ...._jax.guards import ratio
+from ...._numerics.special import exp_ratios
+from ..identities.waiting_time import SojournTime, exponential_quantile, smooth_quantile
 
 
-class ExponentialWait(SojournLaw):
+class ExponentialWait(SojournTime):
     """Every measure from the chance of waiting and the rate of the wait."""
 
     def _solution(self) -> tuple[Array, Array]:

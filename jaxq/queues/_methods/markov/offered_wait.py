@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._core.guards import nan_unless
-from ...._core.linalg import solve_in_numpy
-from ...._core.loops import repeat_while
-from ...._core.quadrature import gauss_legendre
+from ...._jax.guards import nan_unless
+from ...._jax.loops import repeat_while
+from ...._numerics.linalg import solve_in_numpy
+from ...._numerics.quadrature import gauss_legendre
 from ....distributions.base import Distribution
 
 _ORDER = 16

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._core.elementary import reciprocal
+from ...._jax.elementary import reciprocal
 from ..inversion.smooth import InvertedWait
 
 

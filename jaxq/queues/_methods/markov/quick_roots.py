@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...._core.elementary import polynomial
-from ...._core.internals import with_rule
+from ...._jax.elementary import polynomial
+from ...._jax.internals.primitives import with_rule
 from ....distributions.base import Distribution
 from ....distributions.gamma import Deterministic, GammaFamily
 from ....distributions.tweedie import InverseGaussian

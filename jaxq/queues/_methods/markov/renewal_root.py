@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._core.guards import in_any_scenario, nan_unless
-from ...._core.roots import find_root
+from ...._jax.guards import in_any_scenario, nan_unless
+from ...._numerics.roots import find_root
 from ....distributions.base import Distribution
 from .quick_roots import GAMMA, Solution, family_of, quick_root, rough_root, with_slopes
 

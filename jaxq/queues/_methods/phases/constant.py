@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._core.guards import clip_rounding, nan_unless
-from ...._core.linalg import solve
-from ...._core.matrices import exponential, stationary, times_power
-from ...._core.matrix_equations import Quadratic, first_descent
 from ...._core.measure import measure
-from ..identities.waiting_law import WaitingLaw, smooth_quantile
+from ...._jax.guards import clip_rounding, nan_unless
+from ...._numerics.linalg import solve
+from ...._numerics.markov_matrices import exponential, stationary, times_power
+from ...._numerics.matrix_equations import Quadratic, first_descent
+from ..identities.waiting_time import WaitingTime, smooth_quantile
 from .levels import Arrivals
 
 # The chance of more arrivals in a service time than a level allows for may be at most this.
@@ -51,7 +51,7 @@ class _Law(NamedTuple):
     tails: Array
 
 
-class ConstantService(WaitingLaw):
+class ConstantService(WaitingTime):
     """For one stable scenario, inside a measure. `servers` is at most `width`."""
 
     arrivals: Arrivals

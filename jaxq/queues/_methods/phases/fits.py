@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...._core.guards import guarded
+from ...._jax.guards import guarded
 from ....distributions.base import Distribution
-from .crowd import Reach
+from .busy_servers import Reach
 from .forms import Form, fitted_form
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from ...._core.domains import whole_number
-from ...._core.guards import nan_unless, without_derivative_in
-from ...._core.linalg import block_diag, solve
+from ...._jax.guards import nan_unless, without_derivative_in
+from ...._numerics.linalg import block_diag, solve
 from ....distributions.base import Distribution, Scaled
 from ....distributions.coxian import Coxian
 from ....distributions.gamma import Erlang, Exponential

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._core.guards import clip_rounding, in_any_scenario, nan_unless
-from ...._core.linalg import solve
-from ...._core.matrices import exponential, stationary
-from ...._core.matrix_equations import Riccati, first_return
 from ...._core.measure import measure
-from ..identities.waiting_law import WaitingLaw, smooth_quantile
-from .crowd import Crowd
+from ...._jax.guards import clip_rounding, in_any_scenario, nan_unless
+from ...._numerics.linalg import solve
+from ...._numerics.markov_matrices import exponential, stationary
+from ...._numerics.matrix_equations import Riccati, first_return
+from ..identities.waiting_time import WaitingTime, smooth_quantile
+from .busy_servers import Crowd
 
 # With more numbers than this in all levels, reverse mode works each out again, in place of keeping it.
 _MOST_KEPT = 2_000_000
@@ -38,7 +38,7 @@ class _Fluid(NamedTuple):
     waits: Array
 
 
-class Levels(WaitingLaw):
+class Levels(WaitingTime):
     """For one stable scenario, inside a measure. `servers` is at most `most`."""
 
     arrivals: Arrivals

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ...._core.domains import is_traced
+from ...._jax.internals.tracers import is_traced
 from ....distributions.base import Distribution
 from ....distributions.gamma import Deterministic, Exponential
 from ....distributions.streams import Stream
-from .crowd import states
+from .busy_servers import states
 from .fits import FINE
 from .forms import phase_counts
 

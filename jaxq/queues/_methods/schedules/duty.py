@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._core.evolution import Accuracy, evolve
-from ...._core.recursions import sums_beyond
-from .deadlines import service_levels
-from .numbers import overflow, with_total
+from ...._numerics.linear_ode import Accuracy, evolve
+from ...._numerics.recursions import sums_beyond
+from .forward_equations import overflow, with_total
 from .periods import NUDGE, Period, after_change, before_change
+from .service_level import service_levels
 from .waits import Cohort, Remaining, for_ever, place_weights, time_counted
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._core.recursions import sums_beyond
+from ...._numerics.recursions import sums_beyond
 
 # Added to a count, so that at 0 its derivative is that to the right.
 NUDGE = 1e-100

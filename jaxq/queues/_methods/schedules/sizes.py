@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...._core.guards import replace_where
-from ...._core.internals import is_being_compiled, known_value
+from ...._jax.guards import replace_where
+from ...._jax.internals.tracers import is_being_compiled, known_value
 
 # Fewer would save no time that matters, and would make small models compile again as their numbers change.
 FEWEST = 256

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._core import tridiagonal
-from ...._core.evolution import Accuracy, evolve
-from ...._core.guards import guarded
-from ...._core.linear import solve_linear
-from ...._core.recursions import sums_beyond
-from .numbers import Numbers, forward, overflow, summed, through, with_total
+from ...._jax.guards import guarded
+from ...._numerics import tridiagonal
+from ...._numerics.iterative_solve import solve_linear
+from ...._numerics.linear_ode import Accuracy, evolve
+from ...._numerics.recursions import sums_beyond
+from .forward_equations import Numbers, forward, overflow, summed, through, with_total
 from .periods import NUDGE, Period, after_change, before_change, locate, places_found
 
 

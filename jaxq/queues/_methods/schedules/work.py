@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._core.guards import guarded
+from ...._jax.guards import guarded
 from .basis import Basis, joined, moved
 from .periods import locate, per_period
 

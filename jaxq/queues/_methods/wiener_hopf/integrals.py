@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._core.guards import gate, in_any_scenario, nan_unless, times
-from ...._core.linalg import norm
-from ...._core.loops import as_sum_of_blocks
+from ...._jax.guards import gate, in_any_scenario, nan_unless, times
+from ...._jax.loops import as_sum_of_blocks
+from ...._numerics.linalg import norm
 from .integrand import EXPONENT, WAIT, Problem, known_parts, moving_terms, terms
 from .rules import RATIO, WHOLE_LINE, Rule, rule_for
 

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._core.elementary import exp, reciprocal
-from ...._core.quadrature import weighted_sum
-from ...._core.special import exp_ratios
+from ...._jax.elementary import exp, reciprocal
+from ...._numerics.quadrature import weighted_sum
+from ...._numerics.special import exp_ratios
 from ....distributions.base import KINKS, SAMPLE, Distribution, Transforms
 from . import lattice
 from .rules import Rule, window

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._core.accuracy import Approximate
-from ...._core.elementary import log
-from ...._core.recursions import sums_beyond
-from ...._core.roots import find_root
+from ...._jax.elementary import log
+from ...._numerics.error_estimates import Approximate
+from ...._numerics.recursions import sums_beyond
+from ...._numerics.roots import find_root
 from ....distributions.base import LARGEST_EXPONENT, Distribution
 from . import lattice
 from .integrand import atoms_transform

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._core.elementary import exp, reciprocal, size, stored
-from ...._core.guards import replace_where
-from ...._core.loops import already_found, repeat_while
-from ...._core.quadrature import weighted_sum
-from ...._core.special import exp_ratios
+from ...._jax.elementary import exp, reciprocal, size, stored
+from ...._jax.guards import replace_where
+from ...._jax.loops import already_found, repeat_while
+from ...._numerics.quadrature import weighted_sum
+from ...._numerics.special import exp_ratios
 from ....distributions.base import KINKS, SMOOTH, Distribution, Transforms
-from ..inversion.law import PoissonWait
+from ..inversion.single_server import PoissonWait
 from .integrand import Problem
 from .lattice import can_jump, chance_of_tie
 from .rules import window

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...._core.elementary import log, size, stored
-from ...._core.special import log_ratios
+from ...._jax.elementary import log, size, stored
+from ...._numerics.special import log_ratios
 from ....distributions.base import LARGEST_EXPONENT, Distribution, Transforms
 from ..markov.renewal_root import renewal_root
 

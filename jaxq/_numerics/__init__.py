@@ -1,0 +1,1 @@
+"""Numerical methods that know nothing about queues: roots, Laplace inversion, quadrature and linear algebra."""

@@ -1,0 +1,206 @@
+"""The transform inverter: Abate and Whitt's Euler algorithm, lengthened until it settles.
+
+A function with kinks or jumps never settles under Euler's averaging. Its series is ended by a smooth fade over the
+last octave of terms, and the change from one octave to the next is the error. docs/methods.md has the derivation.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._jax.elementary import stored
+from .._jax.guards import is_zero_tangent
+from .._jax.loops import along, linearised, moving_leaves, reversible_while
+from .error_estimates import Approximate
+
+# The aliasing error is exp(-_DAMPING) and rounding errors grow by exp(_DAMPING / 2): this balances them.
+_DAMPING = 23.0
+# One block, with its last 15 partial sums averaged, settles a smooth function.
+_BLOCK, _AVERAGED = 32, 15
+# A fade over fewer terms than this is too abrupt to be accurate.
+_SHORTEST_FADE = 128
+# A faded series has this many terms unless it needs more, as it does beside a kink, and at most `_MOST_TERMS`.
+USUAL_TERMS = 2048
+_MOST_TERMS = 32768
+# Beside a kink the error falls only as 1 / terms, so a finer goal than this would always run to the end.
+_KINK_TOLERANCE = 1e-7
+_EPSILON = float(np.finfo(float).eps)
+
+
+def _euler_weights(plain: int) -> np.ndarray:
+    """Weights on one block of terms: 1 for the first `plain`, then a binomial taper."""
+    binomial = np.array([math.comb(_AVERAGED, j) for j in range(_AVERAGED + 1)]) / 2.0**_AVERAGED
+    taper = np.cumsum(binomial[::-1])[::-1]
+    return np.concatenate([np.ones(plain), taper, np.zeros(_BLOCK - plain - len(taper))])
+
+
+_WEIGHTS = _euler_weights(_BLOCK - _AVERAGED - 1)
+# A block's plain sum, its tapered sum, and two estimates of the taper's error.
+_SUMS = np.stack([np.ones(_BLOCK), _WEIGHTS, *(_WEIGHTS - _euler_weights(_BLOCK - _AVERAGED - n) for n in (2, 4))])
+_FADE_RATE = 24.0  # at which the fade is 1 and 0, to rounding, at the two ends of an octave
+
+
+def _fade(position: ArrayLike) -> Array:
+    """1 to rounding over the first half of a series, falling smoothly to 0 at its end."""
+    return jax.scipy.special.erfc(_FADE_RATE * (position - 0.75)) / 2
+
+
+def _bump(position: Array) -> Array:
+    """Minus the slope of `_fade`."""
+    return _FADE_RATE / math.sqrt(math.pi) * jnp.exp(-((_FADE_RATE * (position - 0.75)) ** 2))
+
+
+def _taper(position: Array) -> Array:
+    """The fade, with the tail that a kink at `t` would add: there the terms fall as 1 / k^2, and do not alternate."""
+    return _fade(position) + position * _bump(position)
+
+
+def quiet_rule(t: Array, terms: int) -> tuple[Array, Array, Array]:
+    """Nodes `s` and weights with `f(t) = Re sum(weights * transform(s))`, for the inner of two inversions.
+
+    Three nodes a term bring the growth of rounding errors down from 1e5 to 50, which the outer one can afford. The
+    second weights give the change since half as many terms, which estimates the error.
+    """
+    k = np.arange(3 * terms)
+    exponents = (_DAMPING / 2 + 1j * np.pi * k) / 3
+    phases = np.exp(_DAMPING / 6 + 1j * np.pi * (k % 6) / 3) * np.where(k == 0, 0.5, 1.0) / (3 * t)
+
+    def window(terms: float) -> Array:
+        position = jnp.asarray(k / (3 * terms))
+        return _taper(position) + exponents * _bump(position) / (2 * terms)  # with half of any jump, as in `invert`
+
+    whole, half = window(terms), window(terms / 2)
+    return jnp.asarray(exponents) / t, phases * whole, phases * (whole - half)
+
+
+class _Goal(NamedTuple):
+    least_terms: Array
+    most_terms: Array
+    tolerance: Array
+    floor: Array
+
+
+class _Sums(NamedTuple):
+    active: Array
+    value: Array  # the best estimate so far
+    error: Array
+    plain: Array  # the sum of all terms so far
+    squares: Array  # the sum of their squares, which sets the rounding error
+    faded: Array  # the sum with this octave faded out
+    last_faded: Array  # the same for the octave before
+    fading_error: Array
+    slope: Array  # in time
+    gradient: list[Array]
+
+
+def invert(
+    transform: Callable[..., Array],
+    t: Array,
+    *operands: Any,
+    bandwidth: ArrayLike = 0.0,
+    tolerance: ArrayLike = 1e-9,
+    floor: ArrayLike = 0.0,
+    reach: ArrayLike = math.inf,
+) -> Approximate:
+    """At one `t > 0`, the function whose Laplace transform is `transform(s, *operands)`, with its error.
+
+    `transform` must reach every array through `operands`, not by closure. Terms are added a block at a time
+    until the estimated error is below `tolerance * (|value| + floor)`. That estimate cannot see an
+    oscillation faster than the terms so far, so where there may be one, `bandwidth` gives the angular
+    frequency that the terms must pass; an infinite one asks for a faded series. `reach` is a frequency beyond which
+    they must not go. Exactly at a jump, a faded series gives the value just after it.
+    """
+    leaves, tree = jax.tree.flatten(operands)
+
+    def terms(first: Array, t: Array, leaves: list[Array]) -> tuple[Array, Array]:
+        k = first + jnp.arange(_BLOCK)
+        s = lax.complex(jnp.full(_BLOCK, _DAMPING / 2) / t, jnp.pi * k / t)
+        signs = math.exp(_DAMPING / 2) * (-1.0) ** np.arange(_BLOCK)
+        found = stored(jnp.where(k == 0, 0.5, 1.0) * signs / t * transform(s, *jax.tree.unflatten(tree, leaves)))
+        return found.real, found.imag
+
+    allowed = jnp.clip(reach * t / jnp.pi, 2 * _BLOCK, _MOST_TERMS)
+    most_terms = jnp.round(2 ** jnp.floor(jnp.log2(allowed) + 1e-9))
+    goal = _Goal(*(jnp.asarray(x, float) for x in (bandwidth * t / jnp.pi + _AVERAGED, most_terms, tolerance, floor)))
+    value, error = _series(terms, lax.stop_gradient(goal), jnp.asarray(t, float), leaves)
+    return Approximate(value, lax.stop_gradient(error))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _series(terms: Callable[..., Any], goal: _Goal, t: Array, leaves: list[Array]) -> tuple[Array, Array]:
+    sums = _sum_blocks(terms, goal, t, leaves, [])
+    return sums.value, sums.error
+
+
+def _series_jvp(terms: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    # The gradient is summed beside the value, so reverse mode neither stores nor repeats any block.
+    (goal, t, leaves), (_, later, directions) = primals, tangents
+    moving = moving_leaves(directions)
+    sums = _sum_blocks(terms, goal, t, leaves, moving)
+    change = along(sums.gradient, directions, moving)
+    if not is_zero_tangent(later):
+        change += sums.slope * later
+    return (sums.value, sums.error), (change, jnp.zeros_like(sums.error))
+
+
+_series.defjvp(_series_jvp, symbolic_zeros=True)
+
+
+def _sum_blocks(terms: Callable[..., Any], goal: _Goal, t: Array, leaves: list[Array], moving: list[int]) -> _Sums:
+    """The series, its slope in time, and its gradient with respect to the leaves listed in `moving`."""
+
+    def extend(index: Array, sums: _Sums, goal: _Goal, t: Array, leaves: list[Array]) -> _Sums:
+        first = _BLOCK * index
+        k, end = first + jnp.arange(_BLOCK), first + _BLOCK
+        values, pull_back, imaginary = linearised(functools.partial(terms, first, t), leaves, moving)
+        plain, tapered, *checks = values @ _SUMS.T
+        squares = sums.squares + lax.stop_gradient(jnp.sum(values**2 + imaginary**2))
+        rounding = 2 * _EPSILON * jnp.sqrt(lax.stop_gradient(squares))
+
+        averaged = sums.plain + tapered
+        change = jnp.max(jnp.abs(jnp.stack([*checks, jnp.where(first > 0, averaged - sums.value, 0.0)])))
+        size = jnp.abs(averaged) + goal.floor
+        settled = (change <= goal.tolerance * size + rounding) & (goal.least_terms <= end)
+
+        # The terms times `s t` average to the jump at `t`. The series finds its middle, so half of it is added.
+        octave_end = 2 << (63 - lax.clz(jnp.maximum(first, _SHORTEST_FADE)))
+        window = _taper(k / octave_end)
+        times_st = values * _DAMPING / 2 - imaginary * jnp.pi * k
+        faded = jnp.where(2 * first == octave_end, sums.plain, sums.faded)
+        faded += jnp.sum(values * window + times_st * _bump(k / octave_end) / (2 * octave_end))
+        octave_done = end == octave_end
+        fading_error = jnp.where(octave_done, jnp.abs(faded - sums.last_faded), sums.fading_error)
+
+        # The gradient needs to know in advance which octave is the last.
+        resolved = jnp.isinf(goal.least_terms) | (2 * goal.least_terms <= octave_end)
+        enough = sums.fading_error <= jnp.maximum(goal.tolerance, _KINK_TOLERANCE) * (
+            jnp.abs(sums.last_faded) + goal.floor
+        )
+        is_last = ((octave_end >= USUAL_TERMS) & enough & resolved) | (octave_end >= goal.most_terms)
+        fading = is_last & (first >= _SHORTEST_FADE)
+        active = (fading | ~settled) & ~(fading & octave_done) & (end < goal.most_terms) & ~jnp.isnan(averaged)
+
+        weights = jnp.where(fading, window, jnp.where(active, 1.0, _WEIGHTS))
+        return _Sums(
+            active,
+            jnp.where(fading, faded, averaged),
+            jnp.where(fading, fading_error, change) + rounding,
+            sums.plain + plain,
+            squares,
+            faded,
+            jnp.where(end <= _SHORTEST_FADE, averaged, jnp.where(octave_done, faded, sums.last_faded)),
+            fading_error,
+            sums.slope + jnp.sum(weights * times_st) / t,  # `s` times a transform is that of the slope.
+            [total + part for total, part in zip(sums.gradient, pull_back(weights), strict=True)],
+        )
+
+    zero, gradient = jnp.zeros(()), [jnp.zeros_like(leaves[i]) for i in moving]
+    start = _Sums(jnp.array(True), zero, zero, zero, zero, zero, zero, jnp.full((), jnp.inf, float), zero, gradient)
+    return reversible_while(lambda sums: sums.active, extend, start, _MOST_TERMS // _BLOCK, goal, t, leaves)

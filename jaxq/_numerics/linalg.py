@@ -1,0 +1,133 @@
+"""All dense linear algebra. A test refuses any other route to it.
+
+On a CPU, jaxlib 0.10 shares a batch of LAPACK problems among its threads, and waits for them in one of those threads.
+Once every thread waits, the process hangs for ever. A single matrix is solved where it is, and is safe. So inverses are
+written here in plain array operations, and whatever needs LAPACK gets one matrix at a time.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.numpy.linalg import norm
+from jax.scipy.linalg import block_diag, cho_solve
+
+from .._jax.internals.kernels import one_scenario_at_a_time
+
+__all__ = ["block_diag", "norm"]
+
+Found = TypeVar("Found")
+
+# A larger matrix is taken this many columns at a time, and the others are brought up to date by one product.
+_WHOLE, _PANEL = 40, 16
+
+
+def _exchanged(panel: Array, free: Array) -> tuple[Array, Array, Array]:
+    """Gauss and Jordan's exchange on each column in turn, at the largest entry in a `free` row; and those rows."""
+    rows, columns = jnp.arange(panel.shape[0]), jnp.arange(panel.shape[1])
+
+    def exchange(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        panel, free = state
+        column = lax.dynamic_index_in_dim(panel, k, 1, keepdims=False)
+        place = jnp.argmax(jnp.where(free, jnp.abs(column), -1.0))
+        row, is_pivot = lax.dynamic_index_in_dim(panel, place, keepdims=False), rows == place
+        factors = jnp.where(is_pivot, 1.0, column) / lax.dynamic_index_in_dim(row, k, keepdims=False)
+        kept = jnp.where(is_pivot[:, None] | (columns == k), 0.0, panel)
+        return (kept - factors[:, None] * jnp.where(columns == k, -1.0, row), free & ~is_pivot), place
+
+    (panel, free), places = lax.scan(exchange, (panel, free), columns)
+    return panel, free, places
+
+
+@jax.jit
+def _inverse(matrix: Array) -> Array:
+    size = len(matrix)
+    if size == 1:
+        return 1 / matrix
+    if size <= _WHOLE:
+        table, _, places = _exchanged(matrix, jnp.ones(size, bool))
+        return table[places][:, jnp.zeros_like(places).at[places].set(jnp.arange(size))]
+    padded = size + -size % _PANEL
+
+    def sweep(state: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], Array]:
+        table, was_free = state
+        panel, free, places = _exchanged(lax.dynamic_slice_in_dim(table, first, _PANEL, 1), was_free)
+        table = jnp.where((free == was_free)[:, None], table, 0.0) - panel @ table[places]
+        return (lax.dynamic_update_slice_in_dim(table, panel, first, 1), free), places
+
+    start = jnp.eye(padded, dtype=matrix.dtype).at[:size, :size].set(matrix), jnp.ones(padded, bool)
+    (table, _), places = lax.scan(sweep, start, jnp.arange(0, padded, _PANEL))
+    places = places.ravel()
+    return table[places[:size]][:, jnp.zeros_like(places).at[places].set(jnp.arange(padded))[:size]]
+
+
+@jax.custom_jvp
+def inverse(matrix: Array) -> Array:
+    return _inverse(matrix)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    found = inverse(*primals)
+    return found, -found @ tangents[0] @ found
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """The `x` with `matrix @ x = right`, for one square `matrix`, and a vector or a matrix `right`.
+
+    Unlike `jax.numpy.linalg.solve`, it cannot hang under `vmap`.
+    """
+    return solve_as(lambda x: matrix @ x, matrix, right.astype(jnp.result_type(matrix, right)))
+
+
+def solve_as(apply: Callable[[Array], Array], matrix: Array, right: Array) -> Array:
+    """The same, where `apply(x)` equals `matrix @ x` and gives the derivatives."""
+    found = inverse(lax.stop_gradient(matrix))
+    return lax.custom_linear_solve(apply, right, lambda _, y: found @ y, lambda _, y: found.T @ y)
+
+
+def with_lapack(compute: Callable[[], Found]) -> Found:
+    """`compute()`, which may give LAPACK single matrices. Under `vmap`, a CPU takes the scenarios in turn.
+
+    Nothing that it uses may have a derivative.
+    """
+    return lax.platform_dependent(cpu=lambda: one_scenario_at_a_time(compute), default=compute)
+
+
+def cholesky_solver(matrix: Any) -> Callable[[Any], Any]:
+    """A function that solves with a constant `matrix`, and gives NaN unless that is positive definite.
+
+    A NumPy matrix is solved in NumPy.
+    """
+    if isinstance(matrix, Array):
+        lower = with_lapack(lambda: jnp.linalg.cholesky(matrix))
+        return lambda vector: with_lapack(lambda: cho_solve((lower, True), vector))
+    factor, failed = _lapack().dpotrf(matrix.T, clean=False)
+    return lambda vector: vector * np.nan if failed else _lapack().dpotrs(factor, vector)[0]
+
+
+def symmetric_eigenvectors(matrix: Any) -> tuple[Any, Any]:
+    """The rising eigenvalues of a constant `matrix`, and their vectors as columns. A NumPy matrix stays in NumPy."""
+    return with_lapack(lambda: jnp.linalg.eigh(matrix)) if isinstance(matrix, Array) else np.linalg.eigh(matrix)
+
+
+def solve_in_numpy(matrix: np.ndarray, right: np.ndarray | None = None) -> np.ndarray:
+    """`solve` for arrays that are known before anything is compiled. Without `right`, the inverse."""
+    return np.linalg.inv(matrix) if right is None else _lapack().dgesv(matrix, right)[2]
+
+
+def _lapack() -> Any:
+    """The library that JAX uses too. On a large matrix, NumPy's own would start a second pool of threads."""
+    from scipy.linalg import lapack
+
+    return lapack
+
+
+def tridiagonal_on_accelerator(below: Any, diagonal: Array, above: Any, right: Array) -> Array:
+    """By the platform's own solver, which on a CPU would be LAPACK. All broadcast to `diagonal`."""
+    bands = (jnp.broadcast_to(part, diagonal.shape).astype(diagonal.dtype) for part in (below, above, right))
+    below, above, right = bands
+    return lax.linalg.tridiagonal_solve(below, diagonal, above, right[..., None])[..., 0]

@@ -1,0 +1,182 @@
+"""The solution of `x' = A x` over one stretch of time, for a stiff `A` whose shifted systems are cheap to solve.
+
+A step multiplies by the (7, 8) Pade approximant of the exponential, in partial fractions. That is Radau's collocation
+at 8 nodes, so the same solves also give the average over the step, the values at the nodes, and the error.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from numpy.polynomial import polynomial
+
+from .._jax.guards import in_any_scenario
+from .._jax.loops import repeat_while, reversible_while, with_derivatives_of
+from .linalg import solve_in_numpy
+
+_STAGES = 8
+# Derivatives are taken on the steps that the value chose. A state at rest needs one step, but its response to a change
+# needs three, each of which damps what it cannot follow by a factor of 40.
+LEAST_STEPS = 3
+_MOST_STEPS = 32**3
+# Nearly all stretches take no more steps than this, and reverse mode has a much quicker loop for them.
+_FEW_STEPS = 10
+
+
+class System(Protocol):
+    def factors(self, poles: Any, step: Array, state: Any) -> Any:
+        """Constants that `resolved` can use again for any state of this shape."""
+
+    def resolved(self, poles: Any, step: Array, state: Any, factors: Any) -> Any:
+        """For each pole `z`, along a new first axis, the `y` that solves `(z - step A) y = state`."""
+
+    def size(self, error: Any, state: Any) -> Array:
+        """The size of an error, relative to the state."""
+
+
+class Accuracy(eqx.Module):
+    tolerance: Any = 1e-9
+    least_steps: Any = LEAST_STEPS
+    # Without reverse mode, derivatives compile several times sooner.
+    reversible: bool = eqx.field(static=True, default=True)
+
+
+class Evolved(NamedTuple):
+    """All NaN if the error could not be brought within the tolerance."""
+
+    end: Any
+    average: Any
+    watched: Any  # the average of `system.watch`, if it has that method
+    next_steps: Array  # how many to try first on a similar stretch
+
+
+class _Rule(NamedTuple):
+    """A function of `A` is the real part of the sum of its row of weights times the resolvents at `poles`."""
+
+    poles: np.ndarray
+    end: np.ndarray
+    average: np.ndarray
+    rough: np.ndarray  # for z^8 / D(z) - 1, where D is the monic denominator
+    stages: np.ndarray
+    times: np.ndarray  # 0, and then the nodes
+    quadrature: np.ndarray
+    leftover: np.ndarray  # weights on the values at `times` that give 0 for any polynomial of degree 7
+
+
+@functools.cache
+def _rule() -> _Rule:
+    def legendre(n: int) -> list[int]:
+        return [(-1) ** (n - k) * math.comb(n, k) * math.comb(n + k, k) for k in range(_STAGES + 1)]
+
+    def roots(coefficients: np.ndarray) -> np.ndarray:
+        # The weights cancel to four digits, so the roots are polished in extended precision.
+        found = polynomial.polyroots(coefficients.astype(float)).astype(np.clongdouble)
+        for _ in range(2):
+            found -= polynomial.polyval(found, coefficients) / polynomial.polyval(
+                found, polynomial.polyder(coefficients)
+            )
+        return found
+
+    at_nodes = np.array(legendre(_STAGES), np.longdouble) - legendre(_STAGES - 1)
+
+    def numerator(time: Any) -> np.ndarray:
+        """Norsett's formula: the collocation polynomial at `time` is this polynomial in z over the same at 0."""
+        return np.array([polynomial.polyval(time, polynomial.polyder(at_nodes, k)) for k in range(_STAGES, -1, -1)])
+
+    nodes, denominator = np.sort(roots(at_nodes).real), numerator(0)
+    poles = roots(denominator)
+    poles = poles[poles.imag > 0]
+    residue = -2 / polynomial.polyval(poles, polynomial.polyder(denominator))
+    stages = np.array([residue * polynomial.polyval(poles, numerator(node)) for node in nodes])
+    times = np.append(0.0, nodes).astype(float)
+    basis = np.polynomial.legendre.legvander(2 * times - 1, _STAGES)
+    quadrature = np.append(0.0, solve_in_numpy(basis[1:, :-1])[0])
+    rough = residue * denominator[-1] * poles**_STAGES
+    poles, stages, average, rough = (each.astype(complex) for each in (poles, stages, stages[-1] / poles, rough))
+    return _Rule(poles, stages[-1], average, rough, stages, times, quadrature, solve_in_numpy(basis)[-1])
+
+
+def _combined(weights: np.ndarray, resolved: Any) -> Any:
+    def one(parts: Array) -> Any:
+        return sum((weights[..., j, None] * part).real for j, part in enumerate(parts))
+
+    return jax.tree.map(one, resolved)
+
+
+class _Run(NamedTuple):
+    end: Any
+    average: Any
+    watched: Any
+    rough: Any  # what the last step could not follow
+    leftover: Array  # what the quadrature could not
+
+
+def _run(system: Any, state: Any, length: Array, steps: Array, factors: Any, limit: int | None) -> _Run:
+    rule = _rule()
+
+    def advance(index: Array, carry: tuple[Array, _Run], system: Any, length: Array, steps: Array, factors: Any) -> Any:
+        run, step = carry[1], length / steps
+        resolved = system.resolved(rule.poles, step, run.end, factors)
+        watched, leftover = run.watched, run.leftover
+        if hasattr(system, "watch"):
+            states = jnp.concatenate([system.view(run.end)[None], _combined(rule.stages, system.view(resolved))])
+            seen, varies = system.watch((index + rule.times) * step, states)
+            watched += seen @ rule.quadrature / steps
+            leftover += lax.stop_gradient(jnp.where(varies, (seen[0] @ rule.leftover) ** 2 / steps, 0.0))
+        average = jax.tree.map(lambda old, new: old + new / steps, run.average, _combined(rule.average, resolved))
+        rough = lax.stop_gradient(jax.tree.map(jnp.add, run.end, _combined(rule.rough, resolved)))
+        return index + 1 < steps, _Run(_combined(rule.end, resolved), average, watched, rough, leftover)
+
+    zeros = jax.tree.map(jnp.zeros_like, state)
+    start = steps > 0, _Run(state, zeros, jnp.zeros(getattr(system, "watches", 0)), zeros, jnp.zeros(()))
+    return reversible_while(lambda carry: carry[0], advance, start, limit, system, length, steps, factors)[1]
+
+
+def evolve(system: System, state: Any, length: Array, accuracy: Accuracy, first_steps: ArrayLike = 0) -> Evolved:
+    """Move `state`, a pytree of vectors, on by `length`, in as many equal steps as the error calls for.
+
+    A system may have a method `watch(times, views)`, where a view is its linear function `view(state)`. That gives
+    `system.watches` rows of numbers to be averaged, and whether they depend on the time other than through the state.
+    The first row is then checked too.
+    """
+    rule, (frozen, start, time) = _rule(), lax.stop_gradient((system, state, length))
+
+    def attempt(_: Array, last: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        # The error falls as the 15th power of the step once that is short enough, and more slowly before.
+        growth = jnp.clip(1.1 * last[1] ** (1 / 12), 1.25, 3.0)
+        steps = jnp.where(last[0] > 0, jnp.ceil(last[0] * growth), jnp.maximum(first_steps, accuracy.least_steps))
+        steps = jnp.minimum(steps, _MOST_STEPS).astype(int)
+        factors = frozen.factors(rule.poles, time / steps, start)
+        run = _run(frozen, start, time, steps, factors, None)
+        # A step's error is half the square of the rough part's operator, and all the steps commute.
+        resolved = frozen.resolved(rule.poles, time / steps, run.rough, factors)
+        twice = jax.tree.map(jnp.add, run.rough, _combined(rule.rough, resolved))
+        error = steps / 2 * frozen.size(twice, run.end) + run.leftover
+        return steps, error / accuracy.tolerance, run[:3]
+
+    def is_poor(last: tuple[Array, Array, Any]) -> Array:
+        return (last[1] > 1) & (last[0] < _MOST_STEPS)
+
+    def again(system: System, state: Any, length: Array, steps: Array) -> Any:
+        factors = system.factors(rule.poles, length / steps, state)
+
+        def within(limit: int | None) -> Any:
+            return _run(system, state, length, steps, factors, limit)[:3]
+
+        if not accuracy.reversible:
+            return within(None)
+        is_long = in_any_scenario(steps > _FEW_STEPS)
+        return lax.cond(is_long, jax.checkpoint(lambda: within(_MOST_STEPS)), lambda: within(_FEW_STEPS))
+
+    none = jnp.array(0), jnp.full((), jnp.inf, float), (start, start, jnp.zeros(getattr(system, "watches", 0)))
+    steps, error, found = repeat_while(is_poor, attempt, none)
+    found = with_derivatives_of(found, again, system, state, length, steps)
+    fewer = jnp.ceil(steps * jnp.clip(1.1 * error ** (1 / 15), 0.5, 1.0))
+    end, average, watched = jax.tree.map(lambda part: part * jnp.where(error <= 1, 1.0, jnp.nan), found)
+    return Evolved(end, average, watched, jnp.where(error <= 1, fewer, 0).astype(int))

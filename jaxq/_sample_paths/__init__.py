@@ -1,0 +1,1 @@
+"""The recursions and event loops that models are simulated with."""

@@ -1,0 +1,1 @@
+"""What every report is made of: formatted numbers, text and a figure."""

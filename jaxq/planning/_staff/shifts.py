@@ -1,0 +1,244 @@
+"""A file of shifts, and the periods that each one covers."""
+
+import datetime
+import itertools
+import math
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._output.formatting import duration, first_few
+from ..logs._cells.kinds import kind
+from ..logs._cells.numbers import example, parse_numbers
+from ..logs._cells.times import DAY, from_text
+from ..logs._columns.picker import listed
+from ..logs._formats.sources import open_table
+from ..logs._formats.table import Table
+from ..logs._names import plain
+from .demand import Demand
+
+_COLUMNS = {
+    "name": ("name", "shift", "shiftname"),
+    "start": ("start", "starts", "starttime", "from", "begin"),
+    "end": ("end", "ends", "endtime", "to", "until", "finish"),
+    "breaks": ("breaks", "break"),
+    "cost": ("cost", "price", "pay"),
+    "most": ("most", "max", "maximum", "limit", "maxpeople"),
+}
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+# Times that differ by less than this many seconds are the same.
+_SAME = 0.5
+# A daily shift that is longer than this may be a slip, such as 1:00 for 13:00.
+_LONG = 13 * 3600
+
+
+class Shifts(NamedTuple):
+    """One entry for each shift on each day or week on which it covers some period."""
+
+    names: list[str]
+    starts: np.ndarray
+    ends: np.ndarray
+    costs: np.ndarray
+    most: np.ndarray
+    cover: Any  # a sparse matrix of periods by shifts: 1 where the whole period is worked
+    warnings: list[str]
+
+
+class _Time(NamedTuple):
+    seconds: float
+    cycle: float | None  # after which it comes again
+    is_whole_day: bool = False
+    comes_round: bool = False  # It starts a span that ends earlier in the file.
+
+
+class _Clock(NamedTuple):
+    demand: Demand
+    unit: float
+    date_order: str | None
+
+    def read(self, text: str, place: str) -> _Time:
+        """A time on the demand's own clock."""
+        first, _, rest = text.partition(" ")
+        weekday = [
+            i for i, name in enumerate(_WEEKDAYS) if len(first) > 2 and name.startswith(first.lower().rstrip(".,"))
+        ]
+        if weekday and (not rest or kind(pd.Series([rest])) == "clock"):
+            days = (weekday[0] - self._date(text, place).weekday()) % 7
+            return _Time(days * DAY + (self.read(rest, place).seconds if rest else 0.0), 7 * DAY, not rest)
+        if re.fullmatch(r"\d+([.,]\d*)?", text) and not self.demand.has_clock:
+            return _Time(float(text.replace(",", ".")) * self.unit, None)
+        text = re.sub(r"(?i)^(\d\d?)\s*([ap]m)$", r"\1:00 \2", text)
+        form = kind(pd.Series([text]))
+        if form in ("clock", "date", "datetime"):
+            found = from_text(pd.Series([f"{text} 00:00" if form == "date" else text]), place, self.date_order)
+            seconds = float(found.seconds[0] + np.ravel(found.offsets)[0])
+            if found.origin is None and math.isfinite(seconds):
+                return _Time(seconds, DAY)
+            if math.isfinite(seconds):
+                since = found.origin - pd.Timestamp(self._date(text, place))
+                return _Time(seconds + since.total_seconds(), None, form == "date")
+        forms = "09:00, Mon 09:00 or 2030-01-07 09:00" if self.demand.has_clock else "a number, as in the counts"
+        raise ValueError(f"--shifts: {text!r} {place} is no time. Write it as {forms}.")
+
+    def _date(self, text: str, place: str) -> datetime.date:
+        if self.demand.date is None:
+            raise ValueError(f"--shifts: {text!r} {place} names a day, but the counts have no dates.")
+        return self.demand.date
+
+    def span(self, start: str, end: str, place: str) -> tuple[_Time, float]:
+        """When it starts, and how long it lasts. An end that is only a day includes that day."""
+        first, last = self.read(start, place), self.read(end, place)
+        length = last.seconds + (DAY if last.is_whole_day else 0.0) - first.seconds
+        if length == 0 and not first.is_whole_day and last.cycle != DAY:
+            raise ValueError(f"--shifts: {start!r} to {end!r} {place} has no length.")
+        if last.cycle:
+            return first, length % last.cycle or last.cycle
+        if length > 0:
+            return first, length
+        if _extent(self.demand) + _SAME < DAY:
+            raise ValueError(f"--shifts: {start!r} to {end!r} {place} ends before it starts.")
+        return first._replace(comes_round=True), length + _extent(self.demand)
+
+
+def _extent(demand: Demand) -> float:
+    return float(demand.clock[-1] + demand.lengths[-1] - demand.clock[0])
+
+
+def _columns(table: Table) -> tuple[dict[str, pd.Series], list[str]]:
+    positions = {
+        role: i for role, names in _COLUMNS.items() for i, name in enumerate(table.names) if plain(name) in names
+    }
+    if missing := [role for role in ("start", "end") if role not in positions]:
+        raise ValueError(
+            "--shifts needs the columns name, start and end, and may have breaks, cost and most. It has no "
+            f"{missing[0]}: its columns are {listed(table)}."
+        )
+    cells = table.load(sorted(positions.values()))
+    for reason, lines in table.skipped.items():
+        if lines:
+            raise ValueError(f"--shifts: line {lines[0]} cannot be used: {reason}.")
+    unused = [i for i, name in enumerate(table.names) if name and i not in positions.values()]
+    warnings = [f"These columns of the shifts were not used: {listed(table, unused)}."] if unused else []
+    return {role: cells[i] for role, i in positions.items()}, warnings
+
+
+def _numbers(table: Table, cells: pd.Series, role: str, decimal: str | None) -> np.ndarray:
+    """NaN for an empty cell."""
+    values = parse_numbers(cells, role, decimal or table.decimal, table.delimiter).to_numpy(float)
+    bad = ~((values >= 0) & (values < np.inf)) & ((cells != "").to_numpy() | (role == "cost"))
+    what = "number"
+    if role == "most":
+        what = "whole number"
+        bad |= np.nan_to_num(values, posinf=0) % 1 != 0
+    if bad.any():
+        raise ValueError(f"--shifts: the {role} {example(cells[bad])} must be a {what}, 0 or more.")
+    return values
+
+
+def _breaks(clock: _Clock, text: str, start: _Time, length: float, place: str) -> Iterator[tuple[float, float]]:
+    """Each one's start and end, from the start of its shift."""
+    for each in filter(None, map(str.strip, re.split(r"[;,|&]|(?<=:\d\d)\s+(?=\d\d?:)", text))):
+        edges = re.split(r"\s+(?:-|to)\s+|\s*[–—]\s*", each)  # noqa: RUF001
+        edges = edges if len(edges) == 2 else each.split("-")
+        if len(edges) != 2:
+            raise ValueError(f"--shifts: the break {each!r} {place} must be a start and an end, as in 12:00-12:30.")
+        first, lasts = clock.span(edges[0].strip(), edges[1].strip(), place)
+        cycle = first.cycle or _extent(clock.demand)
+        offsets = np.arange((first.seconds - start.seconds) % cycle, length, cycle)
+        if not len(offsets) or offsets[0] + lasts > length + _SAME:
+            raise ValueError(f"--shifts: the break {each!r} {place} is not within its shift.")
+        yield from ((offset, offset + lasts) for offset in offsets)
+
+
+def _occasions(demand: Demand, start: _Time, length: float) -> list[list[float]]:
+    """The times at which a shift starts, in groups that the same people work.
+
+    A file of whole days or weeks is taken to repeat, so a shift that runs off its end comes round to its start.
+    """
+    opens, extent = demand.clock[0], _extent(demand)
+    if start.cycle is None:
+        is_weeks = (extent + _SAME) % (7 * DAY) < 2 * _SAME
+        wraps = (start.comes_round or is_weeks) and opens <= start.seconds < opens + extent
+        return [[start.seconds, start.seconds - extent] if wraps else [start.seconds]]
+    first = opens + (start.seconds - opens) % start.cycle
+    starts = np.arange(first, opens + extent - _SAME, start.cycle).tolist()
+    if extent + _SAME > start.cycle and (extent + _SAME) % start.cycle < 2 * _SAME:
+        return [[time, time - extent] for time in starts]
+    return [[time] for time in [first - start.cycle, *starts]]
+
+
+def _stints(length: float, breaks: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    """The times between breaks, from the start of a shift."""
+    edges = np.unique(np.clip([0.0, length, *np.ravel(breaks)], 0, length))
+    return [(low, high) for low, high in itertools.pairwise(edges) if not any(a <= low < b for a, b in breaks)]
+
+
+def _worked(demand: Demand, starts: list[float], stints: list[tuple[float, float]]) -> tuple[Any, Any]:
+    """The periods that are worked whole, and those that are worked in part."""
+    seconds = np.zeros(len(demand))
+    for start, (low, high) in itertools.product(starts, stints):
+        overlap = np.minimum(demand.clock + demand.lengths, start + high) - np.maximum(demand.clock, start + low)
+        seconds += np.maximum(overlap, 0.0)
+    whole = seconds > demand.lengths - _SAME
+    return np.flatnonzero(whole), ~whole & (seconds > _SAME)
+
+
+def _some(names: list[str]) -> str:
+    return first_few(list(map(repr, dict.fromkeys(names))), 5)
+
+
+def read_shifts(source: Any, demand: Demand, unit: float, options: dict[str, Any]) -> Shifts:
+    """With no column of costs, a shift costs the hours that it works."""
+    try:
+        table = open_table(
+            source, [name for names in _COLUMNS.values() for name in names], options.get("encoding"), None
+        )
+    except ValueError as error:
+        raise ValueError(f"--shifts: {error}") from None
+    cells, warnings = _columns(table)
+    clock, lines = _Clock(demand, unit, options.get("date_order")), cells["start"].index
+    spans = cells["start"] + "-" + cells["end"]
+    names = cells.get("name", spans).where(cells.get("name", spans) != "", spans)
+    costs, most = (
+        _numbers(table, cells[role], role, options.get("decimal")) if role in cells else np.full(len(lines), np.nan)
+        for role in ("cost", "most")
+    )
+    entries: list[tuple[Any, ...]] = []
+    covered, idle, partial = [], [], []
+    for row, name in enumerate(names):
+        place = f"on line {lines[row]}"
+        start, length = clock.span(cells["start"].iloc[row], cells["end"].iloc[row], place)
+        breaks = list(_breaks(clock, cells["breaks"].iloc[row], start, length, place)) if "breaks" in cells else []
+        stints = _stints(length, breaks)
+        if start.cycle == DAY and length > _LONG:
+            warnings.append(f"The shift {name!r} {place} lasts {duration(length)}. Times are on a 24-hour clock.")
+        before = len(entries)
+        for starts in _occasions(demand, start, length):
+            whole, in_part = _worked(demand, starts, stints)
+            partial += [name] if in_part.any() else []
+            if len(whole):
+                covered.append(whole)
+                # A shift of several days does not work their nights.
+                seconds = np.sum(np.diff(stints)) if length <= DAY else demand.lengths[whole].sum()
+                entries.append(
+                    (name, starts[0], starts[0] + length, np.nan_to_num(costs[row], nan=seconds / 3600), most[row])
+                )
+        idle += [name] if len(entries) == before else []
+    if not entries:
+        raise ValueError("--shifts: no shift covers a whole period of the counts. Check their times.")
+    if idle:
+        warnings.append(f"These shifts cover no whole period, and are not used: {_some(idle)}.")
+    if partial:
+        warnings.append(
+            f"These shifts start, end or take a break inside a period: {_some(partial)}. "
+            "They count only where they work the whole period. A shorter --period would use the rest."
+        )
+    columns = np.repeat(np.arange(len(entries)), list(map(len, covered)))
+    cover = sparse.csr_array((np.ones(len(columns)), (np.concatenate(covered), columns)), (len(demand), len(entries)))
+    titles, *numbers = zip(*entries, strict=True)
+    starts_at, ends_at, prices, limits = map(np.array, numbers)
+    return Shifts(list(titles), starts_at, ends_at, prices, np.where(np.isnan(limits), np.inf, limits), cover, warnings)

@@ -1,0 +1,1 @@
+"""Third stage: which column plays which part."""

@@ -1,0 +1,87 @@
+"""Choosing rows: by the values in a column, and by time."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from .._cells.kinds import kind
+from .._cells.times import DAY, Times, from_text
+
+_NOTHING = ("", "null", "none", "nan", "na", "n/a", "nat")
+# Where the other days have this many arrivals each, a day with none was closed: by chance, one in twenty has none.
+BUSY_DAY = 3
+
+
+def split_condition(condition: str, option: str) -> tuple[str, bool, str]:
+    """The column, whether it must equal the value, and the value."""
+    found = re.fullmatch(r"(.*?[^<>!=])(!=|==?)(.*)", condition, re.DOTALL) if isinstance(condition, str) else None
+    if not found:
+        raise ValueError(f"{option} must be COLUMN=VALUE or COLUMN!=VALUE, but got {condition!r}.")
+    return found[1], found[2] != "!=", found[3].strip()
+
+
+def equals(cells: pd.Series, value: str) -> np.ndarray:
+    """Equal as text in any case, or as a number. `null` also matches an empty cell, as tables often store it."""
+
+    def meaning(text: str) -> str | float:
+        text = text.casefold()
+        is_number = re.fullmatch(r"[-+]?(0|[1-9]\d{0,14})([.,]\d*)?", text)
+        return float(text.replace(",", ".")) if is_number else text
+
+    wanted = {meaning(value), *([""] if value.casefold() in _NOTHING else [])}
+    return cells.isin([text for text in cells.unique() if meaning(text) in wanted]).to_numpy()
+
+
+def in_window(
+    times: Times, since: str | float | None, until: str | float | None, date_order: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which arrivals are from `since` up to `until`; and for each, the seconds so far outside a daily window."""
+    local = times.clock()
+    start, end = _edge(since, "--from", date_order), _edge(until, "--until", date_order)
+    if "clock" in (start and start.kind, end and end.kind):
+        if (times.origin is None and times.kind != "clock") or any(
+            edge and edge.kind != "clock" for edge in (start, end)
+        ):
+            raise ValueError("A window in times of day needs a log with clock times, and both ends as times of day.")
+        opens, closes = start.seconds[0] if start else 0.0, end.seconds[0] if end else DAY
+        length = (closes - opens) % DAY or DAY
+        inside = (local - opens) % DAY < length
+        return inside, closed_so_far(np.floor((local - opens) / DAY), inside, length) - times.offsets
+
+    def position(edge: Times) -> np.ndarray:
+        """Each arrival's seconds after `edge`."""
+        if edge.origin is None:
+            return times.seconds - np.nanmin(times.seconds) - edge.seconds[0]
+        if times.origin is None or not times.has_year:
+            raise ValueError("A window with dates needs a log with dates, and with their year.")
+        own = times.seconds if edge.is_absolute else times.seconds + times.offsets
+        return own + (times.origin - edge.origin).total_seconds() - edge.seconds[0]
+
+    inside = (position(start) >= 0 if start else True) & (position(end) < 0 if end else True)
+    return np.broadcast_to(inside, local.shape), np.zeros(len(local))
+
+
+def closed_so_far(days: np.ndarray, inside: np.ndarray, length: float) -> np.ndarray:
+    """The hours outside a daily window of this length, and all of each day on which it is clearly shut."""
+    open_days = np.unique(days[inside])
+    if inside.sum() < BUSY_DAY * len(open_days):
+        return days * (DAY - length)
+    return days * DAY - np.searchsorted(open_days, days) * length
+
+
+def _edge(value: str | float | None, option: str, date_order: str | None) -> Times | None:
+    if value is None:
+        return None
+    text = str(value).strip()
+    if re.fullmatch(r"\d+(\.\d*)?", text):
+        return Times(np.array([float(text)]), "number")
+    is_clear = date_order or re.match(r"\d{4}-|\d+:", text)
+    text += " 00:00" if kind(pd.Series([text], dtype=object)) == "date" else ""
+    edge = from_text(pd.Series([text], dtype=object), option, date_order) if is_clear else None
+    if edge is None or np.isnan(edge.seconds[0]):
+        raise ValueError(
+            f"{option} must be a time of day (09:30), an ISO date and time, or seconds from the first arrival, but "
+            f"got {value!r}."
+        )
+    return edge

@@ -1,0 +1,72 @@
+"""Whether times are evenly spaced, and what is wrong if they should be."""
+
+import numpy as np
+import pandas as pd
+
+from ..._output.formatting import duration
+from .._cells.numbers import example
+
+# Times may be off by this share of an interval, as a spreadsheet's are.
+_JITTER = 2e-3
+# A gap that is no whole number of intervals is a closure only if it is this long: the next day may open at any time.
+_NIGHT = 4 * 3600
+# Plain numbers this close together are more likely hours, or the numbers of the periods, than seconds.
+_SHORTEST_UNITLESS = 60
+
+
+def looks_even(seconds: np.ndarray) -> bool:
+    steps = np.diff(np.sort(seconds[np.isfinite(seconds)]))
+    moving = steps[steps > 0]
+    if not len(moving):
+        return len(steps) == 0
+    usual = commonest(moving)
+    same = np.abs(moving - usual) <= _JITTER * usual
+    # Customers whose times are rounded to the minute have many ties.
+    return bool(same.sum() >= 0.5 * len(steps) or (usual >= 300 and same.mean() > 0.8))
+
+
+def commonest(steps: np.ndarray) -> float:
+    values, counts = np.unique(np.where(steps > 10, np.round(steps), np.round(steps, 6)), return_counts=True)
+    return float(values[np.argmax(counts)])
+
+
+def interval_of(starts: np.ndarray, cells: pd.Series, name: str, is_unitless: bool) -> float | None:
+    """The one length of the intervals that begin at `starts`, which are the `cells` of a column; None for one row."""
+    steps = np.diff(starts)
+    if (
+        is_unitless
+        and cells.str.fullmatch(r"[012]?\d[0-5][05]").all()
+        and cells.astype(int).max() <= 2400
+        and len(set(steps)) > 1
+    ):
+        raise ValueError(f"In column {name!r}, {example(cells)} looks like a time of day. Write it as 09:30.")
+    if not len(steps):
+        return None
+
+    def pair(faults: np.ndarray) -> str:
+        first = np.argmax(faults)
+        return f"{example(cells.iloc[first:])} and {example(cells.iloc[first + 1 :])}"
+
+    if (repeated := steps <= _JITTER * np.median(steps)).any():
+        raise ValueError(
+            f"In column {name!r} an interval is repeated: {pair(repeated)}. Several days need dates, and a change "
+            "of summer time needs offsets from UTC. For several queues, keep one with --where. If each row is "
+            "one customer, give --customers."
+        )
+    interval = commonest(steps)
+    if is_unitless and (interval < _SHORTEST_UNITLESS or interval == 100):
+        raise ValueError(
+            f"The times in column {name!r} are {interval:g} apart, and have no unit. Give --arrival-unit, such as "
+            "h or s, or write them as times of day."
+        )
+    multiples = steps / interval
+    is_gap = multiples > 1 + _JITTER
+    uneven = (np.abs(multiples - np.round(multiples)) > _JITTER) & ((multiples < 2) | (steps < _NIGHT))
+    # A row between two short gaps of one length is a longer interval, not a brief opening.
+    uneven[:-1] |= is_gap[:-1] & (np.abs(np.diff(multiples)) <= _JITTER) & (steps[:-1] < max(_NIGHT, 3 * interval))
+    if uneven.any():
+        raise ValueError(
+            f"In column {name!r} the intervals are uneven: most are {duration(interval)}, but {pair(uneven)} are "
+            f"{duration(steps[uneven][0])} apart. Give every interval a row, with 0 where nobody came."
+        )
+    return interval

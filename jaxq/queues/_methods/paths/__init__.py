@@ -1,1 +1,0 @@
-"""What the models build their simulations from."""
