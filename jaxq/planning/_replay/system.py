@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._checks import Assumptions
 from .._output.formatting import counted, duration
 from ..logs.log import Log
 from .closed_hours import open_gaps
@@ -23,16 +24,6 @@ _FEW_WHO_LEFT = 30
 _SERVICES_IN_A_PERIOD = 4
 # Where the staff who were counted have less to do than this, others may have had nothing.
 _QUIET = 0.4
-
-
-class Assumptions(NamedTuple):
-    """What the user says of the desk."""
-
-    servers: int
-    period: float | None
-    patience: float | None
-    overhead: float | None
-    calibrate: bool
 
 
 class System(NamedTuple):
