@@ -1,4 +1,4 @@
-"""What a model or a law of your own is built from. The built-in ones are made of the same parts."""
+"""What a model or a distribution of your own is built from. The built-in ones are made of the same parts."""
 
 from ._core.domains import (
     Condition,

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from .._jax.internals.tracers import is_traced as is_traced
 from .._jax.precision import require_double_precision
@@ -14,7 +15,14 @@ from .values import is_frozen
 
 
 class Domain(NamedTuple):
-    """A range of values. `contains` uses operators alone, so it serves floats, NumPy and JAX alike."""
+    """The range of values that a parameter may take.
+
+    Args:
+        description: The words that follow "must be" in an error, such as "at least 1".
+        contains: A function that says which entries of an array are in the range. Write it with operators alone, such
+            as `lambda x: (x >= 1) & (x < 5)`, so that it serves floats, NumPy and JAX alike.
+        allows_complex: Whether the values may be complex.
+    """
 
     description: str
     contains: Callable[[Any], Any]
@@ -81,14 +89,20 @@ def _first_failure(holds: np.ndarray) -> tuple[int, ...]:
 
 
 class Condition(NamedTuple):
-    """A relation between parameters. `message` is formatted with the `values` of a scenario that fails."""
+    """A relation that must hold between parameters. A model or a distribution yields them from `_conditions`.
 
-    holds: Any
+    Args:
+        holds: Whether it holds, for each scenario.
+        message: The error where it does not, with `{}` for each of `values`.
+        values: The arrays whose entries, in the first scenario that fails, go into the message.
+    """
+
+    holds: "ArrayLike"
     message: str
     values: tuple[Any, ...] = ()
 
     def enforce(self) -> None:
-        """Raise if the relation is concrete and fails anywhere."""
+        """Raise a `ValueError` if the relation fails in any scenario. A traced one is left to give NaN."""
         if is_traced(self.holds) or np.all(self.holds):
             return
         index = _first_failure(np.asarray(self.holds))

@@ -32,12 +32,20 @@ class Spec(NamedTuple):
 
 
 def parameter(
-    domain: Domain, *, rank: int = 0, time: int = 0, shared: bool = False, observations: bool = False, **options: Any
+    domain: Domain, *, rank: int = 0, time: int = 0, shared: bool = False, observations: bool = False, **options: object
 ) -> Any:
-    """A real field with `rank` axes a scenario, whose unit is time to the power `time`.
+    """Declare a numeric field of a model or a distribution, which is then checked, and broadcasts over scenarios.
 
-    If `shared`, one number may stand for a whole vector. A vector of `observations` is data, which in a table would
-    run down a column.
+    Args:
+        domain: The range of its values, such as `positive`.
+        rank: The number of axes that one scenario has: 0 for a number, 1 for a vector, 2 for a matrix.
+        time: The power of time in its unit: 1 for a mean, -1 for a rate. `Distribution.scaled` uses it.
+        shared: Whether one number may stand for a whole vector.
+        observations: Whether the vector is a sample of data, which in a table would run down a column.
+        **options: Options of a dataclass field, such as `default`.
+
+    Returns:
+        The field, to assign in the body of the class.
     """
     return eqx.field(metadata={"spec": Spec(domain, rank, time, shared, observations)}, **options)
 

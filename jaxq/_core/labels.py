@@ -21,7 +21,7 @@ class Label(NamedTuple):
 
 
 def _library(value: Any) -> str | None:
-    """Assumptions without importing either."""
+    """Whether `value` is from pandas or from xarray, found without importing either."""
     if hasattr(type(value), "dims") and hasattr(type(value), "sizes"):
         return "xarray"
     return "pandas" if hasattr(type(value), "iloc") else None

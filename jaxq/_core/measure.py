@@ -33,11 +33,21 @@ _nested: ContextVar[list[tuple[Any, ...]] | None] = ContextVar("nested", default
 def measure(method: Method, /) -> Method: ...
 @overload
 def measure(**checks: Check) -> Callable[[Method], Method]: ...
-def measure(method: Any = None, /, **checks: Check) -> Any:
-    """Decorate a method of a `Parametric` that is written for scalar parameters.
+def measure(method: Callable[..., Any] | None = None, /, **checks: Check) -> Any:
+    """Make a method that is written for one scenario check its inputs, broadcast over scenarios, and compile.
 
-    Each argument needs an entry in `checks`. A `Domain` makes it a real value that broadcasts with the
-    parameters. A function `(name, value) -> value` makes it static.
+    Write `@measure` above a method with no arguments, and `@measure(x=non_negative)` above one that takes `x`.
+
+    Args:
+        method: The method of a model or a distribution.
+        **checks: An entry for each of its arguments. A `Domain` makes the argument a real value, which broadcasts with
+            the parameters. A function `(name, value) -> value` checks one that is compiled in, such as a size.
+
+    Returns:
+        The measure, or a decorator if only `checks` are given.
+
+    Raises:
+        TypeError: An argument of the method has no entry in `checks`.
     """
     if method is None:
         return lambda method: measure(method, **checks)

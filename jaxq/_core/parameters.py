@@ -63,7 +63,7 @@ class Parametric(Value):
     # True if that is this object. `_labels` are those of pandas and xarray inputs.
     __slots__ = ("_labels", "_ready")
 
-    # Fields that double as measures, such as a law's `mean`, and so have the shape of the whole batch.
+    # Fields that double as measures, such as a distribution's `mean`, and so have the shape of the whole batch.
     _measure_fields: ClassVar[tuple[str, ...]] = ()
 
     # Equinox's bound methods hash their arrays, which would make `jax.jit(queue.mean_wait_at)` an error.
@@ -250,7 +250,7 @@ def is_built_in(definition: Any) -> bool:
 
 
 def _parts(model: Parametric) -> list[Parametric]:
-    """The laws and models in the fields of `model`."""
+    """The distributions and models in the fields of `model`."""
     found = []
     for value in model.__dict__.values():
         if isinstance(value, PLAIN):
@@ -263,7 +263,7 @@ def _parts(model: Parametric) -> list[Parametric]:
 
 
 def _map_parts(fn: Callable[[Parametric], Any], model: Parametric) -> dict[str, Any]:
-    """The fields of `model`, with `fn` applied to the laws and models in them."""
+    """The fields of `model`, with `fn` applied to the distributions and models in them."""
 
     def is_part(node: Any) -> bool:
         return isinstance(node, Parametric)
@@ -278,10 +278,10 @@ def _map_parts(fn: Callable[[Parametric], Any], model: Parametric) -> dict[str, 
 
 
 def labelled_by(model: Model, **inputs: Any) -> Model:
-    """A new `model`, given the labels of the arrays and laws that its parameters were computed from."""
-    laws = [value for value in inputs.values() if isinstance(value, Parametric)]
+    """A new `model`, given the labels of the arrays and distributions that its parameters were computed from."""
+    distributions = [value for value in inputs.values() if isinstance(value, Parametric)]
     labels = [label for name, value in inputs.items() for label in labels_of(name, value)]
-    model._keep_labels(labels, laws)
+    model._keep_labels(labels, distributions)
     return model
 
 

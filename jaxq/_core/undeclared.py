@@ -1,8 +1,8 @@
-"""The numbers in a user's own law, whose fields declare no range.
+"""The numbers in a user's own distribution, whose fields declare no range.
 
 Integers overflow in a moment, and single precision spoils a root, so they are made doubles. The exception is an
-integer that the law needs as one, for a `range`, an index or a power. That is found by tracing the law with a double
-in its place.
+integer that the distribution needs as one, for a `range`, an index or a power. That is found by tracing the
+distribution with a double in its place.
 """
 
 import functools
@@ -19,35 +19,36 @@ from .labels import Label, is_labelled, labels_of
 _PACKAGE = __name__.partition(".")[0] + "."
 
 
-def with_real_leaves(law: Any, names: list[str], labels: list[Label]) -> dict[str, Any]:
+def with_real_leaves(distribution: Any, names: list[str], labels: list[Label]) -> dict[str, Any]:
     """Convert the fields `names` in place. Returns other values for those that only measures should see converted.
 
-    These are plain integers in a field that is not annotated `float`: the law's other methods may count with them.
+    These are plain integers in a field that is not annotated `float`: the distribution's other methods may count with
+    them.
     """
-    if type(law).__module__.startswith(_PACKAGE) or not hasattr(law, "laplace"):
+    if type(distribution).__module__.startswith(_PACKAGE) or not hasattr(distribution, "laplace"):
         return {}
-    fields = {name: law.__dataclass_fields__[name] for name in names}
+    fields = {name: distribution.__dataclass_fields__[name] for name in names}
     names = [name for name in names if not fields[name].metadata.get("static")]
     for name in names:
-        labels += labels_of(name, getattr(law, name))
-        object.__setattr__(law, name, _map(_widened, getattr(law, name)))
+        labels += labels_of(name, getattr(distribution, name))
+        object.__setattr__(distribution, name, _map(_widened, getattr(distribution, name)))
 
     def says_float(name: str) -> bool:
         return "float" in str(fields[name].type)
 
     reals: dict[str, Any] = {}
-    with_integers = [name for name in names if any(map(_is_integer, _leaves(getattr(law, name))))]
+    with_integers = [name for name in names if any(map(_is_integer, _leaves(getattr(distribution, name))))]
     for name in with_integers:
-        trial = reals | {name: _map(_as_real, getattr(law, name))}
-        before, after = _real_powers(law, reals), _real_powers(law, trial)
-        # A real exponent would give NaN slopes for a negative base, where a whole one does not.
+        trial = reals | {name: _map(_as_real, getattr(distribution, name))}
+        before, after = _real_powers(distribution, reals), _real_powers(distribution, trial)
+        # A real exponent would give NaN derivatives for a negative base, where a whole one does not.
         is_exponent = before is not None and after is not None and after > before and not says_float(name)
         if after is not None and not is_exponent:
             reals = trial
     for name in list(reals):
-        is_plain = any(type(leaf) is int for leaf in _leaves(getattr(law, name)))
+        is_plain = any(type(leaf) is int for leaf in _leaves(getattr(distribution, name)))
         if not is_plain or says_float(name):
-            object.__setattr__(law, name, reals.pop(name))
+            object.__setattr__(distribution, name, reals.pop(name))
     return reals
 
 
@@ -94,9 +95,9 @@ def _as_type(leaf: Any, dtype: Any) -> Any:
         return leaf.astype(dtype) if is_traced(leaf) else np.asarray(leaf).astype(dtype)
 
 
-def _real_powers(law: Any, changes: dict[str, Any]) -> int | None:
-    """How many real powers the law's transform and moments take with these changes; None if they then fail."""
-    leaves, tree = jax.tree.flatten(law._with(changes))
+def _real_powers(distribution: Any, changes: dict[str, Any]) -> int | None:
+    """How many real powers the distribution's transform and moments take with these changes; None if they then fail."""
+    leaves, tree = jax.tree.flatten(distribution._with(changes))
 
     def is_number(leaf: Any) -> bool:
         return isinstance(leaf, float | np.ndarray | np.generic | jax.Array)
@@ -109,13 +110,13 @@ def _real_powers(law: Any, changes: dict[str, Any]) -> int | None:
 @functools.lru_cache(maxsize=1024)
 def _trial(tree: Any, leaves: tuple[Any, ...]) -> int | None:
     def use(numbers: dict[int, jax.Array], s: jax.Array) -> list[Any]:
-        law = jax.tree.unflatten(tree, [numbers.get(i, leaf) for i, leaf in enumerate(leaves)])
-        object.__setattr__(law, "_ready", True)  # or a measure that it calls would start this trial again
-        return [law._formula(s), law.moment(1), law.moment(2)]
+        distribution = jax.tree.unflatten(tree, [numbers.get(i, leaf) for i, leaf in enumerate(leaves)])
+        object.__setattr__(distribution, "_ready", True)  # or a measure that it calls would start this trial again
+        return [distribution._formula(s), distribution.moment(1), distribution.moment(2)]
 
     numbers = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.ShapeDtypeStruct)}
     try:
         traced = jax.make_jaxpr(use)(numbers, jax.ShapeDtypeStruct((), complex))
-    except Exception:  # Any fault of the law's own is raised by the measure that meets it.
+    except Exception:  # Any fault of the distribution's own is raised by the measure that meets it.
         return None
     return count_of("pow", traced.jaxpr)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .signatures import tidy_signatures
 
-# Numbers of each array that go into a hash: enough to tell laws apart, and quick for a large sample.
+# Numbers of each array that go into a hash: enough to tell distributions apart, and quick for a large sample.
 _HASHED = 16
 
 

@@ -15,15 +15,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def by_derivatives(fn: Function) -> Function:
-    """Differentiate an elementwise function, analytic if complex, as a sum of slopes times tangents.
+    """Differentiate an elementwise function, analytic if complex, as a sum of derivatives times tangents.
 
-    The slopes are found once, however many directions are asked for, and reverse mode is then one product.
+    The derivatives are found once, however many directions are asked for, and reverse mode is then one product.
     """
     return cast(Function, jax.jit(_with_rule(fn)))
 
 
 def _with_rule(fn: Callable[..., Any]) -> Callable[..., Any]:
-    def with_slopes(moving: list[int], *args: Array) -> tuple[Any, list[Any]]:
+    def with_derivatives(moving: list[int], *args: Array) -> tuple[Any, list[Any]]:
         found = []
         for i in moving:
 
@@ -31,15 +31,15 @@ def _with_rule(fn: Callable[..., Any]) -> Callable[..., Any]:
                 return fn(*args[:i], x, *args[i + 1 :])
 
             found.append(jax.jvp(along, (args[i],), (jnp.ones_like(args[i]),)))
-        return found[0][0], [slope for _, slope in found]
+        return found[0][0], [derivative for _, derivative in found]
 
     def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
         moving = [i for i, tangent in enumerate(tangents) if not is_zero_tangent(tangent)] or [0]
-        values, slopes = _with_rule(functools.partial(with_slopes, moving))(*primals)
+        values, derivatives = _with_rule(functools.partial(with_derivatives, moving))(*primals)
         if not jnp.iscomplexobj(primals[0]):  # A complex Newton step is twice as quick in one kernel.
-            values, slopes = jax.tree.map(stored, (values, slopes))
+            values, derivatives = jax.tree.map(stored, (values, derivatives))
         given = [jnp.zeros_like(primals[i]) if is_zero_tangent(tangents[i]) else tangents[i] for i in moving]
-        return values, jax.tree.map(lambda *own: sum(s * t for s, t in zip(own, given, strict=True)), *slopes)
+        return values, jax.tree.map(lambda *own: sum(s * t for s, t in zip(own, given, strict=True)), *derivatives)
 
     wrapped = jax.custom_jvp(lambda *args: fn(*args))
     wrapped.defjvp(rule, symbolic_zeros=True)

@@ -24,18 +24,32 @@ def gate(ok: ArrayLike, operands: Any) -> Any:
     return jax.tree.map(one, operands)
 
 
-def guarded(ok: ArrayLike, fn: Callable[..., Array], *operands: Any, otherwise: ArrayLike = jnp.inf) -> Array:
-    """`fn(*operands)` where `ok`, else `otherwise`, whose derivative alone counts there.
+def guarded(ok: ArrayLike, fn: Callable[..., Array], *operands: object, otherwise: ArrayLike = jnp.inf) -> Array:
+    """Use a formula only where it holds, without letting its NaN or infinity elsewhere into the derivatives.
 
-    `fn` may give NaN or infinity where `ok` is false, provided that it reaches everything differentiable
-    through `operands` and not by closure.
+    Args:
+        ok: Where the formula holds.
+        fn: The formula. It must take everything that is differentiable through `operands`, and not by closure.
+        *operands: Its arguments: arrays, distributions, or the model itself.
+        otherwise: The value where `ok` is false. Only its derivative counts there.
+
+    Returns:
+        `fn(*operands)` where `ok` is true, and `otherwise` elsewhere.
     """
     return jnp.where(ok, fn(*gate(ok, operands)), otherwise)
 
 
 @jax.jit
 def times(a: ArrayLike, b: ArrayLike) -> Array:
-    """The product of non-negative factors. An infinite one gives a zero derivative, and 0 * inf is 0."""
+    """Multiply values that may be infinite.
+
+    Args:
+        a: A factor, at least 0.
+        b: The other factor, at least 0.
+
+    Returns:
+        The product, in which 0 times `inf` is 0. Its derivative is 0 where a factor is infinite.
+    """
     infinite = jnp.isinf(a) | jnp.isinf(b)
     limit = lax.stop_gradient(jnp.where((a == 0) | (b == 0), 0.0, jnp.multiply(a, b)))
     return guarded(~infinite, jnp.multiply, a, b, otherwise=limit)
@@ -43,14 +57,30 @@ def times(a: ArrayLike, b: ArrayLike) -> Array:
 
 @jax.jit
 def plus(a: ArrayLike, b: ArrayLike) -> Array:
-    """A sum whose derivative is zero where it is infinite."""
+    """Add values that may be infinite.
+
+    Args:
+        a: A term, at least 0.
+        b: The other term, at least 0.
+
+    Returns:
+        The sum. Its derivative is 0 where it is infinite.
+    """
     total = jnp.add(a, b)
     return gate(~jnp.isinf(total), total)
 
 
 @jax.jit
 def ratio(a: ArrayLike, b: ArrayLike) -> Array:
-    """The quotient of non-negative values, with a zero derivative where it is infinite or `b` is."""
+    """Divide values that may be 0 or infinite.
+
+    Args:
+        a: The numerator, at least 0.
+        b: The denominator, at least 0.
+
+    Returns:
+        The quotient. Its derivative is 0 where it is infinite, or `b` is.
+    """
     singular = jnp.isinf(a) | jnp.isinf(b) | (b == 0)
     return guarded(~singular, jnp.divide, a, b, otherwise=lax.stop_gradient(jnp.divide(a, b)))
 
@@ -69,7 +99,16 @@ def zero_where(condition: Array, value: Array) -> Array:
 
 
 def nan_unless(ok: ArrayLike, value: Array, inputs: Sequence[Any] = ()) -> Array:
-    """`value` where `ok`; elsewhere NaN, and so are its derivatives with respect to `inputs`."""
+    """Mark a result as failed, in its value and in its derivatives.
+
+    Args:
+        ok: Where the result can be trusted.
+        value: The result.
+        inputs: Arrays with respect to which the derivative must be NaN too, even if `value` is constant in them.
+
+    Returns:
+        `value` where `ok` is true, and NaN elsewhere.
+    """
     return _masked(value, jnp.where(ok, 1.0, jnp.nan), tuple(inputs))
 
 
@@ -107,7 +146,7 @@ def without_derivative_in_any(unknowns: Any, value: Array) -> Array:
 
 @jax.custom_jvp
 def _zero_with_undefined_derivative(count: Array) -> Array:
-    # It must rest on `count`: under `vmap` a constant would lack the axis that its slope has.
+    # It must rest on `count`: under `vmap` a constant would lack the axis that its derivative has.
     return jnp.where(jnp.isnan(count), 0.0, jnp.zeros_like(count))
 
 

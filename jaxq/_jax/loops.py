@@ -72,7 +72,7 @@ def _masked(is_active: Callable[[Any], Array], step: Callable[[Array, Any], Any]
 
 
 def _jvp_of(fn: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-    """`jax.jvp` in only those leaves that move, so that a constant cannot bring in a NaN slope."""
+    """`jax.jvp` in only those leaves that move, so that a constant cannot bring in a NaN derivative."""
     leaves, tree = jax.tree.flatten(primals)
     return _jvp_of_leaves(fn, tree, leaves, jax.tree.leaves(tangents))
 
@@ -110,8 +110,8 @@ def linearised(
             return jax.jvp(of_moving, (points,), (list(direction),), has_aux=True)
 
         # The directions come first: with so short an axis last, as `jacfwd` puts it, XLA does not vectorise.
-        values, slopes, extra = jax.vmap(push, out_axes=(None, 0, None))(jnp.eye(len(points)))
-        return values, lambda weights: list(stored(slopes) @ weights), extra
+        values, derivatives, extra = jax.vmap(push, out_axes=(None, 0, None))(jnp.eye(len(points)))
+        return values, lambda weights: list(stored(derivatives) @ weights), extra
     values, pull_back, extra = jax.vjp(of_moving, points, has_aux=True)
     return values, lambda weights: pull_back(weights)[0], extra
 
@@ -171,8 +171,10 @@ def as_sum_of_blocks(value: Array, block: Callable[..., Array], count: Array, li
 
         def add_block(index: Array, state: Any, leaves: list[Array]) -> tuple[Array, list[Array]]:
             values, pull_back, _ = linearised(functools.partial(of_leaves, index), leaves, moving)
-            slopes = pull_back(jnp.ones_like(values))
-            return index + 1 < leaves[0], [total + slope for total, slope in zip(state[1], slopes, strict=True)]
+            derivatives = pull_back(jnp.ones_like(values))
+            return index + 1 < leaves[0], [
+                total + derivative for total, derivative in zip(state[1], derivatives, strict=True)
+            ]
 
         start = leaves[0] > 0, [jnp.zeros_like(leaves[i]) for i in moving]
         return [along(reversible_while(lambda state: state[0], add_block, start, limit, leaves)[1], tangents, moving)]

@@ -3,7 +3,7 @@
 import dis
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,10 @@ from jax import Array
 
 from .._core.domains import Condition, Domain, checked, extended_real
 from .._jax.sharding import eagerly
+
+# A number, an array, or a dict, list or other pytree of them.
+PyTree: TypeAlias = Any
+Constraint: TypeAlias = Callable[..., PyTree]
 
 
 def as_bounds(lower: Any, upper: Any, x0: Any) -> tuple[Any, Any]:

@@ -70,8 +70,10 @@ def augmented_lagrangian(
     def iterate(state: _State) -> _State:
         """Judge the last descent, and make the next."""
         x, found, old, first = state.descent.x, state.descent.status, state.pricing, state.rounds == 0
-        # From Python, Newton's own kernel gives the slopes, which saves compiling another.
-        cost, limits, cost_slopes, slopes = problem.expansion(x, old)[0] if in_numpy() else problem.slopes(x)
+        # From Python, Newton's own kernel gives the derivatives, which saves compiling another.
+        cost, limits, cost_derivatives, derivatives = (
+            problem.expansion(x, old)[0] if in_numpy() else problem.derivatives(x)
+        )
         error = xp.max(xp.abs(xp.minimum(-limits / old.units, old.prices / old.penalty)))
         settled = (found == Status.CONVERGED) | ((found == Status.FLAT) & xp.all(limits <= 0))
         runaway, broken = found == Status.UNBOUNDED, limits / old.units > tolerance
@@ -89,19 +91,19 @@ def augmented_lagrangian(
         status = select([when for when, _ in outcomes], [then for _, then in outcomes], Status.RUNNING)
 
         size = xp.where(x == 0, typical, variable_sizes(x, typical))
-        cost_unit = _unit(xp.abs(cost_slopes) @ size + xp.abs(cost))
-        units = _unit(xp.abs(slopes) @ size + xp.abs(limits))
+        cost_unit = _unit(xp.abs(cost_derivatives) @ size + xp.abs(cost))
+        units = _unit(xp.abs(derivatives) @ size + xp.abs(limits))
         multipliers = xp.where(first, 0.0, old.pressure(limits) * old.cost_unit / old.units)
         pricing = Pricing(multipliers * units / cost_unit, old.penalty, cost_unit, units)
-        result = Landing(state.descent._replace(value=cost, status=status, flat=cost_slopes == 0), limits, pricing)
+        result = Landing(state.descent._replace(value=cost, status=status, flat=cost_derivatives == 0), limits, pricing)
 
         # Where the constraints fail, the merit may be unbounded, or a constraint may be flat and show no way back.
         # Either needs a larger penalty, from the old point.
-        gone_flat = broken & xp.any(state.start.sloping & (slopes == 0), axis=1)
+        gone_flat = broken & xp.any(state.start.sloping & (derivatives == 0), axis=1)
         stranded = gone_flat & caution.careful & (old.penalty < _RETREAT_LIMIT)
         retreat = runaway | xp.any(stranded)
         ceilings = xp.where(stranded & (state.start.limits < _CEILING * limits), _CEILING * limits, state.ceilings)
-        start, pricing = either(retreat, (state.start, old), (_Start(x, cost, limits, slopes != 0), pricing))
+        start, pricing = either(retreat, (state.start, old), (_Start(x, cost, limits, derivatives != 0), pricing))
         cost_ceiling = xp.where(start.cost < caution.cost_to_beat, caution.cost_to_beat, xp.inf)
         stiffen = (old.penalty < _USUAL_LIMIT) | (error > 0.5 * state.error) | ~settled | retreat
         pricing = pricing._replace(penalty=xp.where(stiffen & ~first, 10 * old.penalty, old.penalty))

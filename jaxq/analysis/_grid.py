@@ -146,10 +146,10 @@ def _scenario(fn: Staged, grad: bool, *xs: Array) -> list[tuple[Key, Array]]:
             return fn(*xs)[name]
 
         if len(values) == 1 and values[name].ndim == 0:
-            slopes = pull_back({name: jnp.ones_like(values[name])})
+            derivatives = pull_back({name: jnp.ones_like(values[name])})
         else:
-            slopes = (jax.jacfwd if values[name].size > len(xs) else jax.jacrev)(only, tuple(range(len(xs))))(*xs)
-        found += [((name, axis), slope) for axis, slope in enumerate(slopes)]
+            derivatives = (jax.jacfwd if values[name].size > len(xs) else jax.jacrev)(only, tuple(range(len(xs))))(*xs)
+        found += [((name, axis), derivative) for axis, derivative in enumerate(derivatives)]
     return found
 
 

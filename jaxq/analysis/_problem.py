@@ -67,7 +67,7 @@ class Pricing(NamedTuple):
         return 3 + cost / self.cost_unit + self.charge(limits) if len(limits) else cost
 
 
-class Slopes(NamedTuple):
+class Derivatives(NamedTuple):
     cost: Array
     limits: Array
     of_cost: Array
@@ -83,12 +83,12 @@ class Problem(eqx.Module):
         """The cost and the constraints."""
         return _values(self, x)
 
-    def slopes(self, x: Array) -> Slopes:
+    def derivatives(self, x: Array) -> Derivatives:
         derivatives, values = jax.jacrev(lambda x: (self(x),) * 2, has_aux=True)(x)
-        return Slopes(*values, *derivatives)
+        return Derivatives(*values, *derivatives)
 
-    def expansion(self, x: Array, pricing: Pricing) -> tuple[Slopes, Array, Array]:
-        """The slopes; and the gradient and the Hessian of the merit."""
+    def expansion(self, x: Array, pricing: Pricing) -> tuple[Derivatives, Array, Array]:
+        """The derivatives; and the gradient and the Hessian of the merit."""
         return _expansion(self, x, pricing)
 
 
@@ -99,7 +99,7 @@ def _values(problem: Problem, x: Array) -> tuple[Array, Array]:
 
 
 @kernel
-def _expansion(problem: Problem, x: Array, pricing: Pricing) -> tuple[Slopes, Array, Array]:
+def _expansion(problem: Problem, x: Array, pricing: Pricing) -> tuple[Derivatives, Array, Array]:
     def merit(x: Array) -> tuple[Array, tuple[Array, Array]]:
         values = problem(x)
         return pricing.merit(*values), values
@@ -108,7 +108,7 @@ def _expansion(problem: Problem, x: Array, pricing: Pricing) -> tuple[Slopes, Ar
         return (jax.grad(merit, has_aux=True)(x),) * 2
 
     (hessian, derivatives), (gradient, values) = jax.jacfwd(first_order, has_aux=True)(x)
-    return Slopes(*values, *derivatives), gradient, hessian
+    return Derivatives(*values, *derivatives), gradient, hessian
 
 
 class Merit(NamedTuple):
@@ -130,5 +130,5 @@ class Merit(NamedTuple):
 
     def expansion(self, x: Array) -> tuple[Array, Array, Array]:
         """The value, the gradient and the Hessian."""
-        slopes, gradient, hessian = self.problem.expansion(x, self.pricing)
-        return self.of(slopes.cost, slopes.limits), gradient, hessian
+        derivatives, gradient, hessian = self.problem.expansion(x, self.pricing)
+        return self.of(derivatives.cost, derivatives.limits), gradient, hessian

@@ -1,4 +1,4 @@
-"""Looking around the end of a local search, for what slopes cannot show.
+"""Looking around the end of a local search, for what derivatives cannot show.
 
 The survey walks outward along rays, in steps that grow, until the cost changes. If it falls before it rises, the
 point was a plateau, a maximum, a saddle or an inflection. A variable at a bound may have slid there across a plateau,

@@ -1,13 +1,16 @@
 """Minimisation whose answer is itself differentiable."""
 
+from __future__ import annotations
+
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from .._core.domains import real, whole_number
 from .._core.labels import require_same_order
@@ -18,47 +21,71 @@ from .._jax.precision import require_double_precision
 from .._jax.staging import Staged, search_on_each_device, stage
 from .._numerics.linalg import solve
 from . import _first_order
-from ._arguments import as_bounds, as_constraints, as_numbers
+from ._arguments import Constraint, PyTree, as_bounds, as_constraints, as_numbers
 from ._constrained import Caution, Landing, augmented_lagrangian, unconstrained
 from ._newton import Box, Descent, newton
 from ._problem import Layout, Merit, Pricing, Problem, flatten
 from ._restarts import Answer, search
 from .results import Optimum, Status
 
+if TYPE_CHECKING:
+    import optax
+
 
 def minimize(
-    fn: Callable[..., Any],
-    x0: Any,
+    fn: Callable[..., ArrayLike],
+    x0: PyTree,
     *,
-    args: tuple[Any, ...] = (),
-    lower: Any = None,
-    upper: Any = None,
-    constraints: Any = None,
-    method: Any = "newton",
+    args: tuple[PyTree, ...] = (),
+    lower: PyTree | None = None,
+    upper: PyTree | None = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
+    method: str | optax.GradientTransformation = "newton",
     max_steps: int | None = None,
 ) -> Optimum:
-    """Find a local minimum of `fn(x, *args)`, taking an infinite or NaN cost to be outside the domain.
+    """Find a local minimum of a cost, within bounds and constraints. The minimum is itself differentiable.
 
-    `x0` is a number, an array or a pytree of them; a list of numbers is an array. `lower` and `upper` are
-    numbers, or have the structure of `x0`, with `None` for no bound. `method` is `"newton"`, `"lbfgsb"` (for
-    thousands of variables), or an Optax optimiser (for noisy costs).
+    An infinite or NaN cost counts as outside the domain, so no bound is needed to keep a queue stable, and the search
+    may start where one is unstable. A plateau, a maximum or a saddle is not taken for a minimum: the search goes on
+    from a lower point. It also runs under `jit` and `vmap`.
 
-    `constraints(x) <= 0` is feasible. It returns a number, an array or a pytree, or is a list of such functions, and
-    is given `args` too if it asks for them. A parameter with a default keeps it, unless `fn` has one of the same name
-    in the same place, or ignores that argument. The result's `multipliers` are the shadow prices.
+    Args:
+        fn: The cost, called as `fn(x, *args)`, which returns one number. It is traced by JAX, so write it with
+            `jax.numpy` and jaxq's measures, not with NumPy or with an `if` on `x`. Whole numbers that set a size, such
+            as the servers of `GIGc` or `replay`, cannot be variables here: use `allocate_servers`.
+        x0: The starting point: a number, an array, or a dict or other pytree of them. A list of numbers is one array.
+            Start within a few orders of magnitude of the answer.
+        args: Further arguments of `fn`, as a tuple.
+        lower: The least value of each variable: one number for all, or the structure of `x0`, with None for no bound.
+            A dict may leave keys out.
+        upper: The greatest value of each variable, in the same form.
+        constraints: A function of `x` whose results must all be **at most 0** (SciPy has the opposite sign), or a list
+            of such functions. For `a <= b`, return `a - b`. Each may return a number, an array or a pytree, and is
+            given `args` too if it has parameters for them. A parameter with a default keeps it, unless `fn` has one of
+            the same name in the same place, or ignores that argument.
+        method: `"newton"` for projected Newton's method, `"lbfgsb"` for thousands of variables, or an Optax optimiser
+            for a noisy cost.
+        max_steps: The most iterations of each search, at least 1. The default is 300 for Newton's method, and 5,000
+            for the others.
 
-    A plateau, a maximum, a saddle or an inflection is not taken for a minimum: the search goes on from a lower point.
-    So it may start where a queue is unstable, whether the measure is infinite there or a probability of 1.
+    Returns:
+        An `Optimum`, with `x`, `value`, `multipliers` (the shadow prices of the constraints), `converged` and
+        `message`. Always check `converged`: if it is false, `x` is the last point tried, and `message` says what went
+        wrong. `x`, `value` and `multipliers` are differentiable with respect to `args`, the bounds, and anything that
+        the functions close over. Those derivatives are NaN if the search did not converge.
 
-    It runs under `jit` and `vmap`. The result's `x`, `value` and `multipliers` are differentiable with respect to
-    `args`, the bounds and anything that the functions close over. Check `converged`: if it is false, `x` is the
-    last point tried, its derivatives are NaN, and `message` says what went wrong.
+    Raises:
+        ValueError: `fn` does not return one number, `x0` is empty or not finite, or the bounds cross or do not fit
+            `x0`.
+        TypeError: A constraint is not a function, or returns truth values.
 
-    >>> import jaxq as jq
-    >>> arrivals = jq.InverseGaussian(mean=2.0, shape=1.0)
-    >>> cost = lambda rate: jq.GIM1(arrivals, rate).mean_in_system() + 5 * rate
-    >>> minimize(cost, 1.0, lower=0.5)
-    Optimum(x=0.872594, value=6.02412, converged=True)
+    Example:
+        Share a total service rate of 8 between two queues, so that the fewest customers are present:
+
+        >>> import jaxq as jq
+        >>> present = lambda rates: jq.MG1([1.0, 4.0], jq.Exponential(rates)).mean_in_system().sum()
+        >>> jq.minimize(present, [2.0, 5.0], lower=0.1, constraints=lambda rates: rates.sum() - 8)
+        Optimum(x=[2, 6], value=3, multipliers=1, converged=True)
     """
     require_double_precision()
     is_optax = hasattr(method, "init") and hasattr(method, "update")

@@ -31,7 +31,7 @@ _MESSAGES = {
     Status.OUT_OF_STEPS: "Ran out of steps. Raise max_steps, or add bounds if the cost falls without end.",
     Status.NO_START: "The function is infinite or NaN at x0 and at every other point tried. Start where every "
     "queue is stable and every parameter is valid.",
-    Status.STALLED: "No step lowers the cost, yet its slope is not zero. It may have a kink here, or be noisy: "
+    Status.STALLED: "No step lowers the cost, yet its derivative is not zero. It may have a kink here, or be noisy: "
     "try an Optax optimiser.",
     Status.UNBOUNDED: "The problem is unbounded: the cost keeps falling as x runs away. Add bounds.",
     Status.FLAT: "The cost is flat here, so this need not be a minimum. Start elsewhere, or add bounds.",
@@ -39,8 +39,8 @@ _MESSAGES = {
     Status.NOT_BRACKETED: "The target is not reached between lower and upper. Look at the function at both: it may "
     "level off short of the target. If not, widen them.",
     Status.JUMP: "The function jumps past the target, or is NaN on the way to it.",
-    Status.NOT_A_MINIMUM: "The slope is all but zero here, yet the cost is lower close by. Start elsewhere, or add "
-    "bounds if the cost falls without end.",
+    Status.NOT_A_MINIMUM: "The derivative is all but zero here, yet the cost is lower close by. Start elsewhere, or "
+    "add bounds if the cost falls without end.",
     Status.INVALID: "The function is NaN for some numbers of servers, and the target was not met before them. Check "
     "that every parameter is valid, and that there is room for more servers.",
     Status.NO_DIRECTION: "The measure is the same for any number of servers, so it does not show which side of the "
@@ -66,9 +66,13 @@ class _Outcome(Result):
 
 
 class Optimum(_Outcome):
-    """The point `x` that `minimize` found, with the cost `value` there, `converged` and `message`.
+    """What `minimize` found. Check `converged` before you use it, and read `message` if that is false.
 
-    With constraints, `multipliers` has their structure. Each is the fall in cost for a unit more of its limit.
+    Attributes:
+        x: The best point, with the structure of `x0`.
+        value: The cost at `x`.
+        multipliers: The Lagrange multipliers, or shadow prices, with the structure of the constraints' results; None if
+            there are no constraints. Each is the fall in cost if that constraint were relaxed by one unit.
     """
 
     x: Any
@@ -79,7 +83,12 @@ class Optimum(_Outcome):
 
 
 class Solution(_Outcome):
-    """The point `x` that `solve` found, with `converged` and `message`. `x` is NaN if it did not converge."""
+    """What `solve`, `fewest_servers` or `optimal_service_rate` found. If `converged` is false, `message` says why.
+
+    Attributes:
+        x: The answer, with one entry for each problem of a batch. It is NaN where the search did not converge, and so
+            is an array of floats even where it counts servers.
+    """
 
     x: Array
 

@@ -32,13 +32,17 @@ def sample_quantile(values: ArrayLike, p: ArrayLike) -> Array:
         p: The share of the values at or below the quantile, from 0 to 1. It broadcasts with the leading axes of
             `values`. At 0 and 1 the result is the least and the greatest value.
 
+    Returns:
+        The quantile, in the unit of `values`, for each scenario.
+
     Raises:
         ValueError: `values` is empty or holds a NaN, or `p` is out of range. Traced ones give NaN.
 
     Example:
+        >>> import jaxq as jq
         >>> import numpy as np
         >>> times = np.random.default_rng(0).exponential(1.0, 100_000)
-        >>> print(sample_quantile(times, [0.5, 0.99]).round(1))
+        >>> print(jq.sample_quantile(times, [0.5, 0.99]).round(1))
         [0.7 4.6]
     """
     return Sample(values)._with_shared_length().quantile(p)
@@ -55,11 +59,15 @@ def tail_mean(values: ArrayLike, p: ArrayLike) -> Array:
         p: The share of the values that is left out, from 0 to 1. It broadcasts with the leading axes of `values`.
             At 0 the result is the mean, and at 1 the greatest value.
 
+    Returns:
+        The mean of the tail, in the unit of `values`, for each scenario.
+
     Raises:
         ValueError: `values` is empty or holds a NaN, or `p` is out of range. Traced ones give NaN.
 
     Example:
-        >>> print(tail_mean([5.0, 1.0, 3.0, 9.0], 0.5))
+        >>> import jaxq as jq
+        >>> print(jq.tail_mean([5.0, 1.0, 3.0, 9.0], 0.5))
         7.0
     """
     return Sample(values)._with_shared_length().tail_mean(p)

@@ -1,5 +1,7 @@
 """How an answer responds to each of its inputs."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._core.domains import checked, is_readable, real
 from .._core.labels import MisalignedError, is_labelled, require_same_order
@@ -16,27 +19,48 @@ from .._jax.compiling import jit
 from .._jax.precision import require_double_precision
 from .._jax.sharding import wherever_placed
 from .._jax.staging import Staged, stage
+from ._arguments import PyTree
 
 
 class Sensitivity(Result):
-    """A `value`, with its `gradient` and `elasticity` as dicts by parameter name."""
+    """What `sensitivity` found.
+
+    Attributes:
+        value: The function's value.
+        gradient: Its derivative with respect to each parameter, by name. A derivative has the shape of the value,
+            followed by that of the parameter. For a distribution or a model it is an object of that class, whose fields
+            hold the derivatives. It is NaN for a whole number that sets a size, such as a population, and None for a
+            count in a distribution of your own.
+        elasticity: The per cent change in the value for one per cent more of each parameter, in the same form.
+    """
 
     value: Array
     gradient: dict[str, Any]
     elasticity: dict[str, Any]
 
 
-def sensitivity(fn: Callable[..., Any], /, **params: Any) -> Sensitivity:
-    """The value of `fn(**params)`, and its derivative and elasticity with respect to each parameter.
+def sensitivity(fn: Callable[..., ArrayLike], /, **params: PyTree) -> Sensitivity:
+    """Find how an answer responds to a small change in each of its inputs: the derivatives, and the elasticities.
 
-    An elasticity is the per cent change in the value for one per cent more of the parameter. A parameter may
-    be a number, an array or a distribution. A derivative has the value's shape, then the parameter's. It is
-    NaN for a whole number that sets a size, such as a population, and None for a count in a law of your own.
+    An elasticity is the per cent change in the answer for one per cent more of the input. It has no unit, so it ranks
+    inputs of different kinds.
 
-    >>> import jaxq as jq
-    >>> wait = lambda load: jq.MG1(load, jq.Exponential(1.0)).mean_wait()
-    >>> sensitivity(wait, load=0.9)
-    Sensitivity(value=9, gradient={'load': 100}, elasticity={'load': 10})
+    Args:
+        fn: A function that takes the inputs as keywords, returns a number or an array, and can be traced by JAX.
+        **params: The inputs, at the values to study. Each is a number, an array, a distribution or a model.
+
+    Returns:
+        A `Sensitivity`, with the `value`, and the `gradient` and `elasticity` as dicts by name.
+
+    Raises:
+        ValueError: No input is given, or one is not valid for the model that gets it.
+        TypeError: `fn` returns something other than a number or an array.
+
+    Example:
+        >>> import jaxq as jq
+        >>> wait = lambda load: jq.MG1(load, jq.Exponential(1.0)).mean_wait()
+        >>> jq.sensitivity(wait, load=0.9)
+        Sensitivity(value=9, gradient={'load': 100}, elasticity={'load': 10})
     """
     require_double_precision()
     if not params:
@@ -71,8 +95,10 @@ def _require_aligned(fn: Callable[..., Any], params: dict[str, Any]) -> None:
 def _differentiate(fn: Staged, point: dict[str, Any]) -> tuple[Array, dict[str, Any], dict[str, Any]]:
     gradient, value = jax.jacrev(lambda point: (fn(point) * 1.0,) * 2, has_aux=True)(point)
 
-    def elasticity(slope: Array, x: Array, value: Array) -> Array:
-        return jnp.where(slope * x == 0, 0.0, slope * x / value.reshape(value.shape + (1,) * x.ndim))
+    def elasticity(derivative: Array, x: Array, value: Array) -> Array:
+        return jnp.where(derivative * x == 0, 0.0, derivative * x / value.reshape(value.shape + (1,) * x.ndim))
 
-    elasticities = jax.tree.map(lambda slope, x: wherever_placed(elasticity, [slope, x, value]), gradient, point)
+    elasticities = jax.tree.map(
+        lambda derivative, x: wherever_placed(elasticity, [derivative, x, value]), gradient, point
+    )
     return value, gradient, elasticities

@@ -24,7 +24,7 @@ from .._jax.staging import Staged, search_on_each_device, stage
 from .._numerics.roots import newton, split_bracket
 from .results import Solution, Status
 
-Gap = Callable[[Array], tuple[Array, Array]]  # how far the function is from its target, and the slope of that
+Residual = Callable[[Array], tuple[Array, Array]]  # how far the function is from its target, and the derivative of that
 
 # Growing eightfold this many times, a search towards an infinite bound covers 45 orders of magnitude.
 _WIDENINGS = 50
@@ -36,23 +36,36 @@ _EDGE_STEPS = 200
 _BESIDE = 1e-9
 _LAST_DIGIT = 4 * float(jnp.finfo(jnp.float64).eps)
 # A function that only tends to its target seems to reach it: by underflow at 0, and elsewhere by rounding, with a
-# relative slope of about 1e-14.
-_UNDERFLOW, _VANISHING_SLOPE = 1e-250, 1e-13
+# relative derivative of about 1e-14.
+_UNDERFLOW, _VANISHING_DERIVATIVE = 1e-250, 1e-13
 
 
-def solve(fn: Callable[[Any], Any], target: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Solution:
-    """The `x` between `lower` and `upper` at which the monotone `fn(x)` equals `target`.
+def solve(fn: Callable[[Array], ArrayLike], target: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Solution:
+    """Find the value of one variable at which a measure meets a target.
 
-    `fn` may rise or fall, and may be infinite or NaN towards either end. The bounds may be infinite, and
-    broadcast with `target`. It runs under `jit` and `vmap`, and `x` is differentiable with respect to `target`
-    and anything that `fn` closes over. If the target is out of reach, `x` is NaN and `converged` is false.
+    It runs under `jit` and `vmap`. For a whole number of servers, use `fewest_servers`.
 
-    Where `fn` equals the target over a stretch, `x` is where that flat part starts: its lower end, or its upper end
-    if it reaches down to `lower`.
+    Args:
+        fn: A function from one number to one number, which only rises or only falls, and which JAX can trace. It may be
+            infinite or NaN towards either bound, as a wait is where its queue is unstable.
+        target: The value that `fn` should have. An array of targets is solved all at once.
+        lower: The least `x` to consider. It may be `-inf`, and it broadcasts with `target`.
+        upper: The greatest `x` to consider. It may be `inf`, and it broadcasts with `target`.
 
-    >>> import jaxq as jq
-    >>> solve(lambda rate: jq.GIM1(jq.Exponential(1.0), rate).mean_sojourn(), 0.5, 0.1, 100.0)
-    Solution(x=3, converged=True)
+    Returns:
+        A `Solution`, whose `x` is differentiable with respect to `target` and anything that `fn` closes over. If the
+        target is out of reach, `x` is NaN and `converged` is false. Where `fn` equals the target over a whole interval,
+        `x` is the lower end of that interval, or its upper end if the interval reaches down to `lower`.
+
+    Raises:
+        ValueError: `lower` exceeds `upper`, the target is not finite, or `fn` does not return one number.
+
+    Example:
+        The service rate at which customers spend 0.5 in the system, on average:
+
+        >>> import jaxq as jq
+        >>> jq.solve(lambda rate: jq.GIM1(jq.Exponential(1.0), rate).mean_sojourn(), 0.5, 0.1, 100.0)
+        Solution(x=3, converged=True)
     """
     require_double_precision()
     low, high = checked("lower", lower, extended_real), checked("upper", upper, extended_real)
@@ -84,14 +97,14 @@ def _solve_all(fn: Staged, *arrays: Array) -> Solution:
 
 
 class _Ends(NamedTuple):
-    points: Array  # the outermost points at which the gap is a number
+    points: Array  # the outermost points at which the residual is a number
     values: Array
     limits: Array  # the bounds, or the innermost points at which it is NaN
     steps: Array
 
 
-def _bracket(gap: Gap, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Finite ends at which `gap` is not NaN, with its values there; of opposite signs if that can be had."""
+def _bracket(residual: Residual, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Finite ends at which `residual` is not NaN, with its values there; of opposite signs if that can be had."""
     bounds, outward = xp.stack([lower, upper]), xp.array([-1.0, 1.0])
     anchor = xp.where(xp.isinf(bounds[::-1]), 0.0, bounds[::-1])
     size = xp.where(anchor == 0, 1.0, xp.abs(anchor))
@@ -108,7 +121,7 @@ def _bracket(gap: Gap, lower: Array, upper: Array) -> tuple[Array, Array]:
         farther = anchor + outward * size * 8.0 ** xp.minimum(k, _WIDENINGS)
         between = split_bracket(xp.minimum(points, limits), xp.maximum(points, limits))
         trials = select([xp.isinf(limits), lost, points == limits], [farther, inside(k), points], between)
-        found = each(lambda x: gap(x)[0], trials)
+        found = each(lambda x: residual(x)[0], trials)
         valid = ~xp.isnan(found)
         points, values = xp.where(valid, trials, points), xp.where(valid, found, values)
         # An end that has no valid point of its own starts from the other's.
@@ -130,27 +143,27 @@ def _bracket(gap: Gap, lower: Array, upper: Array) -> tuple[Array, Array]:
 class _Edge(NamedTuple):
     inner: Array  # meets the target
     outer: Array  # does not
-    miss: Array  # the gap and its slope: at the root if that is not flat, and otherwise at `outer`
-    slope: Array
+    miss: Array  # the residual and its derivative: at the root if that is not flat, and otherwise at `outer`
+    derivative: Array
     is_flat: Array
     steps: Array
 
 
-def _flat_edge(gap: Gap, root: Array, end: Array, reach: Array) -> _Edge:
-    """Check the `root`. If the gap stays 0 from there towards `end`, find where it ceases to."""
+def _flat_edge(residual: Residual, root: Array, end: Array, reach: Array) -> _Edge:
+    """Check the `root`. If the residual stays 0 from there towards `end`, find where it ceases to."""
     beside = root + xp.clip(end - root, -_BESIDE * reach, _BESIDE * reach)
 
     def attempt(edge: _Edge) -> _Edge:
         middle = split_bracket(xp.minimum(edge.inner, edge.outer), xp.maximum(edge.inner, edge.outer))
         x = select([edge.steps == 0, edge.steps == 1], [root, beside], middle)
-        miss, slope = gap(x)
+        miss, derivative = residual(x)
         on_flat, off_flat = (edge.steps > 0) & (miss == 0), (edge.steps > 1) & (miss != 0)
         noted = (edge.steps == 0) | off_flat
         return _Edge(
             xp.where(on_flat, x, edge.inner),
             xp.where(off_flat, x, edge.outer),
             xp.where(noted, miss, edge.miss),
-            xp.where(noted, slope, edge.slope),
+            xp.where(noted, derivative, edge.derivative),
             edge.is_flat | (on_flat & (x != root)),
             edge.steps + 1,
         )
@@ -163,7 +176,7 @@ def _flat_edge(gap: Gap, root: Array, end: Array, reach: Array) -> _Edge:
     return while_loop(searching, attempt, _Edge(root, end, unknown, unknown, xp.array(False), xp.array(0)))
 
 
-def _gap(fn: Staged, target: Array, x: Array) -> Array:
+def _residual(fn: Staged, target: Array, x: Array) -> Array:
     # Bounded, and nearly linear beside the pole that a wait has at utilization 1.
     def relative(value: Array, target: Array) -> Array:
         return (value / 2 - target / 2) / jnp.where(target == 0, 0.5, abs(value) / 2 + abs(target) / 2)
@@ -173,14 +186,14 @@ def _gap(fn: Staged, target: Array, x: Array) -> Array:
 
 
 @host.kernel
-def _gap_and_slope(fn: Staged, target: Array, x: Array) -> tuple[Array, Array]:
-    return jax.jvp(functools.partial(_gap, fn, target), (x,), (jnp.ones(()),))
+def _residual_and_derivative(fn: Staged, target: Array, x: Array) -> tuple[Array, Array]:
+    return jax.jvp(functools.partial(_residual, fn, target), (x,), (jnp.ones(()),))
 
 
 def _search(fn: Staged, target: Array, lower: Array, upper: Array) -> tuple[Array, _Edge]:
     """The status, and the root with any flat part that it starts."""
-    gap = functools.partial(_gap_and_slope, fn, target)
-    (low, high), values = _bracket(gap, lower, upper)
+    residual = functools.partial(_residual_and_derivative, fn, target)
+    (low, high), values = _bracket(residual, lower, upper)
     bracketed = (xp.prod(xp.sign(values)) <= 0) & (lower <= upper)
     met_low, met_high = values == 0
     sign = xp.where(values[1] >= values[0], 1.0, -1.0)
@@ -190,21 +203,21 @@ def _search(fn: Staged, target: Array, lower: Array, upper: Array) -> tuple[Arra
     )
 
     def rising(x: Array) -> tuple[Array, Array, None]:
-        value, slope = gap(x)
-        return sign * value, sign * slope, None
+        value, derivative = residual(x)
+        return sign * value, sign * derivative, None
 
     root = newton(rising, start, low, high, tolerance=1e-11).x
 
     # A root near 0 has no size of its own.
     least_reach = xp.where((low <= 0) & (high >= 0), 1e-6 * high - 1e-6 * low, 0.0)
     reach = xp.maximum(xp.abs(root), least_reach)
-    edge = _flat_edge(gap, root, select([met_low & met_high, met_low], [root, high], low), reach)
-    miss, slope = xp.abs(edge.miss), xp.abs(edge.slope)
-    met = edge.is_flat | (miss <= xp.where(target == 0, 0.0, 1e-9)) | (miss <= 1e-10 * slope * xp.abs(root))
+    edge = _flat_edge(residual, root, select([met_low & met_high, met_low], [root, high], low), reach)
+    miss, derivative = xp.abs(edge.miss), xp.abs(edge.derivative)
+    met = edge.is_flat | (miss <= xp.where(target == 0, 0.0, 1e-9)) | (miss <= 1e-10 * derivative * xp.abs(root))
     # Beside 0 a logarithm is steep enough to pass for a root, however far it is from the target.
-    met |= (miss <= 1e-10 * slope * reach) & (miss <= 1e-6 * xp.max(xp.abs(values)))
-    fades = xp.where(target == 0, miss < _UNDERFLOW, slope * xp.abs(edge.inner) < _VANISHING_SLOPE)
-    only_tends = edge.is_flat & (met_low | met_high) & fades & (miss > 0) & (miss < 1e-15) & (edge.slope != 0)
+    met |= (miss <= 1e-10 * derivative * reach) & (miss <= 1e-6 * xp.max(xp.abs(values)))
+    fades = xp.where(target == 0, miss < _UNDERFLOW, derivative * xp.abs(edge.inner) < _VANISHING_DERIVATIVE)
+    only_tends = edge.is_flat & (met_low | met_high) & fades & (miss > 0) & (miss < 1e-15) & (edge.derivative != 0)
     status = select([~bracketed | only_tends, met], [Status.NOT_BRACKETED, Status.CONVERGED], Status.JUMP)
     return status, edge
 
@@ -214,10 +227,10 @@ def _solve(fn: Staged, target: Array, lower: Array, upper: Array) -> Solution:
     # The edge of a flat part moves as the sloping part beside it does.
     x = edge.inner
     sloping = xp.where(edge.is_flat, edge.outer + xp.sign(edge.outer - x) * 1e-12 * xp.abs(x), x)
-    moving = implicitly(sloping, lambda x, fn, target: _gap(fn, target, x), _divide_by_slope, fn, target)
+    moving = implicitly(sloping, lambda x, fn, target: _residual(fn, target, x), _divide_by_derivative, fn, target)
     return Solution(status, nan_unless(status == Status.CONVERGED, x + (moving - sloping)))
 
 
-def _divide_by_slope(linear: Callable[[Array], Array], y: Array, *_: Any) -> Array:
-    slope = linear(jnp.ones_like(y))
-    return y / jnp.where(slope == 0, jnp.nan, slope)
+def _divide_by_derivative(linear: Callable[[Array], Array], y: Array, *_: Any) -> Array:
+    derivative = linear(jnp.ones_like(y))
+    return y / jnp.where(derivative == 0, jnp.nan, derivative)

@@ -22,20 +22,33 @@ if TYPE_CHECKING:
 def sweep(
     fn: Callable[..., Any], grid: Mapping[str, Any], *, grad: bool = False, progress: bool | None = None
 ) -> "xarray.Dataset":
-    """Call `fn` with keywords on the product of the grid's axes, compiled once and on every core and device.
-
-    The dataset's variable is `"value"`, or each key of a dict that `fn` returns. With `grad=True` it also has
-    `d_<variable>_d_<axis>` for every real axis. A single number in `grid` is held fixed. An axis of anything
-    else (method names, distributions, whole numbers that set a size) is looped over. `progress` shows or
-    hides the progress bar; by default a long sweep shows it on a terminal.
+    """Evaluate a function at every combination of some inputs, compiled once, and on every core and device.
 
     After `jax.distributed.initialize`, every process makes the same call, and each gets the whole result.
 
-    >>> import jaxq as jq
-    >>> wait = lambda load, scv: jq.MG1(load, jq.from_scv(1.0, scv)).mean_wait()
-    >>> table = sweep(wait, {"load": [0.5, 0.8], "scv": [0, 1, 4]}, grad=True)
-    >>> print(f"{table.d_value_d_load.sel(load=0.8, scv=1).item():.1f}")
-    25.0
+    Args:
+        fn: A function that takes one value from each axis as keywords, and can be traced by JAX. It returns a number,
+            an array, or a dict of them.
+        grid: The axes: each keyword of `fn`, with a list or a one-dimensional array of its values. A single number is
+            held fixed. An axis of strings, of distributions, or of whole numbers that set a size (a capacity, a
+            population) is looped over, and has no derivatives.
+        grad: Whether to give the derivatives along each real axis too.
+        progress: Whether to show a progress bar. By default a sweep that lasts over a second shows one on a terminal.
+
+    Returns:
+        An `xarray.Dataset` with a dimension for each axis. Its variable is `value`, or each key of the dict that `fn`
+        returns. With `grad=True` it also has `d_<variable>_d_<axis>`. An invalid scenario gives NaN.
+
+    Raises:
+        ValueError: The grid is empty, an axis is not one-dimensional, or the result would not fit in memory.
+        TypeError: It is called inside `jit`, `vmap` or `grad`, or `fn` returns something else.
+
+    Example:
+        >>> import jaxq as jq
+        >>> wait = lambda load, scv: jq.MG1(load, jq.from_scv(1.0, scv)).mean_wait()
+        >>> table = jq.sweep(wait, {"load": [0.5, 0.8], "scv": [0, 1, 4]}, grad=True)
+        >>> print(f"{table.d_value_d_load.sel(load=0.8, scv=1).item():.1f}")
+        25.0
     """
     require_double_precision()
     if not isinstance(grid, Mapping) or not grid:

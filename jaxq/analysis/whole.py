@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ from .._core.domains import checked, one_of, real, whole_number
 from .._core.parameters import Result
 from .._jax.precision import require_double_precision
 from .._jax.staging import Staged, stage
-from ._arguments import as_bounds, as_constraints
+from ._arguments import Constraint, PyTree, as_bounds, as_constraints
 from ._counting import UNTRACEABLE, fewest
 from ._descent import descend, descend_from_afar
 from ._fewest import FALLING, RISING, UNKNOWN
@@ -33,30 +33,42 @@ _LIMIT_ROUNDING, _PLAIN_LIMIT_ROUNDING = 1e-14, 1e-13
 
 
 def fewest_servers(
-    fn: Callable[[Any], Any],
+    fn: Callable[..., ArrayLike],
     target: ArrayLike,
     lower: int = 1,
     upper: int = 1_000_000,
     *,
     direction: str | None = None,
 ) -> Solution:
-    """The least whole number from `lower` to `upper` at which the monotone `fn(servers)` meets `target`.
+    """Find the least whole number of servers at which a measure meets a target.
 
-    A measure that falls with servers must be at most the target, and one that rises at least the target. If `fn`
-    returns a batch or `target` is an array, all are solved at once. `fn` may be NaN or invalid at either end. Where
-    no number is enough, `x` is NaN and `converged` is false. It runs under `jit` and `vmap`.
+    A measure that falls with servers, such as a wait, must be at most the target. One that rises, such as a service
+    level, must be at least the target. The trials grow upward from `lower` to about twice the answer, and the answer
+    itself is evaluated last. It runs under `jit` and `vmap` if `fn` does.
 
-    The trials grow upward from `lower`, to about twice the answer, and the answer itself is evaluated last. Entries of
-    a batch may depend on each other, as the nodes of a network or the periods of a schedule do. Then no server that can
-    be taken away is kept; and where the entries could trade servers, `converged` is false. `staff` and
-    `allocate_servers` solve those.
+    Args:
+        fn: A function of the number of servers, which only rises or only falls. It may be NaN or raise a `ValueError`
+            at either end of the range, and it may need plain whole numbers, as `GIGc` and `simulate` do. If it returns
+            an array, each entry gets its own number of servers. Entries may depend on each other, as the nodes of a
+            network do. Then no server that can be taken away is kept, and if the entries could trade servers,
+            `converged` is false: `staff` and `allocate_servers` solve such problems.
+        target: The value to meet. An array of targets is solved all at once.
+        lower: The fewest servers to consider, at least 0.
+        upper: The most servers to consider.
+        direction: `"rising"` or `"falling"`: how the measure changes with more servers. By default it is read from the
+            measure. One that never changes, as with no load, takes the direction of the rest of its batch.
 
-    `direction` is `"rising"` or `"falling"`. By default it is read from the measure, outside the range if that is
-    flat. One that never changes, as with no load, takes the direction of the rest of its batch.
+    Returns:
+        A `Solution`, whose `x` holds whole numbers as floats. Where no number is enough, `x` is NaN and `converged` is
+        false.
 
-    >>> import jaxq as jq
-    >>> fewest_servers(lambda servers: jq.MMc([0.1, 95.0], 1.0, servers).prob_wait(), 0.2)
-    Solution(x=[1, 106], converged=[True, True])
+    Raises:
+        ValueError: The bounds are not whole numbers in order, or `fn` raises it for every number of servers.
+
+    Example:
+        >>> import jaxq as jq
+        >>> jq.fewest_servers(lambda servers: jq.MMc([0.1, 95.0], 1.0, servers).prob_wait(), 0.2)
+        Solution(x=[1, 106], converged=[True, True])
     """
     require_double_precision()
     lower = whole_number("lower", lower, 0, _MOST_SERVERS)
@@ -66,11 +78,15 @@ def fewest_servers(
 
 
 class Allocation(Result):
-    """Whole numbers `x` with their cost `value`, and whether they are `feasible`.
+    """What `allocate_servers` found.
 
-    `relaxed` is the optimum over real numbers. For a convex problem no allocation can cost less, so `gap`, the
-    difference of the two costs, bounds how much better one could be. For a function of whole numbers only, `relaxed`
-    is None and `gap` is NaN.
+    Attributes:
+        x: The whole numbers, as an array of integers with the shape of `x0`.
+        value: The cost at `x`.
+        feasible: Whether `x` meets the bounds and the constraints, at a finite cost. Always check it.
+        gap: `value` less the cost of the relaxed optimum. For a convex problem no allocation can cost less than that,
+            so the gap bounds how much better one could be. It is NaN if there is no relaxed optimum.
+        relaxed: The `Optimum` over real numbers, or None if the function takes only whole numbers.
     """
 
     x: np.ndarray
@@ -83,26 +99,42 @@ class Allocation(Result):
 
 
 def allocate_servers(
-    fn: Callable[..., Any],
+    fn: Callable[..., ArrayLike],
     x0: ArrayLike,
     *,
-    args: tuple[Any, ...] = (),
-    lower: Any = 1,
-    upper: Any = None,
-    constraints: Any = None,
+    args: tuple[PyTree, ...] = (),
+    lower: ArrayLike | None = 1,
+    upper: ArrayLike | None = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
 ) -> Allocation:
-    """Minimise `fn` over an array of whole numbers, with the arguments of `minimize`.
+    """Minimise a cost over an array of whole numbers, such as the servers at each node of a network.
 
-    The relaxed optimum is rounded up, brought within the constraints one server at a time, and improved by adding,
-    removing and moving single servers. The result is checked against the constraints: see `feasible`.
+    The optimum over real numbers is rounded up, brought within the constraints one server at a time, and then improved
+    by adding, removing and moving single servers. That is a local search. A function that takes only whole numbers, as
+    `replay` and `GIGc` do, is searched in the same way from `x0`, with one plain call for each point.
 
-    A function that takes only whole numbers, as `replay` and `GIGc` do, has no relaxed optimum. It is searched in the
-    same way from `x0`, with one plain call for each point.
+    Args:
+        fn: The cost, called as `fn(x, *args)` with an array `x`, which returns one number.
+        x0: The starting numbers, as a list or an array.
+        args: Further arguments of `fn`, as a tuple.
+        lower: The least value of each entry: one number for all, or one each.
+        upper: The greatest value of each entry, in the same form, or None for no bound.
+        constraints: A function of `x` whose results must all be at most 0, or a list of such functions, as in
+            `minimize`.
 
-    >>> import jaxq as jq
-    >>> number = lambda servers: jq.MMc([1.5, 4.0], 1.0, servers).mean_in_system().sum()
-    >>> allocate_servers(number, [3, 6], constraints=lambda servers: servers.sum() - 9).x
-    array([3, 6])
+    Returns:
+        An `Allocation`, with `x`, its cost `value`, and whether it is `feasible`.
+
+    Raises:
+        ValueError: `fn` does not return one number, the bounds do not fit `x0`, or the cost falls without end.
+
+    Example:
+        Share nine servers between two pools:
+
+        >>> import jaxq as jq
+        >>> present = lambda servers: jq.MMc([1.5, 4.0], 1.0, servers).mean_in_system().sum()
+        >>> jq.allocate_servers(present, [3, 6], constraints=lambda servers: servers.sum() - 9).x
+        array([3, 6])
     """
     args = args if isinstance(args, tuple) else (args,)
     start = np.asarray(checked("x0", x0, real))
