@@ -20,12 +20,12 @@ from .._jax.loops import implicitly
 from .._jax.precision import require_double_precision
 from .._jax.staging import Staged, search_on_each_device, stage
 from .._numerics.linalg import solve
-from . import _first_order
 from ._arguments import Constraint, PyTree, as_bounds, as_constraints, as_numbers
-from ._constrained import Caution, Landing, augmented_lagrangian, unconstrained
-from ._newton import Box, Descent, newton
-from ._problem import Layout, Merit, Pricing, Problem, flatten
-from ._restarts import Answer, search
+from ._minimize import first_order
+from ._minimize.constrained import Caution, Landing, augmented_lagrangian, unconstrained
+from ._minimize.newton import Box, Descent, newton
+from ._minimize.problem import Layout, Merit, Pricing, Problem, flatten
+from ._minimize.restarts import Answer, search
 from .results import Optimum, Status
 
 if TYPE_CHECKING:
@@ -108,7 +108,7 @@ def minimize(
     if getattr(shape, "shape", None) not in ((), (1,)):
         found = f"shape {shape.shape}" if hasattr(shape, "shape") else type(shape).__name__
         raise ValueError(f"fn must return one number, but it returned {found}. Sum it, or use jax.vmap.")
-    optimiser = _first_order.Optimiser.of(method, x0) if is_optax else None
+    optimiser = first_order.Optimiser.of(method, x0) if is_optax else None
     method = "optax" if is_optax else method
 
     def run(staged: Staged, *numbers: Any) -> Optimum:
@@ -128,9 +128,9 @@ def _search(problem: Problem, start: Array, box: Box, optimiser: Any, method: st
             if is_newton:
                 return newton(cost, x, box, typical, max_steps, tolerance)
             if method == "lbfgsb":
-                return _first_order.lbfgsb(cost.__call__, x, box, max_steps, caution.careful)
+                return first_order.lbfgsb(cost.__call__, x, box, max_steps, caution.careful)
             unflatten = problem.variables.unflatten
-            return _first_order.with_optax(optimiser, unflatten, cost.__call__, x, box, max_steps, caution.careful)
+            return first_order.with_optax(optimiser, unflatten, cost.__call__, x, box, max_steps, caution.careful)
 
         if problem.limits.size == 0:
             return unconstrained(descend(Merit(problem, Pricing.at_first(0)), x, 1e-8))

@@ -17,9 +17,9 @@ from .._core.parameters import Result
 from .._jax.precision import require_double_precision
 from .._jax.staging import Staged, stage
 from ._arguments import Constraint, PyTree, as_bounds, as_constraints
-from ._counting import UNTRACEABLE, fewest
-from ._descent import descend, descend_from_afar
-from ._fewest import FALLING, RISING, UNKNOWN
+from ._whole.counting import UNTRACEABLE, fewest
+from ._whole.fewest import FALLING, RISING, UNKNOWN
+from ._whole.local_search import descend, descend_from_afar
 from .minimize import minimize
 from .results import Optimum, Solution
 

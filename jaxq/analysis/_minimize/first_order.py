@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._jax.host import select
-from .._jax.staging import Staged, stage
-from .._numerics.linalg import with_lapack
-from ._newton import Box, Descent, typical_size
-from ._problem import flatten
-from .results import Status
+from ..._jax.host import select
+from ..._jax.staging import Staged, stage
+from ..._numerics.linalg import with_lapack
+from ..results import Status
+from .newton import Box, Descent, typical_size
+from .problem import flatten
 
 Cost = Callable[[Array], Array]
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._jax.host import cond, select, while_loop, xp
-from ._constrained import Landing
-from ._newton import Box, softest_direction, typical_size
-from ._problem import Problem
-from .results import Status
+from ..._jax.host import cond, select, while_loop, xp
+from ..results import Status
+from .constrained import Landing
+from .newton import Box, softest_direction, typical_size
+from .problem import Problem
 
 # Distances along a ray, as multiples of the variable's size. They are closest where the edge of stability is likely.
 _RUNGS = 2.0 ** np.concatenate(

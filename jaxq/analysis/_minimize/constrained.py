@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from jax import Array
 
-from .._jax.host import cond, either, in_numpy, select, while_loop, xp
-from ._newton import Descent, variable_sizes
-from ._problem import Merit, Pricing, Problem
-from .results import Status
+from ..._jax.host import cond, either, in_numpy, select, while_loop, xp
+from ..results import Status
+from .newton import Descent, variable_sizes
+from .problem import Merit, Pricing, Problem
 
 Inner = Callable[[Merit, Array, Array], Descent]  # given a merit, a start and a tolerance
 

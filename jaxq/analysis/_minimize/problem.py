@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._jax.host import kernel, xp
-from .._jax.staging import Staged
+from ..._jax.host import kernel, xp
+from ..._jax.staging import Staged
 
 
 class Layout(NamedTuple):

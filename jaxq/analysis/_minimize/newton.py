@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from .._jax.host import if_needed, select, while_loop, xp
-from .._numerics.linalg import cholesky_solver, symmetric_eigenvectors
-from ._problem import Merit
-from .results import Status
+from ..._jax.host import if_needed, select, while_loop, xp
+from ..._numerics.linalg import cholesky_solver, symmetric_eigenvectors
+from ..results import Status
+from .problem import Merit
 
 # No step is longer than this many times the size of its variable.
 _REACH = 10.0

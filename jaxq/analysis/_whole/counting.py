@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.domains import TracedSizeError
-from .._core.scenarios import ScenarioWarning
-from .._jax import host
-from .._jax.staging import Staged, search_on_each_device, stage
-from ._fewest import Task, search
-from .results import Solution
+from ..._core.domains import TracedSizeError
+from ..._core.scenarios import ScenarioWarning
+from ..._jax import host
+from ..._jax.staging import Staged, search_on_each_device, stage
+from ..results import Solution
+from .fewest import Task, search
 
 # A function raises one of these if it needs plain numbers, as GIMc does, or as Python's `int` and `if` do.
 UNTRACEABLE = (TracedSizeError, jax.errors.JAXTypeError, jax.errors.JAXIndexError)

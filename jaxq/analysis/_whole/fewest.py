@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._jax.host import select, while_loop, xp
-from ._dependence import least_together
-from .results import Solution, Status
+from ..._jax.host import select, while_loop, xp
+from ..results import Solution, Status
+from .dependence import least_together
 
 Measure = Callable[[Array], Array]  # a number of servers for each problem, to a value for each
 

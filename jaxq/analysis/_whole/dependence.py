@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._jax.host import select, while_loop, xp
+from ..._jax.host import select, while_loop, xp
 
 _PROBING, _PRUNING, _MARKING, _DEEPENING, _TRADING, _DONE = range(6)
 # The entries are told apart by this many bits, with two probes for each. A larger batch shares them out at random.

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._jax.host import either, select, while_loop, xp
-from ._constrained import Caution, Landing
-from ._newton import Box, typical_size
-from ._problem import Problem
-from ._survey import Survey, has_collapsed, survey
-from .results import Status
+from ..._jax.host import either, select, while_loop, xp
+from ..results import Status
+from .constrained import Caution, Landing
+from .newton import Box, typical_size
+from .problem import Problem
+from .survey import Survey, has_collapsed, survey
 
 LocalSearch = Callable[[Array, Array, Caution], Landing]  # given a start and the typical sizes of the variables
 
