@@ -3,6 +3,8 @@ import io
 import itertools
 import json
 import pickle
+import re
+import typing
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ import pytest
 
 import jaxq as jq
 from jaxq.cli.main import main
+from jaxq.planning._staff import findings
 from tests.helpers import assert_close
 from tests.schedules import DenseDay, simulated_day
 
@@ -42,6 +45,12 @@ def levels(servers):
     return np.average(np.reshape(found, (-1, 2)), axis=1, weights=(CALLS + 1e-12).reshape(-1, 2))
 
 
+def assert_keys(value, kind):
+    """`value` is a plain dict, with every key that the typed dict requires and no key that it lacks."""
+    assert type(value) is dict
+    assert kind.__required_keys__ <= value.keys() <= typing.get_type_hints(kind).keys()
+
+
 @pytest.fixture(scope="module")
 def morning():
     return jq.staff(jq.read_counts(frame(CALLS)), patience=200, shrinkage=30, **GOAL)
@@ -56,7 +65,14 @@ def test_every_period_meets_the_goal_and_none_can_spare_a_server(morning):
     assert_close(morning.total["server_hours"], morning.servers.sum() / 2)
 
 
-def test_erlang_c_is_set_beside_it(morning):
+def test_the_reference_has_the_keys_of_each_part(morning):
+    assert_keys(morning.goal, findings.Goal)
+    assert_keys(morning.system, findings.System)
+    assert_keys(morning.periods[0], findings.Period)
+    assert_keys(morning.total, findings.Total)
+
+
+def test_erlang_c_is_given_for_comparison(morning):
     def late(load, servers):
         blocked = list(
             itertools.accumulate(range(1, servers + 1), lambda b, n: load * b / (n + load * b), initial=1.0)
@@ -73,13 +89,13 @@ def test_it_prints_plots_and_pickles(morning, tmp_path):
     again = pickle.loads(pickle.dumps(morning))
     assert repr(again) == repr(morning)
     assert "For 80% answered in 30 s in every period" in repr(again)
-    assert "Nobody comes in 1 period" in repr(again)
+    assert "Nobody arrives in 1 period" in repr(again)
     staff = again.plot(tmp_path / "day.png").axes[0].lines[0].get_ydata()
     assert_close(staff[1::2], morning.servers)
     assert (tmp_path / "day.png").stat().st_size
 
 
-def test_a_gap_is_a_closure_and_given_staff_are_assessed(morning):
+def test_a_gap_in_the_counts_is_a_closure_and_given_staff_are_assessed(morning):
     days = pd.concat([frame(CALLS, f"2030-01-0{day} 09:00", agents=np.repeat(morning.servers, 2)) for day in (7, 8)])
     found = jq.staff(jq.read_counts(days, given="agents"), patience=200, **GOAL)
     assert_close(column(found, "mean_wait"), np.tile(column(morning, "mean_wait"), 2), 1e-6)
@@ -87,7 +103,7 @@ def test_a_gap_is_a_closure_and_given_staff_are_assessed(morning):
 
 
 @pytest.mark.long
-def test_goals_for_the_mean_wait_giving_up_and_occupancy():
+def test_goals_for_the_mean_wait_abandonment_and_occupancy():
     limits = {"target_wait": 25, "max_abandon": 0.1, "max_occupancy": 0.7}
     servers = jq.staff(jq.read_counts(frame(CALLS)), service_time=300, period=1800, patience=200, **limits).servers
 
@@ -146,9 +162,9 @@ def test_five_days_on_in_a_row_take_sixteen_people(tmp_path, capsys):
         ("name,start,end\na,Mon,Fri\n", "none of them works the whole period that starts at 2030-01-12"),
         (
             "name,start,end,most\na,Mon,Sun,13\n",
-            "2030-01-07 00:00 needs 14 people, and those that cover it allow at most 13",
+            "2030-01-07 00:00 needs 14 people, and the shifts that cover it allow at most 13",
         ),
-        ("name,start,end\na,Mon,later\n", "'later' on line 2 is no time"),
+        ("name,start,end\na,Mon,later\n", "'later' on line 2 is not a time"),
         ("name,start,end,breaks\na,09:00,17:00,18:00-19:00\n", "is not within its shift"),
         ("name,start,end,cost\na,Mon,Sun,-1\n", "the cost '-1' on line 2"),
         ("name,start,hours\na,09:00,8\n", "It has no end"),
@@ -168,6 +184,9 @@ def test_no_roster_that_the_exact_model_passes_is_cheaper():
     cover = np.array([[1, 1, 0, 0], [0, 1, 1, 1], [1, 1, 0, 1]])
     assert_close(found.servers, [shift["people"] for shift in found.shifts] @ cover)
     assert levels(found.servers).min() >= 0.8
+    assert_keys(found.shifts[0], findings.Shift)
+    assert_keys(found.periods[0], findings.Period)
+    assert_keys(found.total, findings.Total)
     options = np.array(list(itertools.product(range(10), range(1, 12), range(4))))
     costs = options @ shifts.cost.to_numpy()
     cheaper = options[(costs < found.total["cost"] - 1e-9) & (costs > found.total["cost"] - 4)]
@@ -179,14 +198,14 @@ def test_no_roster_that_the_exact_model_passes_is_cheaper():
     [
         ({"percentile": 100}, "no staff can answer everybody"),
         ({"target_wait": 0, "percentile": None}, "No staff can make the mean wait 0"),
-        ({"max_abandon": 0.05}, "--max-abandon needs --patience"),
+        ({"max_abandon": 0.05}, "`max_abandon` needs `patience`"),
         ({"target_wait": None, "percentile": None}, "Give a goal"),
         ({"service_time": None}, "service time is not known"),
         ({"period": 1000}, "multiple of the file's interval, 900 s"),
-        ({"shrinkage": 1}, "--shrinkage must be.*for 1%, write 0.01"),
-        ({"day": "2030-01-07"}, "--day goes with --history"),
+        ({"shrinkage": 1}, "`shrinkage` must be.*for 1%, write 0.01"),
+        ({"day": "2030-01-07"}, "`day` goes with `history=True`"),
         ({"history": True, "day": "2030-01-07"}, "no rows before it"),
-        ({"history": True, "day": "2030-01-12"}, "is a Saturday, and no row before it is"),
+        ({"history": True, "day": "2030-01-12"}, "is a Saturday, and no earlier Saturday has any rows"),
         ({"service_time": 3e7}, "Check the units"),
     ],
 )
@@ -195,7 +214,34 @@ def test_a_goal_that_cannot_be_met_is_named(options, message):
         jq.staff(jq.read_counts(frame(CALLS)), **GOAL | options)
 
 
-def test_a_dated_shift_does_not_come_round_to_the_morning():
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("", "--target-wait, --max-abandon or --max-occupancy. .* with --given."),
+        ("--target-wait 30 --day 2030-01-07", "--day goes with --history. .* with --from and --until."),
+        ("--target-wait 30 --history --day 2030-01-12", "--day 2030-01-12 is a Saturday"),
+        ("--target-wait 30 --record-days -1", "--record-days must be"),
+        ("--target-wait 30 --calibrate", "--calibrate and --servers need a log.* with --wait."),
+        ("--max-abandon 5", "--max-abandon needs --patience or --abandoned."),
+    ],
+)
+def test_the_command_names_flags_in_errors(options, message, tmp_path, capsys):
+    frame(CALLS).to_csv(tmp_path / "calls.csv", index=False)
+    assert main(["staff", str(tmp_path / "calls.csv"), "--service-time", "300", *options.split()]) == 2
+    error = capsys.readouterr().err
+    assert re.search(message, error)
+    assert "`" not in error
+
+
+def test_notes_name_keywords_in_python_and_flags_in_the_command(morning, tmp_path, capsys):
+    assert "`history=True` allows for that" in morning.notes[-1]
+    frame(CALLS).to_csv(tmp_path / "calls.csv", index=False)
+    options = "--service-time 300 --patience 200 --period 1800 --target-wait 30 --percentile 80 --json"
+    assert main(["staff", str(tmp_path / "calls.csv"), *options.split()]) == 0
+    assert "--history allows for that" in json.loads(capsys.readouterr().out)["notes"][-1]
+
+
+def test_a_dated_shift_does_not_wrap_round_to_the_morning():
     shifts = pd.DataFrame(
         {"start": ["2030-01-07 09:00", "2030-01-07 10:00"], "end": ["2030-01-07 11:00", "2030-01-07 12:00"]}
     )
@@ -238,7 +284,7 @@ def past(days, spread=0.12):
     return pd.concat([frame(random.poisson(shape * random.lognormal(0, spread)), date) for date in dates])
 
 
-def test_history_sees_only_the_days_before_and_reports_its_record():
+def test_history_sees_only_the_days_before_and_reports_its_backtest():
     rows = past(15)
     found = jq.staff(jq.read_counts(rows[:-6]), history=True, record_days=2, **GOAL)
     assert found.history["day"] == "2030-01-25"
@@ -251,9 +297,12 @@ def test_history_sees_only_the_days_before_and_reports_its_record():
     assert [day["date"] for day in record["days"]] == ["2030-01-23", "2030-01-24"]
     assert record["days"][-1]["arrivals"] == rows.calls[-12:-6].sum()
     assert "worst days" in repr(found)
+    assert_keys(found.history, findings.HistorySummary)
+    assert_keys(record, findings.Backtest)
+    assert_keys(record["days"][0], findings.BacktestDay)
 
 
-def test_too_few_days_are_said_to_be():
+def test_too_few_days_give_warnings():
     found = jq.staff(jq.read_counts(past(5)), history=True, **GOAL)
     assert (found.history["day"], found.history["record"]) == ("2030-01-14", None)
     assert sum(warning.startswith("Too few days") for warning in found.warnings) == 2

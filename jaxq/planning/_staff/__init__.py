@@ -1,7 +1,13 @@
-"""From counts to a schedule of staff.
+"""The steps of `staff`, from counts of arrivals to a schedule.
 
-Data flows one way. Counts are cut into periods (`demand`), perhaps as the scenarios of a forecast (`history`). An
-`engine` gives each period's figures under any staff. `search` finds whole servers, `trades` improves them by their
-gradients, and `roster` turns them into the `shifts` of a file. `decision` joins these, and `report`, `plot` and
-`spreadsheet` show its `findings`.
+Data flows one way, and `decision` calls the steps in this order:
+
+1. `calibration` estimates the patience and the overhead from a log of customers.
+2. `history` forecasts a day from past days, with scenarios for the forecast's error.
+3. `demand` cuts the counts into the periods in which the staff are constant.
+4. `engine` computes each period's performance under any schedule.
+5. `search` finds a schedule in whole servers. `trades` then improves it, or `roster` fits it to the `shifts` of a file.
+   Both solve integer programmes from `milp`.
+6. `assessment` measures the result, beside the schedule from `erlang`. `backtest` repeats the method on past days.
+7. `diagnosis` adds notes and warnings to the `findings`, which `report`, `plot` and `spreadsheet` show.
 """

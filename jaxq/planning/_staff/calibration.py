@@ -1,68 +1,69 @@
-"""What a log of customers says of their patience, and of the staff's overhead."""
+"""The customers' patience and the staff's overhead: as given, or estimated from a log of customers."""
 
 import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
+from .._checks import Assumptions
 from .._replay import recorded
-from .._replay.system import Assumptions, check, patience_of, system_of
-from ..logs.counts import Counts
+from .._replay.system import check, patience_of, system_of
 from ..logs.log import Log
 from .demand import DAY
 from .findings import Goal
 
 
-class Learnt(NamedTuple):
+class Calibration(NamedTuple):
     patience: float | None
     overhead: float
-    doubts: list[str]
     notes: list[str]
     warnings: list[str]
+    doubts: list[str]  # warnings that are printed before the answer
 
 
-def learn(source: Counts, told: Assumptions, has_servers: bool, day: int | None, goal: Goal) -> Learnt:
-    """With `day`, which counts from the log's first, from the rows before it alone."""
-    log = source._log if source._log is None or day is None else _before(source._log, day)
-    knows_staff = has_servers or (log is not None and log.served_by is not None)
-    if log is None and (told.calibrate or has_servers):
-        raise ValueError("--calibrate and --servers need a log of customers, with service times and --wait.")
-    if told.calibrate and not knows_staff:
-        raise ValueError("--calibrate needs the staff that the log had. Give --served-by, or --servers.")
+def calibrate(log: Log | None, assumptions: Assumptions, has_servers: bool, day: int | None, goal: Goal) -> Calibration:
+    """If there is a `day`, counted from the log's first, only the rows before it are used."""
+    overhead = assumptions.overhead or 1.0
     if log is None:
-        found = Learnt(told.patience, told.overhead or 1.0, [], [], [])
-    elif not knows_staff:
-        patience, notes, warnings = patience_of(log, told.patience)
-        found = Learnt(patience, told.overhead or 1.0, [], notes, warnings)
-    else:
-        check(log, told)
-        if log.rows < 2 or not np.any(log.arrivals) or not np.any(log.services > 0):
-            raise ValueError("The log has too few customers to be replayed with its own staff.")
-        engine, now, notes, warnings, doubts = system_of(log, told)
-        verdict = recorded.verdict(log, engine, now, goal.target_wait, seeks_servers=False)
-        if verdict.spoils and told.overhead is None:
-            raise ValueError(f"{verdict.warning} To staff all the same, give --overhead, if only as 1.")
-        if verdict.spoils:
-            doubts.insert(0, f"{verdict.warning} Until then, do not trust these staff.")
-        found = Learnt(engine.patience, engine.overhead, doubts, notes, warnings)
-    _check_goal(goal, found.patience)
-    return found
+        if assumptions.calibrate or has_servers:
+            raise ValueError(
+                "`calibrate=True` and `servers` need a log of customers, with their service times and their waits. "
+                "Name the column of waits with `read_counts(wait=...)`."
+            )
+        return Calibration(assumptions.patience, overhead, [], [], [])
+    log = log if day is None else _before(log, day)
+    if not has_servers and log.served_by is None:
+        if assumptions.calibrate:
+            raise ValueError("`calibrate=True` needs the log's staff. Give `read_counts(served_by=...)` or `servers`.")
+        patience, notes, warnings = patience_of(log, assumptions.patience)
+        return Calibration(patience, overhead, notes, warnings, [])
+    check(log, assumptions)
+    if log.rows < 2 or not np.any(log.arrivals) or not np.any(log.services > 0):
+        raise ValueError("The log has too few customers to be replayed with its own staff.")
+    engine, now, notes, warnings, doubts = system_of(log, assumptions)
+    verdict = recorded.verdict(log, engine, now, goal["target_wait"], seeks_servers=False)
+    if verdict.spoils and assumptions.overhead is None:
+        raise ValueError(f"{verdict.warning} To get a schedule anyway, give `overhead`, even if only as `overhead=1`.")
+    if verdict.spoils:
+        doubts.insert(0, f"{verdict.warning} Until then, do not trust this schedule.")
+    return Calibration(engine.patience, engine.overhead, notes, warnings, doubts)
 
 
 def _before(log: Log, day: int) -> Log:
     assert log._clock is not None
     count = int(np.sum(log._clock < day * DAY))
     by_row = {name: value[:count] for name, value in vars(log).items() if isinstance(value, np.ndarray)}
-    if "_closed" in by_row:
+    if "_closed" in by_row:  # It has one value for each interarrival time, not for each row.
         by_row["_closed"] = by_row["_closed"][: count - 1]
     return dataclasses.replace(log, **by_row)  # type: ignore[arg-type]
 
 
-def _check_goal(goal: Goal, patience: float | None) -> None:
-    if patience and not goal.percentile and (goal.target_wait or 0) >= patience:
+def check_goal(goal: Goal, patience: float | None) -> None:
+    """Refuse a goal that makes no sense with this patience."""
+    if patience and not goal["percentile"] and (goal["target_wait"] or 0) >= patience:
         raise ValueError(
-            "A mean wait as long as --patience is met by letting everybody give up. Give a shorter --target-wait, or "
-            "add --percentile."
+            "A mean wait as long as the mean patience is met by letting everybody abandon. Give a shorter "
+            "`target_wait`, or add `percentile`."
         )
-    if goal.max_abandon and patience is None:
-        raise ValueError("--max-abandon needs --patience or --abandoned: without them nobody gives up.")
+    if goal["max_abandon"] and patience is None:
+        raise ValueError("`max_abandon` needs `patience` or `read_counts(abandoned=...)`. Otherwise nobody abandons.")

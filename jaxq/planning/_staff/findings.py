@@ -1,38 +1,260 @@
-"""What a schedule is asked for, and what is found."""
+"""What `staff` returns. The typed dicts describe keys, and are plain dicts at run time.
+
+Times are in seconds unless a key says hours, and shares are from 0 to 1. Where a value here is NaN or infinite,
+`to_dict()` and the JSON have None (`null`).
+"""
 
 import dataclasses
-from typing import Any
+from typing import Any, NotRequired, TypedDict
+
+# The measures of service that each period, each total and each day of a backtest has.
+MEASURES = ("service_level", "mean_wait", "prob_abandon", "occupancy")
 
 
-@dataclasses.dataclass(frozen=True)
-class Goal:
-    """What every period must meet. Shares are between 0 and 1."""
+class Goal(TypedDict):
+    """What every period must meet: `Staffing.goal`. A limit that was not set is None.
 
-    target_wait: float | None = None
-    percentile: float | None = None
-    max_abandon: float | None = None
-    max_occupancy: float | None = None
+    Attributes:
+        target_wait: The limit on the mean wait or, with `percentile`, the threshold of the service level, in seconds.
+        percentile: The share of arrivals who must start service within `target_wait`, from 0 to 1.
+        max_abandon: The largest share of arrivals who may abandon, from 0 to 1.
+        max_occupancy: The largest share of their time for which the servers may be busy, from 0 to 1.
+    """
 
-    @property
-    def is_set(self) -> bool:
-        return any(limit is not None for limit in (self.target_wait, self.max_abandon, self.max_occupancy))
+    target_wait: float | None
+    percentile: float | None
+    max_abandon: float | None
+    max_occupancy: float | None
 
-    @property
-    def needs_mean_wait(self) -> bool:
-        return self.percentile is None or self.max_abandon is not None
+
+class System(TypedDict):
+    """What was read and what was assumed: `Staffing.system`.
+
+    Attributes:
+        rows: The number of rows of the source that were used.
+        rows_skipped: The number of rows that were left out because they could not be used.
+        rows_filtered: The number of rows that were left out by `where`, `since` or `until`.
+        columns: The name of the column that was used for each role, such as `{"time": "start", "count": "calls"}`.
+        interval: The length of an interval of the counts, in seconds. For a log of customers it equals `period`.
+        period: How often the staff may change, in seconds.
+        mean_service: The mean service time over all arrivals, in seconds, before the overhead.
+        overhead: The factor by which every service time was multiplied, given or calibrated. 1 means none.
+        patience: The mean patience in seconds, given or estimated. None if nobody abandons.
+        shrinkage: The share of paid time in which staff are not available, from 0 to 1.
+    """
+
+    rows: int
+    rows_skipped: int
+    rows_filtered: int
+    columns: dict[str, str]
+    interval: float
+    period: float
+    mean_service: float
+    overhead: float
+    patience: float | None
+    shrinkage: float
+
+
+class _Measures(TypedDict):
+    service_level: float
+    mean_wait: float
+    prob_abandon: float
+    occupancy: float
+
+
+class Period(_Measures):
+    """One period of the schedule: an item of `Staffing.periods`, and a row of its CSV.
+
+    The measures are over the customers who arrive in the period and, with `history=True`, over all the scenarios. The
+    `erlang_c_` keys are None if the goal has neither `target_wait` nor `max_occupancy`.
+
+    Attributes:
+        start: When the period starts, in the form that the counts have: `"2030-01-07T09:00:00"`, `"09:00"`, or a number
+            of seconds.
+        length: Its length in seconds. The last period before a closure may be shorter than the others.
+        arrivals: The expected number of arrivals.
+        servers: The number of servers who are available. It is whole, unless the staff that were given are not.
+        scheduled: The number of people to schedule: `servers / (1 - shrinkage)`, rounded up. With shifts, it is the
+            number of people whom the roster has at work.
+        needed: Only with shifts: the servers that the period would have if staff could change freely, or the staff
+            that were given. A roster may have fewer, where a neighbouring period's surplus makes up for it.
+        service_level: The share of all arrivals who start service within `target_wait`. Those who abandon count as not
+            answered. NaN if there is no `target_wait`.
+        mean_wait: The mean time in the queue, until service or abandonment, in seconds. It is infinite if nobody
+            abandons and the last period before closing has no servers.
+        prob_abandon: The share of arrivals who abandon.
+        occupancy: The share of their time for which the servers are busy. NaN if there are none.
+        meets_goal: Whether the period meets every part of the goal. True if there is no goal.
+        erlang_c_servers: The number of servers that the Erlang C formula gives for this period alone.
+        erlang_c_service_level: The service level that Erlang C's schedule would really deliver in this period.
+        erlang_c_mean_wait: The mean wait that Erlang C's schedule would really deliver in this period, in seconds.
+    """
+
+    start: str | float
+    length: float
+    arrivals: float
+    servers: int | float
+    scheduled: int
+    needed: NotRequired[int | float]
+    meets_goal: bool
+    erlang_c_servers: int | None
+    erlang_c_service_level: float | None
+    erlang_c_mean_wait: float | None
+
+
+class _Comparison(_Measures):
+    server_hours: float
+    erlang_c_server_hours: NotRequired[float]
+    erlang_c_service_level: NotRequired[float]
+    erlang_c_mean_wait: NotRequired[float]
+    erlang_c_prob_abandon: NotRequired[float]
+    erlang_c_occupancy: NotRequired[float]
+
+
+class _Day(_Comparison):
+    arrivals: float
+    periods_missed: int
+    erlang_c_periods_missed: NotRequired[int]
+
+
+class Total(_Day):
+    """The whole schedule: `Staffing.total`.
+
+    The `erlang_c_` keys say what Erlang C's schedule would really deliver, by the same model. They are absent if the
+    goal has neither `target_wait` nor `max_occupancy`.
+
+    Attributes:
+        arrivals: The expected number of arrivals.
+        server_hours: The hours for which servers are available, summed over the servers.
+        service_level: The share of all arrivals who start service within `target_wait`. NaN if there is none.
+        mean_wait: The mean wait of all arrivals, in seconds.
+        prob_abandon: The share of all arrivals who abandon.
+        occupancy: The share of the server-hours that are spent serving.
+        periods_missed: The number of periods that miss the goal.
+        scheduled_hours: The hours of the people who are `scheduled`, which include shrinkage but not a shift's breaks.
+        finishing_hours: The expected hours that servers spend finishing a customer after their time on duty ends.
+            These are in neither `server_hours` nor `scheduled_hours`.
+        erlang_c_server_hours: The server-hours of Erlang C's schedule.
+        erlang_c_service_level: Its service level, as a share.
+        erlang_c_mean_wait: Its mean wait, in seconds.
+        erlang_c_prob_abandon: Its share of arrivals who abandon.
+        erlang_c_occupancy: Its occupancy, as a share.
+        erlang_c_periods_missed: The number of periods in which it misses the goal.
+        people: Only with shifts: the sum of the `people` on them. Somebody who works a daily shift on five days counts
+            five times.
+        cost: Only with shifts: the roster's cost, in the unit of their `cost` column, or else in hours worked.
+    """
+
+    scheduled_hours: float
+    finishing_hours: float
+    people: NotRequired[int]
+    cost: NotRequired[float]
+
+
+class Shift(TypedDict):
+    """One shift on one day or, for a weekly shift, in one week: an item of `Staffing.shifts`.
+
+    Attributes:
+        name: Its name in the file of shifts, or else its times, such as `"09:00-17:00"`.
+        start: When it starts, in the same form as the `start` of a period.
+        end: When it ends, in that form.
+        people: The number of people who work it, which may be 0.
+        cost: The cost of all of those people, in the unit of the `cost` column, or else in hours worked.
+    """
+
+    name: str
+    start: str | float
+    end: str | float
+    people: int
+    cost: float
+
+
+class BacktestDay(_Day):
+    """One past day, staffed from the days before it and assessed on its actual counts: an item of `Backtest["days"]`.
+
+    The `erlang_c_` keys are for Erlang C's schedule from the same forecast. They are absent if `Total` has none.
+
+    Attributes:
+        date: The day, such as `"2030-01-25"`.
+        forecast: The number of arrivals that was forecast.
+        arrivals: The actual number of arrivals in the hours that were forecast to be open.
+        arrivals_when_closed: The actual number of arrivals at other times, which the measures leave out.
+        server_hours: The server-hours of that day's schedule.
+        service_level: The share of its arrivals who start service within `target_wait`. NaN if there is none.
+        mean_wait: Their mean wait, in seconds.
+        prob_abandon: The share of them who abandon.
+        occupancy: The share of the server-hours that are spent serving.
+        periods_missed: The number of periods that miss the goal.
+        erlang_c_server_hours: The server-hours of Erlang C's schedule.
+        erlang_c_service_level: Its service level, as a share.
+        erlang_c_mean_wait: Its mean wait, in seconds.
+        erlang_c_prob_abandon: Its share of arrivals who abandon.
+        erlang_c_occupancy: Its occupancy, as a share.
+        erlang_c_periods_missed: The number of periods in which it misses the goal.
+    """
+
+    date: str
+    forecast: float
+    arrivals_when_closed: float
+
+
+class Backtest(_Comparison):
+    """How the method would have done on past days: `Staffing.history["record"]`.
+
+    Each measure is the mean of the days' values, weighted by their arrivals. The `erlang_c_` keys are absent if the
+    days have none.
+
+    Attributes:
+        server_hours: The mean server-hours per day, unweighted.
+        service_level: The mean service level, as a share. NaN if there is no `target_wait`.
+        mean_wait: The mean wait, in seconds.
+        prob_abandon: The mean share of arrivals who abandon.
+        occupancy: The mean occupancy, as a share.
+        erlang_c_server_hours: The mean server-hours per day of Erlang C's schedules, unweighted.
+        erlang_c_service_level: Their mean service level, as a share.
+        erlang_c_mean_wait: Their mean wait, in seconds.
+        erlang_c_prob_abandon: Their mean share of arrivals who abandon.
+        erlang_c_occupancy: Their mean occupancy, as a share.
+        days: One `BacktestDay` for each day, from the earliest.
+    """
+
+    days: list[BacktestDay]
+
+
+class HistorySummary(TypedDict):
+    """How the day was forecast from past days: `Staffing.history`.
+
+    Attributes:
+        day: The day that was staffed, such as `"2030-01-28"`.
+        past_days: The number of earlier days that have rows.
+        weekdays: The number of earlier days with the same weekday that the forecast averages, at most 8. If it is 0,
+            other days were averaged.
+        scenarios: The number of past days whose forecast errors are allowed for, at most 40.
+        days_ahead: The number of days from the last earlier day with rows to `day`. It is 1 for the next day.
+        record: The `Backtest`. None if `record_days` is 0, or if there are fewer than 12 past days.
+    """
+
+    day: str
+    past_days: int
+    weekdays: int
+    scenarios: int
+    days_ahead: int
+    record: Backtest | None
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Findings:
-    method: str  # "forecast", "history" or "given"
-    goal: dict[str, Any]
-    system: dict[str, Any]
-    periods: list[dict[str, Any]]
-    total: dict[str, Any]
-    shifts: list[dict[str, Any]] | None
-    history: dict[str, Any] | None
+    """The fields of `Staffing`, which describes the public ones."""
+
+    method: str
+    goal: Goal
+    system: System
+    periods: list[Period]
+    total: Total
+    shifts: list[Shift] | None
+    history: HistorySummary | None
     notes: list[str]
     warnings: list[str]
-    _demand: Any
-    _people: Any  # by period and shift, as a sparse matrix
-    _doubts: int = 0  # how many of the warnings, from the first, are to be read before the answer
+    _demand: Any  # the `Demand` that was expected
+    _people: Any  # with shifts, a sparse matrix of the people at work, by period and shift
+    _doubts: int = 0  # how many of the warnings, from the first, are printed before the answer

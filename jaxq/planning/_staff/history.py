@@ -1,51 +1,47 @@
-"""A day's forecast from the days before it, and scenarios for its error from how wrong such forecasts have been.
+"""A day's forecast from the days before it, and scenarios for its error from the errors of past forecasts.
 
-The forecast's error matters more than the queueing formula, so it is measured on days that each forecast had not seen.
+The forecast's error matters more than the choice of queueing formula, so it is measured out of sample: each past day is
+compared with a forecast that was made without it.
 """
 
 import dataclasses
 import datetime
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
 from ..logs.counts import Counts
-from .demand import DAY
+from .demand import DAY, with_every_service
+from .findings import HistorySummary
 
-# The forecast is the mean of this many such weekdays. Its level then moves this share of the way to that of the last
-# days.
+# The forecast is the mean of the last `_WEEKS` days with the same weekday. Its level is then moved `_PULL` of the way
+# to the level of the last `_RECENT_DAYS` days.
 _WEEKS, _RECENT_DAYS, _PULL = 8, 3, 0.6
 # A scenario is one past day's ratio of actual to forecast, in blocks of this many seconds.
-MOST_SCENARIOS, _BLOCK = 40, 1800
-# Fewer past errors than this say little about the bad days.
-FEW_SCENARIOS = 10
-
-
-class Forecast(NamedTuple):
-    counts: Counts
-    scenarios: np.ndarray  # one row a past error; the forecast itself if there are none
-    errors: int
-    weekdays: int  # the number of such weekdays that it rests on
+_MAX_SCENARIOS, _BLOCK = 40, 1800
+# Fewer past errors than this say little about how bad a day can be.
+MIN_SCENARIOS = 10
 
 
 class History:
-    """Counts as a table of days by times of day, with NaN where there is no row. Days count from the first."""
+    """Counts as a table of days by times of day, with NaN where there is no row. Day 0 is the first date."""
 
     def __init__(self, counts: Counts) -> None:
         if counts.date is None:
             raise ValueError(
-                "--history needs times with dates. If they are in a column of their own, give --arrival-date."
+                "`history=True` needs times with dates. If the dates are in a column of their own, name it with "
+                "`read_counts(arrival_date=...)`."
             )
         assert counts.interval is not None
         if counts.interval > DAY:
-            raise ValueError("--history needs intervals of a day or less.")
+            raise ValueError("`history=True` needs intervals of a day or less.")
         self.source, self.date = counts, counts.date
         days, times = np.divmod(np.round(counts.clock, 1), DAY)
         self.days, rows = np.unique(days.astype(int), return_inverse=True)
         self.times, columns = np.unique(times, return_inverse=True)
         self.table, self.services = np.full((2, len(self.days), len(self.times)), np.nan)
-        if counts.by_customer:  # A log has no row for a period in which nobody came.
+        if counts.by_customer:  # A log has no row for a period in which nobody arrived.
             self.table[:] = 0.0
         self.table[rows, columns] = counts.counts
         if counts.services is not None:
@@ -56,30 +52,30 @@ class History:
     def date_of(self, day: int) -> datetime.date:
         return self.date + datetime.timedelta(days=int(day))
 
-    def day_for(self, wanted: Any) -> int:
-        """The day of this date or, by default, the next that would be open."""
+    def day_for(self, wanted: str | datetime.date | None) -> int:
+        """The number of the day with this date or, by default, of the next day on which the service would be open."""
         if wanted is None:
             return next(day for day in range(self.days[-1] + 1, self.days[-1] + 8) if self._may_open(day))
         try:
             date = datetime.date.fromisoformat(str(wanted).strip()[:10])
         except ValueError:
-            raise ValueError(
-                f"--day must be a date such as {self.date_of(self.days[-1])}, but got {wanted!r}."
-            ) from None
+            example = self.date_of(self.days[-1])
+            raise ValueError(f"`day` must be a date such as {example}, but got {wanted!r}.") from None
         day = (date - self.date).days
         if day <= self.days[0]:
-            raise ValueError(f"--day {date} has no rows before it: the file starts on {self.date_of(self.days[0])}.")
+            raise ValueError(f"`day='{date}'` has no rows before it: the first is on {self.date_of(self.days[0])}.")
         if not self._may_open(day):
-            raise ValueError(f"--day {date} is a {date:%A}, and no row before it is.")
+            raise ValueError(f"`day='{date}'` is a {date:%A}, and no earlier {date:%A} has any rows.")
         return day
 
     def _may_open(self, day: int) -> bool:
+        """Whether that weekday has been open lately. In the first week, any day from Monday to Friday may be."""
         earlier = self.days[self.days < day]
         is_new_workday = day - earlier[0] < 7 and self.date_of(day).weekday() < 5
         return bool(np.any(earlier[-7 * _WEEKS :] % 7 == day % 7)) or is_new_workday
 
-    def _like(self, day: int) -> np.ndarray:
-        """The rows of the last such weekdays or, if there are none, of the last days."""
+    def _similar_days(self, day: int) -> np.ndarray:
+        """The table's rows for the last days with the same weekday or, if there are none, for the last days."""
         earlier = np.flatnonzero(self.days < day)
         opening = np.argmax(self.table[earlier] > 0, axis=1)
         if len(earlier) > 1 and opening[0] > opening[1:].max():  # The file starts part of the way through a day.
@@ -88,60 +84,83 @@ class History:
         return (same if len(same) else earlier)[-_WEEKS:]
 
     def _usual(self, day: int) -> np.ndarray:
-        """The mean count at each time at which the last of those days was open, or half of them were."""
-        rows = self.table[self._like(day)]
+        """The mean count at each time on similar days, with NaN where the service is taken to be closed.
+
+        A time is open if it was on the last of those days, or on half of them. For a log of customers, the open hours
+        run from the earliest arrival on those days to the latest.
+        """
+        rows = self.table[self._similar_days(day)]
         if self.source.by_customer:
-            come = rows.any(axis=0)
-            return np.where((np.cumsum(come) > 0) & (np.cumsum(come[::-1])[::-1] > 0), rows.mean(axis=0), np.nan)
+            has_arrivals = rows.any(axis=0)
+            return np.where(
+                (np.cumsum(has_arrivals) > 0) & (np.cumsum(has_arrivals[::-1])[::-1] > 0), rows.mean(axis=0), np.nan
+            )
         seen = np.sum(~np.isnan(rows), axis=0)
         is_open = (2 * seen >= len(rows)) | ~np.isnan(rows[-1])
         return np.where(is_open, np.nansum(rows, axis=0) / np.maximum(seen, 1), np.nan)
 
     def _services(self, day: int) -> np.ndarray:
-        """The mean service time at each time on those days or, where none is known, that of all earlier days."""
+        """The mean service time at each time on similar days or, where none is known, that of all earlier days."""
 
         def mean(rows: np.ndarray, axis: int | None) -> np.ndarray:
             weights = np.where(np.isnan(self.services[rows]), 0.0, self.table[rows] + 1e-9)
             with np.errstate(invalid="ignore"):
                 return np.nansum(self.services[rows] * weights, axis) / weights.sum(axis)
 
-        own = mean(self._like(day), None if self.source.by_customer else 0)
-        return np.broadcast_to(
-            np.where(np.isnan(own), mean(np.flatnonzero(self.days < day), None), own), self.times.shape
-        )
+        own = mean(self._similar_days(day), None if self.source.by_customer else 0)
+        overall = mean(np.flatnonzero(self.days < day), None)
+        return np.broadcast_to(np.where(np.isnan(own), overall, own), self.times.shape)
 
     def _past(self, day: int) -> np.ndarray:
-        """The rows before `day` that could themselves be forecast."""
+        """The table's rows before `day` that can themselves be forecast, which is all but the first."""
         return np.flatnonzero(self.days < day)[1:]
 
+    def _paired(self, rows: np.ndarray, predict: Callable[[int], np.ndarray]) -> np.ndarray:
+        """The actual and the predicted counts, by row, kind and time. Both are 0 where either is unknown."""
+        pairs = np.array([[self.table[row], predict(self.days[row])] for row in rows]).reshape(-1, 2, len(self.times))
+        return np.where(np.isnan(pairs).any(axis=1, keepdims=True), 0.0, pairs)
+
     def _forecast(self, day: int) -> np.ndarray:
-        recent = self._past(day)[-_RECENT_DAYS:]
-        pairs = np.array([[self.table[row], self._usual(self.days[row])] for row in recent]).reshape(
-            -1, 2, len(self.times)
-        )
-        actual, usual = np.sum(np.where(np.isnan(pairs).any(axis=1, keepdims=True), 0.0, pairs), axis=(0, 2))
+        actual, usual = self._paired(self._past(day)[-_RECENT_DAYS:], self._usual).sum(axis=(0, 2))
         return self._usual(day) * (1 + _PULL * (actual / usual - 1) if usual > 0 else 1.0)
 
     def _ratios(self, rows: np.ndarray) -> np.ndarray:
-        """Actual over forecast, by past day and time, less the part that chance gives: the queue has that already."""
-        pairs = np.array([[self.table[row], self._expected(self.days[row])] for row in rows])
-        pairs = np.where(np.isnan(pairs).any(axis=1, keepdims=True), 0.0, pairs)
+        """Actual over forecast, by past day and time, without the Poisson noise that the queueing model already has."""
+        pairs = self._paired(rows, self._expected)
         actual, expected = np.moveaxis(pairs @ np.eye(self._blocks.max() + 1)[self._blocks], 1, 0)
-        levels = _beyond_chance(actual.sum(axis=1), expected.sum(axis=1))[:, None]
-        # Forecasts run high while demand falls. That may stop on any day, and too few staff cost more than too many.
+        levels = _without_poisson_noise(actual.sum(axis=1), expected.sum(axis=1))[:, None]
+        # Forecasts run high while demand is falling, but a past over-forecast is not assumed to continue: the fall may
+        # stop on any day, and understaffing costs more than overstaffing.
         levels += max(0.0, 1 - levels.mean())
         scaled = expected * (actual.sum(axis=1) / np.maximum(expected.sum(axis=1), 1e-300))[:, None]
-        return (levels * _beyond_chance(actual, scaled))[:, self._blocks]
+        return (levels * _without_poisson_noise(actual, scaled))[:, self._blocks]
 
-    def forecast(self, day: int) -> Forecast:
-        expected, rows, like = self._expected(day), self._past(day)[-MOST_SCENARIOS:], self._like(day)
+    def forecast(self, day: int) -> tuple[Counts, np.ndarray, HistorySummary]:
+        """The forecast for `day`, its scenarios, and a summary that has no backtest yet.
+
+        The scenarios have one row for each past error. If there is none, the forecast itself is the only scenario.
+        """
+        expected, rows, earlier = self._expected(day), self._past(day)[-_MAX_SCENARIOS:], self.days[self.days < day]
         is_open = ~np.isnan(expected)
         ratios = self._ratios(rows) if len(rows) else np.ones((1, len(expected)))
-        counts = self._on(day, is_open, expected[is_open], self._services(day)[is_open])
-        return Forecast(counts, (ratios * expected)[:, is_open], len(rows), int(np.sum(self.days[like] % 7 == day % 7)))
+        times, services = self.times[is_open], self._services(day)[is_open]
+        if np.any(np.diff(times) < 0.99 * self.source.interval):  # type: ignore[operator]
+            raise ValueError(f"The intervals start at different times of day on the days before {self.date_of(day)}.")
+        counts = dataclasses.replace(
+            self.source, starts=times - times[0], clock=times + day * DAY, counts=expected[is_open], services=services
+        )
+        summary = HistorySummary(
+            day=self.date_of(day).isoformat(),
+            past_days=len(earlier),
+            weekdays=int(np.sum(self.days[self._similar_days(day)] % 7 == day % 7)),
+            scenarios=len(rows),
+            days_ahead=int(day - earlier[-1]),
+            record=None,
+        )
+        return with_every_service(counts), (ratios * expected)[:, is_open], summary
 
     def actual(self, forecast: Counts, day: int) -> tuple[Counts, float]:
-        """That day at the forecast's times, with 0 where it has no row; and the number who came at other times."""
+        """The day's actual counts at the forecast's times, with 0 for a missing row; and its other arrivals in all."""
         row, columns = np.searchsorted(self.days, day), np.searchsorted(self.times, forecast.clock - day * DAY - 0.01)
         counts, services = np.nan_to_num(self.table[row, columns]), self.services[row, columns]
         assert forecast.services is not None
@@ -150,20 +169,13 @@ class History:
         return dataclasses.replace(forecast, counts=counts, services=services), outside
 
     def testable_days(self, day: int, most: int) -> list[int]:
-        """The last days before `day` that could have been staffed from enough errors."""
-        days = self.days[self._past(day)[FEW_SCENARIOS:]].tolist()
+        """The last days before `day`, up to `most`, that had enough past errors of their own to be staffed from."""
+        days = self.days[self._past(day)[MIN_SCENARIOS:]].tolist()
         return [each for each in days if self._may_open(each)][-most:] if most else []
 
-    def _on(self, day: int, is_open: np.ndarray, counts: np.ndarray, services: np.ndarray) -> Counts:
-        times = self.times[is_open]
-        if np.any(np.diff(times) < 0.99 * self.source.interval):  # type: ignore[operator]
-            raise ValueError(f"The intervals start at different times of day on the days before {self.date_of(day)}.")
-        own = {"starts": times - times[0], "clock": times + day * DAY, "counts": counts, "services": services}
-        return dataclasses.replace(self.source, **own)
 
-
-def _beyond_chance(actual: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Their ratios, drawn towards 1 until their spread is only what Poisson counts would not have."""
+def _without_poisson_noise(actual: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """The ratios of actual to expected, shrunk towards 1 to remove the variance that Poisson noise explains."""
     errors = np.where(expected > 0, actual - expected, 0.0)
     kept = np.sqrt(max(0.0, 1 - expected.sum() / max(np.sum(errors**2), 1e-300)))
     return 1 + kept * errors / np.where(expected > 0, expected, 1.0)

@@ -1,4 +1,4 @@
-"""Whole servers that meet the goal in every period, of which no one period can spare any."""
+"""The search for a schedule in whole servers that meets the goal, and in which no period can spare a server."""
 
 import math
 from collections.abc import Callable
@@ -8,16 +8,16 @@ import numpy as np
 
 from .engine import Engine, Figures
 
-Progress = Callable[[float], None]  # is told the share of the work that is done
+Progress = Callable[[float], None]  # is called with the share of the work that is done
 
-# A change of staff is followed, forward and back, until its effect is below this many times the engine's noise.
+# A change's effect is followed into later and earlier periods until it is below this multiple of the engine's noise.
 _FADED = 10
-# The first pass takes the slope's word for it that one server fewer would fail, up to this share of the slope.
+# The first pass does not try one server fewer if the margin is below this share of the margin per server.
 _TRUST = 0.8
 
 
 class Schedule(NamedTuple):
-    """Staff, padded as the engine takes them, with what they give in each period."""
+    """The servers, padded as the engine takes them, with the measures and the margin of each period."""
 
     servers: np.ndarray
     figures: list[Figures]
@@ -25,47 +25,49 @@ class Schedule(NamedTuple):
 
 
 def _try(engine: Engine, period: int, servers: np.ndarray, figures: list[Figures]) -> tuple[Figures, float]:
-    found = engine.step(period, servers, figures[period - 1].laws if period else None)
+    """The measures and the margin of `period`, starting from the state in which `figures` left the one before."""
+    found = engine.step(period, servers, figures[period - 1].pmfs if period else None)
     return found, engine.margin(period, servers, found)
 
 
-class _Least(NamedTuple):
+class _Fewest(NamedTuple):
     servers: int
     figures: Figures
     margin: float
-    slope: float
+    gain: float
 
 
-def _least(
-    trial: Callable[[int], tuple[Figures, float]], guess: int, floor: int, slope: float, trust: float = 0.0
-) -> _Least:
-    """The fewest servers from `floor` up whose margin is not negative. The margin rises by about `slope` a server.
+def _fewest_passing(
+    trial: Callable[[int], tuple[Figures, float]], guess: int, floor: int, gain: float, trust: float = 0.0
+) -> _Fewest:
+    """The fewest servers, from `floor` up, whose margin is not negative, by a bracketed secant search.
 
-    One fewer is not tried if the margin is less than `trust` times the slope.
+    `gain` is a first estimate of how much one server adds to the margin. The search stops early, without trying one
+    server fewer, at a margin below `trust` times the gain.
     """
     failing, passing, last, servers = floor - 1, None, None, max(guess, floor)
     while True:
         figures, margin = trial(servers)
         if last:
             # Far from the goal the margin is flat, so a step is at most four times as long as the one before.
-            slope = max((margin - last[1]) / (servers - last[0]), abs(margin) / (4 * abs(servers - last[0])), 1e-9)
+            gain = max((margin - last[1]) / (servers - last[0]), abs(margin) / (4 * abs(servers - last[0])), 1e-9)
         if margin >= 0:
-            passing = _Least(servers, figures, margin, slope)
+            passing = _Fewest(servers, figures, margin, gain)
         else:
             failing = servers
-        if passing and (passing.servers == failing + 1 or passing.margin < trust * slope):
-            return passing._replace(slope=slope)
-        last, estimate = (servers, margin), math.ceil(servers - margin / slope)
+        if passing and (passing.servers == failing + 1 or passing.margin < trust * gain):
+            return passing._replace(gain=gain)
+        last, estimate = (servers, margin), math.ceil(servers - margin / gain)
         servers = min(max(estimate, failing + 1), passing.servers - 1 if passing else 2 * servers + 10)
 
 
-def _slope(load: float) -> float:
-    """A margin changes by about 1 when the servers do by the square root of the load."""
+def _usual_gain(load: float) -> float:
+    """The margin per server. By square-root staffing, a margin changes by about 1 for every sqrt(load) servers."""
     return 1.5 / (1 + load) ** 0.5
 
 
 def first_guess(engine: Engine, show: Progress) -> np.ndarray:
-    """Period by period, the fewest servers that meet its goal if later staff then follow the load."""
+    """For each period in turn, the fewest servers that meet its goal, assuming that later servers follow the load."""
     demand = engine.demand
     figures: list[Figures] = []
     shape = np.round(engine.loads + np.sqrt(engine.loads) / 2)
@@ -77,21 +79,22 @@ def first_guess(engine: Engine, show: Progress) -> np.ndarray:
             servers[later] = np.maximum(shape[later] - shape[period] + count, min(count, 1))
             return _try(engine, period, servers, figures)
 
-        usual = _slope(engine.loads[period])
-        found = _least(trial, int(shape[period] + spare), 1, steepness * usual, _TRUST)
-        servers[period], spare, steepness = found.servers, found.servers - shape[period], min(found.slope / usual, 2.0)
+        usual = _usual_gain(engine.loads[period])
+        found = _fewest_passing(trial, int(shape[period] + spare), 1, steepness * usual, _TRUST)
+        servers[period], spare, steepness = found.servers, found.servers - shape[period], min(found.gain / usual, 2.0)
         figures.append(found.figures)
         show((period + 1) / len(demand))
     return servers
 
 
 def assessed(engine: Engine, servers: np.ndarray) -> Schedule:
+    """The schedule with these `servers`, whether or not it meets the goal."""
     figures = list(engine.through(servers))
     return Schedule(servers, figures, [engine.margin(period, servers, each) for period, each in enumerate(figures)])
 
 
 def repaired(engine: Engine, servers: np.ndarray, show: Progress) -> Schedule:
-    """With servers added to each period that misses the goal. That can only help the others."""
+    """The schedule with servers added to each period that misses the goal. That can only help the other periods."""
     schedule = Schedule(servers.copy(), [], [])
     for period in range(len(engine.demand)):
 
@@ -100,7 +103,9 @@ def repaired(engine: Engine, servers: np.ndarray, show: Progress) -> Schedule:
             return _try(engine, period, schedule.servers, schedule.figures)
 
         least = int(servers[period])
-        schedule.servers[period], figures, margin, _ = _least(trial, least, least, _slope(engine.loads[period]))
+        schedule.servers[period], figures, margin, _ = _fewest_passing(
+            trial, least, least, _usual_gain(engine.loads[period])
+        )
         schedule.figures.append(figures)
         schedule.margins.append(margin)
         show((period + 1) / len(engine.demand))
@@ -108,7 +113,10 @@ def repaired(engine: Engine, servers: np.ndarray, show: Progress) -> Schedule:
 
 
 def if_feasible(engine: Engine, old: Schedule, servers: np.ndarray) -> Schedule | None:
-    """The schedule with these `servers`, if every period still meets the goal."""
+    """The schedule with these `servers`, if every period still meets the goal, or else None.
+
+    Only the periods that the change from `old` affects are solved again.
+    """
     changed = np.flatnonzero((servers != old.servers)[: len(engine.demand)])
     new, faded = Schedule(servers, list(old.figures), list(old.margins)), _FADED * engine.noise
 
@@ -117,7 +125,7 @@ def if_feasible(engine: Engine, old: Schedule, servers: np.ndarray) -> Schedule 
         return new.margins[period] >= 0
 
     def is_as_before(period: int) -> bool:
-        pairs = zip(new.figures[period].laws, old.figures[period].laws, strict=True)
+        pairs = zip(new.figures[period].pmfs, old.figures[period].pmfs, strict=True)
         return all(len(a) == len(b) and np.abs(a - b).sum() < faded for a, b in pairs)
 
     if not len(changed):
@@ -136,7 +144,7 @@ def if_feasible(engine: Engine, old: Schedule, servers: np.ndarray) -> Schedule 
 
 
 def pruned(engine: Engine, schedule: Schedule, show: Progress) -> Schedule:
-    """Less each server that can be spared. To take one away only hurts the others, so one pass finds them all."""
+    """The schedule without the servers that can be spared. Removing one never helps, so one pass finds them all."""
     for period in range(len(engine.demand)):
         while schedule.servers[period] > 0:
             fewer = schedule.servers.copy()
@@ -148,11 +156,8 @@ def pruned(engine: Engine, schedule: Schedule, show: Progress) -> Schedule:
     return schedule
 
 
-def silent(done: float) -> None:
-    """Progress that nobody is told of."""
-
-
 def part(show: Progress, start: float, end: float) -> Progress:
+    """The progress of a step that takes up the stretch from `start` to `end` of the whole."""
     return lambda done: show(start + (end - start) * done)
 
 

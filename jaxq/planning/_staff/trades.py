@@ -1,4 +1,4 @@
-"""Fewer server-hours by moving staff between periods, which the gradients show how to do."""
+"""Saving server-hours by moving servers between periods, with sequential integer linear programming."""
 
 import numpy as np
 from scipy import sparse
@@ -8,18 +8,22 @@ from .engine import Engine
 from .milp import cheapest, linearised
 from .search import Progress, Schedule, part
 
-# The most rounds, and the most servers by which one may move a period.
+# The limit on rounds, and the trust region: how many servers one round may add to a period or take from it.
 _ROUNDS, _TRUST = 4, 1
-# Each round takes several passes over all the periods, so a longer schedule is left as it is.
-MOST_PERIODS = 1000
+# Each round takes several passes over all the periods, so a has_more_hours schedule is left as it is.
+_MAX_PERIODS = 1000
 
 
 def can_trade(engine: Engine) -> bool:
-    return len(engine.demand.counts) == 1 and 1 < len(engine.demand) <= MOST_PERIODS
+    return len(engine.demand.counts) == 1 and 1 < len(engine.demand) <= _MAX_PERIODS
 
 
 def _cost(engine: Engine, servers: np.ndarray) -> float:
-    """A server who leaves stays to finish. Were that free, all would be sent home as soon as they began."""
+    """The server-seconds, plus one service time for each server who goes off duty.
+
+    Such a server stays to finish a customer. If that were free, it would pay to send servers home as soon as they had
+    started one.
+    """
     demand, servers = engine.demand, servers[: len(engine.demand)]
     return demand.lengths @ servers + demand.services @ np.maximum(_leaving(engine) @ servers, 0)
 
@@ -32,20 +36,16 @@ def _leaving(engine: Engine) -> sparse.csr_array:
 
 
 def _proposal(engine: Engine, schedule: Schedule, show: Progress) -> np.ndarray:
+    """The cheapest servers within the trust region that meet the linearised goal."""
     demand, count = engine.demand, len(engine.demand)
-    servers, (slopes, least) = schedule.servers[:count], linearised(engine, schedule, show)
-    # The unknowns are the servers, and then those who leave after each period.
-    found = cheapest(
-        np.append(demand.lengths, demand.services),
-        sparse.block_array([[slopes, None], [-_leaving(engine), sparse.eye_array(count)]]),
-        np.append(least, np.zeros(count)),
-        (
-            np.append(np.maximum(servers - _TRUST, 0), np.zeros(count)),
-            np.append(servers + _TRUST, np.full(count, np.inf)),
-        ),
-        np.repeat([1, 0], count),
-    )
-    return schedule.servers if found is None else engine.padded(found.x[:count])
+    servers, (jacobian, least) = schedule.servers[:count], linearised(engine, schedule, show)
+    # The unknowns are the servers in each period, followed by the number who go off duty after each.
+    costs = np.append(demand.lengths, demand.services)
+    matrix = sparse.block_array([[jacobian, None], [-_leaving(engine), sparse.eye_array(count)]])
+    lower = np.append(np.maximum(servers - _TRUST, 0), np.zeros(count))
+    upper = np.append(servers + _TRUST, np.full(count, np.inf))
+    found, _ = cheapest(costs, matrix, np.append(least, np.zeros(count)), (lower, upper), np.repeat([1, 0], count))
+    return schedule.servers if found is None else engine.padded(found[:count])
 
 
 def improved(engine: Engine, schedule: Schedule, show: Progress) -> Schedule:
@@ -57,8 +57,8 @@ def improved(engine: Engine, schedule: Schedule, show: Progress) -> Schedule:
         if _cost(engine, proposal) >= _cost(engine, schedule.servers):
             break
         found = search.pruned(engine, search.repaired(engine, proposal, part(own, 0.7, 0.85)), part(own, 0.85, 1))
-        longer = lengths @ (found.servers - schedule.servers)[: len(lengths)] > 0
-        if longer or _cost(engine, found.servers) >= _cost(engine, schedule.servers):
+        has_more_hours = lengths @ (found.servers - schedule.servers)[: len(lengths)] > 0
+        if has_more_hours or _cost(engine, found.servers) >= _cost(engine, schedule.servers):
             break
         schedule = found
     return schedule
