@@ -14,17 +14,19 @@ from .._core.padding import is_worth_padding, padded, shared_length
 from .._core.parameters import Parametric, Real, parameter
 from .._jax.guards import gate
 
-# The half-width of the band of ranks, in log-odds, is this times `(n p (1 - p))^(-1/5)`. That is the usual rate for a
-# kernel estimate. The factor makes the band of a p99 of 100,000 values run from about 98.2% to 99.45%.
-_BANDWIDTH = 2.4
+# The half-width of the band of ranks, in log-odds, falls as n^(-1/5), the usual rate for a kernel estimate. It is wider
+# in a tail, where values are few. A wider band has a steadier derivative and a larger bias. These make the band of a
+# p99 of 100,000 values run from 98.2% to 99.45%, and no smaller sample gets a wider one.
+_BANDWIDTH, _TAIL_POWER, _WIDEST = 0.76, 0.45, 0.6
 
 
 def sample_quantile(values: ArrayLike, p: ArrayLike) -> Array:
     """The `p` quantile of `values` along the last axis, smoothed so that its derivative is a usable estimate.
 
     `jnp.quantile` follows one or two of the values, so its derivative describes only those. This is a weighted mean of
-    the sorted values in a band around the quantile (a kernel quantile estimator). The band narrows as the sample grows.
-    Where the quantile is beside a jump, such as the end of the waits that are 0, both sides of it are blended.
+    the sorted values in a band around the quantile (a kernel quantile estimator). The band of a p99 runs from 98.2% to
+    99.45%, and narrows beyond 100,000 values. On skewed data the result is a per cent or two high. **A jump inside the
+    band is blended in**, so 0.8% of timeouts raise a p99 greatly. Only to report a percentile, use `np.quantile`.
 
     Args:
         values: The sample, along the last axis. Leading axes are scenarios. An infinite value within the band makes
@@ -93,7 +95,7 @@ class Sample(Parametric):
     def quantile(self, p: Any) -> Array:
         is_inside, below, above = (p > 0) & (p < 1), *self._shares()
         level = jnp.where(is_inside, p, 0.5)
-        width = _BANDWIDTH * (self._count() * level * (1 - level)) ** -0.2
+        width = jnp.minimum(_BANDWIDTH * self._count() ** -0.2 * (level * (1 - level)) ** -_TAIL_POWER, _WIDEST)
         is_between = (below > 0) & (above > 0)
         log_odds = jnp.log(jnp.where(is_between, below * (1 - level) / jnp.where(is_between, above * level, 1.0), 1.0))
         # A far tail is nearly straight in the log-odds, so a band that is even in them adds little bias.

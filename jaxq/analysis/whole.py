@@ -52,7 +52,9 @@ def fewest_servers(
             an array, each entry gets its own number of servers. Entries may depend on each other, as the nodes of a
             network do. Then no server that can be taken away is kept, and if the entries could trade servers,
             `converged` is false: `staff` and `allocate_servers` solve such problems.
-        target: The value to meet. An array of targets is solved all at once.
+        target: The value to meet, in the measure's own unit: a probability is a share such as 0.2, not a percentage.
+            An array of targets is solved all at once. If `fn` cannot take one number for all its entries, give a
+            target for each.
         lower: The fewest servers to consider, at least 0.
         upper: The most servers to consider.
         direction: `"rising"` or `"falling"`: how the measure changes with more servers. By default it is read from the

@@ -161,3 +161,37 @@ def test_servers_are_shared_out_through_a_replay():
     found = jq.allocate_servers(wait, [1, 1], constraints=lambda servers: servers.sum() - 8)
     assert tuple(found.x) == min(((first, 8 - first) for first in range(1, 8)), key=wait)
     assert found.feasible
+
+
+def replayed_line(seed):
+    """The mean wait at each of three stages, for one number of servers a stage. It knows nothing of batches."""
+    random = np.random.default_rng(seed)
+    arrivals, needs = (
+        np.cumsum(random.exponential(0.2, 500)),
+        random.exponential(random.uniform(0.2, 2, (3, 1)), (3, 500)),
+    )
+
+    def waits(servers):
+        clock, means = arrivals.copy(), []
+        for stage, need in enumerate(needs):
+            order = np.argsort(clock)
+            found = np.asarray(jq.replay(np.diff(clock[order]), need[order], servers[stage]))
+            clock[order] += found + need[order]
+            means.append(found.mean())
+        return np.array(means)
+
+    return waits
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_function_of_ones_own_is_given_its_answer_as_an_array(seed):
+    waits = replayed_line(seed)
+    broadcasting = lambda servers: waits(np.broadcast_to(servers, 3))
+    found = jq.fewest_servers(broadcasting, 0.3)
+    assert np.all(found.converged)
+    assert np.all(waits(found.x) <= 0.3)
+    assert all(np.any(waits(fewer) > 0.3) for fewer in found.x - np.eye(3) if fewer.all())
+    assert_finds(jq.fewest_servers(waits, [0.3] * 3), found.x)
+    assert_finds(jq.fewest_servers(broadcasting, [[0.3], [0.3]]), np.stack([found.x] * 2))
+    with pytest.raises(IndexError, match="a target for each entry"):
+        jq.fewest_servers(waits, 0.3)

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import jaxq as jq
 from tests.helpers import assert_close, finite_difference
@@ -54,3 +54,8 @@ def test_a_quantile_rises_from_the_least_value_and_ignores_a_far_infinity():
     assert_close(found, np.linspace(0, 900, 91), 0, 8)
     assert found[0] == 0
     assert np.all(np.diff(found) > 0)
+
+
+def test_a_quantile_of_a_small_skewed_sample_has_little_bias():
+    samples, shares = np.random.default_rng(0).lognormal(0, 1.5, (400, 1, 1000)), np.array([0.5, 0.9, 0.99])
+    assert_close(jq.sample_quantile(samples, shares).mean(0), stats.lognorm(1.5).ppf(shares), 0.03)

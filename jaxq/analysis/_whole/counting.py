@@ -17,6 +17,8 @@ from ..._jax.staging import Staged, search_on_each_device, stage
 from ..results import Solution
 from .fewest import Task, search
 
+Shape = tuple[int, ...]
+
 # A function raises one of these if it needs plain numbers, as GIMc does, or as Python's `int` and `if` do.
 UNTRACEABLE = (TracedSizeError, jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 # The most that GIMc takes.
@@ -24,14 +26,14 @@ _MOST_PLAIN_SERVERS = 100_000
 
 
 def fewest(fn: Callable[[Any], Any], goal: Any, lower: int, upper: int, told: int) -> Solution:
+    fn, example = _for_one_number_too(fn, goal.shape), jax.ShapeDtypeStruct((), float)
     try:
-        staged, result = stage(fn, jax.ShapeDtypeStruct((), float))
+        staged, result = stage(fn, example)
     except UNTRACEABLE:
         return _search_plainly(fn, goal, lower, max(lower, min(upper, _MOST_PLAIN_SERVERS)), told)
     shape = np.broadcast_shapes(result.shape, goal.shape)
-    example = jax.ShapeDtypeStruct((), float)
-    if _takes_arrays(lambda shape: stage(fn, jax.ShapeDtypeStruct(shape, float))[1], result.shape, shape):
-        example = jax.ShapeDtypeStruct(shape, float)
+    if on_arrays := _on_arrays(fn, lambda shape: stage(fn, jax.ShapeDtypeStruct(shape, float))[1], result.shape, shape):
+        fn, example = on_arrays, jax.ShapeDtypeStruct(shape, float)
         staged = stage(fn, example)[0]
 
     def run(staged: Staged, goal: Any) -> Solution:
@@ -43,25 +45,54 @@ def fewest(fn: Callable[[Any], Any], goal: Any, lower: int, upper: int, told: in
     return search_on_each_device(run, fn, staged, example, goal)
 
 
-def _takes_arrays(result_for: Callable[[tuple[int, ...]], Any], own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
-    """Whether a function whose result has the shape `own` gives each entry of an array of servers its own value.
+def _for_one_number_too(fn: Callable[[Any], Any], shape: Shape) -> Callable[[Any], Any]:
+    """`fn`, which may insist on an array of servers. It then gets one with the `shape` of the target."""
+
+    def call(servers: Any) -> Any:
+        try:
+            return fn(servers)
+        except UNTRACEABLE:
+            raise
+        except (IndexError, TypeError) as error:
+            if servers.shape == () != shape:
+                return fn(servers + np.zeros(shape, int))
+            error.add_note("If the function needs an array of servers, give fewest_servers a target for each entry.")
+            raise
+
+    return call
+
+
+def _on_arrays(
+    fn: Callable[[Any], Any], result_for: Callable[[Shape], Any], own: Shape, shape: Shape
+) -> Callable[[Any], Any] | None:
+    """`fn` for an array of servers of this `shape`, if it gives each entry its own value. Its result's shape is `own`.
 
     A total over a network would take the array for one number a node. An extra axis of another length shows that up.
     """
+
+    def gives(given: Shape, expected: Shape) -> bool:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ScenarioWarning)
+                return result_for(given).shape == expected
+        except (TypeError, ValueError, IndexError):
+            return False
+
+    def by_rows(servers: Any) -> Array:
+        return jnp.stack([jnp.asarray(fn(row)) for row in servers.reshape(-1, *own)]).reshape(shape)
+
     if own == ():
-        return False
-    extra = min(set(range(2, len(shape) + 3)) - set(shape))
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ScenarioWarning)
-            return result_for((extra,) + (1,) * len(own)).shape == (extra, *own) and result_for(shape).shape == shape
-    except (TypeError, ValueError, IndexError):
-        return False
+        return None
+    extra, ones = min(set(range(2, len(shape) + 3)) - set(shape)), (1,) * len(own)
+    if gives((extra, *ones), (extra, *own)):
+        return fn if gives(shape, shape) else None
+    # A function of the user's own may take one number for each entry, and yet know nothing of batches.
+    if shape[-len(own) :] == own and gives(own, own) and not gives((extra, *ones, 1), (extra, *own)):
+        return fn if shape == own else by_rows
+    return None
 
 
-def _search(
-    fn: Staged, goal: Array, lower: Any, upper: Any, told: Any, shape: tuple[int, ...], takes_arrays: bool
-) -> Solution:
+def _search(fn: Staged, goal: Array, lower: Any, upper: Any, told: Any, shape: Shape, takes_arrays: bool) -> Solution:
     measure = functools.partial(_for_an_array if takes_arrays else _one_at_a_time, fn)
     return search(
         measure, measure if takes_arrays else None, Task(host.xp.broadcast_to(goal, shape), lower, upper, told)
@@ -96,7 +127,10 @@ def _one_at_a_time(fn: Staged, servers: Array) -> Array:
 def _search_plainly(fn: Callable[[Any], Any], goal: Any, lower: int, upper: int, told: int) -> Solution:
     """The search for a function that needs plain whole numbers, and raises an error at invalid ones."""
     errors: list[ValueError] = []
-    call = host.in_jax(lambda servers: np.asarray(fn(np.asarray(servers, int)), float))
+
+    @host.in_jax
+    def call(servers: Any, fn: Callable[[Any], Any] = fn) -> np.ndarray:
+        return np.asarray(fn(np.asarray(servers, int)), float)
 
     @functools.cache
     def values_with(servers: float) -> np.ndarray:
@@ -115,11 +149,11 @@ def _search_plainly(fn: Callable[[Any], Any], goal: Any, lower: int, upper: int,
 
     def together(servers: Any) -> Any:
         try:
-            return call(servers)
+            return call(servers, on_arrays or fn)
         except ValueError:
             return measure(servers)
 
-    def result_for(shape: tuple[int, ...]) -> Any:
+    def result_for(shape: Shape) -> Any:
         servers = np.full(shape, valid)
         try:
             return jax.eval_shape(lambda: fn(servers))  # This compiles nothing.
@@ -135,6 +169,6 @@ def _search_plainly(fn: Callable[[Any], Any], goal: Any, lower: int, upper: int,
         if valid == upper:
             raise errors[0]
     shape = np.broadcast_shapes(own, goal.shape)
-    takes_arrays = _takes_arrays(result_for, own, shape)
+    on_arrays = _on_arrays(fn, result_for, own, shape)
     task = Task(np.broadcast_to(goal, shape), float(lower), float(upper), told)  # type: ignore[arg-type]
-    return host.run(lambda _, task: search(measure, together if takes_arrays else None, task), None, task)
+    return host.run(lambda _, task: search(measure, together if on_arrays else None, task), None, task)
