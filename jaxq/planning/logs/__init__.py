@@ -1,1 +1,4 @@
-"""Reading logs as people save them. Everything here but `log.py` imports pandas, and is loaded on first use."""
+"""Reading logs and counts in the formats in which people save them.
+
+The four stages are `_formats`, `_cells`, `_columns` and `_rows`. They import pandas, so they are loaded on first use.
+"""

@@ -17,7 +17,7 @@ SECONDS = {
     for name in names.split()
 }
 
-# For each role, patterns from the most telling to the least. They are matched against `plain` names.
+# For each role, patterns from the most specific to the least. They are matched against `plain` names.
 _UNIT = f"(in)?({'|'.join(SECONDS)})?"
 _ROLES = {
     "interarrival": [rf"(interarrivals?|iat|gaps?)(times?)?{_UNIT}"],
@@ -41,7 +41,7 @@ _ROLES = {
     "interval": [rf"(interval|period|slot|halfhour|hour|minute|day|from|start|begin)(start|beginning)?(time)?{_UNIT}"],
     "server": [r"(agent|server|staff|operator|doctor|desk|queue|room)s?(no|number)?"],
     "handling": [rf"(aht|(avg|average|mean)(handl(e|ing)|service)(time|duration)?){_UNIT}"],
-    # These two count only where no other column does.
+    # These two are fallbacks, used only if no column matches "service" or "wait".
     "other_service": [rf"(sertime|timetaken|requesttime|rt){_UNIT}"],
     "other_wait": [rf"(qtime|timein(the)?queue|timetoanswer){_UNIT}"],
     "date": [
@@ -53,7 +53,7 @@ _ROLES = {
     "identifier": [r"|.*id|index|no|n|number|row|unnamed\d*|session"],
 }
 # The roles whose names mark a row as the header.
-_TELLING = ("interarrival", "arrival", "service", "service_start", "service_end", "wait", "count", "handling")
+_HEADER_ROLES = ("interarrival", "arrival", "service", "service_start", "service_end", "wait", "count", "handling")
 
 
 def plain(name: str) -> str:
@@ -62,13 +62,13 @@ def plain(name: str) -> str:
 
 
 def best_named(role: str, names: dict[int, str]) -> list[int]:
-    """The positions whose names fit the role's most telling pattern that any fits."""
+    """The positions of the `names` that match the role, by the most specific pattern that matches any of them."""
     tiers = ([i for i, name in names.items() if re.fullmatch(pattern, plain(name))] for pattern in _ROLES[role])
     return next((tier for tier in tiers if tier), [])
 
 
 def is_known_name(name: str) -> bool:
-    return any(best_named(role, {0: name}) for role in _TELLING)
+    return any(best_named(role, {0: name}) for role in _HEADER_ROLES)
 
 
 def words_in(name: str) -> list[str]:
@@ -79,6 +79,6 @@ def words_in(name: str) -> list[str]:
 def unit_in_name(name: str) -> str | None:
     """The unit with which a name ends, as in `duration_ms`, `Service (min)` or `waitSeconds`."""
     words = words_in(name)
-    # A last "m" or "d" is too often something else, and so is "min" after "max" or "day" after "of".
+    # A final "m", "d" or "day" is too often not a unit, and nor is a short word on its own, such as "min".
     known = words and words[-1] in SECONDS and words[-1] not in ("m", "d", "day")
     return words[-1] if known and (len(words) > 1 or len(words[0]) > 3) else None

@@ -7,17 +7,34 @@ from typing import Any
 
 import numpy as np
 
-from ._options import options_from
+from ._options import Options, Source
 from .log import Log
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Counts:
-    """The rows of a file in order of time: intervals of `interval` seconds or, if `by_customer`, single customers.
+    """The arrivals that `read_counts` found, in order of time. Each row is an interval, or else one customer.
 
-    `starts` are in seconds from the first, and `clock` has the same moments on the file's own clock, from the midnight
-    that begins `date`. `has_clock` is false where the times are plain numbers. `services` are mean service times in
-    seconds, with NaN where one is missing, and `given` is a column of staff. The rest is as in `Log`.
+    Every array has one entry per row, and every time is in seconds. Pass a `Counts` to `staff`. It can be pickled.
+
+    Attributes:
+        starts: When each interval starts, or each customer arrives, counted from the first row.
+        counts: The number of arrivals in each interval, which need not be whole. It is 1 for a single customer.
+        interval: The length of every interval. None if the rows are customers, or if a single row does not show it.
+        clock: The same times as `starts`, on the file's own clock and counted from the midnight that begins the first
+            day, so that 09:00 on that day is 32,400. Where `has_clock` is false, they have the file's own origin.
+        has_clock: Whether the file has dates or times of day. It is false where its times are plain numbers.
+        date: The first day, or None if the file has no dates. If its dates have no year, the year here is arbitrary.
+        by_customer: Whether each row is one customer.
+        services: Each interval's mean service time, or each customer's own. It is NaN where one is missing, or the
+            customer abandoned. None if the file has none, or if it was read with `service=False`.
+        given: The number of servers in each interval. None unless the file was read with `given`.
+        columns: The name of each column that was used, by its role, such as `{"count": "calls"}`.
+        skipped: The line numbers, counted from 1, of the rows that could not be used, by the reason.
+        rows_filtered: The number of rows that `where`, `since` and `until` removed, plus those of customers who
+            never joined the queue, having neither a wait nor a service.
+        notes: Sentences that say what was assumed, such as which columns were picked.
+        warnings: Sentences that say what may have been misread. Check them: they are not issued as Python warnings.
     """
 
     starts: np.ndarray
@@ -34,9 +51,9 @@ class Counts:
     rows_filtered: int = 0
     notes: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
-    _unit: float = 1.0  # of times that are plain numbers, in seconds
-    _formats: dict[str, Any] = dataclasses.field(default_factory=dict)  # options that hold for a file of shifts too
-    _log: Log | None = None  # the same customers, where the file says how long they waited or what became of them
+    _unit: float = 1.0  # seconds per unit of times that are plain numbers
+    _formats: dict[str, Any] = dataclasses.field(default_factory=dict)  # options that also apply to a file of shifts
+    _log: Log | None = None  # the same customers, if the file records their waits, servers or abandonment
 
     @property
     def rows(self) -> int:
@@ -48,7 +65,7 @@ class Counts:
 
 
 def read_counts(
-    source: Any,
+    source: "Source | Sequence[Source]",
     time: str | int | None = None,
     count: str | int | bool | None = None,
     service: str | int | bool | None = None,
@@ -74,33 +91,92 @@ def read_counts(
     served_by: str | int | None = None,
     abandoned: str | Sequence[str] = (),
 ) -> Counts:
-    """Read a forecast or a history from any source that `read_log` takes, with its options.
+    r"""Read arrivals over time for `staff`: a forecast or a history, with one row per interval or per customer.
 
-    A row is an interval that starts at `time`, with a `count` that need not be whole; or it is one customer. Columns
-    that are left out are picked if that is obvious. `count=False` says that rows are customers, and `service=False`
-    ignores service times. Intervals that are uneven or repeated, and counts that are missing or negative, raise a
-    `ValueError`.
+    Give a column by its name, in any case, or by its number counted from 1. A column that you leave out is picked if
+    the choice is obvious; `given`, `served_by` and `abandoned` are never picked. Start with no options, and read the
+    result's `notes` and `warnings`. Anything ambiguous raises an error that names the keyword which settles it.
 
-    >>> import io
-    >>> read_counts(io.StringIO("time,calls\\n09:00,40\\n09:30,62.5\\n"))
-    Counts(rows=2, interval=1800.0, columns={'count': 'calls', 'time': 'time'})
+    Intervals must have one length, and none may be repeated. `staff` takes a missing interval to be closed, so write
+    a count of 0 for one that was open and had no arrivals. For the same reason, an interval with a bad count is an
+    error, whereas a customer's row that cannot be used is skipped.
+
+    Args:
+        source: A path, `"-"` for standard input, an open file, a DataFrame, or a list of these, whose columns are then
+            matched by name. Wrap text in `io.StringIO`, since a string is a path. The format is detected: CSV, TSV,
+            columns divided by semicolons, bars or spaces, `key=value` cells, JSON Lines, a JSON array, xlsx, or
+            Parquet (with pyarrow), which may be inside gzip, bzip2, xz or zip. The limit is 1 GiB, unpacked.
+        time: The column of the times at which intervals start, or customers arrive. It may hold dates, dates with
+            times, times of day, ranges such as `09:00-09:30`, epoch times, a spreadsheet's serial days, or numbers
+            counted from any start. A header such as `Interval End` says that they are the ends of the intervals.
+        count: The column of the number of arrivals in each interval, at least 0 and not necessarily whole. A header
+            such as `Calls per hour` says that they are rates. Give False to insist that each row is one customer. By
+            default the names of the columns decide that, or else whether the times are evenly spaced.
+        service: The column of each interval's mean service time, or of each customer's own, or False to ignore any.
+            They may be numbers, or be written as `1.5 min`, `h:mm:ss`, `D-HH:MM:SS` or `PT90S`. A bare number is in
+            seconds, unless `service_unit`, `service_scale` or the header (`AHT (min)`) says otherwise. Without this
+            column, give `staff` a `service_time`.
+        given: The column of the number of servers available in each interval, at least 0. `staff` then assesses this
+            schedule in place of choosing one or, if it has `shifts`, covers it. The rows must be intervals.
+        service_scale: Seconds per unit of the service column, positive. Give this or `service_unit`, not both.
+        service_unit: The unit of bare numbers in the service column: `"ns"`, `"us"`, `"ms"`, `"s"`, `"min"`, `"h"` or
+            `"d"`, or a name such as `"minutes"`. It overrides the header. A cell such as `05:30` needs it: `"min"`
+            reads that as minutes and seconds, and `"h"` as hours and minutes.
+        service_start: The column of the times at which each customer's service started. Unless there is a `wait`
+            column, the recorded wait is this time minus the arrival time.
+        service_end: The column of the times at which each customer's service ended, in place of `service`. It needs a
+            `service_start` column, since the time from arrival to the end includes the wait.
+        arrival_date: The column of dates, where `time` holds only times of day.
+        arrival_unit: The unit of any plain numbers in `time`, `interarrival`, `service_start` and `service_end`,
+            named as for `service_unit`. Give `"h"` for hours, or `"d"` for a spreadsheet's serial days. By default it
+            is the header's unit, or that of an epoch time of this size, or else seconds.
+        interarrival: For customers, the column of the time since the previous row's arrival, in place of `time`.
+        where: A condition `"COLUMN=VALUE"` or `"COLUMN!=VALUE"`, or a list of them. Only rows that meet all of them
+            are kept. Values are compared as numbers, or as text in any case. `null` also matches an empty cell. Use
+            it to choose one queue from a file that has several.
+        since: Keep the rows at or after this time: an ISO date with or without a time, a number of seconds from the
+            earliest row, or a time of day such as `"09:00"`, which applies to every day.
+        until: Keep the rows before this time, written as for `since`. If either is a time of day, the other must be
+            one too, or be left out.
+        date_order: The order of day, month and year in dates such as `01/02/24`: `"dmy"`, `"mdy"` or `"ymd"`. By
+            default it is inferred from the dates. This, `decimal` and `encoding` also apply to `staff`'s `shifts`.
+        days: For times of day without dates that step backwards: `"several"` if each restart is a new day, or
+            `"one"` if the rows are those of one day, out of order. By default it is inferred.
+        decimal: The decimal mark, `"."` or `","`. The other is then the thousands separator. By default it is
+            inferred, which a column of numbers such as `1,234` may not allow.
+        encoding: The encoding of a text file, such as `"cp1251"`. By default UTF-8 and UTF-16 are detected. Anything
+            else is read in a common code page in which the names that you gave appear, or else as Windows-1252.
+        sheet: The name of the sheet to read, which is needed if several sheets of a workbook have data.
+        timezone: The file's time zone, such as `"Europe/London"`, so that changes of summer time are allowed for. It
+            needs dates with a year. Epoch times and times with offsets are put on that zone's clock. By default
+            times are taken as written.
+        wait: The column of each customer's recorded wait, or False to ignore any. Bare numbers are in the unit in
+            this column's header, or else in that of the service times. Naming this column, `served_by` or
+            `abandoned` says that each row is one customer.
+        served_by: The column that names each customer's server, from which `staff` counts the servers who were on
+            duty. A placeholder such as `NO_SERVER` means nobody. It needs service times in the file.
+        abandoned: A condition written as for `where`, such as `"outcome=HANG"`, or a list of them. A row that meets
+            any of them is a customer who abandoned the queue after its recorded wait. `staff` estimates the mean
+            patience from these. It needs service times in the file.
+
+    Returns:
+        A `Counts` of the rows in order of time, with every time in seconds.
+
+    Raises:
+        ValueError: An option is invalid, a column is missing, the file is ambiguous or damaged, intervals are uneven
+            or repeated, a count is missing or negative, or most rows cannot be used.
+        TypeError: `source` is none of the above.
+        OSError: A file cannot be opened.
+
+    Example:
+        >>> import jaxq as jq
+        >>> import io
+        >>> forecast = jq.read_counts(io.StringIO("time,calls,AHT (min)\n09:00,40,4\n09:30,62.5,5\n"))
+        >>> print(forecast.interval, forecast.counts, forecast.services)
+        1800.0 [40.  62.5] [240. 300.]
     """
+    options = Options(locals())
     from ._rows.intervals import read  # which loads pandas
 
-    options = options_from(
-        service_scale, service_unit, arrival_unit, where, (since, until), date_order, days, decimal, timezone, abandoned
-    )
-    named = {
-        "time": time,
-        "count": count,
-        "service": service,
-        "given": given,
-        "arrival_date": arrival_date,
-        "interarrival": interarrival,
-        "service_start": service_start,
-        "service_end": service_end,
-        "wait": wait,
-        "served_by": served_by,
-    }
     formats = {"date_order": date_order, "decimal": decimal, "encoding": encoding}
-    return Counts(**read(source, named, options._replace(encoding=encoding, sheet=sheet)), _formats=formats)
+    return Counts(**read(source, options), _formats=formats)

@@ -45,7 +45,7 @@ def test_whole_days_handling_times_and_staff():
 def test_uneven_times_with_no_counts_are_customers():
     counts = read("arrived,duration/09:00:05,30/09:00:09,/09:07:00,50/09:31:44,10")
     assert (counts.by_customer, counts.rows) == (True, 4)
-    assert "--count" in read("arrived,value/09:00:05,30/09:00:09,7/09:07:00,50/09:31:44,10").warnings[0]
+    assert "`count`" in read("arrived,value/09:00:05,30/09:00:09,7/09:07:00,50/09:31:44,10").warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -56,19 +56,33 @@ def test_uneven_times_with_no_counts_are_customers():
         ("time,calls/09:00,4/09:30,1/10:00,1/10:45,2", "uneven.*'10:45' on line 5 are 45 min apart"),
         ("time,calls/09:00,4/09:15,1/09:30,1/09:45,2/10:15,1/10:45,1", "uneven"),
         ("time,calls/09:00,4/09:30,-1/10:00,1", "'-1' on line 3 is negative"),
-        ("time,calls/09:00,4/09:30,/10:00,1", "line 3 is no number. Write 0"),
-        ("time,calls/09:00,4/soon,2/10:00,1/10:30,1", "'soon' on line 3 is no time"),
+        ("time,calls/09:00,4/09:30,/10:00,1", "line 3 is not a number. Write 0"),
+        ("time,calls/09:00,4/soon,2/10:00,1/10:30,1", "'soon' on line 3 is not a time"),
         ("time,calls/09:00-10:00,4/10:00-11:00,1/11:00-11:15,1", "uneven or overlap.*line 4"),
         ("time,calls/11:00,4/12:00,1/1:00,1/2:00,1", "'1:00' on line 4 follows noon"),
         ("time,calls/0900,4/0930,1/1000,1", "looks like a time of day"),
         ("time,calls/09:00,/09:30,/10:00,", "no one column holds counts"),
         ("period,calls/1,4/2,2/3,1", "1 apart, and have no unit"),
-        ("time,a,b/09:00,4,1/09:30,2,1", "name it with --count"),
+        ("time,a,b/09:00,4,1/09:30,2,1", "name it with `count`"),
     ],
 )
 def test_bad_counts_are_named(text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("time,calls,AHT,avg handle time/09:00,4,60,70/09:30,1,60,70", {}, "name it with `service`"),
+        ("a,b,calls/09:00,09:05,4/09:30,09:35,1", {}, "name it with `time`"),
+        ("time,a,b,calls/2030-01-07,09:00,09:05,4/2030-01-07,09:30,09:35,1", {"time": "time"}, "time of day as `time`"),
+        ("time,calls/09:00,4/09:00,1", {}, "`count=False`"),
+    ],
+)
+def test_messages_name_the_keywords_of_read_counts(text, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(text, **options)
 
 
 def test_a_lone_date_that_could_be_either_way_round_is_pointed_out():

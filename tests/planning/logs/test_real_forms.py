@@ -1,4 +1,4 @@
-"""Each file in `generated/` is made after a form that was met in a public log."""
+"""Each file in `generated/` imitates a format that was found in a public log."""
 
 import gzip
 import io
@@ -81,13 +81,13 @@ def test_the_rows_and_their_mean_service(name, options, rows, mean):
 @pytest.mark.parametrize(
     ("name", "options", "words"),
     [
-        ("trace_ms.jsonl", {}, "--arrival-unit"),
+        ("trace_ms.jsonl", {}, "`arrival_unit`"),
         ("start_as_arrival.csv", {}, "cannot show waits"),
-        ("dst_spring.csv", {}, "--timezone"),
-        ("dst_fall.csv", {}, "--timezone"),
+        ("dst_spring.csv", {}, "`timezone`"),
+        ("dst_fall.csv", {}, "`timezone`"),
     ],
 )
-def test_a_doubt_is_raised(name, options, words):
+def test_a_doubtful_log_is_read_with_a_warning(name, options, words):
     assert words in " ".join(read(name, **options).warnings)
 
 
@@ -105,13 +105,13 @@ def test_a_doubt_is_raised(name, options, words):
         ("truncated.xlsx", "workbook"),
     ],
 )
-def test_what_goes_against_the_evidence_is_one_message(name, words, capsys):
+def test_the_command_refuses_an_implausible_log_in_one_message(name, words, capsys):
     assert main(["plan", str(FILES / name)]) == 2
     error = capsys.readouterr().err
     assert words in error and error.count("\n") == 1
 
 
-def test_a_doubt_comes_before_the_answer():
+def test_a_warning_about_the_log_comes_before_the_answer():
     report = str(jq.plan(read("start_as_arrival.csv")))
     assert report.startswith("Check first") and "Almost nobody" not in report
 
@@ -148,5 +148,5 @@ def test_closed_days_are_not_idle_capacity(window):
 def test_no_advice_rests_on_a_replay_that_the_log_contradicts():
     found = jq.plan(read("recorded_conflict.csv"), servers=3, target_wait=30, adjust="servers")
     report = str(found)
-    assert report.startswith("The recorded waits contradict the replay") and "--calibrate" in found.warnings[0]
+    assert report.startswith("The recorded waits contradict the replay") and "`calibrate" in found.warnings[0]
     assert "use 1 server" not in report and found.to_dict()["plan"]["servers"] is None

@@ -1,4 +1,4 @@
-"""The one route from the text of a date to a day, in whatever form and order it is written."""
+"""Parsing dates in any format, and inferring the order of their fields and any missing year."""
 
 import datetime
 import re
@@ -11,7 +11,7 @@ from dateutil import parser
 from .numbers import example
 
 MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-# A spreadsheet counts days from here. The range is that of the years from 1980 to 2063.
+# A spreadsheet's serial days count from this origin. The range of serial days is that of the years 1980 to 2063.
 SERIAL_ORIGIN, SERIALS = pd.Timestamp("1899-12-30"), (29_221, 60_000)
 _PLAIN = r"^(\d{1,2})([-/. ])\s?(\d{1,2})[-/. ]\s?(\d{2}|\d{4})\.?$"
 _YEARS = range(1678, 2262)  # which pandas can hold
@@ -20,7 +20,7 @@ _NO_YEAR = 1680
 
 
 def parse_dates(texts: pd.Series, name: str, order: str | None, columns: int = 1) -> tuple[pd.Series, list[str], bool]:
-    """The days, with NaT for what is no date; doubts about them; and whether they have a year.
+    """The dates, with NaT for what is unreadable; any warnings about them; and whether they have a year.
 
     `texts` may be several `columns` of the same rows, end to end.
     """
@@ -41,18 +41,18 @@ def parse_dates(texts: pd.Series, name: str, order: str | None, columns: int = 1
 
 
 def _with_lost_zeros(texts: pd.Series, order: str | None) -> tuple[pd.Series, list[str]]:
-    """Five digits are a spreadsheet's day, or a compact date without its leading zero. An order says which."""
+    """Restore the leading zero of YYMMDD dates. Five digits may also be a serial day, unless `order` is given."""
     short = texts[texts.str.fullmatch(r"\d{5}")]
     if not len(short) or not all(read_date(f"0{text}", order or "ymd") for text in short):
         return texts, []
     if order or len(short) < len(texts) / 2 or not short.astype(int).between(*SERIALS).all():
         return texts.where(texts.str.len() != 5, "0" + texts), []
-    doubt = f"Dates such as {example(short)} were read as a spreadsheet's days. For YYMMDD, give --date-order ymd."
-    return texts, [doubt] if len(short) > 1 else []
+    warning = f'Dates such as {example(short)} were read as spreadsheet days. For YYMMDD, give `date_order="ymd"`.'
+    return texts, [warning] if len(short) > 1 else []
 
 
 def _about_ignored_words(texts: pd.Series, days: pd.Series) -> list[str]:
-    """Two different words beside one date say something of the time."""
+    """Warn if one date appears with two different words, which may be AM and PM in another language."""
     seen: dict[pd.Timestamp, str] = {}
     for position, (text, day) in enumerate(zip(texts, days, strict=True)):
         word = re.sub(r"[\W\d_]", "", text).casefold()
@@ -106,6 +106,7 @@ def _compact(digits: str, order: str) -> datetime.datetime | None:
 
 
 def _likely_order(distinct: pd.Series, name: str) -> tuple[str, list[str]]:
+    """The order of day, month and year that reads the most dates, and a warning if another would do as well."""
     parts = distinct.str.extract(_PLAIN).dropna()
     if len(parts):
         return _plain_order(parts, distinct[distinct.str.match(_PLAIN)], name), []
@@ -125,8 +126,8 @@ def _likely_order(distinct: pd.Series, name: str) -> tuple[str, list[str]]:
         return orders[0], []
     if is_compact:
         orders.sort(key=lambda order: max(readings[order]) - min(readings[order]))
-    doubt = f"Dates such as {example(distinct)} were read as {orders[0]}, but could be {orders[1]}: see --date-order."
-    return orders[0], [] if orders == ["dmy", "mdy"] and not is_compact else [doubt]
+    warning = f"Dates such as {example(distinct)} were read as {orders[0]}, but could be {orders[1]}: see `date_order`."
+    return orders[0], [] if orders == ["dmy", "mdy"] and not is_compact else [warning]
 
 
 def _plain_order(parts: pd.DataFrame, texts: pd.Series, name: str) -> str:
@@ -141,12 +142,12 @@ def _plain_order(parts: pd.DataFrame, texts: pd.Series, name: str) -> str:
         return "dmy"  # Dates with dots are day first wherever they are used; with one date it makes no difference.
     raise ValueError(
         f"In column {name!r} it is not clear whether dates such as {example(texts)} give the day or the month first. "
-        "Give --date-order dmy, mdy or ymd."
+        "Set `date_order` to dmy, mdy or ymd."
     )
 
 
 def _with_years(days: pd.Series, name: str, columns: int) -> tuple[pd.Series, list[str]]:
-    """Each date goes in the year that brings it nearest to the row before."""
+    """Give each date the year that brings it nearest to the previous row. Also returns any warnings."""
     numbers = days.dt.day_of_year.to_numpy(float).reshape(columns, -1)
     known, years = ~np.isnan(numbers[0]), np.zeros(numbers.shape)
     steps = np.diff(numbers[0, known])
@@ -154,7 +155,7 @@ def _with_years(days: pd.Series, name: str, columns: int) -> tuple[pd.Series, li
     nearest = np.diff(numbers[0, known] + 366 * turns)
     is_ordered = min(np.sum(nearest < -7), np.sum(nearest > 7)) == 0
     is_brief, doubts = np.ptp(np.cumsum(np.append(0, nearest))) < 183, []
-    # A file that goes from January straight to December has its parts out of order, or a very long gap.
+    # A file that goes from January straight to December has its parts out of order, or a very long break.
     if ((steps < 0).any() and (is_ordered or is_brief)) or (is_brief and (steps > 300).any()):
         years[0, known] = turns
         if not (steps < 0).any():

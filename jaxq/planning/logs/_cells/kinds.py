@@ -1,4 +1,4 @@
-"""What sort of thing the cells of a column are."""
+"""Inferring the type of a column from a sample of its cells."""
 
 import re
 from collections.abc import Callable
@@ -8,18 +8,21 @@ import pandas as pd
 from .._formats.table import is_value
 from .dates import MONTH, read_date
 
-TIMES = ("datetime", "epoch", "clock", "number")
+# The kinds of column that hold points in time, those that may hold them, and those that may hold durations.
+TIMESTAMPS = ("datetime", "epoch", "clock")
+TIMES = (*TIMESTAMPS, "number")
+DURATIONS = ("number", "clock")
 
 _DATE = rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d(?:[-/ ]|\. ?)?{MONTH}[-/ ,]*\d\d|{MONTH} +\d\d?\b|\d{{4}}[年년]"
 _CLOCK = r"\d:\d\d|\dT\d{4}"
 # Compact dates, and those without a year, are known only by the time that follows them.
 _WITH_SHORT_DATE = r"^(\d{6}|\d{8}|\d\d?[-/.]\d\d?\.?)[T _]+\d\d?:\d\d|^\d{8}[ _-]\d{4}(\d\d)?$"
-# A number with thousands, and an IP address.
+# These resemble dates: a number with thousands separators, and an IP address.
 _NO_DATE = r"^\d{1,3}(\.\d{3})+(,\d+)?$|^\d{1,3}(\.\d{1,3}){3}(:\d+)?$"
 
 
 def kind(cells: pd.Series) -> str:
-    """One of "datetime", "date", "clock", "epoch", "number" and "text", for most of the cells."""
+    """The type of most of the cells: "datetime", "date", "clock" (a time of day), "epoch", "number" or "text"."""
     cells = cells[cells != ""]
 
     def mostly(test: Callable[[str], bool]) -> bool:
@@ -40,7 +43,7 @@ def kind(cells: pd.Series) -> str:
 
 
 def could_be_dates(cells: pd.Series, is_named_so: bool) -> bool:
-    """Whether numbers or words are dates. Without a name that says so, only a repeated YYYYMMDD is evidence enough."""
+    """Whether the cells can be read as dates. Unless the column is named as a date, they must be YYYYMMDD and recur."""
     cells = cells[cells != ""]
     if not is_named_so and not (cells.str.fullmatch(r"(19|20)\d{6}").all() and cells.duplicated().any()):
         return False
@@ -54,17 +57,15 @@ def could_be_dates(cells: pd.Series, is_named_so: bool) -> bool:
 
 
 def as_compact_clocks(cells: pd.Series) -> pd.Series | None:
-    """Cells that are all HHMM or all HHMMSS, with any leading zeros that a spreadsheet has taken put back."""
+    """The cells with their leading zeros restored, if they are all HHMM or all HHMMSS; otherwise None."""
     width = 4 if cells.str.len().max() <= 4 else 6
     padded = cells.where(cells == "", cells.str.zfill(width))
     are_clocks = padded[padded != ""].str.fullmatch(r"([01]\d|2[0-3])([0-5]\d){1,2}")
-    return (
-        padded
-        if are_clocks.mean() > 0.99 and cells[cells != ""].str.len().median() >= width - 1 and padded.max() > "03"
-        else None
-    )
+    if are_clocks.mean() > 0.99 and cells[cells != ""].str.len().median() >= width - 1 and padded.max() > "03":
+        return padded
+    return None
 
 
 def are_midnights(cells: pd.Series) -> bool:
-    """A workbook and a DataFrame hold a date as its midnight."""
+    """Whether every time is midnight, which is how a workbook or a DataFrame stores a plain date."""
     return bool(cells.str.contains(r"^$|[T ]0?0:00(?::00(?:\.0+)?)?Z?$|12:00(?::00)? AM$").all())

@@ -14,7 +14,7 @@ _PART = r"(\d+(?:[.,]\d+)?)\s*([a-zμ]+)\.?[\s,]*"
 
 
 def example(cells: pd.Series) -> str:
-    """The first cell, with its place."""
+    """The first cell with its line number, and its file if there are several, for use in a message."""
     place = cells.index[0]
     line = f"{place[1]} of {place[0]!r}" if isinstance(place, tuple) else place
     return f"{cells.iloc[0][:60]!r} on line {line}"
@@ -67,20 +67,24 @@ def _decimal_mark(cells: pd.Series, name: str, delimiter: str | None) -> str:
         votes[other] += own.str.fullmatch(_GROUPED % re.escape(mark) + rf"\{mark}\d{{3}}").sum()
     if any(votes.values()):
         return max(votes, key=lambda mark: votes[mark])
-    # Every mark has three digits after it. A file's own convention settles that, unless whole numbers stand beside.
+    # Every mark is followed by three digits, so it may separate thousands. The mark that is usual with this delimiter
+    # is taken as the decimal mark. So is a point in a file of semicolons, if every number has one.
     native, foreign = (",", ".") if delimiter == ";" else (".", ",")
     if len(with_mark[foreign]) and (foreign == "," or len(with_mark[foreign]) < len(cells)):
         raise ValueError(
             f"In column {name!r}, {example(with_mark[foreign])} could have a decimal mark or a thousands separator. "
-            "Say which the decimal mark is, with --decimal . or --decimal ,"
+            'Give `decimal="."` or `decimal=","` to say which is the decimal mark.'
         )
     return foreign if len(with_mark[foreign]) else native
 
 
 def parse_durations(
-    cells: pd.Series, name: str, scale: float | None, option: str, decimal: str | None, delimiter: str | None
+    cells: pd.Series, name: str, scale: float | None, keyword: str, decimal: str | None, delimiter: str | None
 ) -> tuple[pd.Series, pd.Series]:
-    """Seconds, and which cells were bare numbers. Those are multiplied by `scale`, if there is one."""
+    """The durations in seconds, and a mask of the cells that were bare numbers.
+
+    Bare numbers are multiplied by `scale`, if there is one. `keyword` is the option that sets it, for messages.
+    """
     seconds = parse_numbers(cells, name, decimal, delimiter).astype(float) * (scale or 1.0)
     bare = seconds.notna()
     rest = cells[~bare]
@@ -89,7 +93,7 @@ def parse_durations(
     if len(short) and scale not in (60.0, 3600.0):
         raise ValueError(
             f"In column {name!r}, {example(short)} could be minutes:seconds or hours:minutes. Give the unit of the "
-            f"first part: {option} min or {option} h."
+            f'first part: `{keyword}="min"` or `{keyword}="h"`.'
         )
     seconds[~bare] = rest.map({text: _duration(text, scale) for text in distinct}).to_numpy(float)
     return seconds, bare

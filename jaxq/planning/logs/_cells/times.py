@@ -1,4 +1,4 @@
-"""Moments in time, however they are written. What cannot be read becomes NaN."""
+"""Timestamps, however they are written. What cannot be read becomes NaN."""
 
 import contextlib
 import datetime
@@ -25,11 +25,16 @@ _HALVES = {"a": re.compile(r"上午|午前|오전|π\.?μ\.?"), "p": re.compile(
 _OFFSET = r"(?<=\d)\s?(?:Z|[-+]\d\d(?::?\d\d)?)$"
 _COMPACT_CLOCK = r"([01]\d|2[0-3])([0-5]\d)([0-5]\d)?"
 _EPOCH_UNITS = {"seconds": 1.0, "milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
-_BEYOND_CHANCE = 30
+# This many distinct epoch times are unlikely all to look like YYMMDDHHMM by coincidence.
+_TOO_MANY_FOR_COINCIDENCE = 30
 
 
 class Times(NamedTuple):
-    """`seconds` after `origin`. With no origin they count from the start, or for `kind` "clock" from midnight."""
+    """Points in time, as `seconds` after `origin`. With no origin they count from any start, or from midnight.
+
+    `kind` says how they were written: "datetime", "clock" (times of day, which count from midnight), "serial" (a
+    spreadsheet's days), "epoch" and a unit, "number", "interarrival" or "unitless interarrival".
+    """
 
     seconds: np.ndarray
     kind: str
@@ -38,24 +43,34 @@ class Times(NamedTuple):
     is_absolute: bool = False  # whether they are known to be in UTC, before the offsets are added
     has_year: bool = True
     zones: np.ndarray | None = None  # names such as EST, where cells have them
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()  # warnings about what may have been misread
 
     def clock(self) -> np.ndarray:
         """Seconds on the local clock, from the midnight before the origin."""
         before = 0.0 if self.origin is None else (self.origin - self.origin.normalize()).total_seconds()
         return self.seconds + self.offsets + before
 
-    def date_after(self, days: int) -> datetime.date | None:
-        return None if self.origin is None else (self.origin + pd.Timedelta(days=days)).date()
+    @property
+    def has_clock(self) -> bool:
+        return self.origin is not None or self.kind == "clock"
+
+    def from_first_midnight(self, rows: np.ndarray) -> tuple[np.ndarray, datetime.date | None]:
+        """The local clock of these rows, from the midnight before the earliest; and that day's date, if it is known."""
+        clock = self.clock()[rows]
+        if self.origin is None:
+            return clock, None
+        days = int(np.round(clock.min(), 1) // DAY)
+        return clock - days * DAY, (self.origin + pd.Timedelta(days=days)).date()
 
 
 def _probe(cells: pd.Series) -> pd.Series:
+    """A sample of the cells that are not empty, taken evenly from the whole column."""
     probe = cells.iloc[:: max(1, len(cells) // 1000)]
     return probe[probe != ""]
 
 
 def from_numbers(cells: pd.Series, numbers: pd.Series, name: str, scale: float | None, order: str | None) -> Times:
-    """Epoch times, whose size gives their unit; compact dates with times; serial days; or times from the start."""
+    """Read numbers as compact dates with times, epoch times (whose size gives their unit), serial days or offsets."""
     values = numbers.to_numpy()
     finite = values[np.isfinite(values)]
     size = float(np.median(finite)) if len(finite) else 0.0
@@ -66,7 +81,7 @@ def from_numbers(cells: pd.Series, numbers: pd.Series, name: str, scale: float |
         return from_text(numbers.map("{:.0f}".format).str.replace(r"^(\d{8})", r"\1T", regex=True), name, None)
     for label, unit in _EPOCH_UNITS.items():
         if 1e8 < size * unit < 5e9 and scale in (None, unit):
-            usual = np.abs(values * unit - size * unit) < 3e8  # Ten years: a 0 for "never" is no time.
+            usual = np.abs(values * unit - size * unit) < 3e8  # Within ten years: a 0 may stand for "never".
             first = values[usual].min()
             return Times(
                 np.where(usual, (values - first) / round(1 / unit), np.nan),
@@ -75,9 +90,7 @@ def from_numbers(cells: pd.Series, numbers: pd.Series, name: str, scale: float |
                 is_absolute=True,
             )
     if scale is None and size > 1e10:
-        raise ValueError(
-            f"The numbers in column {name!r} are too large for seconds, and fit no epoch. Give --arrival-unit."
-        )
+        raise ValueError(f"Column {name!r} has numbers too large for seconds, which fit no epoch. Give `arrival_unit`.")
     if SERIALS[0] < size < SERIALS[1] and (scale == DAY or (scale is None and _are_days_to_the_second(finite))):
         first = int(finite[finite > SERIALS[0] / 2].min())
         seconds = np.where(np.isfinite(values) & (values >= first), (values - first) * DAY, np.nan)
@@ -86,11 +99,12 @@ def from_numbers(cells: pd.Series, numbers: pd.Series, name: str, scale: float |
 
 
 def _width_of_compact_date(probe: pd.Series, order: str | None) -> int | None:
-    """The digits of the date, if the cells are one and then HHMMSS or HHMM, and not simply YYYYMMDD and a time."""
+    """The number of digits in the date, if each cell is a date and then HHMMSS or HHMM. None for plain YYYYMMDD."""
     if not len(probe) or (probe.str.match(r"(19[789]|20\d)\d(0\d|1[0-2])").all() and not order):
         return None
-    # Ten digits are also an epoch's, of which a few may look like a date and HHMM by chance.
-    forms = [(6, 6), (8, 6), (6, 4)] if order or probe.nunique() >= _BEYOND_CHANCE else [(6, 6), (8, 6)]
+    forms = [(6, 6), (8, 6)]
+    if order or probe.nunique() >= _TOO_MANY_FOR_COINCIDENCE:  # Epoch seconds have ten digits too.
+        forms.append((6, 4))
     for width, rest in forms:
         if probe.str.fullmatch(rf"\d{{{width}}}(?=\d{{{rest}}}$){_COMPACT_CLOCK}").all():
             fits = all(read_date(text, order) for text in probe.str[:width].unique()) if order else True
@@ -99,7 +113,7 @@ def _width_of_compact_date(probe: pd.Series, order: str | None) -> int | None:
 
 
 def _are_days_to_the_second(values: np.ndarray) -> bool:
-    """Taken as days, times fall on whole seconds. By chance, one in ten with six decimals would."""
+    """Whether the values, read as days, all fall on whole seconds. One in ten random values with six decimals would."""
     values = np.unique(values[:1000] % 1)
     has_digits = np.abs(values * 1e5 - np.round(values * 1e5)) > 1e-3
     return bool(has_digits.sum() >= 3 and np.all(np.abs(values * DAY - np.round(values * DAY)) < 0.05))
@@ -107,13 +121,11 @@ def _are_days_to_the_second(values: np.ndarray) -> bool:
 
 def as_clock_text(cells: pd.Series, numbers: pd.Series, name: str, scale: float | None) -> pd.Series:
     """Times of day that are written as numbers: in a unit, as a share of the day, or as HHMM or HHMMSS."""
-    probe = _probe(cells)
     if scale is None and (compact := as_compact_clocks(cells)) is not None:
         return compact.str.replace(r"(\d\d)(?=\d)", r"\1:", regex=True)
     if scale is None and not numbers.max() < 1:
-        raise ValueError(
-            f"In column {name!r}, {example(probe)} is no time of day. Write it as 09:30, or give --arrival-unit."
-        )
+        cell = example(_probe(cells))
+        raise ValueError(f"In column {name!r}, {cell} is not a time of day. Write it as 09:30, or give `arrival_unit`.")
 
     def written(seconds: float) -> str:
         return f"{seconds // 3600:.0f}:{seconds // 60 % 60:02.0f}:{seconds % 60:09.6f}" if seconds >= 0 else ""
@@ -125,9 +137,8 @@ def from_text(cells: pd.Series, name: str, date_order: str | None, columns: int 
     """Dates with times, or times of day. `cells` may be several `columns` of the same rows, end to end."""
     probe = _probe(cells)
     iso = r"\d{4}-\d\d-\d\d|(?:19|2[01])\d\d(?:0\d|1[0-2])[0-3]\d"
-    if probe.str.match(rf"(?:{iso})[T ]\d\d[\d:.]*\s?(?:Z|[-+][\d:]+)?$").mean() > 0.9 and (
-        found := _from_iso(cells, probe)
-    ):
+    is_iso = probe.str.match(rf"(?:{iso})[T ]\d\d[\d:.]*\s?(?:Z|[-+][\d:]+)?$").mean() > 0.9
+    if is_iso and (found := _from_iso(cells, probe)):
         return found
     is_dated = is_dated or kind(probe) != "clock"
     compact = rf"^(\d{{6}}|\d{{8}})[T _-]{_COMPACT_CLOCK}(?![\d:])"
@@ -150,13 +161,16 @@ def from_two_columns(
 
 
 def _from_iso(cells: pd.Series, probe: pd.Series) -> Times | None:
-    """In bulk, unless offsets vary: pandas would then keep neither the local clock, nor which times had none."""
+    """The fast path for ISO 8601.
+
+    None if the offsets from UTC vary: pandas would then keep neither the local clock, nor which times had no offset.
+    """
     suffixes = probe.str.extract(f"({_OFFSET})")[0].fillna("").unique()
     if len(suffixes) > 1 or (suffixes[0] and not (cells.str.endswith(suffixes[0]) | (cells == "")).all()):
         return None
     suffix = suffixes[0]
     cells = cells.str.removesuffix(suffix) if suffix else cells
-    with contextlib.suppress(ValueError, FutureWarning), warnings.catch_warnings():  # A few have one after all.
+    with contextlib.suppress(ValueError, FutureWarning), warnings.catch_warnings():  # The probe may miss an offset.
         warnings.simplefilter("error", FutureWarning)
         stamps = pd.to_datetime(cells, format="ISO8601", errors="coerce").dt.tz_localize(None)
         # pandas also reads "now", and a bare date as its midnight.
@@ -216,7 +230,7 @@ def _split(cells: pd.Series, name: str, is_dated: bool) -> tuple[Times, pd.Serie
             "time with an offset, or none."
         )
     if len(names) > 1 and not is_dated:
-        raise ValueError(f"Column {name!r} mixes time zones, and has no dates. Give --arrival-date and --timezone.")
+        raise ValueError(f"Column {name!r} mixes time zones, and has no dates. Give `arrival_date` and `timezone`.")
     times = Times(clock, "clock", None, np.nan_to_num(offsets), is_absolute, zones=zones if names else None)
     return times, pd.Series(parts[3].to_numpy()[codes], cells.index, dtype=object)
 
@@ -235,24 +249,25 @@ def across_midnight(clock: np.ndarray, name: str, days: str | None) -> np.ndarra
     if len(known) < 2 or known.max() >= DAY:
         return clock
     steps = np.diff(known)
-    if days != "one" and np.mean(steps[steps != 0] < 0 if steps.any() else 0) > 0.8:  # newest first
+    is_newest_first = steps.any() and np.mean(steps[steps != 0] < 0) > 0.8
+    if is_newest_first and days != "one":
         return across_midnight(clock[::-1], name, days)[::-1]
     falls = steps < -max(np.ptp(known) / 2, 3600)
-    ordered = (steps < -np.ptp(known) / 10).sum() <= max(1, len(steps) // 10) and (steps < 0).sum() <= max(
-        1, 0.3 * len(steps)
-    )
+    large_steps_back, steps_back = np.sum(steps < -np.ptp(known) / 10), np.sum(steps < 0)
+    ordered = large_steps_back <= max(1, len(steps) // 10) and steps_back <= max(1, 0.3 * len(steps))
     overlaps = falls.sum() > 1 or (falls.any() and known[-1] > known[0])
     if days == "several" or (days is None and ordered and overlaps):
         if days is None and steps[falls].max() > -0.75 * DAY:
             raise ValueError(
                 f"The times of day in column {name!r} start over {falls.sum()} time(s). If each is a new day, give "
-                "--days several. If the rows are one day's, out of order, give --days one."
+                '`days="several"`. If the rows are those of one day, out of order, give `days="one"`.'
             )
         result = clock.copy()
         # A row that is a little out of order at midnight steps back over it.
         result[~np.isnan(clock)] += DAY * np.append(0, np.cumsum(np.select([falls, steps > 0.75 * DAY], [1, -1])))
         return result
-    # One stretch of under a day: it starts after the longest quiet spell, unless midnight is nearly as quiet.
+    # The log covers less than a day. It starts after the longest time with no arrivals, unless the time with none
+    # around midnight is nearly as long.
     ranked = np.sort(known)
     quiet = np.argmax(np.diff(ranked))
     if ranked[quiet + 1] - ranked[quiet] > max(1.5 * (DAY - np.ptp(known)), 3600):

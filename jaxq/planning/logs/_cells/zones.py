@@ -1,4 +1,4 @@
-"""Summer time: reading a local clock in its time zone, and noticing where that is needed."""
+"""Time zones and summer time (daylight saving): converting local times, and noticing when a zone is needed."""
 
 import zoneinfo
 
@@ -9,18 +9,21 @@ from .numbers import example
 from .times import DAY, Times
 
 _HOUR = 3600.0
-# Rows that step back by more than this many seconds, in an hour that came twice, mark its second turn.
+# In the hour that is repeated when the clocks go back, a step back of more than this many seconds starts the repeat.
 _STEP_BACK = 300.0
-# Between two hours with this many times each, one with none is seldom chance.
+# An empty hour is unlikely to be random if the hours on both sides have at least this many times each.
 _BUSY_HOUR = 6
 
 
 def in_zone(times: Times, zone: str | None, cells: pd.Series, name: str, columns: int) -> Times:
-    """`times` on the clock of `zone`. They are the `cells` of one or more `columns`, each later than the last."""
+    """`times` in UTC, with the offsets of `zone`. Without a zone, they are only checked for a change of summer time.
+
+    `cells` is their text, from one or more `columns` end to end. Within a row, each column's time follows the last.
+    """
     if zone is None:
         return _without_zone(times, cells, name, columns)
     if times.origin is None or not times.has_year:
-        raise ValueError(f"--timezone needs dates with a year, and column {name!r} has none. See --arrival-date.")
+        raise ValueError(f"`timezone` needs dates with a year, and column {name!r} has none. See `arrival_date`.")
     local = zoneinfo.ZoneInfo(zone)
     stamps = pd.DatetimeIndex(times.origin.floor("s") + pd.to_timedelta(np.floor(times.seconds), "s"))
     if times.is_absolute:
@@ -29,9 +32,8 @@ def in_zone(times: Times, zone: str | None, cells: pd.Series, name: str, columns
     turns = [stamps.tz_localize(local, np.full(len(stamps), first), "NaT") for first in (True, False)]
     first, second = ((stamps - turn.tz_convert(None)).total_seconds().to_numpy() for turn in turns)
     if (missing := np.isnan(first) & ~np.isnan(times.seconds)).any():
-        raise ValueError(
-            f"In column {name!r}, {example(cells[missing])} is in the hour that {zone} skipped. Check --timezone."
-        )
+        cell = example(cells[missing])
+        raise ValueError(f"In column {name!r}, {cell} is in the hour that {zone} skipped. Check `timezone`.")
     doubts = list(times.doubts)
     if times.zones is not None:
         offsets = np.where(_is_second_by_name(times.zones, turns, cells, name), second, first)
@@ -47,6 +49,7 @@ def in_zone(times: Times, zone: str | None, cells: pd.Series, name: str, columns
 
 
 def _is_second_by_name(names: np.ndarray, turns: list[pd.DatetimeIndex], cells: pd.Series, name: str) -> np.ndarray:
+    """Which times are in the second occurrence of a repeated hour, judging by abbreviations such as EDT and EST."""
     matches = []
     for turn in turns:
         offsets = (turn.tz_localize(None) - turn.tz_convert(None)).total_seconds()
@@ -59,7 +62,11 @@ def _is_second_by_name(names: np.ndarray, turns: list[pd.DatetimeIndex], cells: 
 
 
 def _offsets_by_order(clock: np.ndarray, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The offset of each time, by column and row; and the rows whose turn of a repeated hour is not known."""
+    """The UTC offset of each time, by column and row, judging by the order of the rows.
+
+    `first` and `second` are the offsets in the two occurrences of a repeated hour. Also returns a mask of the rows
+    whose occurrence the order does not show.
+    """
     first, second = np.maximum(first, second), np.minimum(first, second)
     offsets, unsure = first.copy(), np.zeros(clock.shape[1], bool)
     steps = np.diff(clock[0][~np.isnan(clock[0])])
@@ -83,7 +90,7 @@ def _without_zone(times: Times, cells: pd.Series, name: str, columns: int) -> Ti
     if times.zones is not None and len(names := sorted(set(times.zones) - {""})) > 1:
         raise ValueError(
             f"Column {name!r} mixes time zones ({', '.join(names)}), and {example(cells[times.zones != ''])} has no "
-            "offset from UTC. Give --timezone, such as America/New_York, or write every time with an offset."
+            "offset from UTC. Give `timezone`, such as America/New_York, or write every time with an offset."
         )
     if times.origin is None or times.is_absolute or times.zones is not None or not times.has_year:
         return times
@@ -92,13 +99,13 @@ def _without_zone(times: Times, cells: pd.Series, name: str, columns: int) -> Ti
         if _is_a_day_of_change(sunday):
             hours = (times.seconds + (times.origin - sunday).total_seconds()).reshape(columns, -1) / _HOUR
             if sign := _sign_of_a_change(hours, sunday):
-                doubt = f"On {sunday.date()} {sign}, as at a change of summer time. If it was one, give --timezone."
-                return times._replace(doubts=(*times.doubts, doubt))
+                warning = f"On {sunday.date()} {sign}, as at a change of summer time. If it was one, give `timezone`."
+                return times._replace(doubts=(*times.doubts, warning))
     return times
 
 
 def _is_a_day_of_change(sunday: pd.Timestamp) -> bool:
-    """In North America, Europe, Australia or New Zealand."""
+    """Whether the clocks change on this Sunday in North America, Europe, Australia or New Zealand."""
     is_first, is_last = sunday.day <= 7, sunday.day + 7 > sunday.days_in_month
     if sunday.month == 3:
         return is_last or 8 <= sunday.day <= 14
@@ -106,11 +113,12 @@ def _is_a_day_of_change(sunday: pd.Timestamp) -> bool:
 
 
 def _sign_of_a_change(hours: np.ndarray, sunday: pd.Timestamp) -> str | None:
+    """A description of any skipped or repeated hour. `hours` count from the midnight that begins `sunday`."""
     night = hours[(hours >= 0) & (hours < 5)]
     counts = np.bincount(night.astype(int), minlength=5)
     may_skip = sunday.month in (3, 9) or (sunday.month in (4, 10) and sunday.day <= 7)
     for hour in (1, 2, 3):
-        # In a sparse log an hour is often empty by chance. A brief one, or a row across the hour, still tells.
+        # A sparse log often has an empty hour. That is still evidence if the log is short, or if a row spans the hour.
         crosses = ((hours[0] < hour) & (hours[0] >= hour - 1) & (hours[-1] >= hour + 1)).any()
         least = 1 if crosses or np.nanmax(hours) - np.nanmin(hours) < 24 else _BUSY_HOUR
         if may_skip and min(counts[hour - 1], counts[hour + 1]) >= least and not counts[hour]:

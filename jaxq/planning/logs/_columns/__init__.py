@@ -1,1 +1,1 @@
-"""Third stage: which column plays which part."""
+"""Third stage: assigning columns to roles, such as the arrival time and the service time."""

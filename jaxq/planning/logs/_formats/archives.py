@@ -1,4 +1,4 @@
-"""Files that hold other files."""
+"""Unpacking compressed files and zip archives, within a limit on their size."""
 
 import bz2
 import gzip
@@ -15,9 +15,9 @@ _STREAMS: dict[bytes, tuple[str, Callable[[Any], Any]]] = {
     rb"BZh[1-9]1AY": ("bzip2", bz2.open),
     rb"\xfd7zXZ": ("xz", lzma.open),
 }
-# What archivers and publishers put beside the data.
+# Files that archivers and publishers put beside the data.
 _BESIDE_DATA = re.compile(r"(?i)(^|/)(__MACOSX/|\.|thumbs\.db|(read_?me|licen[cs]e)[^/]*$)|\.(md|pdf|docx?|png|html?)$")
-# Deflate makes nothing more than this many times as small.
+# The highest compression ratio that Deflate can reach.
 _BEST_RATIO = 1032
 
 
@@ -43,7 +43,7 @@ def decompressed(data: bytes, limit: int) -> bytes:
 
 
 def members(data: bytes, limit: int) -> dict[str, bytes] | None:
-    """The files of data in a zip, by name. None if `data` is no zip, or is a workbook."""
+    """The data files in a zip archive, by name. None if `data` is not a zip archive, or is a workbook."""
     if not data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return None
     try:

@@ -1,4 +1,4 @@
-"""Text in columns: which character divides them?"""
+"""Reading delimited text, such as CSV, and detecting its delimiter."""
 
 import collections
 import contextlib
@@ -53,7 +53,7 @@ def read_delimited(text: str, wanted: list[str]) -> Table:
         text = prepare(text)
     with _long_fields():
         table = from_records(lambda: _records(text, delimiter), wanted, delimiter=delimiter)
-    if is_from_iis:  # The standard has seconds.
+    if is_from_iis:  # IIS writes milliseconds, although the W3C standard has seconds.
         table.units = ["ms" if name == "time-taken" else "" for name in table.names]
 
     def load(positions: Sequence[int]) -> pd.DataFrame:
@@ -74,7 +74,7 @@ def _long_fields() -> Iterator[None]:
 
 
 def _with_usual_comments(text: str) -> str:
-    """Comments that start with ";" get "#" in its place, unless semicolons divide the other lines."""
+    """Change comments that start with ";" to start with "#", unless semicolons are the delimiter."""
     lines = [line.strip() for line in text[:200_000].split("\n")[:-1] if line.strip()]
     others = [line for line in lines if not line.startswith(";")]
     if len(others) in (0, len(lines)):
@@ -85,7 +85,7 @@ def _with_usual_comments(text: str) -> str:
 
 
 def _under_fields(text: str, fields: re.Match[str]) -> tuple[str, str]:
-    """A log whose `#Fields:` line names its columns, with that as a plain header; and its delimiter."""
+    """The text with its `#Fields:` directive turned into a plain header, and its delimiter."""
     row = re.search(r"(?m)^[^#\n].*", text)
     own = [mark for mark in "\t," if mark in fields[1] or (mark == "\t" and row and mark in row[0])]
     delimiter, names = own[0] if own else " ", re.split(r"[\s,]+", fields[1])
@@ -101,7 +101,7 @@ def _under_fields(text: str, fields: re.Match[str]) -> tuple[str, str]:
 
 
 def _load_regular(text: str, delimiter: str, table: Table, positions: Sequence[int]) -> pd.DataFrame | None:
-    """The columns by pandas, in bulk; None unless each line is a full row that needs no second look."""
+    """The fast path, by `pandas.read_csv`. None unless every line is a full row that needs no special handling."""
     width = len(table.names)
     if delimiter not in "\t;|, " or width == 1 or table.is_realigned:
         return None
@@ -130,7 +130,7 @@ def _is_padded(body: bytes, delimiter: str) -> bool:
     characters = np.frombuffer(body, np.uint8)
     is_edge = np.isin(np.arange(256), [ord(delimiter), ord("\n"), ord('"')])
     places = (np.flatnonzero(characters == ord(space)) for space in {" ", "\t"} - {delimiter} if ord(space) in body)
-    # The body ends with a line's end, which so also comes before its first character.
+    # The body ends with a newline, so the index -1 rightly finds an edge before the first character.
     return any(is_edge[characters[own - 1]].any() or is_edge[characters[own + 1]].any() for own in places)
 
 
@@ -147,7 +147,7 @@ def _count_full_rows(body: bytes, delimiter: str, width: int) -> int | None:
 
 
 def _fit(head: str, delimiter: str, wanted: list[str]) -> tuple[bool, ...]:
-    """How well a delimiter explains the first lines. The earliest of the best layouts wins."""
+    """A score for how well a delimiter splits the first lines. Of layouts with equal scores, the earliest wins."""
     lines = (
         next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), []) for line in head.split("\n")
     )

@@ -1,6 +1,7 @@
-"""Several tables as one. A row's place is then its file and its line."""
+"""Joining the tables of several files into one, whose rows are indexed by file and line number."""
 
 import collections
+import math
 from collections.abc import Sequence
 
 import pandas as pd
@@ -33,7 +34,7 @@ def joined(tables: dict[str, Table]) -> Table:
         skipped.update({f"{reason}, in {file!r}": lines for reason, lines in table.skipped.items()})
         return aligned(file, cells, positions)
 
-    share = -(-SAMPLE_ROWS // len(tables))
+    share = math.ceil(SAMPLE_ROWS / len(tables))
     decimals, delimiters = ({getattr(table, name) for table in tables.values()} for name in ("decimal", "delimiter"))
     return Table(
         [table.names[position] for table, position in homes.values()],
@@ -47,7 +48,7 @@ def joined(tables: dict[str, Table]) -> Table:
 
 
 def _positions(table: Table) -> dict[tuple[str, int], int]:
-    """Each column's position, by its name and by how many before it have that name."""
+    """Each column's position, keyed by its name and by the number of earlier columns with the same name."""
     seen, found = collections.Counter[str](), {}
     for position, name in enumerate(map(plain, table.names)):
         found[name, seen[name]] = position

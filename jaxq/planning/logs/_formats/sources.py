@@ -31,7 +31,10 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp93
 def open_table(
     source: Any, wanted: list[str], encoding: str | None, sheet: str | None, decimal: str | None = None
 ) -> Table:
-    """`wanted` are the names and values that the user gave, which help to find the header and the code page."""
+    """Read one or more sources as a single table.
+
+    `wanted` are the column names and values that the user gave, which help to find the header and the code page.
+    """
     contents = _contents(list(source) if isinstance(source, list | tuple) else [source])
     tables = {}
     for name, content in contents.items():
@@ -76,7 +79,7 @@ def _table(data: Any, wanted: list[str], encoding: str | None, sheet: str | None
     text = data.lstrip("\ufeff")
     text = text.rstrip("\x1a\x00") if text.endswith(("\x1a", "\x00")) else text
     if 100 * text.count("\x00") > len(text) or text.startswith(("\ufffdPNG", "\u2030PNG", "%PDF")):
-        raise ValueError("The log is not a text file. If it is text, name its --encoding.")
+        raise ValueError("The log is not a text file. If it is text, give its `encoding`.")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     start = "".join(text[:1000].split())
@@ -103,21 +106,22 @@ def _read(source: Any) -> bytes | str:
 def _decode(data: bytes, wanted: list[str], encoding: str | None) -> str:
     marked = encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     head = data[:2000]
-    if marked is None and 4 * head.count(0) > len(head):  # UTF-16 without a mark has a NUL beside most letters.
+    if marked is None and 4 * head.count(0) > len(head):  # Without a BOM, UTF-16 shows by its many NULs.
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         return data.decode(marked or "utf-8")
     except LookupError:
-        raise ValueError(f"--encoding {encoding!r} is not a known encoding. Try utf-8, utf-16 or cp1252.") from None
+        raise ValueError(f"`encoding` must be a name such as utf-8, utf-16 or cp1252, but got {encoding!r}.") from None
     except UnicodeDecodeError as error:
         if marked:
-            raise ValueError(f"The log is not valid {marked} at byte {error.start}. Name its --encoding.") from None
+            raise ValueError(f"The log is not valid {marked} at byte {error.start}. Give its `encoding`.") from None
     # Digits are the same in every code page, so only the words that the user named can tell them apart.
     words = [word.casefold() for word in wanted if not word.isascii()]
-    texts = (data.decode(page, "replace") for page in _CODE_PAGES if words)
-    return next((text for text in texts if all(word in text.casefold() for word in words)), None) or data.decode(
-        "cp1252", "replace"
-    )
+    for page in _CODE_PAGES if words else ():
+        text = data.decode(page, "replace")
+        if all(word in text.casefold() for word in words):
+            return text
+    return data.decode("cp1252", "replace")
 
 
 def _read_parquet(data: bytes) -> Table:
@@ -140,13 +144,15 @@ def _read_workbook(data: bytes, wanted: list[str], sheet: str | None, decimal: s
                 io.BytesIO(data), None, header=None, dtype=object, keep_default_na=False, engine="openpyxl"
             )
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
-        raise ValueError(f"The workbook is damaged or cut short, or is no xlsx file ({error}).") from None
+        raise ValueError(f"The workbook is damaged or cut short, or is not an xlsx file ({error}).") from None
     names = [name for name, cells in sheets.items() if (name == sheet if sheet else len(cells))]
     if len(names) != 1:
-        raise ValueError(f"Choose a sheet with --sheet. The workbook has: {', '.join(map(repr, sheets))}.")
+        raise ValueError(f"Choose a sheet with `sheet`. The workbook has: {', '.join(map(repr, sheets))}.")
 
     def written(cell: Any) -> str:
-        return "" if pd.isna(cell) else str(cell).replace(".", decimal) if isinstance(cell, float) else str(cell)
+        if pd.isna(cell):
+            return ""
+        return str(cell).replace(".", decimal) if isinstance(cell, float) else str(cell)
 
     rows = [list(map(written, row)) for row in sheets[names[0]].to_numpy()]
     return from_records(lambda: enumerate(rows, 1), wanted, decimal=decimal)
@@ -165,9 +171,9 @@ def _read_json(text: str, is_array: bool) -> Table:
         records = {number: load(line) for number, line in enumerate(text.split("\n"), 1) if line.strip()}
     good = {number: record for number, record in records.items() if isinstance(record, dict)}
     if not good:
-        raise ValueError("The log looks like JSON, but is neither one object a line nor an array of objects.")
+        raise ValueError("The log looks like JSON, but is neither one object per line nor an array of objects.")
     nested = any(isinstance(value, dict) for record in good.values() for value in record.values())
     frame = pd.json_normalize(list(good.values())) if nested else pd.DataFrame(list(good.values()))
-    table = from_frame(frame, lines=list(good), decimal=None)
+    table = from_frame(frame, lines=list(good))
     table.skipped["not a JSON object"] = [number for number in records if number not in good]
     return table

@@ -1,4 +1,4 @@
-"""A log's rows as text, and the finding of its header."""
+"""A table of text cells, and the detection of its header."""
 
 import collections
 import dataclasses
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._names import SECONDS, is_known_name, plain, unit_in_name
-from .keyed import alignment
+from .key_value import alignment
 
 Records = Callable[[], Iterable[tuple[int, list[str]]]]  # each row's line number and fields
 
@@ -22,12 +22,17 @@ _VALUE = re.compile(
     | P[\dDT.,]+[\dHMS.,]* | (?:\d+\s*[a-z]+\s*)+  # a duration with units""",
     re.VERBOSE | re.IGNORECASE,
 )
+A_TOTAL = "a row of totals"  # a reason to skip a row
 _TOTALS = {"total", "totals", "sum", "grandtotal", "subtotal", "average", "mean", "summe", "gesamt"}
 
 
 @dataclasses.dataclass
 class Table:
-    """`load(positions)` gives those columns as trimmed text, indexed by line number."""
+    """The columns of a file, as trimmed text indexed by line number.
+
+    `sample` has the first rows of every column, and `load(positions)` reads every row of some columns. `skipped` has
+    the line numbers of malformed rows, by reason.
+    """
 
     names: list[str]
     sample: pd.DataFrame
@@ -61,29 +66,22 @@ def is_comment(fields: list[str]) -> bool:
 
 
 def _as_text(frame: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            name: column.astype(str).astype(object).where(column.notna(), "").str.strip()
-            for name, column in frame.items()
-        },
-        frame.index,
-    )
+    texts = {name: column.astype(str).astype(object).where(column.notna(), "") for name, column in frame.items()}
+    return pd.DataFrame({name: text.str.strip() for name, text in texts.items()}, frame.index)
 
 
-def from_frame(frame: pd.DataFrame, lines: list[int] | None = None, decimal: str | None = None) -> Table:
+def from_frame(frame: pd.DataFrame, lines: list[int] | None = None) -> Table:
     if frame.index.name is not None or isinstance(frame.index, pd.DatetimeIndex):
         frame = frame.reset_index(allow_duplicates=True)
     names = [str(name).strip() for name in frame.columns]
     frame = frame.set_axis(range(len(names)), axis=1).set_axis(lines or range(1, len(frame) + 1)).dropna(how="all")
     if frame.empty:
         raise ValueError("The log has no rows.")
-    return Table(
-        names, _as_text(frame.head(SAMPLE_ROWS)), lambda positions: _as_text(frame[list(positions)]), {}, decimal
-    )
+    return Table(names, _as_text(frame.head(SAMPLE_ROWS)), lambda positions: _as_text(frame[list(positions)]), {})
 
 
 def find_header(rows: list[list[str]], wanted: list[str]) -> tuple[int | None, int]:
-    """Among rows that are not blank: the header's position, or None, and that of the first row after it."""
+    """The position of the header among these non-blank rows, or None if there is none; and that of the first data."""
     body = [row for row in rows if not is_comment(row)] or rows
     width = max(map(len, body))
     counts = collections.Counter(i for row in body for i, cell in enumerate(row) if is_value(cell))
@@ -111,7 +109,7 @@ def find_header(rows: list[list[str]], wanted: list[str]) -> tuple[int | None, i
         if not is_comment(row):
             return True
         fits = first_data < len(rows) and len(row) == len(rows[first_data])
-        # A sentence may hold such names too, but then leaves columns without one.
+        # A comment in prose may contain known column names too, but it has too few fields to name every column.
         covers = first_data == len(rows) or is_blank(rows[first_data][len(row) :])
         if covers and sum(map(is_known_name, row)) > 1:
             return True
@@ -136,13 +134,13 @@ def find_header(rows: list[list[str]], wanted: list[str]) -> tuple[int | None, i
 
 
 def is_typed(rows: list[list[str]]) -> bool:
-    """Whether the first cell of a row is a word for its sort, and each sort has its own length."""
+    """Whether each row starts with a word for its record type, and each type has its own number of fields."""
     sorts = {(row[0], len(row)) for row in rows}
     words, lengths = {word for word, _ in sorts}, {length for _, length in sorts}
     return len(lengths) > 1 and len(sorts) == len(words) <= len(rows) / 2 and all(word.isalpha() for word in words)
 
 
-def _only_trail(rows: list[list[str]], usual: int, delimiter: str | None) -> bool:
+def _extra_fields_trail(rows: list[list[str]], usual: int, delimiter: str | None) -> bool:
     """Whether the fields beyond the usual number leave the others in their places."""
     shapes = collections.Counter(tuple(map(is_value, row)) for row in rows if len(row) == usual)
     shape = shapes.most_common(1)[0][0]
@@ -150,38 +148,33 @@ def _only_trail(rows: list[list[str]], usual: int, delimiter: str | None) -> boo
     # After a number, another may be its decimals or its thousands.
     splits_number = delimiter in (",", " ") and shape[-1] and any(is_value(row[usual]) for row in longer)
     last = max((i for i, is_number in enumerate(shape) if is_number), default=0) + 1
-    return (
-        bool(longer) and not splits_number and all(tuple(map(is_value, row[:last])) == shape[:last] for row in longer)
-    )
+    keeps_shape = all(tuple(map(is_value, row[:last])) == shape[:last] for row in longer)
+    return bool(longer) and not splits_number and keeps_shape
 
 
 def from_records(
     records: Records, wanted: list[str], decimal: str | None = None, delimiter: str | None = None
 ) -> Table:
+    """A table from rows that are already split into fields. Finds the header, and any row of units under it."""
     head = list(itertools.islice(((line, row) for line, row in records() if not is_blank(row)), SAMPLE_ROWS))
     rows = [row for _, row in head]
     keyed = alignment([row for row in rows if not is_comment(row)])
     header, start = find_header(rows, wanted) if head else (None, 0)
     if keyed and (header is None or any("=" in cell for cell in rows[header])):
-        return _from_keyed(records, *keyed, decimal, delimiter)
+        return dataclasses.replace(_from_keyed(records, *keyed), decimal=decimal, delimiter=delimiter)
     if start >= len(head):
         raise ValueError("The log has no rows of numbers or times.")
     usual = collections.Counter(map(len, rows[start:])).most_common(1)[0][0]
     body = [row for row in rows[start:] if not is_comment(row)]
     is_ragged = header is None and any(len(row) == usual for row in body)
-    is_ragged = is_ragged and (is_typed(body) or _only_trail(body, usual, delimiter))
+    is_ragged = is_ragged and (is_typed(body) or _extra_fields_trail(body, usual, delimiter))
     if header is None:
         names = [str(n + 1) for n in range(max(map(len, body)) if is_ragged else usual)]
     else:
         names = [name.strip() for name in rows[header]]
-    names[0] = names[0].lstrip("#/ ") or names[0]
-    # R writes row names under no heading.
-    if (
-        header is not None
-        and usual == len(names) + 1
-        and [row[0] for _, row in head[start : start + 3]] == ["1", "2", "3"]
-    ):
-        names.insert(0, "")
+        names[0] = names[0].lstrip("#/ ") or names[0]
+        if usual == len(names) + 1 and [row[0] for row in rows[start : start + 3]] == ["1", "2", "3"]:
+            names.insert(0, "")  # R writes its row names with no heading.
     units = head[start][1] if header is not None and start + 1 < len(head) else []
     units = units if any(plain(cell) in SECONDS for cell in units) and not any(map(is_value, units)) else []
     if units:
@@ -190,18 +183,11 @@ def from_records(
     return dataclasses.replace(table, decimal=decimal, delimiter=delimiter, units=units)
 
 
-def _from_keyed(
-    records: Records,
-    names: list[str],
-    align: Callable[[list[str]], list[str]],
-    decimal: str | None,
-    delimiter: str | None,
-) -> Table:
+def _from_keyed(records: Records, names: list[str], align: Callable[[list[str]], list[str]]) -> Table:
     def aligned() -> Iterable[tuple[int, list[str]]]:
         return ((line, align(row)) for line, row in records() if row and not is_comment(row))
 
-    table = _with_names(aligned, names, 1, is_ragged=False)
-    return dataclasses.replace(table, decimal=decimal, delimiter=delimiter, is_realigned=True)
+    return dataclasses.replace(_with_names(aligned, names, 1, is_ragged=False), is_realigned=True)
 
 
 def _with_names(records: Records, names: list[str], first_line: int, is_ragged: bool) -> Table:
@@ -219,17 +205,14 @@ def _with_names(records: Records, names: list[str], first_line: int, is_ragged: 
                     skipped[f"more fields than the {width} of the other rows"].append(line)
                     continue
                 if is_total(row[0]):
-                    skipped["a row of totals"].append(line)
+                    skipped[A_TOTAL].append(line)
                     continue
                 row = row + [""] * (width - len(row))
             lines.append(line)
             cells.extend(pick(row))
         step = len(positions) + 1
-        return pd.DataFrame(
-            {p: pd.array(list(map(str.strip, cells[i::step])), dtype=object) for i, p in enumerate(positions)},
-            np.array(lines, int),
-            dtype=object,
-        )
+        columns = {p: pd.array(list(map(str.strip, cells[i::step])), dtype=object) for i, p in enumerate(positions)}
+        return pd.DataFrame(columns, np.array(lines, int), dtype=object)
 
     head = itertools.islice((record for record in records() if record[0] >= first_line and record[1]), SAMPLE_ROWS)
     sample = collect(head, range(width))

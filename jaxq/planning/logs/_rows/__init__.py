@@ -1,1 +1,1 @@
-"""Last stage: from rows to customers or counts, with an account of every row that is left out."""
+"""Last stage: from rows to customers or counts, with a record of every row that is left out."""

@@ -1,4 +1,4 @@
-"""The chosen columns of a table as durations and moments, with an account of every row that is left out."""
+"""The chosen columns of a table as durations and timestamps, with a record of every row that is left out."""
 
 from typing import Any, NamedTuple
 
@@ -9,21 +9,25 @@ from .._cells.numbers import example, parse_durations, parse_numbers
 from .._cells.times import DAY, Times, across_midnight, as_clock_text, from_numbers, from_text, from_two_columns
 from .._cells.zones import in_zone
 from .._columns.picker import Picker, listed, locate
-from .._formats.keyed import without_key
+from .._formats.key_value import without_key
 from .._formats.sources import open_table
+from .._formats.table import A_TOTAL
 from .._names import SECONDS
 from .._options import Options
 from .selection import equals, in_window, split_condition
 
-# This share of the rows at exactly 0:00:00 is a placeholder, or a batch.
-_SPIKE = 0.02
+# If more than this share of the rows are at exactly 0:00:00, that time is a placeholder or a batch.
+_MIDNIGHT_SHARE = 0.02
+# What may follow a time of each kind in the next column: an offset from UTC, or AM or PM.
 _ENDINGS = {"datetime": r"[-+](0\d|1[0-4])[034][05]\]?|[AaPp][Mm]", "clock": r"[AaPp][Mm]"}
 # Reasons to skip a row that are no sign of a misread file.
-A_TOTAL, A_STEP, NEVER_RAN = "a row of totals", "a step of a job that has its own row", "a job that never ran"
+A_STEP, NEVER_RAN = "a step of a job that has its own row", "a job that never ran"
 NOT_CUSTOMERS = A_TOTAL, A_STEP, NEVER_RAN
 
 
 class Condition(NamedTuple):
+    """A `COLUMN=VALUE` or `COLUMN!=VALUE`, with its column located."""
+
     position: int
     must_equal: bool
     value: str
@@ -35,49 +39,62 @@ class Condition(NamedTuple):
 
 
 class Opened(NamedTuple):
+    """A table whose named columns are located, before the other columns are picked and the rows are loaded."""
+
     picker: Picker
+    options: Options
     where: list[Condition]
     abandoned: list[Condition]
 
 
-def open_columns(source: Any, named: dict[str, Any], options: Options) -> Opened:
-    """The table with its named columns found, and the conditions on its rows."""
-    tests = {"--where": options.where, "--abandoned": options.abandoned}
-    split = {option: [split_condition(text, option) for text in texts] for option, texts in tests.items()}
-    words = [str(name) for name in named.values() if name is not None]
-    for column, _, value in split["--where"] + split["--abandoned"]:
+def open_columns(source: Any, options: Options) -> Opened:
+    """Open the table, and locate the columns that the options and their conditions name."""
+    tests = {"where": options.where, "abandoned": options.abandoned}
+    split = {keyword: [split_condition(text, keyword) for text in texts] for keyword, texts in tests.items()}
+    words = [str(name) for name in options.columns.values()]
+    for column, _, value in split["where"] + split["abandoned"]:
         words += [column] if value.isascii() else [column, value]
     table = open_table(source, words, options.encoding, options.sheet, options.decimal)
     where, abandoned = (
-        [Condition(locate(table, column, option), equal, value) for column, equal, value in split[option]]
-        for option in tests
+        [Condition(locate(table, column, keyword), equal, value) for column, equal, value in split[keyword]]
+        for keyword in tests
     )
-    picker = Picker(table, named)
+    picker = Picker(table, options)
     if where:
         passes = [test.equal_in(table.sample, picker.keys[test.position]) == test.must_equal for test in where]
-        picker.look_again(np.all(passes, axis=0))
-    return Opened(picker, where, abandoned)
+        picker.reclassify(np.all(passes, axis=0))
+    return Opened(picker, options, where, abandoned)
 
 
 class Rows:
-    """`keep` marks the rows still in use. `notes` say what was assumed, and `doubts` what may have been misread."""
+    """Every row of the columns that have roles. Arrays have an entry for each row, whether or not it is still in use.
 
-    def __init__(self, opened: Opened, options: Options) -> None:
-        self.picker, self.options = opened.picker, options
+    Attributes:
+        keep: A mask of the rows that are still in use.
+        skipped: The line numbers of the rows that were left out for a fault, by reason.
+        filtered: The number of rows that were left out with no fault.
+        notes: What was assumed.
+        warnings: What may have been misread.
+        first_fault: A sentence that shows the first bad cell, for the error if most rows are bad.
+    """
+
+    def __init__(self, opened: Opened) -> None:
+        self.picker, self.options, self.where, self.abandoned = opened
         self.table, self.roles, self.kinds = self.picker.table, self.picker.roles, self.picker.kinds
-        self.cells = self._load([test.position for test in opened.where + opened.abandoned])
+        self.cells = self._load([test.position for test in self.where + self.abandoned])
         self.skipped = {reason: list(lines) for reason, lines in self.table.skipped.items() if lines}
-        self.notes = [
-            f"Took {self.name(role)!r} as the {role.replace('_', ' ')} column." for role in self.picker.picked
-        ]
-        self.doubts: list[str] = []
-        self.decimal = options.decimal or self.table.decimal
+        self.notes = [f"Took {self.name(role)!r} as the {self._title(role)} column." for role in self.picker.picked]
+        self.warnings: list[str] = []
+        self.decimal = self.options.decimal or self.table.decimal
         self.keep = np.ones(len(self.cells), bool)
-        for test in opened.where:
+        for test in self.where:
             self.keep &= self.passes(test, self.notes)
         self.filtered = int(np.sum(~self.keep))
         self.first_fault = ""
         self._columns: dict[int, pd.Series] = {}
+
+    def _title(self, role: str) -> str:
+        return self.options.arrival_keyword if role == "arrival" else role.replace("_", " ")
 
     def _load(self, others: list[int]) -> pd.DataFrame:
         # A space before an offset from UTC, as in a web server's log, or before AM, makes that a column of its own.
@@ -91,6 +108,7 @@ class Rows:
         return self.table.load(sorted({*self.roles.values(), *self._endings.values(), *others}))
 
     def passes(self, test: Condition, remarks: list[str]) -> np.ndarray:
+        """A mask of the rows that meet the condition. If no row has its value, a sentence is added to `remarks`."""
         same = test.equal_in(self.cells, self.picker.keys[test.position])
         if not same.any():
             remarks.append(f"No row has {test.value!r} in column {listed(self.table, [test.position])}.")
@@ -111,10 +129,11 @@ class Rows:
     def rewrite(self, role: str, cells: pd.Series) -> None:
         self._columns[self.roles[role]] = cells
 
-    def doubt(self, *texts: str) -> None:
-        self.doubts += [text for text in texts if text not in self.doubts]
+    def warn(self, *texts: str) -> None:
+        self.warnings += [text for text in texts if text not in self.warnings]
 
     def skip(self, bad: np.ndarray, reason: str) -> None:
+        """Leave out these rows, and record their line numbers."""
         places = self.cells.index[bad & self.keep]
         if isinstance(places, pd.MultiIndex):
             for file, line in places:
@@ -137,42 +156,58 @@ class Rows:
         return count
 
     def require(self, values: np.ndarray, role: str, what: str) -> None:
+        """Skip the rows whose `values` are missing or unreadable."""
         if not np.isfinite(values).all():
             self.drop(self.column(role).to_numpy() == "", f"no {what}", role)
         self.drop(~np.isfinite(values), f"unreadable {what}", role)
 
-    def durations(self, role: str, scale: float | None, option: str) -> tuple[np.ndarray, bool]:
-        """Seconds, and whether the log left their unit unsaid."""
-        unit = self.table.unit(self.roles[role])
+    def durations(self, role: str, scale: float | None) -> tuple[np.ndarray, bool]:
+        """A column's durations in seconds, and whether they were bare numbers for which no unit is known."""
+        keyword = "arrival_unit" if role == "interarrival" else "service_unit"
+        unit, cells = self.table.unit(self.roles[role]), self.column(role)
         own_scale = SECONDS[unit] if unit and (scale is None or role == "wait") else scale
-        cells = (
-            self.column(role) if role == "interarrival" or self.keep.all() else self.column(role).where(self.keep, "0")
-        )
-        seconds, bare = parse_durations(cells, self.name(role), own_scale, option, self.decimal, self.table.delimiter)
+        if role != "interarrival" and not self.keep.all():  # Later arrivals depend on every interarrival time.
+            cells = cells.where(self.keep, "0")
+        seconds, bare = parse_durations(cells, self.name(role), own_scale, keyword, self.decimal, self.table.delimiter)
         bare, written = (flags.to_numpy() & self.keep for flags in (bare, seconds.notna() & ~bare))
         if own_scale is None and written.any() and (mixed := bare & (seconds.to_numpy() != 0)).any():
             raise ValueError(
                 f"In column {self.name(role)!r}, {example(cells[mixed])} has no unit, but other rows do. Give it "
-                f"with {option}."
+                f"with `{keyword}`."
             )
         unread = cells[seconds.isna().to_numpy()]
         if self.decimal == "." and (commas := unread.str.fullmatch(r"\d[\d.]*,\d+")).any():
-            advice = f"In column {self.name(role)!r}, {example(unread[commas])} has a comma. If that is the decimal "
+            cell = f"In column {self.name(role)!r}, {example(unread[commas])}"
+            advice = f'{cell} has a comma. If that is the decimal mark, give `decimal=","` so that such rows are read.'
             if commas.sum() > self.keep.sum() / 2:
-                raise ValueError(advice + "mark, give --decimal ,")
-            self.doubt(advice + "mark, give --decimal , so that such rows are read.")
+                raise ValueError(advice)
+            self.warn(advice)
         if unit and scale is None and bare.any() and own_scale != 1:
             self.notes.append(f"Read {self.name(role)!r} in {unit}, as the header says.")
         if scale not in (None, 1.0) and role == "service" and not bare.any():
             self.notes.append(f"The times in {self.name(role)!r} carry their own units, so no scale was applied.")
         return seconds.to_numpy(float), own_scale is None and bool(bare.any())
 
-    def time_unit(self, role: str) -> float | None:
-        unit = self.table.unit(self.roles[role]) if role in self.roles else None
-        return self.options.arrival_scale or (SECONDS[unit] if unit else None)
+    def service_times(self) -> tuple[np.ndarray, bool]:
+        """The service times, from their own column or from starts and ends, in the form that `durations` returns."""
+        if "service" in self.roles:
+            return self.durations("service", self.options.service_scale)
+        return self.between("service_start", "service_end"), False
 
-    def moments(self, roles: list[str], with_dates: bool = False) -> Times:
-        """The times in these columns, one row of `seconds` each, from one origin."""
+    def _header_scale(self, role: str) -> float | None:
+        unit = self.table.unit(self.roles[role]) if role in self.roles else None
+        return SECONDS[unit] if unit else None
+
+    def service_scale(self) -> float | None:
+        """Seconds per unit of the service times, if the options or the header give a unit."""
+        return self.options.service_scale or self._header_scale("service")
+
+    def time_unit(self, role: str) -> float | None:
+        """Seconds per unit of a column of timestamps or interarrival times, if the options or its header give one."""
+        return self.options.arrival_scale or self._header_scale(role)
+
+    def timestamps(self, roles: list[str], with_dates: bool = False) -> Times:
+        """The times in these columns, from a common origin. `seconds` has one row for each column."""
         name, order, count = self.name(roles[0]), self.options.date_order, len(roles)
         cells, scale = pd.concat([self.column(role) for role in roles]), self.time_unit(roles[0])
         is_numeric = self.kinds[self.roles[roles[0]]] in ("number", "epoch")
@@ -189,18 +224,19 @@ class Rows:
             times = from_text(cells, name, order, count)
         if not np.isnan(times.seconds).all():
             times = in_zone(times, self.options.timezone, cells, name, count)
-        self.doubt(*times.doubts)
+        self.warn(*times.doubts)
         if times.kind == "serial" and (note := f"Read {name!r} as a spreadsheet's days.") not in self.notes:
             self.notes.append(note)
         offsets = times.offsets if isinstance(times.offsets, float) else times.offsets[: len(self.cells)]
         return times._replace(seconds=times.seconds.reshape(count, -1), offsets=offsets)
 
     def date_of(self, role: str) -> str:
-        """The role of the column that dates the times of day in another: its own, or else that of what came before."""
+        """The role of the column of dates for these times of day: their own, or else that of an earlier event."""
         order = ["service_end", "service_start", "arrival"]
         return next((f"{own}_date" for own in order[order.index(role) :] if f"{own}_date" in self.roles), "")
 
     def between(self, earlier: str, later: str) -> np.ndarray:
+        """The seconds from the time in one column to that in another."""
         kinds = {self.kinds[self.roles[role]] for role in (earlier, later)}
         if "clock" in kinds and kinds <= {"clock", "datetime"}:
             return self._between_clocks(earlier, later, kinds == {"clock"})
@@ -210,41 +246,40 @@ class Rows:
             )
         is_by_day = kinds == {"number"} and "arrival_date" in self.roles
         is_by_day = is_by_day and self.kinds[self.roles["arrival"]] == "number"
-        start, end = self.moments([earlier, later], with_dates=is_by_day).seconds
+        start, end = self.timestamps([earlier, later], with_dates=is_by_day).seconds
         return end - start
 
     def _between_clocks(self, earlier: str, later: str, are_both_clocks: bool) -> np.ndarray:
-        start, end = (
-            from_text(self.column(role), self.name(role), self.options.date_order).clock() % DAY
-            if not are_both_clocks
-            else from_text(self.column(role), self.name(role), None).seconds
-            for role in (earlier, later)
-        )
+        order = None if are_both_clocks else self.options.date_order
+        both = (from_text(self.column(role), self.name(role), order) for role in (earlier, later))
+        start, end = (times.seconds if are_both_clocks else times.clock() % DAY for times in both)
         seconds = np.where(end - start < -DAY / 2, end - start + DAY, end - start)
         has_own_date = self.date_of(later) == f"{later}_date"
         if are_both_clocks and self.date_of(earlier) and (self.options.timezone or has_own_date):
-            seconds = np.diff(self.moments([earlier, later], with_dates=True).seconds, axis=0)[0]
+            seconds = np.diff(self.timestamps([earlier, later], with_dates=True).seconds, axis=0)[0]
         # 0:00:00 may stand for "never". A real one comes soon after the row's other time.
         for own in (start, end):
-            if self.is_spike(own == 0):
+            if self.has_midnight_spike(own == 0):
                 seconds = np.where((own == 0) & (np.abs(seconds) > 3600), np.nan, seconds)
         return seconds
 
-    def is_spike(self, at_midnight: np.ndarray) -> bool:
+    def has_midnight_spike(self, at_midnight: np.ndarray) -> bool:
+        """Whether suspiciously many of the rows, but not all of them, are at exactly midnight."""
         count = np.sum(at_midnight & self.keep)
-        return bool(count >= 3 and _SPIKE * self.keep.sum() < count < self.keep.sum())
+        return bool(count >= 3 and _MIDNIGHT_SHARE * self.keep.sum() < count < self.keep.sum())
 
     def arrivals(self) -> Times | None:
+        """The arrival times, or None if the log has none. Rows without a readable one are skipped."""
         if "interarrival" in self.roles:
-            gaps, unitless = self.durations("interarrival", self.options.arrival_scale, "--arrival-unit")
-            gaps = np.append(np.nan_to_num(gaps[:1]), gaps[1:])  # The first customer follows nobody.
-            self.drop(~np.isfinite(gaps), "missing or unreadable gap", "interarrival")
-            self.drop(gaps < 0, "negative gap", "interarrival")
-            seconds = np.cumsum(np.where(np.isfinite(gaps) & (gaps > 0), gaps, 0.0))
-            return Times(seconds, "bare gaps" if unitless else "gaps")
+            steps, unitless = self.durations("interarrival", self.options.arrival_scale)
+            steps = np.append(np.nan_to_num(steps[:1]), steps[1:])  # The first customer needs no interarrival time.
+            self.drop(~np.isfinite(steps), "missing or unreadable gap", "interarrival")
+            self.drop(steps < 0, "negative gap", "interarrival")
+            seconds = np.cumsum(np.where(np.isfinite(steps) & (steps > 0), steps, 0.0))
+            return Times(seconds, "unitless interarrival" if unitless else "interarrival")
         if "arrival" not in self.roles:
             return None
-        times = self.moments(["arrival"], with_dates="arrival_date" in self.roles)
+        times = self.timestamps(["arrival"], with_dates="arrival_date" in self.roles)
         seconds = times.seconds[0]
         if times.kind == "clock":
             seconds = across_midnight(np.where(self.keep, seconds, np.nan), self.name("arrival"), self.options.days)
@@ -257,34 +292,34 @@ class Rows:
         return times._replace(seconds=seconds)
 
     def apply_window(self, times: Times | None) -> np.ndarray | None:
-        """Keep the rows inside it. Gives, for each row, the seconds so far that lay outside a daily window."""
+        """Keep the rows from `since` up to `until`. Returns each row's total time so far outside a daily window."""
         if all(edge is None for edge in self.options.window):
             return None
         if times is None:
-            raise ValueError("--from and --until need arrival times. Name their column with --arrival.")
+            raise ValueError("`since` and `until` need arrival times. Name their column with `arrival`.")
         inside, closed = in_window(times, *self.options.window, self.options.date_order)
         self.set_aside(~inside)
         return closed
 
     def check_enough(self) -> None:
+        """Raise if most rows are faulty, or if none is left."""
         faults = {reason: lines for reason, lines in self.skipped.items() if not reason.startswith(NOT_CUSTOMERS)}
         used = int(self.keep.sum())
         if sum(map(len, faults.values())) > used:
             reasons = "; ".join(f"{len(lines):,} for {reason}" for reason, lines in faults.items())
             raise ValueError(
-                f"Most rows cannot be used ({reasons}).{self.first_fault} Check the columns, or filter with --where."
+                f"Most rows cannot be used ({reasons}).{self.first_fault} Check the columns, or filter with `where`."
             )
         if not used:
-            raise ValueError(
-                " ".join([f"No rows are left: --where and the time window removed all {self.filtered:,}.", *self.notes])
-            )
+            message = f"No rows are left: `where` and the time window removed all {self.filtered:,}."
+            raise ValueError(" ".join([message, *self.notes]))
 
-    def account(self) -> dict[str, Any]:
-        """What `Log` and `Counts` say of how the rows were read."""
+    def reading_report(self) -> dict[str, Any]:
+        """The fields of `Log` and `Counts` that say how the rows were read."""
         return {
             "columns": {role: self.name(role) for role in self.roles},
             "skipped": {reason: sorted(lines) for reason, lines in self.skipped.items()},
             "rows_filtered": self.filtered,
             "notes": self.notes,
-            "warnings": self.doubts,
+            "warnings": self.warnings,
         }

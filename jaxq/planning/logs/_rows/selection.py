@@ -9,15 +9,15 @@ from .._cells.kinds import kind
 from .._cells.times import DAY, Times, from_text
 
 _NOTHING = ("", "null", "none", "nan", "na", "n/a", "nat")
-# Where the other days have this many arrivals each, a day with none was closed: by chance, one in twenty has none.
+# If the other days average this many arrivals, a day with none was closed: an open one has none with probability 5%.
 BUSY_DAY = 3
 
 
-def split_condition(condition: str, option: str) -> tuple[str, bool, str]:
+def split_condition(condition: str, keyword: str) -> tuple[str, bool, str]:
     """The column, whether it must equal the value, and the value."""
     found = re.fullmatch(r"(.*?[^<>!=])(!=|==?)(.*)", condition, re.DOTALL) if isinstance(condition, str) else None
     if not found:
-        raise ValueError(f"{option} must be COLUMN=VALUE or COLUMN!=VALUE, but got {condition!r}.")
+        raise ValueError(f"`{keyword}` must be COLUMN=VALUE or COLUMN!=VALUE, but got {condition!r}.")
     return found[1], found[2] != "!=", found[3].strip()
 
 
@@ -36,13 +36,12 @@ def equals(cells: pd.Series, value: str) -> np.ndarray:
 def in_window(
     times: Times, since: str | float | None, until: str | float | None, date_order: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Which arrivals are from `since` up to `until`; and for each, the seconds so far outside a daily window."""
+    """A mask of the arrivals from `since` up to `until`; and for each, the total time so far outside a daily window."""
     local = times.clock()
-    start, end = _edge(since, "--from", date_order), _edge(until, "--until", date_order)
-    if "clock" in (start and start.kind, end and end.kind):
-        if (times.origin is None and times.kind != "clock") or any(
-            edge and edge.kind != "clock" for edge in (start, end)
-        ):
+    start, end = _edge(since, "`since`", date_order), _edge(until, "`until`", date_order)
+    kinds = {edge.kind for edge in (start, end) if edge}
+    if "clock" in kinds:
+        if not times.has_clock or len(kinds) > 1:
             raise ValueError("A window in times of day needs a log with clock times, and both ends as times of day.")
         opens, closes = start.seconds[0] if start else 0.0, end.seconds[0] if end else DAY
         length = (closes - opens) % DAY or DAY
@@ -63,14 +62,18 @@ def in_window(
 
 
 def closed_so_far(days: np.ndarray, inside: np.ndarray, length: float) -> np.ndarray:
-    """The hours outside a daily window of this length, and all of each day on which it is clearly shut."""
+    """The total closed time before each arrival, in seconds, for a daily window of `length` seconds.
+
+    `days` numbers each arrival's day, and `inside` marks those in the window. A day with no arrivals counts as closed
+    throughout, if the other days are busy enough to show that.
+    """
     open_days = np.unique(days[inside])
     if inside.sum() < BUSY_DAY * len(open_days):
         return days * (DAY - length)
     return days * DAY - np.searchsorted(open_days, days) * length
 
 
-def _edge(value: str | float | None, option: str, date_order: str | None) -> Times | None:
+def _edge(value: str | float | None, keyword: str, date_order: str | None) -> Times | None:
     if value is None:
         return None
     text = str(value).strip()
@@ -78,10 +81,10 @@ def _edge(value: str | float | None, option: str, date_order: str | None) -> Tim
         return Times(np.array([float(text)]), "number")
     is_clear = date_order or re.match(r"\d{4}-|\d+:", text)
     text += " 00:00" if kind(pd.Series([text], dtype=object)) == "date" else ""
-    edge = from_text(pd.Series([text], dtype=object), option, date_order) if is_clear else None
+    edge = from_text(pd.Series([text], dtype=object), keyword, date_order) if is_clear else None
     if edge is None or np.isnan(edge.seconds[0]):
         raise ValueError(
-            f"{option} must be a time of day (09:30), an ISO date and time, or seconds from the first arrival, but "
+            f"{keyword} must be a time of day (09:30), an ISO date and time, or seconds from the first arrival, but "
             f"got {value!r}."
         )
     return edge

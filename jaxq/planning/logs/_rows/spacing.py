@@ -8,7 +8,7 @@ from .._cells.numbers import example
 
 # Times may be off by this share of an interval, as a spreadsheet's are.
 _JITTER = 2e-3
-# A gap that is no whole number of intervals is a closure only if it is this long: the next day may open at any time.
+# A step that is not a whole number of intervals is a closure only if it is this long, as a day may open at any time.
 _NIGHT = 4 * 3600
 # Plain numbers this close together are more likely hours, or the numbers of the periods, than seconds.
 _SHORTEST_UNITLESS = 60
@@ -26,19 +26,16 @@ def looks_even(seconds: np.ndarray) -> bool:
 
 
 def commonest(steps: np.ndarray) -> float:
+    """The mode of the steps, after rounding."""
     values, counts = np.unique(np.where(steps > 10, np.round(steps), np.round(steps, 6)), return_counts=True)
     return float(values[np.argmax(counts)])
 
 
 def interval_of(starts: np.ndarray, cells: pd.Series, name: str, is_unitless: bool) -> float | None:
-    """The one length of the intervals that begin at `starts`, which are the `cells` of a column; None for one row."""
+    """The common length of the intervals that begin at `starts`, whose text is `cells`. None for a single row."""
     steps = np.diff(starts)
-    if (
-        is_unitless
-        and cells.str.fullmatch(r"[012]?\d[0-5][05]").all()
-        and cells.astype(int).max() <= 2400
-        and len(set(steps)) > 1
-    ):
+    may_be_hhmm = is_unitless and cells.str.fullmatch(r"[012]?\d[0-5][05]").all() and cells.astype(int).max() <= 2400
+    if may_be_hhmm and len(set(steps)) > 1:
         raise ValueError(f"In column {name!r}, {example(cells)} looks like a time of day. Write it as 09:30.")
     if not len(steps):
         return None
@@ -50,23 +47,23 @@ def interval_of(starts: np.ndarray, cells: pd.Series, name: str, is_unitless: bo
     if (repeated := steps <= _JITTER * np.median(steps)).any():
         raise ValueError(
             f"In column {name!r} an interval is repeated: {pair(repeated)}. Several days need dates, and a change "
-            "of summer time needs offsets from UTC. For several queues, keep one with --where. If each row is "
-            "one customer, give --customers."
+            "of summer time needs offsets from UTC. For several queues, keep one with `where`. If each row is "
+            "one customer, give `count=False`."
         )
     interval = commonest(steps)
     if is_unitless and (interval < _SHORTEST_UNITLESS or interval == 100):
         raise ValueError(
-            f"The times in column {name!r} are {interval:g} apart, and have no unit. Give --arrival-unit, such as "
+            f"The times in column {name!r} are {interval:g} apart, and have no unit. Give `arrival_unit`, such as "
             "h or s, or write them as times of day."
         )
     multiples = steps / interval
     is_gap = multiples > 1 + _JITTER
     uneven = (np.abs(multiples - np.round(multiples)) > _JITTER) & ((multiples < 2) | (steps < _NIGHT))
-    # A row between two short gaps of one length is a longer interval, not a brief opening.
+    # A row with equal, short breaks on both sides is a longer interval, not a brief opening between two closures.
     uneven[:-1] |= is_gap[:-1] & (np.abs(np.diff(multiples)) <= _JITTER) & (steps[:-1] < max(_NIGHT, 3 * interval))
     if uneven.any():
         raise ValueError(
             f"In column {name!r} the intervals are uneven: most are {duration(interval)}, but {pair(uneven)} are "
-            f"{duration(steps[uneven][0])} apart. Give every interval a row, with 0 where nobody came."
+            f"{duration(steps[uneven][0])} apart. Give every interval a row, with 0 if it had no arrivals."
         )
     return interval

@@ -1,4 +1,4 @@
-"""Rows that only repeat what other rows say: totals, and the steps of a job."""
+"""Skipping rows that are not customers: totals, summary statistics, and Slurm's job steps and unstarted jobs."""
 
 import re
 from collections.abc import Callable
@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._cells.numbers import example
+from .._formats.table import A_TOTAL
 from .._names import best_named, plain
-from .rows import A_STEP, A_TOTAL, NEVER_RAN, Rows
+from .rows import A_STEP, NEVER_RAN, Rows
 
 _LABEL = re.compile(
     r"(?i)\b((sub|grand)?tota(l|ls|le|ux)|sum|summe|gesamt\w*|all|overall|average|avg|mean)\b|合計|итого"
@@ -45,7 +46,7 @@ def drop_jobs_that_never_ran(rows: Rows, services: np.ndarray) -> None:
 
 
 def drop_statistics(rows: Rows, services: np.ndarray) -> None:
-    """The last rows of a sheet may give the maximum or the count of the others. One alone may be a customer, Max."""
+    """Skip final rows with the maximum, count or the like of the others. A lone one is kept: Max may be a customer."""
     if len(services) > _SPREADSHEET_ROWS:
         return
     labels = rows.table.load([0])[0].map(plain).to_numpy()
@@ -59,7 +60,7 @@ def drop_statistics(rows: Rows, services: np.ndarray) -> None:
 
 
 def drop_totals(rows: Rows, services: np.ndarray) -> None:
-    """A total has the sum of other rows, and a label that says so or a blank where they have none."""
+    """Skip rows that hold the sum of other rows, and have either a label that says so or an unusual blank cell."""
     used = np.flatnonzero(rows.keep & np.isfinite(services))
     values = services[used]
     if len(used) < 3 or (len(used) > _SPREADSHEET_ROWS and 4 * values.max() < values.sum()):
@@ -79,7 +80,7 @@ def drop_totals(rows: Rows, services: np.ndarray) -> None:
     rows.skip(np.isin(np.arange(len(services)), used[totals]), A_TOTAL)
     if len(used) > 3 and not totals[-1] and _summarises(values[-1], values[:-1][~totals[:-1]], False, True):
         cell = example(rows.column("service").iloc[used[-1:]])
-        rows.doubt(f"The last service time, {cell}, is the sum of the others. If it is a total, remove it.")
+        rows.warn(f"The last service time, {cell}, is the sum of the others. If it is a total, remove it.")
 
 
 def _summarises(value: float, group: np.ndarray, is_labelled: bool, is_outermost: bool) -> bool:

@@ -1,4 +1,4 @@
-"""Cells that carry their own name, as `rt=0.125` does."""
+"""Cells of the form `key=value`, such as `rt=0.125`."""
 
 import collections
 import re
@@ -49,7 +49,8 @@ def alignment(rows: list[list[str]]) -> tuple[list[str], Callable[[list[str]], l
                 cells[columns[key]] = cell
         for position, cell in zip(unkeyed, rest, strict=False):
             cells[position] = cell
-        # Among keys, spare words are a message. Elsewhere they may have shifted the columns, so the row stays too long.
+        # In a row of keys, extra words are a free-text message. In other rows they may have shifted the columns, so
+        # they are kept, and the row is later skipped for having too many fields.
         return cells if is_mostly_keyed else cells + rest[len(unkeyed) :]
 
     return [key or str(position + 1) for position, key in enumerate(keys)], align

@@ -102,11 +102,11 @@ def test_each_file_has_its_own_decimal_mark():
         (table("month,day,time", [1, 1, 1], [8, 8, 9], MORNING), "months and days"),
         (table("joined,arrival", ["2011-03-04", "2014-11-20", "2015-06-13"], MORNING), "months apart"),
         (table("arrival", ["2024-01-08 vm. 11:00", "2024-01-08 nm. 1:00"]), "AM or PM"),
-        (table("date,arrival", [50130, 50131, 50201], MORNING), "--date-order ymd"),
+        (table("date,arrival", [50130, 50131, 50201], MORNING), '`date_order="ymd"`'),
         (table("timestamp,requests", [f"2024-01-08 09:00:{k}0" for k in range(6)], [4, 9, 2, 7, 7, 1]), "counts"),
     ],
 )
-def test_a_doubt(lines, words):
+def test_a_doubtful_column_gives_a_warning(lines, words):
     assert words in " ".join(read(lines).warnings)
 
 
