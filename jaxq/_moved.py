@@ -7,9 +7,9 @@ from typing import Any
 
 # Each old module, with the present place of each of its classes.
 _MOVED = {
-    "planning.desk": {"Desk": "planning._replay.staffed.Desk"},
+    "planning.desk": {"Desk": "planning._replay.staffed.StaffedReplay"},
     "planning.duty": {"Duty": "planning._replay.staff_on_duty.Duty"},
-    "planning.engines": {"Model": "planning._replay.engines.Model", "Replay": "planning._replay.engines.Replay"},
+    "planning.engines": {name: f"planning._replay.engines.{name}" for name in ("Model", "Replay", "Setting")},
     "planning.staffing.demand": {"Demand": "planning._staff.demand.Demand"},
     "queues._methods.paths.runs": {"Path": "_sample_paths.runs.Path", "Sizes": "_sample_paths.runs.Sizes"},
     "simulation.limits": {"Interval": "simulation.intervals.Interval"},

@@ -1,7 +1,6 @@
-"""Ready-made decisions, and the logs that they start from.
+"""Capacity planning and staffing from data.
 
-Data flows one way: a source becomes a table and then a log (`logs/`); a `system` is made of the log and what is said of
-its desk; its engine gives waits (`engines`, `desk`) and their `limits`; a `decision` is searched for; and `report` and
-`plot` show it. `plan` calls them in that order, and `staff` those of `staffing/`. `wording`, `text`, `figure` and
-`result` serve any report.
+Data flows one way. `logs/` reads a file into a log of customers or into counts. `_replay/` turns a log into a system
+that gives waits and their confidence intervals. `_plan/` and `_staff/` search for the capacity that meets a goal, and
+present it as a report and a plot, with the shared parts in `_output/`. `plan` and `staff` are the entry points.
 """

@@ -1,39 +1,57 @@
-"""From a log to a capacity decision. The steps load SciPy, Rich and Matplotlib, so each is imported when needed."""
+"""Capacity planning from a log. The steps load SciPy, Rich and Matplotlib, so each is imported when it is needed."""
+
+from __future__ import annotations
 
 import dataclasses
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
 
-from .._core.domains import Domain, checked, one_of, positive, whole_number
+from .._core.domains import Domain, one_of
 from .._jax.precision import require_double_precision
-from .._sample_paths.fcfs import MAX_SERVERS
+from ._checks import Assumptions, checked_assumptions, optional_number, optional_share, raise_first
 from ._output.result import Reported
-from ._plan.findings import Findings, Goal
+from ._plan.findings import Findings, PlanGoal, has_goal
 from .logs.log import Log
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from ._replay.system import Assumptions
 
 _PERCENTILE = Domain("a share such as 0.95 or a percentage such as 95", lambda p: (p > 0) & (p < 100) & (p != 1))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Plan(Findings, Reported):
-    """What `plan` found, in seconds. It prints as a report. The guide to logs lists the keys of its parts."""
+    """The result of `plan`. It prints as a report, and can be pickled. All times are in seconds.
 
-    def plot(self, file: str | os.PathLike[str] | None = None) -> "Figure":
-        """Draw the trade-off between capacity and wait, and the load over time, and return the figure.
+    Attributes:
+        method: "replay" if the log's own arrivals were replayed, or "model" if `arrival_rate` was given.
+        goal: What was asked for, as a dict with the keys of `PlanGoal`.
+        log: A summary of the log, as a dict with the keys of `LogSummary`.
+        current: The figures at today's capacity, as a dict with the keys of `PlanFigures`.
+        plan: The figures at the planned capacity, also with the keys of `PlanFigures`. If there is no goal, the
+            planned capacity is today's.
+        notes: Sentences that say what was assumed.
+        warnings: Sentences that say what may have been misread, and why the figures may mislead.
+    """
 
-        With `file` it is saved too, in the format of the suffix.
+    def plot(self, file: str | os.PathLike[str] | None = None) -> Figure:
+        """Plot the wait against capacity, beside the load and the waits over time.
+
+        For a Poisson model, a histogram of the service times takes the place of the load and the waits.
+
+        Args:
+            file: Where to save the plot, in the format that its suffix names, such as .png, .svg or .pdf. By
+                default it is not saved.
+
+        Returns:
+            The Matplotlib figure, which a notebook displays.
         """
         from ._plan.plot import draw
 
-        with jax.enable_x64(True):  # The scope that made the plan may have ended.
+        with jax.enable_x64(True):  # The scope in which the plan was made may have ended.
             figure = draw(self)
         if file is not None:
             figure.write(file)
@@ -55,83 +73,118 @@ def plan(
     percentile: float | None = None,
     holding_cost: float | None = None,
     capacity_cost: float | None = None,
-    adjust: str = "speed",
+    adjust: Literal["speed", "servers"] = "speed",
     period: float | None = None,
     patience: float | None = None,
     overhead: float | None = None,
     calibrate: bool = False,
 ) -> Plan:
-    """How long people wait now, and the capacity that meets `target_wait` or costs least.
+    """Find how long customers wait now, and the capacity that meets a target wait or costs least.
 
-    `adjust` is `"speed"` (a multiple of today's) or `"servers"`. The target is for the mean wait, or for its
-    `percentile`. The cost is `holding_cost` times the mean number in the system, plus `capacity_cost` times what is
-    adjusted. The log is replayed; or with `arrival_rate`, its service times go into a Poisson model, steady or at
-    time `horizon` from empty.
+    The log's customers are replayed through one first-come, first-served queue that starts empty. If `arrival_rate`
+    is given, its service times go into a model with Poisson arrivals (M/G/1 or M/G/c) instead. The goal is either
+    `target_wait`, or `holding_cost` with `capacity_cost`. With no goal, the result describes today's capacity.
 
-    If the log was read with `served_by`, the staff are counted in each `period`. Customers give up after a mean
-    `patience`, which is estimated if it was read with `abandoned`. Each service holds its server `overhead` times as
-    long, and `calibrate` finds the overhead that gives the recorded mean wait. Where the recorded waits contradict the
-    replay, `current["contradicted"]` is true and the plan's figures are NaN.
+    All times are in seconds, and a wait does not include the service. The arguments are plain numbers: they do not
+    broadcast, and `plan` does not work under `jit` or `grad`.
 
-    >>> import io, jaxq as jq
-    >>> log = jq.read_log(io.StringIO("arrival,service\\n0,4\\n2,2\\n4,1\\n"))
-    >>> print(f"{plan(log, target_wait=0.5).plan['speed']:.4f}")
-    1.3333
+    Args:
+        log: The customers, from `read_log`. It needs at least 2 rows. If it was read with `served_by`, the number
+            of servers varies as it did in the log. If it was read with `abandoned`, customers abandon in the replay.
+        arrival_rate: Customers per second, positive. It selects the Poisson model, and the log's own arrival times
+            are then not used. It cannot be combined with `patience` or `calibrate`, nor with a log that was read
+            with `served_by` or `abandoned`.
+        servers: Today's number of servers, from 1 to 100,000. It is not inferred from the log, so give it if there
+            are several, unless the log was read with `served_by`.
+        horizon: Seconds after opening with an empty queue, positive. The wait is then that of a customer who arrives
+            at that time, not that of the steady state. It needs `arrival_rate`, one server and `adjust="speed"`.
+        target_wait: The longest acceptable mean wait, or `percentile` of the wait, in seconds, positive.
+        percentile: The percentile of the wait to report and to apply `target_wait` to: a share such as 0.95, or a
+            percentage such as 95. It must be between 0 and 100, and not exactly 1. It cannot be combined with costs.
+            Customers who abandon count with their time in the queue, so this is not the share answered in time.
+        holding_cost: The cost per unit of time of each customer in the system, waiting or in service, positive.
+        capacity_cost: The cost per the same unit of time of each unit of speed or, with `adjust="servers"`, of each
+            server, positive. The plan minimises `holding_cost * mean number in system + capacity_cost * capacity`.
+        adjust: What the plan may change. "speed" is the speed of every server, as a multiple of today's. "servers"
+            is their number, and needs a goal. If the number varies, the same change is made in every open period.
+        period: The length in seconds of the periods in which servers are counted, positive, and 1,800 by default.
+            It needs a log that was read with `served_by`, and should be at least four mean service times.
+        patience: The mean time in seconds that a customer waits before abandoning, positive. Patience is taken to be
+            exponential. By default it is estimated if the log was read with `abandoned`, and otherwise nobody abandons.
+        overhead: How long each service occupies its server, as a multiple of the logged service time, positive, and
+            1 by default. It stands for wrap-up, breaks and other work that the log does not show.
+        calibrate: Whether to find the overhead at which the replay gives the recorded mean wait. It needs a log with
+            recorded waits, and cannot be combined with `overhead`.
+
+    Returns:
+        A `Plan`, which prints as a report and has `plot()` and `to_dict()`. Its `current` and `plan` are dicts of the
+        figures at today's capacity and at the planned one. Their main keys are "speed", "servers", "utilization",
+        "mean_wait" and, with a percentile, "percentile_wait". A key that ends in "_limits" holds a 95% confidence
+        interval. `PlanFigures` describes every key. Read the plan's `warnings` before you rely on it.
+
+        If the log records waits that contradict the replay, no advice is given: `current["contradicted"]` is true,
+        and the figures that depend on the goal are NaN. Check `servers`, or try `calibrate=True`.
+
+    Raises:
+        TypeError: `log` is not a `Log`.
+        ValueError: An argument is out of range, the arguments do not fit each other or the log, calibration fails,
+            or the goal determines no capacity (none meets it, or it is met without serving anybody).
+
+    Example:
+        Three customers arrive 2 seconds apart. How much faster must service be for a mean wait of half a second?
+
+        >>> import jaxq as jq
+        >>> import io
+        >>> log = jq.read_log(io.StringIO("arrival,service\\n0,4\\n2,2\\n4,1\\n"))
+        >>> found = jq.plan(log, target_wait=0.5)
+        >>> print(f"{found.current['mean_wait']:.2f} s now, {found.plan['mean_wait']:.2f} s with the plan")
+        1.33 s now, 0.50 s with the plan
+        >>> print(f"{found.plan['speed']:.3f} times as fast")
+        1.333 times as fast
     """
     from ._plan.decision import decide
-    from ._replay.system import Assumptions, check
+    from ._replay.system import check
 
     require_double_precision()
     if not isinstance(log, Log):
         raise TypeError(f"plan needs a Log, but got a {type(log).__name__}. Write plan(read_log(source)).")
-
-    def number(name: str, value: float | None, domain: Domain = positive) -> float | None:
-        return None if value is None else float(checked(name, value, domain))
-
-    share, rate = number("--percentile", percentile, _PERCENTILE), number("--arrival-rate", arrival_rate)
-    goal = Goal(
-        one_of("--adjust", adjust, ("speed", "servers")),
-        number("--target-wait", target_wait),
-        share / 100 if share and share > 1 else share,
-        number("--holding-cost", holding_cost),
-        number("--capacity-cost", capacity_cost),
-        number("--horizon", horizon),
+    arrival_rate = optional_number("arrival_rate", arrival_rate)
+    goal = PlanGoal(
+        adjust=one_of("`adjust`", adjust, ("speed", "servers")),
+        target_wait=optional_number("target_wait", target_wait),
+        percentile=optional_share("percentile", percentile, _PERCENTILE),
+        holding_cost=optional_number("holding_cost", holding_cost),
+        capacity_cost=optional_number("capacity_cost", capacity_cost),
+        horizon=optional_number("horizon", horizon),
     )
-    told = Assumptions(
-        whole_number("--servers", servers, 1, MAX_SERVERS),
-        number("--period", period),
-        number("--patience", patience),
-        number("--overhead", overhead),
-        bool(calibrate),
-    )
-    _check(log, goal, rate, told)
-    check(log, told)
-    return Plan(**vars(decide(log, told, goal, rate)))
+    assumptions = checked_assumptions(servers, period, patience, overhead, calibrate)
+    raise_first(_faults(log, goal, arrival_rate, assumptions))
+    check(log, assumptions)
+    return Plan(**vars(decide(log, assumptions, goal, arrival_rate)))
 
 
-def _check(log: Log, goal: Goal, rate: float | None, told: "Assumptions") -> None:
-    is_desk = told.patience or told.calibrate or log.served_by is not None or log.abandoned is not None
-    costs = goal.holding_cost is not None or goal.capacity_cost is not None
-    faults = {
-        "Give --holding-cost and --capacity-cost together.": costs and None in (goal.holding_cost, goal.capacity_cost),
-        "Give --target-wait or the two costs, not both.": costs and goal.target_wait,
-        "--percentile goes with --target-wait, not with costs.": costs and goal.percentile,
-        "--adjust servers needs a goal: --target-wait, or the two costs.": goal.adjust == "servers"
-        and not (costs or goal.target_wait),
-        "The log has no arrival times. Name their column with --arrival, or give --arrival-rate.": rate is None
-        and log.arrivals is None,
-        "--horizon needs --arrival-rate. To replay only the start of a log, give --until.": goal.horizon
-        and rate is None,
-        "--served-by, --abandoned, --patience and --calibrate need a replay, and do not go with --arrival-rate.": rate
-        and is_desk,
-        "--period goes with --served-by.": told.period and log.served_by is None,
-        "--horizon is for one server.": goal.horizon and (told.servers > 1 or goal.adjust == "servers"),
+def _faults(log: Log, goal: PlanGoal, arrival_rate: float | None, assumed: Assumptions) -> dict[str, object]:
+    """Each way in which the arguments may not fit together: the message, and whether it applies."""
+    is_replay, costs = arrival_rate is None, [goal["holding_cost"], goal["capacity_cost"]]
+    needs_replay = assumed.patience or assumed.calibrate or log.served_by is not None or log.abandoned is not None
+    return {
+        "Give `holding_cost` and `capacity_cost` together.": any(costs) and not all(costs),
+        "Give `target_wait` or the two costs, not both.": any(costs) and goal["target_wait"],
+        "`percentile` goes with `target_wait`, not with costs.": any(costs) and goal["percentile"],
+        '`adjust="servers"` needs `target_wait` or the two costs.': goal["adjust"] == "servers" and not has_goal(goal),
+        "The log has no arrival times. Name their column with `read_log(arrival=...)`, or give `arrival_rate`.": (
+            is_replay and log.arrivals is None
+        ),
+        "`horizon` needs `arrival_rate`. To replay only the start of a log, use `read_log(until=...)`.": (
+            is_replay and goal["horizon"]
+        ),
+        "`patience`, `calibrate`, `read_log(served_by=...)` and `read_log(abandoned=...)` need a replay, so they "
+        "do not go with `arrival_rate`.": needs_replay and not is_replay,
+        "`period` goes with `read_log(served_by=...)`.": assumed.period and log.served_by is None,
+        "`horizon` is for one server.": goal["horizon"] and (assumed.servers > 1 or goal["adjust"] == "servers"),
         f"The log has too few rows: {log.rows}, where at least 2 are needed.": log.rows < 2,
         "Every service time is 0. Check the column and its unit.": not np.any(log.services > 0),
-        "Every arrival has the same time. Check the column, or give --arrival-rate.": rate is None
-        and log.arrivals is not None
-        and not log.arrivals.any(),
+        "Every arrival has the same time. Check the column, or give `arrival_rate`.": (
+            is_replay and not np.any(log.arrivals)
+        ),
     }
-    for message, applies in faults.items():
-        if applies:
-            raise ValueError(message)

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+import jaxq as jq
 from jaxq.cli.flags import as_flags
 from jaxq.cli.main import main
 from jaxq.cli.options import PLAN, STAFF
@@ -37,6 +38,15 @@ def test_text_from_the_file_stays_text_in_the_report_and_the_plot(log, options, 
     assert "[bold]$took" in ((tmp_path / "plan.svg").read_text() if options else report)
 
 
+def test_a_warning_names_flags_in_the_command_and_keywords_in_python(tmp_path, capsys):
+    (path := tmp_path / "log.csv").write_text("arrival,service,wait\n0,4,9\n2,2,9\n4,1,9\n")
+    assert main(["plan", str(path), "--json"]) == 0
+    warning = json.loads(capsys.readouterr().out)["warnings"][0]
+    assert "Give --calibrate to" in warning and "--no-wait" in warning and "`" not in warning
+    warning = jq.plan(jq.read_log(path)).warnings[0]
+    assert "Give `calibrate=True` to" in warning and "`wait=False`" in warning and "--" not in warning
+
+
 def test_an_unknown_option_points_to_its_commands_help(log, capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["plan", log, "--growth", "2"])
@@ -49,7 +59,10 @@ def test_an_unknown_option_points_to_its_commands_help(log, capsys):
         (["--service", "nope"], "no column 'nope'"),
         (["--target-wait", "-1"], "--target-wait must be positive"),
         (["--holding-cost", "1"], "together"),
-        (["--horizon", "5"], "--arrival-rate"),
+        (["--horizon", "5"], "--horizon needs --arrival-rate. To replay only the start of a log, use --until."),
+        (["--adjust", "servers"], "--adjust servers needs --target-wait"),
+        (["--period", "60"], "--period goes with --served-by."),
+        (["--calibrate"], "--calibrate needs recorded waits. Read their column with --wait."),
         (["--servers", "0"], "--servers must be"),
         (["--where", "at>3"], "COLUMN=VALUE"),
         (["--where", "at=7"], "No rows are left"),
@@ -60,7 +73,7 @@ def test_bad_input_is_one_message_and_status_2(log, options, message, capsys):
     assert main(["plan", log, *options]) == 2
     output = capsys.readouterr()
     assert (output.out, output.err.count("\n")) == ("", 1)
-    assert message in output.err
+    assert message in output.err and "`" not in output.err
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ SHAPE = 1 + 0.5 * np.sin(np.linspace(0, 2 * np.pi, HALF_HOURS)) ** 2
 
 
 def day(random, agents, load, wrap_up, breaks, patience):
-    """Rows of arrival, wait, service and agent, with NaN and None for a caller who hung up."""
+    """Rows of arrival, wait, service and agent, with NaN and None for a caller who abandoned."""
     staff = np.maximum(1, np.round(agents * SHAPE + random.integers(-1, 2, HALF_HOURS))).astype(int)
     counts = random.poisson(load * agents * SHAPE * 1800 / 180)
     arrivals = np.concatenate([1800 * (k + random.random(count)) for k, count in enumerate(counts)])
@@ -47,7 +47,7 @@ def clock(seconds):
 
 
 def log(seed, days=14, agents=6, load=0.65, wrap_up=30.0, breaks=0.12, patience=350.0):
-    """As a switch writes it: whole seconds, YYMMDD, and 0:00:00 for what never happened."""
+    """The log as a telephone switch writes it: whole seconds, YYMMDD dates, and 0:00:00 for what never happened."""
     random, tables = np.random.default_rng(seed), []
     for date in pd.bdate_range("1999-02-01", periods=days):
         came, wait, service, agent = map(

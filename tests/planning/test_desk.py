@@ -1,4 +1,4 @@
-"""`plan` where staff change, callers give up and servers have other work."""
+"""`plan` for a call centre, where the staff vary, callers abandon and agents have other work."""
 
 import io
 import json
@@ -13,17 +13,17 @@ import jaxq as jq
 from jaxq.cli.main import main
 from jaxq.planning._replay.engines import Setting
 from jaxq.planning._replay.staff_on_duty import Duty
-from jaxq.planning._replay.staffed import Desk
+from jaxq.planning._replay.staffed import StaffedReplay
 from jaxq.planning.logs.log import Log
 from tests.helpers import assert_close
 from tests.planning import call_centre
 
-DESK = {"service": "ser_time", "wait": "q_time", "served_by": "server", "abandoned": "outcome=HANG"}
+COLUMNS = {"service": "ser_time", "wait": "q_time", "served_by": "server", "abandoned": "outcome=HANG"}
 CALLS = call_centre.log(0, days=6)
 
 
 def read(text=CALLS, **options):
-    return jq.read_log(io.StringIO(text), **DESK | options)
+    return jq.read_log(io.StringIO(text), **COLUMNS | options)
 
 
 def small(rows, **options):
@@ -94,7 +94,7 @@ def test_impatient_callers_are_erlang_a():
     assert found.plan["servers"] == 1 + np.argmax(queue.mean_wait() <= 0.2)
 
 
-def test_a_percentile_that_leavers_help_to_meet_is_not_taken_for_a_service_level():
+def test_a_percentile_that_abandonment_helps_to_meet_is_not_taken_for_a_service_level():
     goal = {"patience": 1.0, "target_wait": 0.5, "percentile": 80, "servers": 3}
     answered = lambda servers, speed=1.0: jq.ErlangA(1.0, speed / 2.5, servers, 1.0).service_level(0.5)
     found = jq.plan(MARKOVIAN, adjust="servers", **goal)
@@ -129,11 +129,11 @@ def test_an_overhead_is_found_again_from_the_waits_that_it_made():
     log = Log(MARKOVIAN.arrivals, MARKOVIAN.services, waits)
     assert_close(jq.plan(log, servers=4, calibrate=True).current["overhead"], 1.3, 1e-8)
     found = jq.plan(log, overhead=1.3, target_wait=0.1, adjust="servers")
-    assert "give --servers 4" in found.warnings[0] and found.plan["servers"] > 4
+    assert "give `servers=4`" in found.warnings[0] and found.plan["servers"] > 4
 
 
 @pytest.mark.long
-def test_staff_learns_what_plan_does(tmp_path, capsys):
+def test_staff_calibrates_as_plan_does(tmp_path, capsys):
     (path := tmp_path / "calls.tsv").write_text(CALLS)
     options = "--service ser_time --wait q_time --served-by server --abandoned outcome=HANG --until 1999-02-03 --json"
     found = {}
@@ -151,14 +151,14 @@ def test_staff_learns_what_plan_does(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("reading", "options", "message"),
     [
-        ({}, {"servers": 3}, "--servers or --served-by"),
+        ({}, {"servers": 3}, "`servers` or read the log with `served_by`"),
         ({}, {"calibrate": True, "overhead": 2}, "not both"),
         ({}, {"arrival_rate": 0.1}, "need a replay"),
-        ({}, {"overhead": 0}, "--overhead must be positive"),
-        ({}, {"overhead": 1.37, "target_wait": 900}, "letting everybody give up"),
-        ({"wait": False}, {}, "--wait, or --patience"),
-        ({"wait": False}, {"calibrate": True, "patience": 9}, "--calibrate needs"),
-        ({"served_by": None}, {"period": 60}, "--period goes with"),
+        ({}, {"overhead": 0}, "`overhead` must be positive"),
+        ({}, {"overhead": 1.37, "target_wait": 900}, "letting every customer abandon"),
+        ({"wait": False}, {}, "`wait`, or give `patience`"),
+        ({"wait": False}, {"calibrate": True, "patience": 9}, "`calibrate` needs"),
+        ({"served_by": None}, {"period": 60}, "`period` goes with"),
     ],
 )
 def test_options_that_do_not_fit(reading, options, message):
@@ -166,12 +166,14 @@ def test_options_that_do_not_fit(reading, options, message):
         jq.plan(read(**reading), **options)
 
 
-def test_the_desk_keeps_the_rules_of_replay():
+def test_a_staffed_replay_agrees_with_the_public_replay():
     random = np.random.default_rng(3)
-    gaps, services = random.exponential(1.0, 999), random.exponential(4.0, 1000)
+    interarrivals, services = random.exponential(1.0, 999), random.exponential(4.0, 1000)
     staff = np.append(random.integers(0, 9, 60), 2)
-    desk = Desk(gaps, gaps, services, 1.0, Duty(staff, staff > 0, 15.0, 0.0), None)
-    assert_close(desk.waits(Setting(servers=8))[0], jq.replay(gaps, services, servers=staff, period=15.0), 1e-9)
+    engine = StaffedReplay(interarrivals, interarrivals, services, 1.0, Duty(staff, staff > 0, 15.0, 0.0), None)
+    assert_close(
+        engine.waits(Setting(servers=8))[0], jq.replay(interarrivals, services, servers=staff, period=15.0), 1e-9
+    )
 
 
 def markovian_waits():
@@ -186,12 +188,12 @@ def test_a_percentile_that_the_log_contradicts_gives_no_advice():
 
 
 @pytest.mark.long
-def test_a_target_between_the_record_and_the_replay_is_a_doubt():
+def test_a_target_between_the_recorded_and_the_replayed_wait_earns_a_warning():
     log = Log(MARKOVIAN.arrivals, MARKOVIAN.services, 1.2 * markovian_waits())
     assert "wrong way" in jq.plan(log, servers=3, target_wait=1.1 * markovian_waits().mean()).warnings[0]
 
 
-def test_ringing_is_not_taken_for_load_in_silence():
+def test_ringing_earns_a_warning_when_it_is_calibrated_as_load():
     log = Log(MARKOVIAN.arrivals, MARKOVIAN.services, 1 + markovian_waits())
     assert "ringing" in jq.plan(log, servers=3, calibrate=True).warnings[0]
     with pytest.raises(ValueError, match="There were more servers"):
@@ -216,5 +218,5 @@ def test_a_search_for_servers_does_not_depend_on_its_start():
 
 
 def test_staff_gives_no_advice_on_a_contradicted_replay():
-    with pytest.raises(ValueError, match="--calibrate"):
-        jq.staff(jq.read_counts(io.StringIO(CALLS), **DESK), target_wait=20)
+    with pytest.raises(ValueError, match="`calibrate=True`"):
+        jq.staff(jq.read_counts(io.StringIO(CALLS), **COLUMNS), target_wait=20)

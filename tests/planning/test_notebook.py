@@ -13,6 +13,7 @@ from jupyter_client.kernelspec import KernelSpec
 from matplotlib.figure import Figure
 
 import jaxq as jq
+from jaxq.planning._replay.engines import Setting
 
 CSV = "arrival,service\n0,4\n2,2\n4,1\n9,3\n10,1\n"
 PNG = b"\x89PNG"
@@ -28,6 +29,11 @@ def test_a_plan_pickles_and_plots(options, tmp_path):
     figure = copy.plot(tmp_path / "plan.png")
     assert isinstance(figure, Figure)
     assert (tmp_path / "plan.png").read_bytes().startswith(PNG)
+
+
+def test_the_settings_that_an_old_pickle_holds_are_found():
+    # A model keeps the settings in which it was approximated, and the last release had their class in this module.
+    assert pickle.loads(b"cjaxq.planning.engines\nSetting\n.") is Setting
 
 
 def test_a_log_pickles():

@@ -5,12 +5,13 @@ import pandas as pd
 import pytest
 
 import jaxq as jq
+from jaxq.planning._plan.findings import Elasticities, LogSummary, PlanFigures, PlanGoal
 from tests.helpers import assert_close
 
 
-def generated(gaps, mean_service=0.6, seed=0, **columns):
-    services = np.random.default_rng(seed).exponential(mean_service, len(gaps)).round(2)
-    return jq.read_log(pd.DataFrame({"arrival": np.cumsum(gaps), "service": services} | columns))
+def generated(interarrivals, mean_service=0.6, seed=0, **columns):
+    services = np.random.default_rng(seed).exponential(mean_service, len(interarrivals)).round(2)
+    return jq.read_log(pd.DataFrame({"arrival": np.cumsum(interarrivals), "service": services} | columns))
 
 
 POISSON = np.random.default_rng(1).exponential(1.0, 20_000)
@@ -18,7 +19,7 @@ LOG = generated(POISSON)
 
 
 def waits(speed=1.0, servers=1):
-    """By the times at which each server is next free."""
+    """The waits in `LOG`, from a plain loop over the times at which each server is next free."""
     free, found = np.zeros(servers), []
     for arrival, service in zip(LOG.arrivals, LOG.services, strict=True):
         first = free.argmin()
@@ -68,16 +69,16 @@ def test_a_poisson_model_meets_its_target(options):
     assert_close(measures.get(next(iter(options), ""), queue.mean_wait)(), 0.3, 1e-5)
 
 
-def test_a_formula_that_stands_in_for_the_model_is_named():
+def test_an_approximation_that_replaces_the_model_is_named():
     result = jq.plan(generated(POISSON[:300]), arrival_rate=1500.0, servers=1200)
-    assert "approx.GIGc) stand in for it at today's capacity" in " ".join(result.warnings)
+    assert "approx.GIGc) replace it at today's capacity" in " ".join(result.warnings)
 
 
 STEPS = np.arange(20_000)
 
 
 @pytest.mark.parametrize(
-    ("gaps", "words"),
+    ("interarrivals", "words"),
     [
         (POISSON * np.where(STEPS % 50 == 0, 40, 0.2), "bursts"),
         (POISSON * (1.2 + 0.6 * np.sin(STEPS / 3000)), "rate changes"),
@@ -87,8 +88,8 @@ STEPS = np.arange(20_000)
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_each_cause_of_doubt_is_named(gaps, words):
-    assert words in " ".join(jq.plan(generated(gaps)).warnings)
+def test_each_irregularity_of_a_log_is_named(interarrivals, words):
+    assert words in " ".join(jq.plan(generated(interarrivals)).warnings)
 
 
 def test_recorded_waits_stand_beside_the_replay():
@@ -103,6 +104,15 @@ def test_a_daily_window_leaves_closed_time_out_of_the_rate():
     stamps = pd.date_range("2024-01-01", periods=3 * 1440, freq="min")
     log = jq.read_log(pd.DataFrame({"arrival": stamps, "service": 30.0}), since="09:00", until="11:00")
     assert_close(jq.plan(log, servers=2).log["arrival_rate"], 1 / 60)
+
+
+@pytest.mark.parametrize("options", [{}, {"target_wait": 1, "percentile": 90}, {"holding_cost": 1, "capacity_cost": 2}])
+def test_the_typed_dicts_have_the_keys_of_the_result(options):
+    result = jq.plan(generated(POISSON[:40], wait=np.ones(40)), calibrate=True, **options)
+    parts = [(result.goal, PlanGoal), (result.log, LogSummary), (result.plan["elasticity"], Elasticities)]
+    for part, declared in [*parts, (result.current, PlanFigures), (result.plan, PlanFigures)]:
+        assert type(part) is dict
+        assert declared.__required_keys__ <= part.keys() <= declared.__annotations__.keys()
 
 
 def test_the_report_in_the_manual_is_the_real_one():

@@ -1,1 +1,1 @@
-"""What every report is made of: formatted numbers, text and a figure."""
+"""The parts that the reports of `plan` and `staff` share: formatted numbers, text, a figure and JSON."""

@@ -1,4 +1,4 @@
-"""The figure of any report."""
+"""The Matplotlib figure that `plot` methods return."""
 
 import io
 import os
@@ -8,11 +8,13 @@ from matplotlib.figure import Figure
 
 
 class ReportFigure(Figure):
-    """A figure that shows in a notebook, even where pyplot has never been started."""
+    """A figure that a notebook displays, even if pyplot has never been imported."""
 
     def write(self, file: str | os.PathLike[str] | io.BytesIO, format: str | None = None) -> None:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # A column's name may be in any script.
+            warnings.filterwarnings(
+                "ignore", "Glyph .* missing"
+            )  # A column's name may use characters that the font lacks.
             self.savefig(file, dpi=110, format=format)
 
     def _repr_png_(self) -> bytes:

@@ -1,11 +1,12 @@
-"""Numbers as a reader or a program should get them."""
+"""Formatting numbers for a report, and converting them for JSON."""
 
 import math
 from typing import Any
 
 _LINES_SHOWN = 10
-_NOTHING = 1e-6
-# From this many seconds up, a time is given in this unit. Each starts where its numbers are easy to picture.
+# A time that is this much smaller than the one beside it is shown as 0.
+_NEGLIGIBLE = 1e-6
+# For each unit: the shortest time that is shown in it, in seconds; its size in seconds; and its symbol.
 _UNITS = (
     (172800, 86400, "days"),
     (7200, 3600, "h"),
@@ -17,24 +18,20 @@ _UNITS = (
 
 
 def duration(seconds: float, beside: float = 0.0) -> str:
-    """Seconds to three or four digits, in a unit that suits them. What is nothing `beside` another time is 0."""
+    """A time to three or four digits, in a suitable unit. It is shown as 0 if it is negligible `beside` another."""
     if not math.isfinite(seconds):
         return "unbounded" if seconds > 0 else "unknown"
-    seconds = 0.0 if seconds < _NOTHING * beside else seconds
+    seconds = 0.0 if seconds < _NEGLIGIBLE * beside else seconds
     _, size, unit = next((scale for scale in _UNITS if seconds >= scale[0]), (0, 1, "s"))
     return f"{seconds / size:.3g} {unit}" if seconds / size < 999 else f"{seconds / size:,.0f} {unit}"
 
 
 def rate(per_second: float) -> str:
-    """In a unit that suits it."""
+    """A rate in a suitable unit, such as "180 an hour"."""
     for least, size, unit in ((1, 1, "a second"), (10, 60, "a minute"), (0.1, 3600, "an hour")):
         if (count := per_second * size) >= least:
             return f"{count:,.0f} {unit}" if count >= 999 else f"{count:.3g} {unit}"
     return f"{per_second * 86400:.3g} a day"
-
-
-def plural(count: int, noun: str) -> str:
-    return f"{noun}s" if count > 1 else noun
 
 
 def counted(count: int, noun: str) -> str:
@@ -47,11 +44,11 @@ def first_few(items: list[Any], most: int) -> str:
 
 
 def skipped_rows(skipped: dict[str, list[int]]) -> list[str]:
-    """A warning for each reason, with the first line numbers."""
+    """A warning for each reason that rows were skipped, with the first line numbers."""
     found = []
     for reason, lines in skipped.items():
-        rows, places = (plural(len(lines), noun) for noun in ("row", "line"))
-        found.append(f"Skipped {len(lines):,} {rows}: {reason} ({places} {first_few(lines, _LINES_SHOWN)}).")
+        label = "line" if len(lines) == 1 else "lines"
+        found.append(f"Skipped {counted(len(lines), 'row')}: {reason} ({label} {first_few(lines, _LINES_SHOWN)}).")
     return found
 
 

@@ -1,4 +1,4 @@
-"""The parts of any report as text. Nothing from a log is ever read as markup."""
+"""Rendering reports as text, with Rich. Text from a log is never interpreted as markup."""
 
 import io
 from typing import Any
@@ -7,7 +7,7 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-# Wide enough for a table with limits, and narrow enough for a line of prose.
+# Wide enough for a table with confidence intervals, and narrow enough for a line of prose.
 WIDTH = 110
 
 
@@ -31,7 +31,7 @@ def bullets(lines: list[str]) -> Table:
 
 
 def doubts(lines: list[str]) -> list[Any]:
-    """What must be read before anything else."""
+    """The section of warnings that must be read before the answer."""
     return [Text("Check first", "bold yellow"), bullets(lines), Text()] if lines else []
 
 

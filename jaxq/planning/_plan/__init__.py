@@ -1,1 +1,1 @@
-"""The steps of `plan`: its decision, its diagnosis of the log, its report and its plot."""
+"""The steps of `plan`: its search for a capacity, its warnings, its report and its plot."""

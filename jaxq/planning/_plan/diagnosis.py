@@ -1,123 +1,192 @@
-"""What a planner should be told about a log, in plain words."""
+"""The warnings in a plan: what about the log or the figures could mislead a planner.
+
+A `point` holds the figures at one capacity, with the keys of `PlanFigures`.
+"""
 
 import math
 import re
+from typing import Any
 
 import numpy as np
 
 from .._output.formatting import duration
-from .._replay.engines import Replay
+from .._replay.engines import MOST_FITTED, Engine, Replay, Setting
 from .._replay.recorded import agree
+from .._replay.search import servers_for, speed_for
+from .._replay.staffed import StaffedReplay
 from ..logs.log import Log
+from .findings import PlanGoal
 
 _FEW_ROWS = 500
-# The arrival rate is compared between this many equal stretches of the log.
+# The arrival rate is compared between this many equal segments of the log.
 _SEGMENTS = 12
-# A gap is a closure if it is this many seconds long, and this many times the 90th percentile.
+# An interarrival time may be a closure if it is over this many seconds, and over this many times the 90th percentile.
 _CLOSURE_SECONDS, _CLOSURE_FACTOR = 1800, 20
-# Gaps with a larger SCV, or with sums this many times as variable as independent ones, come in bursts.
+# Arrivals are bursty if the SCV of the interarrival times is above the first figure, or if sums of consecutive ones
+# have more than the second figure times the variance that independence would give.
 _BURSTY_SCV, _CLUSTERED = 2.5, 2
+# A service level that falls short of the percentile by less than this needs no warning.
+_NEAR_ENOUGH = 0.005
 
 
 def about_rows(log: Log) -> list[str]:
     found = []
     if log.rows < _FEW_ROWS:
         found.append(
-            f"Too few rows for firm figures: {log.rows}. Waits are driven by rare pile-ups, which a short log may "
-            "miss, so even the confidence limits may be too narrow."
+            f"Too few rows for firm figures: {log.rows}. Waits are driven by rare spells of congestion, which a short "
+            "log may miss, so even the confidence intervals may be too narrow."
         )
     if re.search("elapsed|latency|response", name := log.columns.get("service", ""), re.IGNORECASE):
         found.append(f"{name!r} may include time spent waiting. If it does, service is shorter than assumed here.")
     return found
 
 
-def about_load(utilization: float, is_steady: bool) -> list[str]:
-    if utilization < 1:
-        return []
-    consequence = "The steady wait is infinite." if is_steady else "Waits depend on how long this goes on."
-    hint = " Check --servers, and the unit of the service times." if utilization > 3 else ""
-    return [
-        f"Overload: utilization is {utilization:.0%}. Work arrives faster than it can be served, so the queue is "
-        f"unstable and grows without end. {consequence}{hint}"
-    ]
-
-
-def about_arrivals(engine: Replay, servers: int) -> dict[str, str]:
-    """Each way in which the arrivals are not a steady stream, by its short name."""
-    found, gaps = {}, engine.open_gaps
-    closed = gaps > max(_CLOSURE_SECONDS, _CLOSURE_FACTOR * np.quantile(gaps, 0.9))
-    if gaps[closed].sum() > 0.1 * gaps.sum():
-        found["long gaps"] = (
-            f"Closed hours, or a lull: {closed.sum()} gap(s) of up to {duration(gaps.max())} take "
-            f"{gaps[closed].sum() / gaps.sum():.0%} of the time. If the desk was shut, the arrival rate and the "
-            "utilization understate the open hours. Pick those with --from and --until."
+def about_figures(engine: Engine, goal: PlanGoal, current: dict[str, Any], planned: dict[str, Any]) -> list[str]:
+    """Warnings of overload, of irregular arrivals, of misleading steady-state models and of abandonment."""
+    found, changes = [], planned[goal["adjust"]] != current[goal["adjust"]]
+    if current["utilization"] >= 1 and not engine.patience:
+        effect = "The steady-state wait is infinite." if engine.is_steady else "Waits depend on how long this goes on."
+        hint = " Check `servers`, and the unit of the service times." if current["utilization"] > 3 else ""
+        found.append(
+            f"Overload: utilization is {current['utilization']:.0%}. Work arrives faster than it can be served, so the "
+            f"queue is unstable and grows without end. {effect}{hint}"
         )
-        gaps = gaps[~closed]
-    if np.mean(gaps == 0) > 0.2:
-        found["ties"] = (
-            f"{np.mean(gaps == 0):.0%} of arrivals have the same time as the one before. If the clock is coarse, and "
-            "they did not truly come together, the replay overstates the waits."
+    if isinstance(engine, Replay):
+        causes = _about_arrivals(engine, current["servers"])
+        found += causes.values()
+        if engine.has_models:
+            found += _about_models("Now", engine, current, list(causes))
+        if engine.has_models and changes:
+            found += _about_models("With the plan", engine, planned, list(causes))
+    if changes and planned["utilization"] >= 1 and not engine.patience:
+        found.append(
+            f"The plan leaves utilization at {planned['utilization']:.0%}. It holds only for a run this short: "
+            "over a longer one the queue would grow without end."
         )
-    if len(gaps) < 5 * _SEGMENTS or not gaps.any() or engine.duty:  # Staff who vary follow the rate.
-        return found
-    times, scv = np.cumsum(gaps), gaps.var() / gaps.mean() ** 2
-    counts = np.histogram(times, _SEGMENTS, (0, times[-1]))[0]
-    # For independent gaps the variance of a count is the SCV times its mean; three times that is rare by chance.
-    if counts.var(ddof=1) > 3 * max(scv, 0.1) * counts.mean() and counts.max() > 1.15 * counts.mean():
-        peak = counts.max() / counts.mean()
-        overloaded = peak / gaps.mean() * engine.mean_service / servers >= 1
-        effect = ", which overloads the servers" if overloaded else ""
-        found["a changing rate"] = (
-            f"The arrival rate changes over time: the busiest {duration(times[-1] / _SEGMENTS)} has {peak:.1f} "
-            f"times the average rate{effect}. "
-            "Size for it with --from and --until, or staff each period with jaxq staff."
-        )
-    run = min(20, len(gaps) // 30)
-    clustering = np.diff(times[::run]).var() / (run * gaps.var()) if gaps.var() > 1e-12 * gaps.mean() ** 2 else 1.0
-    if scv > _BURSTY_SCV or (clustering > _CLUSTERED and "a changing rate" not in found):
-        order = ", and short gaps follow short gaps" if clustering > 1.5 else ""
-        found["bursts"] = (
-            f"Arrivals come in bursts: the SCV of the gaps is {scv:.3g}, where Poisson arrivals have 1{order}."
-        )
+    lost = planned["prob_abandon"]
+    if engine.patience and goal["holding_cost"]:
+        found.append(f"The cost puts no price on losing a customer, and {lost:.1%} abandon.")
+    elif changes and lost > max(current["prob_abandon"], 0.05):
+        found.append(f"With the plan, {lost:.1%} of customers abandon, which is part of what keeps the waits down.")
     return found
 
 
-def about_models(when: str, point: dict[str, float], causes: list[str]) -> list[str]:
-    """A warning if the steady-state models would mislead at this capacity."""
+def _about_arrivals(engine: Replay, servers: int) -> dict[str, str]:
+    """A warning for each way in which the arrivals are not a steady stream, under a short name for that cause."""
+    found, intervals = {}, engine.open_interarrivals
+    closed = intervals > max(_CLOSURE_SECONDS, _CLOSURE_FACTOR * np.quantile(intervals, 0.9))
+    if intervals[closed].sum() > 0.1 * intervals.sum():
+        found["long lulls"] = (
+            f"Closed hours, or a lull: {closed.sum()} interarrival time(s) of up to {duration(intervals.max())} take "
+            f"{intervals[closed].sum() / intervals.sum():.0%} of the time. If the service was closed, the arrival rate "
+            "and the utilization understate the open hours. Read only those, with `since` and `until`."
+        )
+        intervals = intervals[~closed]
+    if np.mean(intervals == 0) > 0.2:
+        found["ties"] = (
+            f"{np.mean(intervals == 0):.0%} of arrivals have the same time as the one before. If the clock is coarse, "
+            "and they did not truly arrive together, the replay overstates the waits."
+        )
+    # Where the number of servers varies, it is meant to follow a changing arrival rate.
+    if len(intervals) < 5 * _SEGMENTS or not intervals.any() or engine.duty:
+        return found
+    times, mean, variance = np.cumsum(intervals), intervals.mean(), intervals.var()
+    counts, scv = np.histogram(times, _SEGMENTS, (0, times[-1]))[0], variance / mean**2
+    # In a renewal process the variance of a count is about the SCV times its mean. Three times that is rare.
+    if counts.var(ddof=1) > 3 * max(scv, 0.1) * counts.mean() and counts.max() > 1.15 * counts.mean():
+        peak = counts.max() / counts.mean()
+        effect = ", which overloads the servers" if peak / mean * engine.mean_service / servers >= 1 else ""
+        found["a changing rate"] = (
+            f"The arrival rate changes over time: the busiest {duration(times[-1] / _SEGMENTS)} has {peak:.1f} "
+            f"times the average rate{effect}. To plan for the peak, read the log with `since` and `until`, "
+            "or use `staff` to choose the servers for each period."
+        )
+    run = min(20, len(intervals) // 30)
+    clustering = np.diff(times[::run]).var() / (run * variance) if variance > 1e-12 * mean**2 else 1.0
+    if scv > _BURSTY_SCV or (clustering > _CLUSTERED and "a changing rate" not in found):
+        order = ", and short ones tend to follow each other" if clustering > 1.5 else ""
+        found["bursts"] = f"Arrivals come in bursts: interarrival times have SCV {scv:.3g} (Poisson has 1){order}."
+    return found
+
+
+def _about_models(when: str, engine: Replay, point: dict[str, Any], causes: list[str]) -> list[str]:
+    """A warning if the steady-state models would mislead at this capacity, with the likely reason."""
     wait, independent, poisson = point["mean_wait"], point["model_mean_wait"], point["poisson_mean_wait"]
+    service, causes = engine.mean_service / point["speed"], [cause for cause in causes if cause != "ties"]
 
     def differs(model: float) -> bool:
-        return not agree(model, wait) and abs(model - wait) > 1e-3 * point["mean_service"]
+        return not agree(model, wait) and abs(model - wait) > 1e-3 * service
 
     if math.isinf(independent) or not (differs(independent) or differs(poisson)):
         return []
+    trust = "Trust the replay, if this log is typical."
     if not differs(independent):
-        reason = "The gaps between arrivals are not exponential"
+        reason = f"The interarrival times are not exponential. {trust}"
     elif causes:
-        reason = f"The likely cause: {' and '.join(causes)}"
+        reason = f"The likely cause: {' and '.join(causes)}. {trust}"
     elif wait < independent and point["utilization"] > 0.8:
-        reason = "The log is too short for the queue to settle at this load, so expect longer waits over a longer run"
-        return [_comparison(when, point) + f" {reason}."]
+        reason = "The log is too short for the queue to settle at this load, so expect longer waits over a longer run."
     else:
-        reason = "The likely cause: too few rows, or service times that depend on each other or on the time"
-    return [_comparison(when, point) + f" {reason}. Trust the replay, if this log is typical."]
-
-
-def _comparison(when: str, point: dict[str, float]) -> str:
-    wait, independent, poisson = (
-        duration(point[key], point["mean_service"]) for key in ("mean_wait", "model_mean_wait", "poisson_mean_wait")
-    )
-    return (
-        f"{when}, the replay and the steady-state models differ: a mean wait of {wait} in the replay, {independent} "
-        f"with independent arrivals, and {poisson} with Poisson arrivals."
-    )
+        reason = f"The likely cause: too few rows, or service times that depend on each other or on the time. {trust}"
+    return [
+        f"{when}, the replay and the steady-state models differ: a mean wait of {duration(wait, service)} in the "
+        f"replay, {duration(independent, service)} with independent arrivals, and {duration(poisson, service)} with "
+        f"Poisson arrivals. {reason}"
+    ]
 
 
 def about_model(recorded: float, computed: float, mean_service: float) -> list[str]:
-    """The rate of a Poisson model need not be the log's own, so a difference contradicts nothing."""
+    """A warning if a Poisson model's mean wait is not the recorded one.
+
+    The model's arrival rate need not be the log's own, so this is no contradiction, and advice is still given.
+    """
     if agree(recorded, computed) or abs(recorded - computed) < 0.01 * mean_service:
         return []
     return [
         f"The log records a mean wait of {duration(recorded)}, but the model gives {duration(computed, mean_service)}. "
-        "If --arrival-rate is the log's own, check --servers; or the real system is not one queue with steady arrivals."
+        "If `arrival_rate` is the log's own, check `servers`; or the real system is not one queue with steady arrivals."
+    ]
+
+
+def about_approximation(engine: Engine, current: dict[str, Any], planned: dict[str, Any]) -> str:
+    """The warning that says where a two-moment approximation replaced `GIGc`, and why."""
+    points = {"today's capacity": current, "the planned capacity": planned}
+    capacities = {(setting.speed, setting.servers) for setting in engine.approximated}
+    affected = [name for name, point in points.items() if (point["speed"], point["servers"]) in capacities]
+    where = " and ".join(affected) or "some of the other capacities that were tried"
+    if min(servers for _, servers in capacities) > MOST_FITTED:
+        cause = f"With more than {MOST_FITTED:,} servers the steady-state model is too large to fit"
+    else:
+        cause = "The fitted steady-state model failed its own check of accuracy"
+    return (
+        f"{cause}, so two-moment approximations (approx.GIGc) replace it at {where}. "
+        "They can be far off, above all where few customers wait or the times are very regular or very variable."
+    )
+
+
+def about_service_level(engine: Engine, goal: PlanGoal, planned: dict[str, Any]) -> list[str]:
+    """A warning if the plan meets a percentile of the wait only because customers abandon early.
+
+    That percentile is easily mistaken for the share of customers who are answered in time, which needs more capacity.
+    """
+    share, target = goal["percentile"], goal["target_wait"]
+    level = planned.get("service_level", 1)
+    if not (isinstance(engine, StaffedReplay) and share and target and level < share - _NEAR_ENOUGH):
+        return []
+    chosen = Setting(planned["speed"], planned["servers"])
+
+    def missed(capacity: float) -> float:
+        return 1 - engine.service_level(chosen.changing(goal["adjust"], capacity), target)
+
+    if goal["adjust"] == "speed":
+        needed = speed_for(missed, 1 - share, chosen.speed, engine.accuracy)
+        remedy = f"serve at {needed:.4g} times today's speed"
+    else:
+        needed = servers_for(lambda servers: missed(servers) <= 1 - share, chosen.servers)
+        more = f"add {needed - chosen.servers:,.0f} more to every open period"
+        remedy = more if engine.duty else f"use {needed:,.0f} servers"
+    advice = f" To answer {100 * share:g}% in that time, {remedy}." if math.isfinite(needed) else ""
+    return [
+        f"Customers who abandon within {duration(target)} count towards this target. With the plan, only "
+        f"{level:.1%} of all customers are answered that soon.{advice}"
     ]

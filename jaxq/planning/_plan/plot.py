@@ -1,7 +1,8 @@
-"""A plan as a picture: the trade-off between capacity and wait, and the load and the waits by the clock."""
+"""The plot of a plan: the trade-off between capacity and wait, beside the load and the waits over time."""
 
 import datetime
 import textwrap
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ from .findings import Findings
 from .report import has_advice, headline, statistic
 from .timeline import Timeline
 
-_POINTS = 15  # on the curve; each is five whole replays
+# The number of points on the curve. Each takes five replays of the whole log.
+_POINTS = 15
 _NOW, _PLAN, _RECORDED = "0.25", "C1", "C3"
 
 
@@ -29,7 +31,7 @@ def draw(plan: Findings) -> ReportFigure:
     panels = figure.subplot_mosaic(layout, width_ratios=(4, 5))  # type: ignore[arg-type]
     _trade_off(panels["curve"], plan)
     if isinstance(engine, Replay):
-        _by_the_clock(panels["load"], panels["waits"], plan, engine)
+        _over_time(panels["load"], panels["waits"], plan, engine)
     elif isinstance(engine, Model):
         _service_times(panels["load"], plan, engine)
     for axes in panels.values():
@@ -39,26 +41,25 @@ def draw(plan: Findings) -> ReportFigure:
     return figure
 
 
-def _points(plan: Findings) -> list[tuple[str, dict[str, Any], str]]:
+def _points(plan: Findings) -> list[tuple[str, Mapping[str, Any], str]]:
     """The label, figures and colour of today's capacity, and of the plan's if it differs."""
-    points, adjust = [("now", plan.current, _NOW)], plan.goal["adjust"]
-    if has_advice(plan) and plan.plan[adjust] != plan.current[adjust]:
-        points.append(("plan", plan.plan, _PLAN))
-    return points
+    if has_advice(plan) and _setting(plan.plan) != _setting(plan.current):
+        return [("now", plan.current, _NOW), ("plan", plan.plan, _PLAN)]
+    return [("now", plan.current, _NOW)]
 
 
-def _setting(point: dict[str, Any]) -> Setting:
+def _setting(point: Mapping[str, Any]) -> Setting:
     return Setting(point["speed"], point["servers"])
 
 
 def _drawable(waits: Any) -> np.ndarray:
-    """NaN for what a logarithmic axis cannot show."""
+    """The waits, with NaN for those that a logarithmic axis cannot show."""
     return np.where((np.array(waits) > 0) & np.isfinite(waits), waits, np.nan)
 
 
 def _trade_off(axes: Axes, plan: Findings) -> None:
-    engine, adjust, share = plan._engine, plan.goal["adjust"], plan.goal["percentile"]
-    points, key = _points(plan), "percentile_wait" if share else "mean_wait"
+    engine, adjust, percentile = plan._engine, plan.goal["adjust"], plan.goal["percentile"]
+    points, key = _points(plan), "percentile_wait" if percentile else "mean_wait"
     low, high = sorted((plan.current[adjust], points[-1][1][adjust]))
     if adjust == "speed":
         capacities = np.unique([low, high, *np.geomspace(0.8 * low, 1.5 * high, _POINTS)])
@@ -66,16 +67,16 @@ def _trade_off(axes: Axes, plan: Findings) -> None:
         capacities = np.unique([low, high, *np.linspace(max(1, 0.8 * low - 1), 1.3 * high + 2, _POINTS).astype(int)])
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     settings = [_setting(plan.current).changing(adjust, x) for x in capacities.tolist()]
-    waits = _drawable([engine.wait(setting, share) for setting in settings])
+    waits = _drawable([engine.wait(setting, percentile) for setting in settings])
     axes.plot(capacities, waits, "-" if adjust == "speed" else ".-", label=engine.method)
-    if isinstance(engine, Replay):
-        _beside_the_replay(axes, plan, engine, capacities, settings)
+    if isinstance(engine, Replay) and not plan.current.get("contradicted"):
+        _interval_and_models(axes, plan, engine, capacities, settings)
     if target := plan.goal["target_wait"]:
         axes.axhline(target, color="0.4", linewidth=0.8, label="target")
     for label, point, colour in points:
         text = f"{label}: {duration(point[key], plan.log['mean_service'])}"
         axes.plot(point[adjust], _drawable(point[key]), "o", color=colour, label=text, zorder=3)
-    if (recorded := plan.current.get(f"recorded_{key}")) is not None:
+    if (recorded := points[0][1].get(f"recorded_{key}")) is not None:
         style: dict[str, Any] = {"color": _RECORDED, "markerfacecolor": "none", "markersize": 10, "zorder": 4}
         axes.plot(plan.current[adjust], _drawable(recorded), "D", label=f"recorded: {duration(recorded)}", **style)
     shown = _drawable([*waits, target or 0, recorded or 0])
@@ -86,28 +87,25 @@ def _trade_off(axes: Axes, plan: Findings) -> None:
         axes.yaxis.set_major_formatter(FuncFormatter(lambda seconds, _: f"{seconds:,g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())
     servers = "servers at the peak (every period changes alike)" if engine.duty else "servers"
-    axes.set(
-        xlabel="speed, as a multiple of today's" if adjust == "speed" else servers, ylabel=f"{statistic(plan)} (s)"
-    )
+    axes.set_xlabel("speed, as a multiple of today's" if adjust == "speed" else servers)
+    axes.set_ylabel(f"{statistic(plan)} (s)")
     is_approximated = not engine.approximated.isdisjoint(settings)
-    axes.set_title("Capacity against wait" + ("\n(model partly from two moments)" if is_approximated else ""))
+    axes.set_title("Capacity against wait" + ("\n(partly a two-moment approximation)" if is_approximated else ""))
     axes.legend(fontsize=8, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=3)
 
 
-def _beside_the_replay(axes: Axes, plan: Findings, engine: Replay, x: np.ndarray, settings: list[Setting]) -> None:
-    if plan.current.get("contradicted"):
-        return
-    share = plan.goal["percentile"]
-    low, high = np.transpose([engine.limits(setting, share) for setting in settings])
-    axes.fill_between(x, low, high, alpha=0.15, label="95% limits")
-    if engine.has_models and not share:
+def _interval_and_models(axes: Axes, plan: Findings, engine: Replay, x: np.ndarray, settings: list[Setting]) -> None:
+    percentile = plan.goal["percentile"]
+    low, high = np.transpose([engine.limits(setting, percentile) for setting in settings])
+    axes.fill_between(x, low, high, alpha=0.15, label="95% confidence interval")
+    if engine.has_models and not percentile:
         independent, poisson = np.transpose([engine.steady_waits(setting) for setting in settings])
         axes.plot(x, _drawable(independent), "--", color="C2", label="model, independent arrivals")
         axes.plot(x, _drawable(poisson), ":", color="C4", label="model, Poisson arrivals")
 
 
-def _by_the_clock(load: Axes, waits: Axes, plan: Findings, engine: Replay) -> None:
-    log = plan._log or Log(np.append(0.0, np.cumsum(engine.gaps)), engine.services)
+def _over_time(load: Axes, waits: Axes, plan: Findings, engine: Replay) -> None:
+    log = plan._log or Log(np.append(0.0, np.cumsum(engine.interarrivals)), engine.services)
     timeline = Timeline(log)
     waits.sharex(load)
     load.tick_params(labelbottom=False)
@@ -131,13 +129,14 @@ def _by_the_clock(load: Axes, waits: Axes, plan: Findings, engine: Replay) -> No
 
 
 def _staff_seconds(engine: Replay, timeline: Timeline, peak: int) -> np.ndarray:
+    """The server-seconds on duty in each bin."""
     if engine.duty is None:
         return np.full(len(timeline.edges) - 1, peak * timeline.step * len(timeline.days))
     return np.diff(engine.duty.seconds_until(timeline.elapsed(), peak)).sum(axis=0)
 
 
 def _time_axis(axes: Axes, timeline: Timeline, date: datetime.date | None) -> np.ndarray:
-    """Label the axis, and give the edges in its units."""
+    """Label the time axis, and return the edges of the bins in its units."""
     if timeline.has_clock and timeline.step >= 1:
         axes.xaxis.set_major_locator(locator := AutoDateLocator())
         clock = DateFormatter("%H:%M" if timeline.step >= 60 else "%H:%M:%S")

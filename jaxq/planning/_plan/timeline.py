@@ -1,6 +1,5 @@
-"""A log cut into round steps of its own clock. A log of several days is folded into one."""
+"""Binning a log by its own clock, in steps of a round length. A log of over two days is binned by time of day."""
 
-import functools
 import math
 
 import numpy as np
@@ -14,7 +13,7 @@ _FOLDS_BEYOND = 2 * DAY
 
 
 class Timeline:
-    """`edges` are seconds from midnight or, with no clock, from the first arrival."""
+    """The bins of a log. Their `edges` are in seconds from midnight or, if it has no clock, from the first arrival."""
 
     def __init__(self, log: Log) -> None:
         assert log.arrivals is not None
@@ -27,17 +26,13 @@ class Timeline:
         places = (times // self.step).astype(int)
         self.edges = np.arange(places.min(), places.max() + 2) * self.step
         self._places = places - places.min()
-
-    @functools.cached_property
-    def days(self) -> np.ndarray:
-        """Those with arrivals, where they are folded."""
-        return np.unique(self._clock // DAY) if self.is_folded else np.zeros(1)
+        self.days = np.unique(self._clock // DAY) if self.is_folded else np.zeros(1)  # those with arrivals
 
     def total(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self._places, np.nan_to_num(values))
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """NaN for a step with hardly anybody in it, such as the second in which the desk shuts."""
+        """The mean in each bin. It is NaN in a nearly empty bin, such as one that starts just as the service closes."""
         counts = self.total(~np.isnan(values))
         return self.total(values) / np.where(counts > 0.05 * np.average(counts, weights=counts + 1e-9), counts, np.nan)
 

@@ -1,1 +1,1 @@
-"""Replaying a log, which both commands do: the system that it stands for, its waits, and their confidence intervals."""
+"""Replaying a log, for both `plan` and `staff`: the system behind it, its waits, and their confidence intervals."""

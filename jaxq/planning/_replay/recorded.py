@@ -1,4 +1,4 @@
-"""A replay beside what the log records."""
+"""Checking a replay against the waits and the abandonment that the log records."""
 
 import math
 from typing import NamedTuple
@@ -10,20 +10,22 @@ from ..logs.log import Log
 from .engines import Replay, Setting
 from .search import servers_for
 
-# Two mean waits that differ by less than this factor tell a planner the same.
+# Two waits that differ by less than this factor would lead a planner to the same decision.
 _AGREEMENT = 1.3
-# A difference is worth a word beyond the first of these shares of a service. It spoils a plan beyond the second, or
-# beyond that share of the target.
-_SLIGHT, _GRAVE, _OF_TARGET = 0.01, 0.05, 0.2
-# Standard deviations of a mean wait from one draw of patience to another.
-_CHANCE = 3
-# A delay is fixed if nearly nobody escapes it though many find a server free. Only a large part of the mean matters.
+# A difference in the wait earns a warning if it is above `_SLIGHT` times the mean service time. It rules out advice if
+# it is above `_SERIOUS` times the mean service time, or `_OF_TARGET` times the target.
+_SLIGHT, _SERIOUS, _OF_TARGET = 0.01, 0.05, 0.2
+# A difference within this many standard deviations is put down to the random draws of patience.
+_DEVIATIONS = 3
+# A fixed delay is suspected if all but `_NEARLY_NOBODY` of the served met it, although `_MANY` find a free server in
+# the replay. It matters only if it is more than `_LARGE_PART` of the mean wait.
 _NEARLY_NOBODY, _MANY, _LARGE_PART = 0.03, 0.2, 0.1
+# The resolutions of a coarse clock, in seconds.
 _TICKS = 60.0, 1.0
 
 
 class Verdict(NamedTuple):
-    """`spoils` says that no advice may rest on the replay."""
+    """The outcome of the check. `spoils` says that the log contradicts the replay, so no advice may rest on it."""
 
     warning: str | None = None
     spoils: bool = False
@@ -33,104 +35,108 @@ def agree(first: float, second: float) -> bool:
     return first / _AGREEMENT <= second <= first * _AGREEMENT
 
 
-def figures(log: Log, share: float | None) -> dict[str, float]:
+def has_waits(log: Log) -> bool:
+    return log.waits is not None and not np.isnan(log.waits).all()
+
+
+def figures(log: Log, percentile: float | None) -> dict[str, float]:
+    """The keys of `PlanFigures` that come straight from the log."""
     found = {}
-    if log.waits is not None and not np.isnan(log.waits).all():
+    if log.waits is not None and has_waits(log):
         found["recorded_mean_wait"] = float(np.nanmean(log.waits))
-        if share:
-            found["recorded_percentile_wait"] = float(np.nanquantile(log.waits, share))
+        if percentile:
+            found["recorded_percentile_wait"] = float(np.nanquantile(log.waits, percentile))
     if log.abandoned is not None:
         found["recorded_prob_abandon"] = float(log.abandoned.mean())
     return found
 
 
-def _means(log: Log, engine: Replay, setting: Setting) -> np.ndarray:
-    """For each draw, the mean over the customers whose wait is recorded."""
+def _replayed(log: Log, engine: Replay, setting: Setting, percentile: float | None = None) -> np.ndarray:
+    """For each draw of patience, the mean wait or its percentile, over the customers whose wait is recorded."""
     assert log.waits is not None
-    return np.atleast_2d(engine.waits(setting)).mean(axis=1, where=~np.isnan(log.waits))
+    waits, is_recorded = np.atleast_2d(engine.waits(setting)), ~np.isnan(log.waits)
+    return np.quantile(waits[:, is_recorded], percentile, axis=1) if percentile else waits.mean(1, where=is_recorded)
 
 
 def replayed_mean(log: Log, engine: Replay, setting: Setting) -> float:
-    return float(_means(log, engine, setting).mean())
+    return float(_replayed(log, engine, setting).mean())
 
 
-def _tick(log: Log) -> float:
-    """The step of the log's clock, if it is coarse."""
+def _serious_difference(log: Log, service: float, target: float | None) -> float:
+    """The difference in wait, in seconds, above which no advice is given. It is at least half a tick of the clock."""
     assert log.waits is not None and log.arrivals is not None
     times = np.append(log.arrivals[:1000], np.nan_to_num(log.waits[:1000]))
-    return next((tick for tick in _TICKS if np.allclose(times, tick * np.round(times / tick), 0, 1e-4)), 0.0)
+    tick = next((tick for tick in _TICKS if np.allclose(times, tick * np.round(times / tick), 0, 1e-4)), 0.0)
+    return max(min(_SERIOUS * service, _OF_TARGET * (target or math.inf)), tick / 2)
 
 
 def verdict(
-    log: Log, engine: Replay, now: Setting, target: float | None, seeks_servers: bool, share: float | None = None
+    log: Log, engine: Replay, now: Setting, target: float | None, seeks_servers: bool, percentile: float | None = None
 ) -> Verdict:
-    """Whether the replay gives the recorded mean wait, and then the statistic that the goal is about."""
-    if log.waits is None or np.isnan(log.waits).all():
+    """Check that the replay gives the recorded mean wait, and then the statistic that the goal is about."""
+    if not has_waits(log):
         return Verdict()
-    if (found := _by_the_mean(log, engine, now, target, seeks_servers)).warning:
+    in_log, service = figures(log, percentile), engine.mean_service
+    serious = _serious_difference(log, service, target)
+    if (found := _verdict_on_the_mean(log, engine, now, in_log["recorded_mean_wait"], serious, seeks_servers)).warning:
         return found
-    waits = np.atleast_2d(engine.waits(now))[:, ~np.isnan(log.waits)]
-    draws = np.quantile(waits, share, axis=1) if share else waits.mean(axis=1)
-    recorded, replayed = float(np.nanquantile(log.waits, share) if share else np.nanmean(log.waits)), draws.mean()
-    gap, service = abs(recorded - replayed), engine.mean_service
-    text = (
-        f"The log records a {f'p{100 * share:g}' if share else 'mean'} wait of {duration(recorded)}, but the replay "
-        f"gives {duration(replayed, service)}."
-    )
-    if share and not agree(recorded, replayed) and gap > max(_CHANCE * draws.std(), _grave(log, service, target)):
+    recorded = in_log["recorded_percentile_wait" if percentile else "recorded_mean_wait"]
+    draws = _replayed(log, engine, now, percentile)
+    replayed, difference = draws.mean(), abs(recorded - draws.mean())
+    text = _comparison(f"p{100 * percentile:g}" if percentile else "mean", recorded, replayed, service)
+    if percentile and not agree(recorded, replayed) and difference > max(_DEVIATIONS * draws.std(), serious):
         causes = "The means agree, so some customers may have priority, or part of a wait may not be queueing."
-        return Verdict(f"{text} {causes} Plan for the mean wait, or give --no-wait to assume a plain queue.", True)
-    if target and min(recorded, replayed) < target < max(recorded, replayed) and gap > _SLIGHT * target:
-        hint = "" if share else " Give --calibrate."
+        remedy = "Plan for the mean wait, or read the log with `wait=False` to assume a plain queue."
+        return Verdict(f"{text} {causes} {remedy}", spoils=True)
+    if target and min(recorded, replayed) < target < max(recorded, replayed) and difference > _SLIGHT * target:
+        hint = "" if percentile else " Give `calibrate=True`."
         return Verdict(f"{text} The target lies between them, so the advice may point the wrong way.{hint}")
     return found
 
 
-def _grave(log: Log, service: float, target: float | None) -> float:
-    return max(min(_GRAVE * service, _OF_TARGET * (target or math.inf)), _tick(log) / 2)
+def _comparison(statistic: str, recorded: float, replayed: float, service: float) -> str:
+    in_log, in_replay = duration(recorded), duration(replayed, service)
+    return f"The log records a {statistic} wait of {in_log}, but the replay of the same customers gives {in_replay}."
 
 
-def _by_the_mean(log: Log, engine: Replay, now: Setting, target: float | None, seeks_servers: bool) -> Verdict:
-    assert log.waits is not None
-    recorded, means, service = float(np.nanmean(log.waits)), _means(log, engine, now), engine.mean_service
-    slight = max(_SLIGHT * service, _CHANCE * means.std())
+def _verdict_on_the_mean(
+    log: Log, engine: Replay, now: Setting, recorded: float, serious: float, seeks_servers: bool
+) -> Verdict:
+    means = _replayed(log, engine, now)
+    replayed, slight = float(means.mean()), max(_SLIGHT * engine.mean_service, _DEVIATIONS * means.std())
 
     def fits(mean: float) -> bool:
         return agree(recorded, mean) or abs(recorded - mean) <= slight
 
-    if fits(replayed := float(means.mean())):
+    def mean_with(servers: float) -> float:
+        return replayed_mean(log, engine, now.changing("servers", servers))
+
+    if fits(replayed):
         return Verdict()
-    text = (
-        f"The log records a mean wait of {duration(recorded)}, but the replay of the same customers gives "
-        f"{duration(replayed, service)}."
-    )
-    if abs(recorded - replayed) <= _grave(log, service, target):
-        return Verdict(f"{text} That is little beside a service, or a tick of the log's clock.")
+    text = _comparison("mean", recorded, replayed, engine.mean_service)
+    if abs(recorded - replayed) <= serious:
+        return Verdict(f"{text} The difference is small beside a service time, or the resolution of the log's clock.")
+    too_long = "There may be more servers" + ("." if engine.patience else ", or customers may abandon.")
+    causes = too_long if replayed > recorded else "Staff may do other work between customers."
+    if engine.duty is None:
+        causes += " If the staff vary, read the log with `served_by`."
+    elif replayed > recorded:
+        causes += " A longer `period` counts more of them."
     if engine.duty is None and replayed > recorded:
-
-        def mean(servers: float) -> float:
-            return replayed_mean(log, engine, now.changing("servers", servers))
-
-        enough = servers_for(lambda servers: mean(servers) <= recorded or fits(mean(servers)), now.servers)
-        if math.isfinite(enough) and fits(mean(enough)):
-            # One server is the default, and a search for servers does not depend on where it starts.
-            hint = f"The recorded waits fit {counted(int(enough), 'server')}: give --servers {enough}."
-            return Verdict(f"{text} {hint}", not (seeks_servers and now.servers == 1))
-    causes = "Staff may do other work between customers" if replayed < recorded else "There may be more servers"
-    if replayed > recorded and engine.patience is None:
-        causes += ", or customers may give up"
-    staff = "" if engine.duty else " If staff vary, give --served-by."
-    if engine.duty and replayed > recorded:
-        staff = " A longer --period counts more of them."
+        enough = servers_for(lambda servers: mean_with(servers) <= recorded or fits(mean_with(servers)), now.servers)
+        if math.isfinite(enough) and fits(mean_with(enough)):
+            hint = f"The recorded waits fit {counted(int(enough), 'server')}: give `servers={enough}`."
+            # One server is only the default, and a search for servers does not depend on where it starts.
+            return Verdict(f"{text} {hint}", spoils=not (seeks_servers and now.servers == 1))
     return Verdict(
-        f"{text} {causes}.{staff} Give --calibrate to fit the replay to the recorded waits, or --no-wait if they are "
-        "not waits for these servers.",
+        f"{text} {causes} Give `calibrate=True` to fit the replay to the recorded waits, or read the log with "
+        "`wait=False` if they are not waits for these servers.",
         spoils=True,
     )
 
 
 def about_fixed_delay(log: Log, engine: Replay, now: Setting) -> list[str]:
-    """An overhead can make up for a delay that everybody meets, such as ringing, which no capacity would shorten."""
+    """A warning if calibration may have mistaken a fixed delay, such as ringing, for load that capacity could cure."""
     assert log.waits is not None
     served = log.waits if log.abandoned is None else log.waits[~log.abandoned]
     if np.isnan(served).all():
@@ -144,9 +150,10 @@ def about_fixed_delay(log: Log, engine: Replay, now: Setting) -> list[str]:
     ]
 
 
-def about_abandoning(point: dict[str, float], rows: int) -> list[str]:
-    """A warning if the waits agree, and yet the share who give up does not."""
+def about_abandonment(point: dict[str, float], rows: int) -> list[str]:
+    """A warning if the share who abandon in the replay is not the recorded one, although the waits agree."""
     recorded, replayed = point.get("recorded_prob_abandon"), point["prob_abandon"]
-    if recorded is None or agree(recorded, replayed) or abs(recorded - replayed) < _CHANCE * math.sqrt(replayed / rows):
+    noise = _DEVIATIONS * math.sqrt(replayed / rows)
+    if recorded is None or agree(recorded, replayed) or abs(recorded - replayed) < noise:
         return []
-    return [f"In the log {recorded:.1%} gave up, but in the replay {replayed:.1%} do. Check the patience."]
+    return [f"In the log {recorded:.1%} abandoned, but in the replay {replayed:.1%} do. Check the patience."]

@@ -1,7 +1,7 @@
 """Finding the capacity that meets a goal.
 
-These searches run outside JAX, on one compiled function of the wait: the command then compiles once, where a
-traced search would spend longer compiling than searching.
+These searches run outside JAX, and call one compiled function for the wait. The command then compiles only once,
+whereas a traced search would spend longer compiling than searching.
 """
 
 import functools
@@ -15,35 +15,37 @@ from ..._sample_paths.fcfs import MAX_SERVERS
 from .confidence import EXACT, Bound
 from .engines import Engine, Setting
 
-_WIDEST = 40  # doublings of speed
-# Where customers give up, this many speeds are tried, down to this share of the highest that could be best.
+# A search for a speed stops after this many doublings or halvings.
+_WIDEST = 40
+# A cost that may not be convex is first tried on a grid of `_TRIED` points. A grid of speeds goes down to `_SLOWEST`
+# times the highest speed that could be best.
 _TRIED, _SLOWEST = 25, 1e-3
 
 
 def speed_for(wait: Callable[[float], float], target: float, start: float, tolerance: float = 1e-10) -> float:
-    """The least speed at which the falling `wait(speed)` is at most `target`; 0 if every speed will do."""
+    """The lowest speed at which the decreasing `wait(speed)` is at most `target`: 0 if any will do, `inf` if none."""
 
     @functools.cache
-    def gap(log_speed: float) -> float:
+    def excess(log_speed: float) -> float:
         value = wait(math.exp(log_speed))
         if math.isnan(value):
             raise ValueError(f"The wait could not be computed at speed {math.exp(log_speed):.6g}.")
         return 1.0 if math.isinf(value) else (value - target) / (value + target)
 
     here = math.log(start)
-    step = 0.1 if gap(here) > 0 else -0.1
-    while (gap(here + step) > 0) == (gap(here) > 0):
+    step = 0.1 if excess(here) > 0 else -0.1
+    while (excess(here + step) > 0) == (excess(here) > 0):
         here, step = here + step, 2 * step
         if abs(here - math.log(start)) > _WIDEST * math.log(2):
             return 0.0 if step < 0 else math.inf
-    found = optimize.brentq(gap, *sorted((here, here + step)), xtol=tolerance)
-    while gap(found) > 0:  # End on the side that meets the target.
+    found = optimize.brentq(excess, *sorted((here, here + step)), xtol=tolerance)
+    while excess(found) > 0:  # End on the side that meets the target.
         found, tolerance = found + tolerance, 2 * tolerance
     return math.exp(found)
 
 
 def servers_for(is_enough: Callable[[int], bool], start: int) -> float:
-    """The least number of servers that is enough; `inf` if none within the limit is."""
+    """The fewest servers that are enough, by doubling and bisection, or `inf` if `MAX_SERVERS` are not."""
     low, high = 0, start
     while not is_enough(high):
         if high >= MAX_SERVERS:
@@ -58,7 +60,7 @@ def servers_for(is_enough: Callable[[int], bool], start: int) -> float:
 def cost_of(engine: Engine, setting: Setting, prices: tuple[float, float], adjust: str, bound: Bound = EXACT) -> float:
     """The holding cost of the mean number in the system, by Little's law, plus the cost of capacity.
 
-    An overhead holds the server, but not the customer.
+    `prices` are the holding cost and the capacity cost. An overhead occupies the server, but not the customer.
     """
     in_service = (1 - engine.prob_abandon(setting)) * engine.mean_service / (engine.overhead * setting.speed)
     capacity = setting.speed if adjust == "speed" else engine.mean_servers(setting)
@@ -66,22 +68,22 @@ def cost_of(engine: Engine, setting: Setting, prices: tuple[float, float], adjus
 
 
 def cheapest(engine: Engine, now: Setting, prices: tuple[float, float], adjust: str, bound: Bound = EXACT) -> float:
-    """The speed, or the number of servers, at which the cost is least; 0 if that is to serve nobody."""
+    """The speed, or the number of servers, at which the cost is least, or 0 if it is cheapest to serve nobody."""
     cost = functools.cache(lambda x: cost_of(engine, now.changing(adjust, x), prices, adjust, bound))
     is_convex = engine.patience is None and engine.duty is None
     if adjust == "servers":
         if is_convex:
             return servers_for(lambda c: cost(c) < math.inf and cost(c + 1) >= cost(c), now.servers)
-        # Once nobody gives up and one more does not pay, no more will.
+        # Once hardly anybody abandons and one more server does not pay, no further server will.
         most = servers_for(
             lambda c: engine.prob_abandon(now.changing(adjust, c)) < 0.01 and cost(c + 1) >= cost(c), now.servers
         )
         return _least_among(cost, int(most) if math.isfinite(most) else now.servers)
-    # No speed can be best whose capacity alone, or whose time in service alone, costs more than a known total.
+    # A speed cannot be best if its capacity alone, or its time in service alone, costs more than a known total.
     load = engine.rate * engine.mean_service / engine.mean_servers(now)
     in_service = prices[0] * engine.rate * engine.mean_service / engine.overhead
     known = cost(2 * load + math.sqrt(in_service / prices[1]))
-    floor = load * engine.is_steady
+    floor = load if engine.is_steady else 0.0  # A steady state needs a speed above the load.
     bounds = np.log([max(in_service / known - floor, 1e-12 * load), known / prices[1] - floor])
     if engine.patience:
         tried = np.linspace(bounds[1] + math.log(_SLOWEST), bounds[1], _TRIED)
@@ -89,13 +91,12 @@ def cheapest(engine: Engine, now: Setting, prices: tuple[float, float], adjust: 
             return 0.0
         bounds = tried[[best - 1, min(best + 1, _TRIED - 1)]]
     options = {"xatol": 100 * engine.accuracy}
-    return floor + math.exp(
-        optimize.minimize_scalar(lambda x: cost(floor + math.exp(x)), bounds=bounds, options=options).x
-    )
+    optimum = optimize.minimize_scalar(lambda x: cost(floor + math.exp(x)), bounds=bounds, options=options)
+    return floor + math.exp(optimum.x)
 
 
 def _least_among(cost: Callable[[int], float], most: int) -> int:
-    """The cheapest of 1 to `most`, on a grid that narrows."""
+    """The cheapest number from 1 to `most`, by a grid search that narrows around its best point."""
     low, high = 1, most
     while True:
         tried = np.unique(np.linspace(low, high, _TRIED).round().astype(int)).tolist()

@@ -1,32 +1,37 @@
-"""From a log, and what is said of its desk, to the engine that stands for it."""
+"""Building the replay of a log, from the log and from what the user says about the service.
 
-import dataclasses
+Both `plan` and `staff` show these messages, so they do not name the function that read the log.
+"""
+
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Assumptions
+from .._checks import Assumptions, raise_first
 from .._output.formatting import counted, duration
 from ..logs.log import Log
-from .closed_hours import open_gaps
+from .closed_hours import open_interarrivals
 from .engines import Replay, Setting
-from .recorded import about_fixed_delay, replayed_mean
+from .recorded import about_fixed_delay, has_waits, replayed_mean
 from .search import speed_for
 from .staff_on_duty import USUAL_PERIOD, Duty, duty_from
-from .staffed import Desk
+from .staffed import StaffedReplay
 
-# An overhead outside this range is likelier to be a wrong count of servers, or a wrong unit, than breaks.
+# An overhead outside this range is more likely to come from a wrong number of servers, or a wrong unit, than breaks.
 _USUAL_OVERHEADS = 0.95, 2.0
 _LEAST_OVERHEAD = 0.5
-_FEW_WHO_LEFT = 30
-# In a period shorter than this many services, somebody who is busy throughout may start none.
+# An estimate of the mean patience from fewer abandonments than this comes with a warning.
+_FEW_ABANDONMENTS = 30
+# In a period shorter than this many mean service times, a server who is busy throughout may start no service.
 _SERVICES_IN_A_PERIOD = 4
-# Where the staff who were counted have less to do than this, others may have had nothing.
+# If the servers who were counted have a utilization below this, others may have been on duty and served nobody.
 _QUIET = 0.4
 
 
 class System(NamedTuple):
+    """A replay and today's capacity. `doubts` are the warnings that a report shows before its answer."""
+
     engine: Replay
     now: Setting
     notes: list[str]
@@ -34,76 +39,82 @@ class System(NamedTuple):
     doubts: list[str]
 
 
-def check(log: Log, told: Assumptions) -> None:
-    has_waits = log.waits is not None and not np.isnan(log.waits).all()
-    faults = {
-        "Give --overhead or --calibrate, not both.": told.calibrate and told.overhead,
-        "Give --servers or --served-by, not both.": told.servers > 1 and log.served_by is not None,
-        "--calibrate needs the waits that were recorded. Name their column with --wait.": told.calibrate
-        and not has_waits,
+def check(log: Log, assumed: Assumptions) -> None:
+    """Raise `ValueError` if the assumptions do not fit each other or the log."""
+    faults: dict[str, object] = {
+        "Give `overhead` or `calibrate`, not both.": assumed.calibrate and assumed.overhead,
+        "Give `servers` or read the log with `served_by`, not both.": assumed.servers > 1 and log.served_by is not None,
+        "`calibrate` needs recorded waits. Read their column with `wait`.": assumed.calibrate and not has_waits(log),
     }
-    for message, applies in faults.items():
-        if applies:
-            raise ValueError(message)
+    raise_first(faults)
 
 
 def patience_of(
     log: Log, given: float | None, left_out: np.ndarray | None = None
 ) -> tuple[float | None, list[str], list[str]]:
-    """The mean patience, with notes and warnings. Those who were served had at least the patience that they needed."""
-    if left_out is not None and log.waits is not None and log.abandoned is not None:
-        log = dataclasses.replace(log, waits=log.waits[~left_out], abandoned=log.abandoned[~left_out])
-    if given or log.abandoned is None or not log.abandoned.any():
+    """The mean patience, with notes and warnings. Unless it is `given`, it is estimated from the rows not `left_out`.
+
+    The estimate is the total wait over the number who abandoned. That is the maximum-likelihood estimate for
+    exponential patience, when the patience of each customer who was served is censored at their wait.
+    """
+    kept = slice(None) if left_out is None else ~left_out
+    if given or log.abandoned is None or not log.abandoned[kept].any():
         return given, [], []
-    if log.waits is None or not (left := int(np.sum(log.abandoned & ~np.isnan(log.waits)))):
-        raise ValueError("The log does not say when those who gave up did so. Give --wait, or --patience.")
-    # One whose wait is missing counts as the mean of its kind, or a gap in one kind would tilt the estimate.
-    kinds = [log.waits[which] for which in (log.abandoned, ~log.abandoned)]
-    if np.isnan(kinds[1]).all():
-        raise ValueError("The log does not say how long those who were served waited. Give --wait, or --patience.")
-    patience = float(sum(len(waits) * np.nanmean(waits) for waits in kinds) / log.abandoned.sum())
-    notes = [f"A mean patience of {duration(patience)} was estimated from the {left:,} who gave up."]
-    few = f"Only {counted(left, 'customer')} gave up, so the mean patience is rough. --patience sets it."
-    return patience, notes, [few] if left < _FEW_WHO_LEFT else []
+    abandoned, remedy = log.abandoned[kept], "Read the log with `wait`, or give `patience`."
+    waits = np.full(len(abandoned), np.nan) if log.waits is None else log.waits[kept]
+    if not (known := int(np.sum(abandoned & ~np.isnan(waits)))):
+        raise ValueError(f"The log does not say how long customers waited before they abandoned. {remedy}")
+    if np.isnan(waits[~abandoned]).all():
+        raise ValueError(f"The log does not say how long the customers who were served waited. {remedy}")
+    # A missing wait counts as the mean of its group, since waits missing from one group would bias the estimate.
+    total_wait = sum(group.sum() * np.nanmean(waits[group]) for group in (abandoned, ~abandoned))
+    patience = float(total_wait / abandoned.sum())
+    notes = [f"A mean patience of {duration(patience)} was estimated from {counted(known, 'abandonment')}."]
+    few = f"Only {counted(known, 'customer')} abandoned, so the mean patience is rough. `patience` sets it."
+    return patience, notes, [few] if known < _FEW_ABANDONMENTS else []
 
 
-def _came_when_shut(log: Log, duty: Duty | None) -> np.ndarray:
-    """Those who came and gave up while nobody was on duty. They say nothing of the patience of those who queue."""
+def _abandoned_while_closed(log: Log, duty: Duty | None) -> np.ndarray:
+    """Which customers arrived and abandoned while nobody was on duty. They say nothing of patience in a queue."""
     if duty is None or log.abandoned is None or log.waits is None or log.arrivals is None:
         return np.zeros(log.rows, bool)
-    is_shut = duty.is_shut(log.arrivals) & duty.is_shut(log.arrivals + np.nan_to_num(log.waits))
-    return log.abandoned & is_shut & ~np.isnan(log.waits)
+    was_closed = duty.is_closed(log.arrivals) & duty.is_closed(log.arrivals + np.nan_to_num(log.waits))
+    return log.abandoned & was_closed & ~np.isnan(log.waits)
 
 
 def _about_duty(log: Log, duty: Duty) -> list[str]:
+    """Warnings that the servers on duty may have been miscounted."""
     found, service = [], np.nanmean(log.services)
     if duty.period < _SERVICES_IN_A_PERIOD * service:
         found.append(
             f"Periods of {duration(duty.period)} are short for services of {duration(service)}: staff who are busy "
-            "throughout one are not counted. Give a longer --period."
+            "throughout one are not counted. Give a longer `period`."
         )
     if np.nansum(log.services) < _QUIET * duty.period * np.sum(duty.servers * duty.is_counted):
-        found.append("The desk is quiet, and staff who served nobody in a period are not seen. There may be more.")
+        found.append("The load is light, and staff who served nobody in a period are not counted. There may be more.")
     if log.waits is None:
         found.append("With no recorded waits, each server was counted in the period when its customer arrived.")
     return found
 
 
-def system_of(log: Log, told: Assumptions, seeks_servers: bool = False) -> System:
+def system_of(log: Log, assumed: Assumptions, seeks_servers: bool = False) -> System:
+    """The replay of `log`. `seeks_servers` says that the caller will go on to search for the number of servers."""
     assert log.arrivals is not None
-    duty = None if log.served_by is None else duty_from(log, told.period or USUAL_PERIOD)
-    unanswered, doubts = _came_when_shut(log, duty), _about_duty(log, duty) if duty else []
-    patience, notes, warnings = patience_of(log, told.patience, unanswered)
-    now, known_patience = Setting(servers=duty.peak if duty else told.servers), np.full(log.rows, np.nan)
-    # One server is the default, from which a search for servers starts. It says nothing of the desk.
-    servers = None if seeks_servers and now.servers == 1 else now.servers / (told.overhead or 1.0)
-    gaps, (opened, closed) = np.diff(log.arrivals), open_gaps(log, servers)
+    duty = None if log.served_by is None else duty_from(log, assumed.period or USUAL_PERIOD)
+    unanswered, doubts = _abandoned_while_closed(log, duty), _about_duty(log, duty) if duty else []
+    patience, notes, warnings = patience_of(log, assumed.patience, unanswered)
+    now, overhead = Setting(servers=duty.peak if duty else assumed.servers), assumed.overhead or 1.0
+    # One server is only the default from which a search for servers starts. It says nothing about the real service.
+    servers = None if seeks_servers and now.servers == 1 else now.servers / overhead
+    opened, closed = open_interarrivals(log, servers)
+    interarrivals, known_patience = np.diff(log.arrivals), np.full(log.rows, np.nan)
     if duty and log.waits is not None and unanswered.any():
         known_patience[unanswered] = log.waits[unanswered]
         notes.append(
-            f"{counted(int(unanswered.sum()), 'customer')} came and gave up while nobody was on duty. They keep their "
-            "recorded waits, whatever the plan."
+            f"{counted(int(unanswered.sum()), 'customer')} arrived and abandoned while nobody was on duty. They keep "
+            "their recorded waits, whatever the plan."
         )
+        # Between such a customer and the neighbouring arrivals, only the time with somebody on duty counts as open.
         on_duty = np.diff(duty.seconds_until(log.arrivals, 1))
         shortened = np.where(unanswered[1:] | unanswered[:-1], np.minimum(opened, on_duty), opened)
         if shortened.any():
@@ -111,38 +122,33 @@ def system_of(log: Log, told: Assumptions, seeks_servers: bool = False) -> Syste
     if closed:
         warnings.append(
             f"Closed hours: {duration(closed)}, {closed / (closed + opened.sum()):.0%} of the time, are left out of "
-            "the arrival rate and the utilization. --from and --until set the open hours."
+            "the arrival rate and the utilization. To set the open hours, read the log with `since` and `until`."
         )
 
     def engine(overhead: float) -> Replay:
         if duty is None and patience is None:
-            return Replay(gaps, opened, log.services, overhead)
-        return Desk(gaps, opened, log.services, overhead, duty, patience, known_patience)
+            return Replay(interarrivals, opened, log.services, overhead)
+        return StaffedReplay(interarrivals, opened, log.services, overhead, duty, patience, known_patience)
 
-    if not told.calibrate:
-        return System(engine(told.overhead or 1.0), now, notes, warnings, doubts)
-    calibrated = engine(overhead := _calibrated(log, engine(1.0), now))
-    notes.append(
-        f"The overhead was calibrated to the recorded mean wait. To try it on another log, give --overhead "
-        f"{overhead:.4g}."
-    )
+    if not assumed.calibrate:
+        return System(engine(overhead), now, notes, warnings, doubts)
+    overhead = _calibrated_overhead(log, engine(1.0), now)
+    notes.append(f"The overhead was calibrated to the recorded mean wait. To reuse it, give `overhead={overhead:.4g}`.")
     if not _USUAL_OVERHEADS[0] <= overhead <= _USUAL_OVERHEADS[1]:
         doubts.append(
             f"An overhead of {overhead:.3g} is {'more' if overhead > 1 else 'less'} than breaks and wrap-up usually "
             "explain, and may hide another fault. Check the number of servers, and the units.",
         )
+    calibrated = engine(overhead)
     return System(calibrated, now, notes, warnings, doubts + about_fixed_delay(log, calibrated, now))
 
 
-def _calibrated(log: Log, engine: Replay, now: Setting) -> float:
+def _calibrated_overhead(log: Log, engine: Replay, now: Setting) -> float:
+    """The overhead at which the replay gives the recorded mean wait. An overhead of h is a speed of 1 / h."""
     assert log.waits is not None
     if not (recorded := float(np.nanmean(log.waits))):
-        raise ValueError("--calibrate needs somebody to have waited, but every recorded wait is 0.")
-
-    def wait(speed: float) -> float:
-        return replayed_mean(log, engine, now._replace(speed=speed))
-
-    speed = speed_for(wait, recorded, 1.0, engine.accuracy)
+        raise ValueError("`calibrate` needs somebody to have waited, but every recorded wait is 0.")
+    speed = speed_for(lambda x: replayed_mean(log, engine, now._replace(speed=x)), recorded, 1.0, engine.accuracy)
     if not 0 < speed < math.inf:
         raise ValueError(
             f"No overhead makes the replay's waits as {'short' if speed else 'long'} as the recorded mean, "
@@ -150,7 +156,7 @@ def _calibrated(log: Log, engine: Replay, now: Setting) -> float:
         )
     if speed * _LEAST_OVERHEAD > 1:
         raise ValueError(
-            f"The recorded waits would need an overhead of {1 / speed:.3g}, but a service cannot hold its server for "
-            "less than it lasts. There were more servers: give --servers or --served-by. Or check the units."
+            f"The recorded waits would need an overhead of {1 / speed:.3g}, but a service occupies its server for as "
+            "long as it lasts. There were more servers: give `servers`, read the log with `served_by`, or check units."
         )
     return 1 / speed
