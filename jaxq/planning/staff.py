@@ -8,7 +8,7 @@ from __future__ import annotations
 import dataclasses
 import datetime
 import os
-from typing import IO, TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,11 +17,11 @@ from .._jax.precision import require_double_precision
 from ._checks import checked_assumptions, optional_number, optional_share, raise_first
 from ._output.result import Reported
 from ._staff.findings import Findings, Goal
+from .logs._options import Source
 from .logs.counts import Counts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from pandas import DataFrame
 
 # The solver cannot resolve a share of less than one in a million. Exactly 1 is refused, as it could mean 1% or 100%.
 _PERCENTILE = Domain(
@@ -115,7 +115,7 @@ def staff(
     history: bool = False,
     day: str | datetime.date | None = None,
     record_days: int = 10,
-    shifts: str | os.PathLike[str] | IO | DataFrame | None = None,
+    shifts: Source | None = None,
     progress: bool | None = None,
     overhead: float | None = None,
     calibrate: bool = False,
@@ -233,7 +233,7 @@ def staff(
     service_time = optional_number("service_time", service_time)
     shrinkage = optional_share("shrinkage", shrinkage, _SHRINKAGE) or 0.0
     record_days = whole_number("`record_days`", record_days, 0, 10_000)
-    faults = {
+    faults: dict[str, object] = {
         "`percentile` goes with `target_wait`.": percentile is not None and target_wait is None,
         "Give a goal: `target_wait`, `max_abandon` or `max_occupancy`. Or, to assess your own staff, name their column "
         "with `read_counts(given=...)`.": not has_staff and all(limit is None for limit in goal.values()),
