@@ -1,1 +1,1 @@
-"""Distributions of times, one family a file."""
+"""Distributions of times, with one family in each file."""

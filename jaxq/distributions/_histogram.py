@@ -1,4 +1,4 @@
-"""A law whose density is constant between given points."""
+"""A distribution with a piecewise constant density."""
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,15 @@ from ._weights import unless_differentiated
 from .base import KINKS, Continuous, Traits, Transforms
 from .uniform import Uniform
 
-_AT_ONCE = 256  # values of `s`, each of which needs an entry for every bin
+# How many values of `s` are evaluated together. Each needs memory for every bin.
+_AT_ONCE = 256
 
 
 class Histogram(Continuous):
-    """`edges` rise, and `probs`, which sum to 1, has one entry fewer. `from_scipy` makes it."""
+    """A distribution that is uniform within each bin. `from_scipy` returns it for a family that it tabulates.
+
+    `edges` are increasing. `probs` has one entry for each bin, and sums to 1.
+    """
 
     edges: Real = parameter(non_negative, rank=1, time=1)
     probs: Real = parameter(probability, rank=1)

@@ -1,4 +1,4 @@
-"""The sum of several independent times with one law."""
+"""The sum of independent and identically distributed times."""
 
 import math
 
@@ -8,12 +8,15 @@ from jax import Array, lax
 from .._core.domains import counting
 from .._core.parameters import Real, fixed_size, parameter
 from .._jax.guards import guarded
+from ._transforms import in_series
 from .base import Distribution, Traits, Transforms, distribution
-from .shifted import in_series
 
 
 class Summed(Distribution):
-    """`count` is a whole number below `2^bits`. Of the sum's atoms, only that of a law with one is known."""
+    """The sum of `count` independent times from `base`, where `count` is a whole number below `2^bits`.
+
+    The atoms of the sum are known only if `base` has exactly one atom.
+    """
 
     base: Distribution = distribution()
     count: Real = parameter(counting)
@@ -32,7 +35,7 @@ class Summed(Distribution):
 
     def _moment(self, k: int) -> Array:
         def moment(own: list[Array], count: Array) -> Array:
-            # The recursion for the power of a series.
+            # This is the recursion for the coefficients of a power of a power series.
             whole = [jnp.ones(())]
             for n in range(1, k + 1):
                 terms = ((j * (count + 1) - n) * math.comb(n, j) * own[j - 1] * whole[n - j] for j in range(1, n + 1))

@@ -1,4 +1,4 @@
-"""Checks and draws shared by laws that choose among branches."""
+"""Checks and sampling shared by distributions that choose at random among branches."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from .._core.domains import Condition
 
 
 def sums_to_one(name: str, probs: Array) -> Condition:
-    # Loose enough for single-precision input and finite differences; the laws normalise what they get.
+    # The tolerance admits single-precision input and finite differences. The distributions normalise the probabilities.
     total = probs.sum(-1)
     return Condition(abs(total - 1) <= 1e-4, name + " must sum to 1, but they sum to {}.", (total,))
 
@@ -21,7 +21,10 @@ def require_same_length(owner: str, **lengths: int) -> None:
 
 @jax.custom_jvp
 def unless_differentiated(probs: Array) -> Array:
-    """Probabilities that steer a random choice. A path does not respond to them, so its derivative is NaN."""
+    """The number 1, with a NaN derivative with respect to `probs`.
+
+    A draw is multiplied by it if `probs` decided a random choice, because the draw has no pathwise derivative in them.
+    """
     return jnp.ones((), probs.dtype)
 
 

@@ -1,4 +1,4 @@
-"""The law of the number of customers who arrive together."""
+"""Distributions of the number of customers who arrive together."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from ._weights import choose, sums_to_one, unless_differentiated
 
 
 class BatchDistribution(Parametric):
-    """What the models need of a batch size `K`."""
+    """The distribution of a batch size `K`. Make one with `Batch`, `Batch.geometric` or `Batch.poisson`."""
 
     def _summary(self) -> tuple[Array, Array, Array]:
         """`P(K > 0)`, `E[K]` and `E[K (K - 1)]`."""
@@ -33,38 +33,84 @@ class BatchDistribution(Parametric):
 
     @measure_property
     def mean(self) -> Array:
-        """The mean size, counting empty batches."""
+        """The mean number of customers in a batch. An empty batch counts as size 0."""
         return self._summary()[1]
 
     @measure_property
     def variance(self) -> Array:
-        """The variance of the size, counting empty batches."""
+        """The variance of the number of customers in a batch. An empty batch counts as size 0."""
         _, mean, pairs = self._summary()
         return clip_rounding(pairs + mean - mean**2)
 
 
 class Batch(BatchDistribution):
-    """Batch sizes: `probs[k]` is the chance of `k` customers, starting from an empty batch.
+    """The distribution of the number of customers who arrive together, for `BatchMG1` and `approx.KLB`.
 
-    >>> print(Batch([0.25, 0.25, 0.5]).mean, Batch.geometric(1.5).variance)
-    1.25 0.75
+    It is a distribution of counts, not of times, so it has only `mean` and `variance`.
+
+    Args:
+        probs: `probs[k]` is the probability that a batch has `k` customers. The first entry is for an empty batch, so
+            `[0, 0, 1]` means that customers always come in pairs. The entries are from 0 to 1, and must sum to 1 to
+            within 1e-4. Leading axes are scenarios.
+
+    Raises:
+        ValueError: Concrete `probs` are out of range, do not sum to 1, or make every batch empty. Traced ones give NaN.
+
+    Example:
+        >>> import jaxq as jq
+        >>> print(jq.Batch([0.0, 0.5, 0.5]).mean)  # one or two customers
+        1.5
     """
 
     probs: Real = parameter(probability, rank=1)
 
     @staticmethod
     def geometric(mean: ArrayLike) -> BatchDistribution:
-        """Geometric sizes from 1 up, with this mean."""
+        """Geometric batch sizes 1, 2, 3, ..., so that no batch is empty.
+
+        This is `scipy.stats.geom(p=1 / mean)`. Its variance is `mean * (mean - 1)`.
+
+        Args:
+            mean: The mean number of customers in a batch, at least 1 and finite.
+
+        Returns:
+            A distribution of batch sizes, which can be used wherever a `Batch` can.
+
+        Raises:
+            ValueError: A concrete `mean` is out of range. A traced one gives NaN.
+
+        Example:
+            >>> import jaxq as jq
+            >>> print(jq.Batch.geometric(1.5).variance)
+            0.75
+        """
         return GeometricBatch(mean)
 
     @staticmethod
     def poisson(mean: ArrayLike) -> BatchDistribution:
-        """Poisson sizes from 0 up, with this mean."""
+        """Poisson batch sizes 0, 1, 2, ..., so that a batch is empty with probability `exp(-mean)`.
+
+        This is `scipy.stats.poisson(mu=mean)`. Its variance equals its mean.
+
+        Args:
+            mean: The mean number of customers in a batch, counting empty batches. Positive and finite.
+
+        Returns:
+            A distribution of batch sizes, which can be used wherever a `Batch` can.
+
+        Raises:
+            ValueError: A concrete `mean` is out of range. A traced one gives NaN.
+
+        Example:
+            >>> import jaxq as jq
+            >>> print(jq.Batch.poisson(1.5).variance)
+            1.5
+        """
         return PoissonBatch(mean)
 
     def _conditions(self) -> Iterator[Condition]:
         yield sums_to_one("probs", self.probs)
-        yield Condition(self.probs[..., 1:].sum(-1) > 0, "every batch is empty; probs[0] is the chance of size 0.")
+        yield Condition(self.probs[..., 1:].sum(-1) > 0, "every batch is empty: probs[0] is for batches of size 0.")
 
     def _summary(self) -> tuple[Array, Array, Array]:
         probs, sizes = self.probs / jnp.sum(self.probs), np.arange(len(self.probs))
@@ -78,7 +124,7 @@ class Batch(BatchDistribution):
 
 
 class GeometricBatch(BatchDistribution):
-    """What `Batch.geometric` makes."""
+    """Geometric batch sizes from 1 up. `Batch.geometric` returns it."""
 
     mean: Real = parameter(Domain("at least 1 and finite", lambda x: (x >= 1) & (x < np.inf)))
 
@@ -94,7 +140,7 @@ class GeometricBatch(BatchDistribution):
 
 
 class PoissonBatch(BatchDistribution):
-    """What `Batch.poisson` makes."""
+    """Poisson batch sizes from 0 up. `Batch.poisson` returns it."""
 
     mean: Real = parameter(positive)
 
@@ -115,7 +161,7 @@ class PoissonBatch(BatchDistribution):
 def as_batch(name: str, value: Any) -> BatchDistribution:
     if not isinstance(value, BatchDistribution):
         raise TypeError(
-            f"{name} must be a law of batch sizes, but got {value!r}. Write Batch(probs), Batch.geometric(mean) or "
-            "Batch.poisson(mean)."
+            f"{name} must be a distribution of batch sizes, but got {value!r}. Write Batch(probs), "
+            "Batch.geometric(mean) or Batch.poisson(mean)."
         )
     return value

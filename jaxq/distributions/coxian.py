@@ -1,4 +1,4 @@
-"""Exponential stages in series, with a chance of leaving after each."""
+"""The Coxian distribution."""
 
 import math
 from typing import Any
@@ -17,12 +17,24 @@ from .base import Continuous, Traits, Transforms
 
 
 class Coxian(Continuous):
-    """Stage `i` has rate `rates[i]`, and stage `i + 1` follows with probability `continue_probs[i]`.
+    """Exponential stages in series, where the time may end after any stage.
 
-    `continue_probs` is one shorter than `rates`. Rates may repeat.
+    The time always starts in stage 0. The mean is the sum of `reach[i] / rates[i]`, where `reach[i]` is the product of
+    `continue_probs[:i]`. With `n` stages the SCV is at least `1 / n`, and has no upper limit. SciPy has no equivalent.
 
-    >>> print(f"{Coxian(rates=[2.0, 0.2], continue_probs=[0.2]).mean:.2f}")
-    1.50
+    Args:
+        rates: The rate of each stage, per unit of time, positive and finite. Rates may repeat. The last axis runs over
+            the stages, and leading axes are scenarios.
+        continue_probs: `continue_probs[i]` is the probability of going on from stage `i` to stage `i + 1`, not of
+            ending there. Each is from 0 to 1. It has one entry fewer than `rates`.
+
+    Raises:
+        ValueError: The lengths do not fit, or a concrete parameter is out of range. A traced one gives NaN.
+
+    Example:
+        >>> import jaxq as jq
+        >>> print(f"{jq.Coxian(rates=[2.0, 0.2], continue_probs=[0.2]).mean:.2f}")
+        1.50
     """
 
     rates: Real = parameter(positive, rank=1, time=-1)
@@ -44,19 +56,18 @@ class Coxian(Continuous):
             (value, first, second, mean), (rate, onward) = rest, stage
             own = 1 / (rate + s)
             mean = 1 / rate + onward * mean
-            return (
-                rate * own * (1 - onward + onward * value),
-                own * (1 + rate * onward * first),
-                own * (mean + rate * onward * second),
-                mean,
-            ), None
+            value = rate * own * (1 - onward + onward * value)
+            first = own * (1 + rate * onward * first)
+            second = own * (mean + rate * onward * second)
+            return (value, first, second, mean), None
 
         zero = jnp.zeros_like(s)
         start = (zero, zero, zero, jnp.zeros(()))
         return Transforms(*lax.scan(prepend, start, self._stages(), reverse=True, unroll=4)[0][:3])
 
     def _moment(self, k: int) -> Array:
-        # With v the moments over k! from each stage: v_k[i] = v_(k-1)[i] / rate[i] + onward[i] v_k[i + 1].
+        # Let v_k[i] be the kth moment of the time left from stage i, divided by k!. Then
+        # `v_k[i] = v_(k-1)[i] / rate[i] + onward[i] v_k[i + 1]`.
         def prepend(rest: Array, stage: tuple[Array, Array]) -> tuple[Array, None]:
             rate, onward = stage
             own = [jnp.ones(())]

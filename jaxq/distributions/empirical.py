@@ -1,4 +1,4 @@
-"""The law of a sample."""
+"""The empirical distribution of a sample."""
 
 from __future__ import annotations
 
@@ -19,37 +19,57 @@ from .._jax.elementary import cos_sin, reciprocal, size
 from .._jax.internals.tracers import is_traced
 from .._jax.sharding import involves_a_mesh
 from .._numerics.quadrature import weighted_sum
-from .._numerics.special import exp_ratios
 from .._numerics.tails import Tails
-from ._counts import Counts, extended, floored
+from ._counts import Counts, extended, floored, from_pmf
+from ._transforms import of_constant
 from ._weights import choose, require_same_length, unless_differentiated
 from .base import KINKS, SAMPLE, Distribution, Traits, Transforms
 
-# The terms of the moment series, which reach rounding while `|s|` times the largest sample is below `_SERIES_RADIUS`.
+# The orders in the series of moments. It is accurate to rounding error while `|s|` times the largest sample is below
+# `_SERIES_RADIUS`.
 _ORDERS, _SERIES_RADIUS = np.arange(2.0, 25.0), 2
-# With more values than this, the kink that each causes is slight.
+# In a sample with more values than this, each value causes only a slight kink in a queue's measures.
 _FEW = 32
 
 
 class Empirical(Distribution):
-    """Each of `samples` with equal probability, or in proportion to `weights`.
+    """The distribution of observed times: each of `samples`, with equal probability or in proportion to `weights`.
 
-    Measures are differentiable in both. The derivative in the weights is the influence function.
+    It is discrete, with no smoothing or interpolation. So `quantile` returns one of the samples, and `variance` divides
+    by `n`, not by `n - 1`. With weights it is any distribution on finitely many values, as
+    `scipy.stats.rv_discrete(values=...)` is.
 
-    >>> print(Empirical([1.0, 2.0, 6.0, 3.0]).mean)
-    3.0
+    Measures are differentiable with respect to both samples and weights. The derivative with respect to the weights is
+    the influence function.
+
+    Args:
+        samples: The observed times, at least one, in any order. Each is finite and at least 0. The last axis runs over
+            the observations, and leading axes are scenarios.
+        weights: One weight for each sample, finite and at least 0, and not all 0. They need not sum to 1, so counts
+            will do. By default all samples have the same weight.
+
+    Raises:
+        ValueError: `samples` is empty, the lengths differ, or a concrete value is out of range or NaN. A traced one
+            gives NaN.
+
+    Example:
+        >>> import jaxq as jq
+        >>> print(jq.Empirical([1.0, 2.0, 6.0, 3.0]).mean)
+        3.0
+        >>> print(jq.Empirical([1.0, 5.0], weights=[3, 1]).mean)
+        2.0
     """
 
     samples: Real = parameter(non_negative, rank=1, time=1, observations=True)
     weights: Real = parameter(non_negative, rank=1, observations=True, default=None)
 
-    # The padded form of a traced sample, if it was made from one. It is no part of the pytree.
+    # For a traced sample that was cut from a padded one, `_longer` holds the padded one. It is not part of the pytree.
     __slots__ = ("_longer",)
 
     def _with_padded_samples(self) -> Empirical:
         if hasattr(self, "_longer"):
             return self._longer
-        # Known values are padded inside `jit` too, so that `sweep` and the searches find the program that they had.
+        # Concrete values are padded inside `jit` too, so that `sweep` and the optimisers reuse their compiled programs.
         is_known = all(map(is_readable, (self.samples, self.weights))) and not involves_a_mesh(self)
         if not is_built_in(type(self)) or not (is_known or is_worth_padding(self)):
             return self
@@ -60,7 +80,7 @@ class Empirical(Distribution):
         return jax.tree.unflatten(_structure(kind), [padded(self.samples, length), weights])
 
     def _standing_for(self, longer: Empirical) -> Empirical:
-        """This new object, whose measures will take `longer` in its place."""
+        """Record that measures should use the padded sample `longer` in place of this new object, and return it."""
         object.__setattr__(self, "_longer", longer)
         return self
 
@@ -91,15 +111,10 @@ class Empirical(Distribution):
     def _transforms(self, s: Array) -> Transforms:
         if jnp.iscomplexobj(s):
             return self._complex_transforms(s)
-
-        def terms(x: Array) -> Transforms:
-            value, first, second = exp_ratios(s[..., None] * x)
-            return Transforms(value, x * first, x**2 * second)
-
-        return self._average(terms, s.size)
+        return self._average(lambda x: of_constant(s[..., None], x), s.size)
 
     def _complex_transforms(self, s: Array) -> Transforms:
-        """One exponential a sample, or near 0 the moment series: inversions spend their time here."""
+        """One exponential per sample, or the series of moments near 0. Inversions spend most of their time here."""
 
         def wave(x: Array) -> tuple[Array, Array]:
             decay, (cosine, sine) = jnp.exp(-s.real[..., None] * x), cos_sin(-s.imag[..., None] * x)
@@ -131,8 +146,7 @@ class Empirical(Distribution):
         def poisson(x: Array) -> Array:
             return jnp.exp(j * jnp.log(floored(rate * x)) - rate * x - gammaln(j + 1.0))
 
-        pmf = weighted_sum(poisson, self.samples, self._probs(), len(j))
-        return self._counts_from_pmf(rate, pmf, size)
+        return from_pmf(self._transforms, rate, self._average(poisson, len(j)), size)
 
     def _tails(self, x: Array) -> Tails:
         order = jnp.argsort(self.samples)
@@ -157,7 +171,7 @@ class Empirical(Distribution):
 
 
 class _Unweighted(Empirical):
-    """A padded sample with no weights of its own: they are 1, and then 0. Its draws are those of the original."""
+    """An unweighted sample after padding, with weights of 1 and then 0. It gives the same draws as the original."""
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         return self.samples[jax.random.randint(key, shape, 0, jnp.count_nonzero(self.weights))]
@@ -165,5 +179,5 @@ class _Unweighted(Empirical):
 
 @functools.cache
 def _structure(kind: type[Empirical]) -> Any:
-    """For making one without checking its values again."""
+    """The pytree structure of `kind`, from which an instance can be built without checking its values again."""
     return jax.tree.structure(kind([1.0], [1.0]))

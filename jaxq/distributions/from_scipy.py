@@ -1,9 +1,11 @@
-"""Laws from SciPy's."""
+"""Conversion of SciPy's distributions."""
+
+from __future__ import annotations
 
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -20,7 +22,10 @@ from .tweedie import InverseGaussian
 from .uniform import Uniform
 from .weibull import Weibull
 
-# Each takes SciPy's shapes, and then its scale.
+# SciPy has no public class for what `scipy.stats.gamma(2.0)` returns.
+FrozenDistribution: TypeAlias = Any
+
+# The families that convert exactly. Each function takes SciPy's shape parameters, and then its scale.
 _FAMILIES: dict[str, Callable[..., Distribution]] = {
     "chi2": lambda df, scale: Gamma(df / 2, 2 * scale),
     "erlang": lambda a, scale: Erlang(a, 1 / scale) if np.all(a % 1 == 0) else Gamma(a, scale),
@@ -34,27 +39,50 @@ _FAMILIES: dict[str, Callable[..., Distribution]] = {
     "wald": lambda scale: InverseGaussian(scale, scale),
     "weibull_min": Weibull,
 }
-# A table leaves out a tail with this probability, unless it falls as a power. Its points are even in a stretched logit.
+# A table leaves out a tail of probability `_LEFT_OUT`, unless the tail is a power law. The edges of its bins are evenly
+# spaced in a stretched logit of the probability.
 _LEFT_OUT, _BINS, _STRETCH = 1e-13, 1024, 2.0
-# A bin is halved, up to so many times, while its distribution function is this far from a line.
+# A bin is halved, up to `_HALVINGS` times, while the distribution function in it is over `_MOST_BEND` from linear.
 _HALVINGS, _MOST_BEND = 5, 2e-5
-# A tail is a power if its index changes by less than this share over its last three decades.
+# A tail is a power law if its index changes by less than this share over its last three decades.
 _STEADY_INDEX = 0.02
 _MOST_VALUES = 10**6
-# The most by which a table may miss SciPy's own mean and variance, relatively.
+# The largest relative difference allowed between a table's mean or variance and SciPy's.
 _WORST_MOMENT = 1e-4
 
 
-def from_scipy(frozen: Any) -> Distribution:
-    """The same law as a frozen one from `scipy.stats`, which must not go below 0.
+def from_scipy(frozen: FrozenDistribution) -> Distribution:
+    """Convert a frozen distribution from `scipy.stats`. Use it to avoid translating SciPy's parameters by hand.
 
-    A family that jaxq has is converted exactly, and a discrete law becomes `Empirical`. Any other is tabulated, with
-    probabilities good to about 1e-5, and its mean and variance are checked. The table ends where a chance of 1e-13 is
-    left, unless the tail is a power.
+    These families convert exactly: `chi2`, `erlang`, `expon`, `gamma`, `gibrat`, `invgauss`, `lognorm`, `pareto`,
+    `rayleigh`, `uniform`, `wald` and `weibull_min`. A positive `loc` becomes a `Shifted`, or the lower end of a
+    `Uniform`. A discrete distribution becomes an `Empirical`.
 
-    >>> from scipy import stats
-    >>> from_scipy(stats.gamma(2.0, loc=1.0, scale=0.5))
-    Shifted(base=Gamma(shape=2, scale=0.5), shift=1)
+    Any other distribution is tabulated, with probabilities accurate to about 1e-5, and the table's mean and variance
+    are checked against SciPy's. The table ends where a probability of 1e-13 is left, unless the tail is a power law,
+    which is continued by a `Pareto`.
+
+    The conversion runs in SciPy and NumPy, so it cannot be traced by `jit` or `grad`. The result can.
+
+    Args:
+        frozen: A SciPy distribution with its parameters given, such as `scipy.stats.gamma(2.0, scale=3.0)`. Its values
+            are times, so its support must not go below 0: pass `floc=0` when you fit it. Its parameters may be arrays
+            only if the family converts exactly.
+
+    Returns:
+        The equivalent jaxq distribution.
+
+    Raises:
+        TypeError: `frozen` is not a frozen SciPy distribution.
+        ValueError: The support goes below 0, or a parameter is invalid in SciPy or out of range for the jaxq family. Or
+            the distribution cannot be tabulated: it has array parameters, it is discrete with over a million values
+            that matter, or the table's mean or variance has a relative error above 1e-4.
+
+    Example:
+        >>> import jaxq as jq
+        >>> from scipy import stats
+        >>> jq.from_scipy(stats.gamma(2.0, loc=1.0, scale=0.5))
+        Shifted(base=Gamma(shape=2, scale=0.5), shift=1)
     """
     from scipy import stats
 
@@ -62,7 +90,7 @@ def from_scipy(frozen: Any) -> Distribution:
         frozen = frozen()
     if not isinstance(getattr(frozen, "dist", None), stats.rv_continuous | stats.rv_discrete):
         raise TypeError(
-            f"from_scipy takes a frozen law, such as scipy.stats.gamma(2.0, scale=3.0), but got {frozen!r}."
+            f"from_scipy takes a frozen distribution, such as scipy.stats.gamma(2.0, scale=3.0), but got {frozen!r}."
         )
     family = frozen.dist
     names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
@@ -80,18 +108,18 @@ def from_scipy(frozen: Any) -> Distribution:
         if family.name == "uniform":
             return Uniform(low, high)
         if family.name in _FAMILIES and np.all(shift >= 0):
-            law = _FAMILIES[family.name](*shapes, scale)
-            return Shifted(law, shift) if np.any(shift) or shift.size > 1 else law
+            dist = _FAMILIES[family.name](*shapes, scale)
+            return Shifted(dist, shift) if np.any(shift) or shift.size > 1 else dist
     if np.ndim(low):
         raise ValueError(f"{title} is tabulated, so it takes one value of each parameter, but got {given}.")
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # The table is checked instead.
-        law = _listed(title, frozen) if isinstance(family, stats.rv_discrete) else _tabulated(frozen)
-        _require_same_moments(title, law, frozen)
-    return law
+        dist = _from_discrete(title, frozen) if isinstance(family, stats.rv_discrete) else _tabulated(frozen)
+        _require_same_moments(title, dist, frozen)
+    return dist
 
 
-def _listed(title: str, frozen: Any) -> Distribution:
+def _from_discrete(title: str, frozen: FrozenDistribution) -> Distribution:
     low, high = frozen.support()
     if hasattr(frozen.dist, "xk"):
         return Empirical(frozen.dist.xk + (low - frozen.dist.xk[0]), frozen.dist.pk)
@@ -99,14 +127,13 @@ def _listed(title: str, frozen: Any) -> Distribution:
     while first + size < high and frozen.sf(first + size) > _LEFT_OUT:
         size *= 2
         if size > _MOST_VALUES:
-            raise ValueError(f"{title} has more than {_MOST_VALUES:,} values that matter. Use a continuous law.")
+            raise ValueError(f"{title} has over {_MOST_VALUES:,} values that matter. Use a continuous distribution.")
     points = first + np.arange(min(size, high - first) + 1)
-    return Empirical(
-        points, frozen.sf(points - 0.5) - frozen.sf(points + 0.5)
-    )  # `pmf` needs each point to the last bit.
+    # `pmf` would give 0 at a point that rounding has moved, so the probabilities come from `sf`.
+    return Empirical(points, frozen.sf(points - 0.5) - frozen.sf(points + 0.5))
 
 
-def _tabulated(frozen: Any) -> Distribution:
+def _tabulated(frozen: FrozenDistribution) -> Distribution:
     low, high = frozen.support()
     logits = math.log(_LEFT_OUT) * np.sinh(np.linspace(0, _STRETCH, _BINS // 2)) / math.sinh(_STRETCH)
     levels = 1 / (1 + np.exp(-logits))
@@ -117,7 +144,7 @@ def _tabulated(frozen: Any) -> Distribution:
         middles, known = (edges[:-1] + edges[1:]) / 2, frozen.cdf(edges)
         edges = np.union1d(edges, middles[np.abs(frozen.cdf(middles) - (known[:-1] + known[1:]) / 2) > _MOST_BEND])
 
-    # Each bin is two halves, whose shares give it its true mean.
+    # Each bin is split into two halves, whose probabilities are chosen to give the bin its true mean.
     nodes, weights = gauss_legendre(8)
     points = edges[:-1, None] + np.diff(edges)[:, None] * np.append(nodes, [0.0, 1.0])
     rises = np.where(points[:, :1] < frozen.median(), frozen.cdf(points), -frozen.sf(points))
@@ -131,7 +158,7 @@ def _tabulated(frozen: Any) -> Distribution:
     before, index = -np.diff(np.log(frozen.sf(decades)))[::2] / np.diff(np.log(decades))[::2]
     if high < np.inf or not abs(index - before) < _STEADY_INDEX * index:
         return table
-    # The index is truer far out, and SciPy's densities keep their digits there better than its tails.
+    # The tail index is more accurate far out, where SciPy's densities keep more digits than its survival functions.
     far = -np.diff(frozen.logpdf(edges[-1] * np.array([1e8, 1e9])))[0] / math.log(10) - 1
     index = far if abs(far - index) < _STEADY_INDEX * index else index
     index = round(index) if abs(index - round(index)) < 1e-5 * index else index
@@ -139,19 +166,19 @@ def _tabulated(frozen: Any) -> Distribution:
     return Mixture([1 - beyond, beyond], (table, Pareto(index, edges[-1])))
 
 
-def _steps(frozen: Any) -> np.ndarray:
-    """Where the density of an `rv_histogram` jumps."""
+def _steps(frozen: FrozenDistribution) -> np.ndarray:
+    """The points at which the density of an `rv_histogram` jumps. Other distributions give none."""
     own = np.asarray(getattr(frozen.dist, "_hbins", []), float)
     low, high = frozen.support()
     return low + (own - own[0]) * (high - low) / np.ptp(own) if len(own) else own
 
 
-def _require_same_moments(title: str, law: Distribution, frozen: Any) -> None:
-    for name, ours, theirs in (("mean", law.mean, frozen.mean()), ("variance", law.variance, frozen.var())):
+def _require_same_moments(title: str, dist: Distribution, frozen: FrozenDistribution) -> None:
+    for name, found, expected in (("mean", dist.mean, frozen.mean()), ("variance", dist.variance, frozen.var())):
         # SciPy writes a moment that diverges as NaN, infinity or a negative number.
-        theirs = theirs if theirs >= 0 else math.inf
-        if not math.isclose(ours, theirs, rel_tol=_WORST_MOMENT, abs_tol=1e-20):
+        expected = expected if expected >= 0 else math.inf
+        if not math.isclose(found, expected, rel_tol=_WORST_MOMENT, abs_tol=1e-20):
             raise ValueError(
-                f"{title} could not be tabulated: the table's {name} is {float(ours):.7g}, and SciPy's is "
-                f"{theirs:.7g}. Use from_moments, or Empirical on a sample."
+                f"{title} could not be tabulated: the table's {name} is {float(found):.7g}, and SciPy's is "
+                f"{expected:.7g}. Use from_moments, or Empirical on a sample."
             )

@@ -1,4 +1,4 @@
-"""The gamma family, from the exponential to the deterministic law."""
+"""The gamma family, which includes the exponential, Erlang and deterministic distributions."""
 
 import math
 
@@ -10,21 +10,16 @@ from .._core.domains import counting, non_negative, positive
 from .._core.measure import elementwise
 from .._core.parameters import Real, parameter
 from .._jax.guards import gate, without_derivative_in
-from .._numerics.special import exp_ratios, log_ratios
+from .._numerics.special import log_ratios
 from .._numerics.tails import Tails, from_hazard, step_at
-from ._counts import Counts, extended, floored
+from ._counts import Counts, extended, floored, from_pmf
 from ._tails import of_gamma
+from ._transforms import from_exponent
 from .base import KINKS, SMOOTH, Distribution, Traits, Transforms
 
 
-def from_exponent(s: Array, rate: Array, deficit: Array) -> Transforms:
-    """The transforms of a law with `F(s) = exp(-s * rate)`, where `rate = mean - s * deficit`."""
-    value, first, second = exp_ratios(s * rate)
-    return Transforms(value, rate * first, deficit + rate**2 * second)
-
-
 class GammaFamily(Distribution):
-    """A gamma law given by its mean and SCV, in formulas that stay smooth at SCV 0."""
+    """A gamma distribution given by its mean and SCV, in formulas that stay smooth at an SCV of 0."""
 
     def _mean_and_scv(self) -> tuple[Array, Array]:
         raise NotImplementedError
@@ -46,12 +41,12 @@ class GammaFamily(Distribution):
         return self._mean_and_scv()[1]
 
     def _counts(self, rate: Array, size: int) -> Counts:
-        return self._counts_from_pmf(rate, self._count_pmf(rate, extended(size)), size)
+        return from_pmf(self._transforms, rate, self._count_pmf(rate, extended(size)), size)
 
     def _count_pmf(self, rate: Array, size: int) -> Array:
         mean, scv = self._mean_and_scv()
         load, j = floored(rate * mean), jnp.arange(size - 1)
-        # The negative binomial law, by the ratios of its successive terms.
+        # The count is negative binomial. Its probabilities come from the ratios of successive terms.
         steps = jnp.log(load / (1 + load * scv) * (1 + j * scv) / (1 + j))
         log_pmf = jnp.cumsum(jnp.append(-load * log_ratios(load * scv)[0], steps))
         return jnp.exp(log_pmf)
@@ -73,15 +68,29 @@ class GammaFamily(Distribution):
         mean, scv = self._mean_and_scv()
         safe = jnp.where(scv > 0, scv, 1.0)
         draws = mean * jnp.where(scv > 0, safe * jax.random.gamma(key, 1 / safe, shape), 1.0)
-        # A draw moves as the square root of the SCV, so at 0 it has no derivative in it.
+        # A draw varies as the square root of the SCV, so it has no derivative with respect to the SCV at 0.
         return without_derivative_in(gate(scv == 0, scv), draws)
 
 
 class Gamma(GammaFamily):
-    """The gamma law, with mean `shape * scale` and SCV `1 / shape`.
+    """The gamma distribution, with mean `shape * scale` and SCV `1 / shape`.
 
-    >>> print(Gamma(shape=2.0, scale=0.5).variance)
-    0.5
+    This is `scipy.stats.gamma(a=shape, scale=scale)`. To give the mean and the SCV directly, use `from_scv`.
+
+    Args:
+        shape: The shape (k or alpha), positive and finite, with no unit. A shape of 1 gives the exponential
+            distribution, and a larger one is less variable.
+        scale: The scale (theta), in units of time, positive and finite. It is not a rate: if your source gives a rate
+            (beta), pass `1 / rate`.
+
+    Raises:
+        ValueError: A concrete parameter is out of range. A traced one gives NaN.
+
+    Example:
+        >>> import jaxq as jq
+        >>> service = jq.Gamma(shape=4.0, scale=0.5)
+        >>> print(service.mean, service.scv)
+        2.0 0.25
     """
 
     shape: Real = parameter(positive)
@@ -92,10 +101,23 @@ class Gamma(GammaFamily):
 
 
 class Erlang(GammaFamily):
-    """The sum of `stages` exponential times, each of rate `rate`.
+    """The sum of `stages` exponential times, with mean `stages / rate` and SCV `1 / stages`.
 
-    >>> print(Erlang(stages=4, rate=2.0).mean)
-    2.0
+    This is `scipy.stats.erlang(a=stages, scale=1 / rate)`. For a number of stages that is not whole, use `Gamma`.
+
+    Args:
+        stages: The number of stages (k), a whole number of at least 1.
+        rate: The rate of each stage, per unit of time, positive and finite. It is not the rate of the whole time: for a
+            given mean, pass `stages / mean`.
+
+    Raises:
+        ValueError: A concrete parameter is out of range. A traced one gives NaN.
+
+    Example:
+        >>> import jaxq as jq
+        >>> service = jq.Erlang(stages=4, rate=2.0)
+        >>> print(service.mean, service.scv)
+        2.0 0.25
     """
 
     stages: Real = parameter(counting)
@@ -106,10 +128,21 @@ class Erlang(GammaFamily):
 
 
 class Exponential(GammaFamily):
-    """The memoryless law, with mean `1 / rate`.
+    """The exponential distribution, with mean `1 / rate` and SCV 1.
 
-    >>> print(Exponential(rate=4.0).mean)
-    0.25
+    It is memoryless, and as an interarrival time it gives Poisson arrivals. It is `scipy.stats.expon(scale=1 / rate)`:
+    SciPy and NumPy take the mean, where this takes the rate.
+
+    Args:
+        rate: The reciprocal of the mean, per unit of time, positive and finite.
+
+    Raises:
+        ValueError: A concrete parameter is out of range. A traced one gives NaN.
+
+    Example:
+        >>> import jaxq as jq
+        >>> print(jq.Exponential(rate=4.0).mean)
+        0.25
     """
 
     rate: Real = parameter(positive, time=-1)
@@ -129,10 +162,21 @@ class Exponential(GammaFamily):
 
 
 class Deterministic(GammaFamily):
-    """A time that is always `value`.
+    """A constant time, with mean `value` and SCV 0.
 
-    >>> print(Deterministic(3.0).scv)
-    0.0
+    It is the D in M/D/1.
+
+    Args:
+        value: The time, finite and at least 0. It is not a rate.
+
+    Raises:
+        ValueError: A concrete parameter is out of range. A traced one gives NaN.
+
+    Example:
+        >>> import jaxq as jq
+        >>> service = jq.Deterministic(3.0)
+        >>> print(service.mean, service.scv)
+        3.0 0.0
     """
 
     value: Real = parameter(non_negative, time=1)
@@ -157,7 +201,7 @@ class Deterministic(GammaFamily):
 
 
 class TwoMomentFit(GammaFamily):
-    """The gamma law of a given mean and SCV, which is deterministic at SCV 0. `from_scv` makes it."""
+    """The gamma distribution with a given mean and SCV, or a constant at an SCV of 0. `from_scv` returns it."""
 
     mean: Real = parameter(positive, time=1)
     scv: Real = parameter(non_negative)

@@ -1,4 +1,4 @@
-"""A mixture of exponentials."""
+"""The hyperexponential distribution."""
 
 import math
 from collections.abc import Iterator
@@ -16,10 +16,25 @@ from .base import Continuous, Traits, Transforms
 
 
 class HyperExponential(Continuous):
-    """An exponential time whose rate is `rates[i]` with probability `probs[i]`.
+    """A mixture of exponential times: the rate is `rates[i]` with probability `probs[i]`.
 
-    >>> print(HyperExponential([0.5, 0.5], [1.0, 2.0]).mean)
-    0.75
+    The mean is `sum(probs / rates)`. The SCV is `2 sum(probs / rates^2) / mean^2 - 1`, which is always at least 1.
+    SciPy has no such family.
+
+    Args:
+        probs: The probability of each branch, from 0 to 1. They must sum to 1 to within 1e-4, and are then normalised.
+            The last axis runs over the branches, and leading axes are scenarios.
+        rates: The rate of each branch (the reciprocal of its mean), per unit of time, positive and finite. There is one
+            for each entry of `probs`.
+
+    Raises:
+        ValueError: The lengths differ, concrete `probs` do not sum to 1, or a concrete parameter is out of range. A
+            traced one gives NaN.
+
+    Example:
+        >>> import jaxq as jq
+        >>> print(jq.HyperExponential(probs=[0.5, 0.5], rates=[1.0, 2.0]).mean)
+        0.75
     """
 
     probs: Real = parameter(probability, rank=1)

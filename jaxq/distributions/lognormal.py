@@ -1,4 +1,4 @@
-"""The lognormal law."""
+"""The lognormal distribution."""
 
 import math
 
@@ -15,25 +15,45 @@ from .._numerics.tails import Tails
 from ._contour import from_nodes, lowered, polar
 from .base import Continuous, Distribution, Transforms
 
-_NODES = 192  # enough for rounding error at the largest sigma
-# The line is lowered by at most this many standard deviations, unless the saddle is lower: the terms grow with it.
+_NODES = 192  # Enough to reach rounding error at the largest sigma.
+# The line of integration lies at most this many standard deviations below the real axis, unless the saddle point is
+# lower. The terms grow with that distance.
 _DEEPEST = 1.5
-_REACH = 8.6  # standard deviations; beyond them the normal density is below rounding
+# Beyond this many standard deviations, the normal density is below rounding error.
+_REACH = 8.6
 
 
 class LogNormal(Continuous):
-    """`exp(mu + sigma Z)` for a standard normal `Z`. Its mean is `exp(mu + sigma^2 / 2)`.
+    """The lognormal distribution, whose logarithm is normal with mean `mu` and standard deviation `sigma`.
 
-    >>> print(f"{LogNormal(mu=0.0, sigma=1.0).laplace(1.0):.10f}")
-    0.3817564648
+    `mu` and `sigma` are not the mean and the standard deviation of the time itself. Its mean is
+    `exp(mu + sigma^2 / 2)`, its median is `exp(mu)`, and its SCV is `exp(sigma^2) - 1`. For a given mean and SCV, use
+    `sigma = sqrt(log(1 + scv))` and `mu = log(mean) - sigma^2 / 2`.
+
+    This is `scipy.stats.lognorm(s=sigma, scale=exp(mu))`. SciPy's `loc` is a shift, not `mu`.
+
+    Args:
+        mu: The mean of the natural logarithm of the time. Any finite number.
+        sigma: The standard deviation of that logarithm, positive and at most 5.
+
+    Raises:
+        ValueError: A concrete parameter is out of range. A traced one gives NaN.
+
+    Example:
+        >>> import jaxq as jq
+        >>> import math
+        >>> sigma = math.sqrt(math.log(1 + 4.0))  # for a mean of 3 and an SCV of 4
+        >>> service = jq.LogNormal(mu=math.log(3.0) - sigma**2 / 2, sigma=sigma)
+        >>> print(f"{service.mean:.2f} {service.scv:.2f}")
+        3.00 4.00
     """
 
     mu: Real = parameter(real)
     sigma: Real = parameter(Domain("positive and at most 5", lambda x: (x > 0) & (x <= 5)))
 
     def _transforms(self, s: Array) -> Transforms:
-        # The line of integration passes the saddle point, z = -W(s sigma^2 exp(mu)) / sigma with Lambert's W,
-        # here in Winitzki's approximation. It is kept low enough for exp(-s x) to decay along it.
+        # The line of integration passes through the saddle point, `z = -W(s sigma^2 exp(mu)) / sigma`, where W is
+        # Lambert's function in Winitzki's approximation. The line is kept low enough for `exp(-s x)` to decay along it.
         median, sigma = lax.stop_gradient((jnp.exp(self.mu), self.sigma))
         size, angle = polar(s)
         rough = jnp.log1p(lax.stop_gradient(s)[..., None] * median * sigma**2)

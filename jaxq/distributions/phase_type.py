@@ -1,4 +1,4 @@
-"""The time until a Markov chain is absorbed."""
+"""The phase-type distribution."""
 
 import math
 from collections.abc import Iterator
@@ -22,18 +22,32 @@ from .base import Distribution, Scaled, Traits, Transforms
 
 # Each value of the transform costs one linear solve of this size.
 MAX_PHASES = 200
-# Of all the matrices that are solved side by side.
+# The most entries, in total, of the matrices that are solved together.
 _ENTRIES_AT_ONCE = 2**18
 
 
 class PhaseType(Distribution):
-    """The time to absorption of a chain that starts in phase `i` with probability `initial[i]`.
+    """A general phase-type distribution: the time until a continuous-time Markov chain is absorbed.
 
-    `generator[i, j]` is the rate from phase `i` to phase `j`, and the diagonal is minus the total rate out.
-    What `initial` lacks of 1 is the chance of a time of 0.
+    The raw moment of order `k` is `k! initial @ inv(-generator)^k @ ones`, so the mean is
+    `initial @ inv(-generator) @ ones`. With `n` phases the SCV is at least `1 / n`. SciPy has no equivalent. `Erlang`,
+    `HyperExponential` and `Coxian` are special cases with simpler parameters.
 
-    >>> print(PhaseType([1.0, 0.0], [[-2.0, 2.0], [0.0, -2.0]]).scv)
-    0.5
+    Args:
+        initial: `initial[i]` is the probability of starting in phase `i` (alpha). There are from 1 to 200 phases. The
+            entries are from 0 to 1 and sum to at most 1. Any remainder is the probability of a time of 0.
+        generator: The square subgenerator matrix (T or S), per unit of time, without the absorbing state.
+            `generator[i, j]` is the rate from phase `i` to phase `j`, at least 0. The diagonal is minus the total rate
+            out of each phase, so each row sums to minus its rate of absorption. Absorption must be reachable from every
+            phase. Leading axes of either parameter are scenarios.
+
+    Raises:
+        ValueError: The shapes do not fit, or a concrete parameter breaks these rules. A traced one gives NaN.
+
+    Example:
+        >>> import jaxq as jq
+        >>> print(jq.PhaseType(initial=[1.0, 0.0], generator=[[-2.0, 2.0], [0.0, -2.0]]).scv)  # Erlang-2
+        0.5
     """
 
     initial: Real = parameter(probability, rank=1)
@@ -87,7 +101,7 @@ class PhaseType(Distribution):
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         initial, generator = lax.stop_gradient((self.initial, self.generator))
         phases, rates = len(initial), -jnp.diag(generator)
-        # Row `phases` is the start; landing beyond a row's last threshold is absorption.
+        # The extra last row is for the start. A uniform draw beyond a row's last threshold means absorption.
         thresholds = jnp.cumsum(jnp.vstack([jnp.maximum(generator, 0.0) / rates[:, None], initial]), axis=1)
 
         def jump(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -95,19 +109,15 @@ class PhaseType(Distribution):
             key, jump_key, stay_key = jax.random.split(key, 3)
             phase = jnp.sum(thresholds[phase] <= jax.random.uniform(jump_key, (*shape, 1)), axis=-1)
             alive &= phase < phases
-            return (
-                key,
-                phase,
-                alive,
-                time + jnp.where(alive, jax.random.exponential(stay_key, shape) / rates[phase], 0.0),
-            )
+            stay = jax.random.exponential(stay_key, shape) / rates[phase]
+            return key, phase, alive, time + jnp.where(alive, stay, 0.0)
 
         start = key, jnp.full(shape, phases), jnp.full(shape, self._is_valid()), jnp.zeros(shape)
         time = lax.while_loop(lambda state: jnp.any(state[2]), jump, start)[3]
         return time * unless_differentiated(self.initial) * unless_differentiated(self.generator)
 
     def _scaled(self, factor: Array) -> Distribution:
-        return Scaled(self, factor)  # which keeps draws differentiable in the factor
+        return Scaled(self, factor)  # This keeps draws differentiable in the factor.
 
     def _atoms(self) -> tuple[Array, Array]:
         return jnp.zeros(1), 1 - jnp.sum(self.initial, keepdims=True)

@@ -1,4 +1,4 @@
-"""Arrivals that a hidden Markov chain drives, so that they come in bursts."""
+"""Markovian arrival processes, in which a hidden Markov chain makes arrivals come in bursts."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -21,10 +21,13 @@ MAX_STATES = 200
 
 
 class Stream(Parametric):
-    """What `MAP` and `MMPP` share. The diagonal of a generator follows from the rest, so its derivative is 0."""
+    """The base class of `MAP` and `MMPP`.
+
+    The diagonal of a generator is recomputed from the other rates, so derivatives with respect to it are 0.
+    """
 
     def _rates(self) -> tuple[Any, Any]:
-        """The rates between states without an arrival, whose diagonal is not used, and with one."""
+        """The transition rates without an arrival, whose diagonal is ignored, and the rates with an arrival."""
         raise NotImplementedError
 
     def _peak_rate(self) -> np.ndarray:
@@ -47,36 +50,39 @@ class Stream(Parametric):
             if matrix.shape[-2:] != (size, size):
                 raise ValueError(f"{owner}: {name} must be {size} by {size}, but has shape {matrix.shape}.")
 
-    def _is_a_generator(self, name: str, given: Any, whole: Any) -> Iterator[Condition]:
+    def _is_a_generator(self, name: str, given: Any, whole_name: str, whole: Any) -> Iterator[Condition]:
+        """The conditions under which `whole` is an irreducible generator. `given` is its part with the diagonal."""
         states = np.arange(given.shape[-1])
         message = f"{name} has the rate {{}} off its diagonal; it must be at least 0."
         yield Condition((given >= 0) | (states == states[:, None]), message, (given,))
         sums = whole.sum(-1)
-        # Loose enough for single-precision input and finite differences.
-        yield Condition(abs(sums) <= 1e-4 * abs(given).sum(-1), f"each row of {name} must sum to 0, not {{}}.", (sums,))
+        # The tolerance admits single-precision input and finite differences.
+        is_balanced = abs(sums) <= 1e-4 * abs(given).sum(-1)
+        yield Condition(is_balanced, f"each row of {whole_name} must sum to 0, not {{}}.", (sums,))
+        # Comparing `sums` with itself gives the mask the shape of the batch.
         first = (states == 0) & (sums == sums)
         linked = can_leave(whole > 0, first) & can_leave((whole > 0).swapaxes(-1, -2), first)
         yield Condition(linked, "the chain must be able to go from state 0 to state {} and back.", (states,))
 
     def _after_an_arrival(self) -> tuple[Array, Array]:
-        """The law of the state then, and the rate of arrivals."""
+        """The stationary distribution of the state just after an arrival, and the arrival rate."""
         quiet, arriving = self._matrices()
         flows = stationary(quiet + arriving) @ arriving
         return flows / jnp.sum(flows), jnp.sum(flows)
 
     @measure_property
     def rate(self) -> Array:
-        """The mean number of arrivals in a unit of time."""
+        """The long-run mean number of arrivals per unit of time."""
         return self._after_an_arrival()[1]
 
     @measure_property
     def mean(self) -> Array:
-        """The mean time between arrivals."""
+        """The mean interarrival time, `1 / rate`."""
         return self._moment(1)
 
     @measure_property
     def scv(self) -> Array:
-        """The SCV of one gap. It says nothing of how long a burst lasts."""
+        """The SCV of one interarrival time. It says nothing about correlation, or how long a burst lasts."""
         return self._moment(2) / self._moment(1) ** 2 - 1
 
     def _moment(self, k: int) -> Array:
@@ -91,7 +97,7 @@ class Stream(Parametric):
         return Traits()
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        """Successive gaps."""
+        """Successive interarrival times, which are correlated."""
         (count,), (quiet, arriving) = shape, lax.stop_gradient(self._matrices())
         states, rates = len(quiet), -jnp.diag(quiet)
         thresholds = jnp.cumsum(jnp.hstack([jnp.maximum(quiet, 0.0), arriving]), axis=1)
@@ -104,23 +110,41 @@ class Stream(Parametric):
             move = jnp.sum(thresholds[place] <= pick * thresholds[place, -1])
             return key, move % states, time - jnp.log1p(-stay) / rates[place], move < states
 
-        def gap(place: Array, key: Array) -> tuple[Array, Array]:
+        def next_arrival(place: Array, key: Array) -> tuple[Array, Array]:
             _, place, time, _ = lax.while_loop(lambda state: state[3], jump, (key, place, jnp.zeros(()), is_valid))
             return place, time
 
         is_valid = self._is_valid()
         first = choose(start_key, lax.stop_gradient(self._after_an_arrival()[0]), ()).astype(int)
-        gaps = lax.scan(gap, first, jax.random.split(key, count))[1]
-        return gaps * unless_differentiated(jnp.hstack(self._matrices()))
+        interarrival_times = lax.scan(next_arrival, first, jax.random.split(key, count))[1]
+        return interarrival_times * unless_differentiated(jnp.hstack(self._matrices()))
 
 
 class MAP(Stream):
-    """A Markovian arrival process. `d1[i, j]` is the rate from state `i` to `j` with an arrival, and `d0` without.
+    """A Markovian arrival process (MAP): arrivals that occur at transitions of a continuous-time Markov chain.
 
-    The rows of `d0 + d1` sum to 0.
+    Successive interarrival times may be correlated, so this is not a `Distribution`. Pass it as the arrivals of `GIGc`.
+    The arrival rate is `pi @ d1 @ ones`, where `pi` is the stationary distribution of `d0 + d1`. If the arrivals are
+    Poisson at a rate that switches, `MMPP` is simpler.
 
-    >>> print(MAP([[-2.0, 2.0], [0.0, -2.0]], [[0.0, 0.0], [2.0, 0.0]]).scv)
-    0.5
+    Args:
+        d0: The rates of transitions without an arrival (D0), per unit of time, as a square matrix with 1 to 200 states.
+            `d0[i, j]` is the rate from state `i` to state `j`, at least 0. The diagonal is negative, and must make each
+            row of `d0 + d1` sum to 0. It is checked and then recomputed from the other rates, so derivatives with
+            respect to it are 0.
+        d1: The rates of transitions with an arrival (D1), per unit of time, in a matrix of the same size. Each is at
+            least 0, and not all are 0. The diagonal is for arrivals that leave the state unchanged. Leading axes of
+            either matrix are scenarios.
+
+    Raises:
+        ValueError: The shapes do not fit, a concrete parameter breaks these rules, or some state cannot be reached from
+            another. A traced parameter gives NaN.
+
+    Example:
+        >>> import jaxq as jq
+        >>> arrivals = jq.MAP(d0=[[-2.0, 2.0], [0.0, -2.0]], d1=[[0.0, 0.0], [2.0, 0.0]])  # Erlang-2
+        >>> print(f"{arrivals.rate:.1f} {arrivals.scv:.1f}")
+        1.0 0.5
     """
 
     d0: Real = parameter(real, rank=2)
@@ -130,8 +154,7 @@ class MAP(Stream):
         self._require_square(self.d0.shape[-1], d0=self.d0, d1=self.d1)
 
     def _conditions(self) -> Iterator[Condition]:
-        for holds, message, values in self._is_a_generator("d0", self.d0, self.d0 + self.d1):
-            yield Condition(holds, message.replace("row of d0", "row of d0 + d1"), values)
+        yield from self._is_a_generator("d0", self.d0, "d0 + d1", self.d0 + self.d1)
         yield Condition(self.d1.sum((-1, -2)) > 0, "d1 must not be all 0, or nobody arrives.")
 
     def _rates(self) -> tuple[Any, Any]:
@@ -142,10 +165,29 @@ class MAP(Stream):
 
 
 class MMPP(Stream):
-    """Poisson arrivals at `rates[i]` while a Markov chain with this `generator` is in state `i`.
+    """A Markov-modulated Poisson process (MMPP): Poisson arrivals whose rate switches with a Markov chain.
 
-    >>> print(f"{MMPP([1.0, 4.0], [[-0.05, 0.05], [0.2, -0.2]]).rate:.1f}")
-    1.6
+    Use it for arrivals that come in bursts. Successive interarrival times are correlated, so this is not a
+    `Distribution`. Pass it as the arrivals of `GIGc`. The arrival rate is the average of `rates` over the chain's
+    stationary distribution, and the SCV is at least 1. It equals `MAP(generator - diag(rates), diag(rates))`.
+
+    Args:
+        rates: The arrival rate in each of 1 to 200 states, per unit of time. Each is finite and at least 0, and not all
+            are 0.
+        generator: The generator matrix of the chain (Q), which holds rates per unit of time, not probabilities.
+            `generator[i, j]` is the rate from state `i` to state `j`, at least 0, and each row sums to 0. So state `i`
+            lasts `-1 / generator[i, i]` on average. The diagonal is checked and then recomputed from the other rates,
+            so derivatives with respect to it are 0. Leading axes of either parameter are scenarios.
+
+    Raises:
+        ValueError: The shapes do not fit, a concrete parameter breaks these rules, or some state cannot be reached from
+            another. A traced parameter gives NaN.
+
+    Example:
+        >>> import jaxq as jq
+        >>> # A rate of 1 for 20 units of time on average, and then a rate of 4 for 5 units.
+        >>> print(f"{jq.MMPP(rates=[1.0, 4.0], generator=[[-0.05, 0.05], [0.2, -0.2]]).rate:.1f}")
+        1.6
     """
 
     rates: Real = parameter(non_negative, rank=1)
@@ -155,7 +197,7 @@ class MMPP(Stream):
         self._require_square(self.rates.shape[-1], generator=self.generator)
 
     def _conditions(self) -> Iterator[Condition]:
-        yield from self._is_a_generator("generator", self.generator, self.generator)
+        yield from self._is_a_generator("generator", self.generator, "generator", self.generator)
         yield Condition(self.rates.sum(-1) > 0, "rates must not be all 0, or nobody arrives.")
 
     def _rates(self) -> tuple[Any, Any]:

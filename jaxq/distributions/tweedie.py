@@ -1,4 +1,4 @@
-"""The Tweedie family, which joins the gamma to the inverse Gaussian, and that law itself."""
+"""The Tweedie family, which includes the gamma, and the inverse Gaussian distribution as a member of it."""
 
 import math
 
@@ -12,13 +12,13 @@ from .._core.parameters import Real, parameter
 from .._numerics.recursions import renewal
 from .._numerics.special import exp_ratios, log_ratios
 from .._numerics.tails import Tails
-from ._counts import Counts, extended, floored
-from .base import Distribution, Traits, Transforms
-from .gamma import from_exponent
+from ._counts import Counts, extended, floored, from_pmf
+from ._transforms import from_exponent
+from .base import Continuous, Distribution, Traits, Transforms
 
 
 class TweedieFamily(Distribution):
-    """Laws with `log F(s) = -mean * theta * ((1 + s / theta)^alpha - 1) / alpha`, for `alpha < 1`."""
+    """Distributions with `log F(s) = -mean * theta * ((1 + s / theta)^alpha - 1) / alpha`, for `alpha < 1`."""
 
     def _shape(self) -> tuple[Array, Array, Array]:
         """The mean, `alpha`, and `1 / theta`."""
@@ -35,9 +35,8 @@ class TweedieFamily(Distribution):
         mean, alpha, scale = self._shape()
         cumulants, moments = [mean], [jnp.ones(())]
         for n in range(k):
-            moments.append(
-                sum((float(math.comb(n, j)) * cumulants[j] * moments[n - j] for j in range(n + 1)), 0 * mean)
-            )
+            terms = (float(math.comb(n, j)) * cumulants[j] * moments[n - j] for j in range(n + 1))
+            moments.append(sum(terms, 0 * mean))
             cumulants.append(cumulants[-1] * (n + 1 - alpha) * scale)
         return moments[k]
 
@@ -49,7 +48,7 @@ class TweedieFamily(Distribution):
         jumps = rate * mean * jnp.exp(jnp.cumsum(jnp.append((alpha - 1) * jnp.log1p(spread), ratios)))
         terms, factor = renewal(jumps, lambda _: jumps, n)
         none = self._transforms(rate).value
-        return self._counts_from_pmf(rate, jnp.append(none, terms * (none / jnp.maximum(factor, 1e-300))), size)
+        return from_pmf(self._transforms, rate, jnp.append(none, terms * (none / jnp.maximum(factor, 1e-300))), size)
 
     def _variance(self) -> Array:
         mean, alpha, scale = self._shape()
@@ -57,25 +56,34 @@ class TweedieFamily(Distribution):
 
 
 class Tweedie(TweedieFamily):
-    """The member with a given mean, SCV and power `p = k1 k3 / k2^2 > 1`, in the cumulants `k`."""
+    """The member with mean `average`, SCV `spread` and `power = k1 k3 / k2^2 > 1`, where `k` are the cumulants."""
 
     average: Array
     spread: Array
     power: Array
 
     def _shape(self) -> tuple[Array, Array, Array]:
-        return (
-            self.average,
-            (self.power - 2) / (self.power - 1),
-            self.average * self.spread * (self.power - 1),
-        )
+        alpha = (self.power - 2) / (self.power - 1)
+        return self.average, alpha, self.average * self.spread * (self.power - 1)
 
 
-class InverseGaussian(TweedieFamily):
-    """The inverse Gaussian (Wald) law, with variance `mean^3 / shape`.
+class InverseGaussian(TweedieFamily, Continuous):
+    """The inverse Gaussian (Wald) distribution, with variance `mean^3 / shape` and SCV `mean / shape`.
 
-    >>> print(InverseGaussian(mean=2.0, shape=1.0).moment(3))
-    152.0
+    This is `scipy.stats.invgauss(mu=mean / shape, scale=shape)`. SciPy's `mu` is therefore the SCV, not the mean.
+
+    Args:
+        mean: The mean, in units of time, positive and finite.
+        shape: The shape (lambda), positive and finite. Unlike the gamma's shape, it is in units of time. For a given
+            SCV, pass `mean / scv`.
+
+    Raises:
+        ValueError: A concrete parameter is out of range. A traced one gives NaN.
+
+    Example:
+        >>> import jaxq as jq
+        >>> print(jq.InverseGaussian(mean=2.0, shape=1.0).scv)
+        2.0
     """
 
     mean: Real = parameter(positive, time=1)
@@ -101,8 +109,8 @@ class InverseGaussian(TweedieFamily):
         return Tails(ndtr(root * (y - 1)) + mirrored, ndtr(root * (1 - y)) - mirrored)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        # The usual sampler picks one of two roots at random, which biases pathwise derivatives.
-        # So the draw is frozen, and moves along its own quantile: dx = -dF(x) / f(x).
+        # The usual sampler picks one of two roots at random, which biases pathwise derivatives. So the draw is held
+        # constant, and is given the derivative of its quantile, `dx = -dF(x) / f(x)`.
         ratio = self.shape / self.mean
         frozen = jax.lax.stop_gradient(ratio)
         normal_key, root_key = jax.random.split(key)
@@ -111,11 +119,8 @@ class InverseGaussian(TweedieFamily):
         x = jnp.where(jax.random.uniform(root_key, shape) * (1 + large) < 1, large, 1 / large)
         z = jnp.sqrt(frozen / x) * (x + 1)
         mills = jnp.exp(log_ndtr(-z) + z**2 / 2) * math.sqrt(2 * math.pi)
-        slope = x / frozen * (1 - 2 * mills * jnp.sqrt(frozen * x))
-        return self.mean * (x + slope * (ratio - frozen))
-
-    def _atoms(self) -> tuple[Array, Array]:
-        return jnp.zeros(0), jnp.zeros(0)
+        derivative = x / frozen * (1 - 2 * mills * jnp.sqrt(frozen * x))
+        return self.mean * (x + derivative * (ratio - frozen))
 
     def _traits(self) -> Traits:
         return Traits(growth=1 / self._shape()[2])

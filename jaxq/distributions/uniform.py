@@ -1,4 +1,4 @@
-"""The uniform law."""
+"""The uniform distribution."""
 
 import math
 from collections.abc import Iterator
@@ -14,23 +14,36 @@ from .._numerics.quadrature import gauss_legendre
 from .._numerics.special import exp_ratios
 from .._numerics.tails import Tails, step_at
 from ._counts import Counts
+from ._transforms import in_series, of_constant
 from .base import KINKS, Distribution, Traits, Transforms
 from .empirical import Empirical
-from .shifted import delayed
 
 _THIRD_TAIL = tuple((-1) ** k / math.factorial(k + 3) for k in range(17))
 
 
 def _most_load(count: int) -> float:
-    """A Poisson mean above which `count` or fewer have a chance below 1e-100."""
+    """A Poisson mean above which the probability of `count` or fewer arrivals is below 1e-100."""
     return count + 40 * math.sqrt(count) + 300
 
 
 class Uniform(Distribution):
-    """Any time from `low` to `high`, equally likely.
+    """The uniform distribution between `low` and `high`.
 
-    >>> print(Uniform(1.0, 4.0).variance)
-    0.75
+    The mean is `(low + high) / 2`. The SCV is `((high - low) / (high + low))^2 / 3`, which is at most 1/3. This is
+    `scipy.stats.uniform(loc=low, scale=high - low)`: SciPy's second argument is the width, not the upper end.
+
+    Args:
+        low: The shortest time, finite and at least 0.
+        high: The longest time, finite and at least `low`. If the two are equal, the time is constant.
+
+    Raises:
+        ValueError: A concrete parameter is out of range. A traced one gives NaN.
+
+    Example:
+        >>> import jaxq as jq
+        >>> service = jq.Uniform(low=1.0, high=4.0)
+        >>> print(service.mean, service.variance)
+        2.5 0.75
     """
 
     low: Real = parameter(non_negative, time=1)
@@ -46,7 +59,7 @@ class Uniform(Distribution):
         _, first, second = exp_ratios(z)
         direct = (0.5 - second) * reciprocal(jnp.where(small, 1.0, z))
         third = jnp.where(small, polynomial(_THIRD_TAIL, jnp.where(small, z, 0.0)), direct)
-        return delayed(s, self.low, Transforms(first, width * second, width**2 * third))
+        return in_series(of_constant(s, self.low), Transforms(first, width * second, width**2 * third))
 
     def _moment(self, k: int) -> Array:
         return sum((self.low**j * self.high ** (k - j) for j in range(k)), self.low**k) / (k + 1)
@@ -55,8 +68,9 @@ class Uniform(Distribution):
         return (self.high - self.low) ** 2 / 12
 
     def _counts(self, rate: Array, size: int) -> Counts:
-        # Each probability is the integral of a power times an exponential. Gauss's rule gets that to rounding on
-        # the range where the counts that are asked for can happen; beyond it one point, the mean, is exact.
+        # Each probability is the integral of a power times an exponential. Gauss-Legendre quadrature gives it to
+        # rounding error over the times at which the requested counts can occur. For the rest of the range, one point at
+        # its mean is exact.
         nodes, weights = gauss_legendre(64 + 4 * math.isqrt(size))
         width = self.high - self.low
         in_reach = _most_load(size) / (rate * width)

@@ -1,4 +1,4 @@
-"""The Weibull law."""
+"""The Weibull distribution."""
 
 import jax
 import jax.numpy as jnp
@@ -13,25 +13,43 @@ from ._contour import from_nodes, lowered, polar, stretched_nodes
 from .base import LARGEST_EXPONENT, Continuous, Transforms
 
 _NODES = 256
-# The integrand is followed until it has fallen by e to this, and a little more for the powers that multiply it.
+# The integral ends where the logarithm of the integrand has fallen by this much, plus a margin for the powers of `x`
+# that multiply it.
 _DEPTH = 43
-# From about this `|s| scale` on, the law's own factor hardly varies where `exp(-s x)` matters.
+# Above about this value of `|s| scale`, the Weibull's own exponential factor is nearly constant wherever `exp(-s x)`
+# matters.
 _FAR = 60
 
 
 class Weibull(Continuous):
-    """The law with `P(X > x) = exp(-(x / scale)^shape)`.
+    """The Weibull distribution, with `P(X > x) = exp(-(x / scale)^shape)`.
 
-    >>> print(f"{Weibull(shape=0.5, scale=1.0).mean:.3f}")
-    2.000
+    With `G` for the gamma function, the mean is `scale * G(1 + 1 / shape)` and the SCV is
+    `G(1 + 2 / shape) / G(1 + 1 / shape)^2 - 1`. This is `scipy.stats.weibull_min(c=shape, scale=scale)`.
+
+    Args:
+        shape: The shape (k), from 0.1 to 100, with no unit. A shape of 1 gives the exponential distribution. A smaller
+            one gives an SCV above 1, and a larger one an SCV below 1.
+        scale: The scale, in units of time, positive and finite. It is not a rate, and it is the mean only if `shape` is
+            1.
+
+    Raises:
+        ValueError: A concrete parameter is out of range. A traced one gives NaN.
+
+    Example:
+        >>> import jaxq as jq
+        >>> service = jq.Weibull(shape=0.5, scale=1.0)
+        >>> print(f"{service.mean:.2f} {service.scv:.2f}")
+        2.00 5.00
     """
 
     shape: Real = parameter(Domain("from 0.1 to 100", lambda x: (x >= 0.1) & (x <= 100)))
     scale: Real = parameter(positive, time=1)
 
     def _transforms(self, s: Array) -> Transforms:
-        # With x = scale exp(v / shape), the integrand is exp(v - exp(v) - s x). Lowering the line tames the
-        # oscillation of one term and starts that of the other; for large s the first is all that matters.
+        # With `x = scale exp(v / shape)`, the integrand is `exp(v - exp(v) - s x)`. Moving the line below the real axis
+        # damps the oscillation of `exp(-s x)`, but makes `exp(-exp(v))` oscillate. For large `s`, only the first
+        # matters.
         k, scale = lax.stop_gradient((self.shape, self.scale))
         size, angle = polar(s)
         size, far = size * scale, size * scale > _FAR * jnp.maximum(k, 1 / k) ** 2 / jnp.maximum(k, 1.0)

@@ -35,33 +35,33 @@ TEXTBOOK = [
 ]
 
 
-@pytest.mark.parametrize(("law", "laplace"), TEXTBOOK, ids=[repr(law) for law, _ in TEXTBOOK])
-def test_transforms_and_moments_match_mpmath(law, laplace):
+@pytest.mark.parametrize(("dist", "laplace"), TEXTBOOK, ids=[repr(dist) for dist, _ in TEXTBOOK])
+def test_transforms_and_moments_match_mpmath(dist, laplace):
     points = np.outer([1e-10, 1e-3, 0.08, 0.5, 9.0], [1, 0.1 + 1j]).ravel()
     with mp.workdps(60):
         moments = [(-1) ** k * mp.diff(laplace, 0, k) for k in range(5)]
         exact = [
             (laplace(s), (1 - laplace(s)) / s, (laplace(s) - 1 + moments[1] * s) / s**2) for s in map(mp.mpc, points)
         ]
-    run = jax.jit(lambda law: (elementwise(law._transforms, points), [law.moment(k) for k in range(5)], law.scv))
-    transforms, found, scv = run(law)
+    run = jax.jit(lambda dist: (elementwise(dist._transforms, points), [dist.moment(k) for k in range(5)], dist.scv))
+    transforms, found, scv = run(dist)
     assert_close(np.transpose(transforms), exact, 1e-12)
     assert_close(np.array(found), moments)
     assert_close(scv, moments[2] / moments[1] ** 2 - 1, atol=1e-14)
 
 
 @pytest.mark.parametrize("name", [name for name in DISTRIBUTIONS if name != "ThreeMoment"])
-def test_samples_and_scaling_follow_the_law(name):
-    law = DISTRIBUTIONS[name](*POINT)
+def test_samples_and_scaling_follow_the_distribution(name):
+    dist = DISTRIBUTIONS[name](*POINT)
     s = np.array([0.0, 1e-9, 1.5])
-    run = jax.jit(lambda law: (law.scaled(2.0).sample(jax.random.key(1), (100, 400)), law.laplace(s), law.mean))
-    draws, (*near_zero, transform), mean = jax.device_get(run(law))
+    run = jax.jit(lambda dist: (dist.scaled(2.0).sample(jax.random.key(1), (100, 400)), dist.laplace(s), dist.mean))
+    draws, (*near_zero, transform), mean = jax.device_get(run(dist))
     assert_close(near_zero, 1 - mean * s[:2], 1e-13)
     assert draws.shape == (100, 400)
     assert_close([np.mean(np.exp(-0.75 * np.asarray(draws))), np.mean(np.asarray(draws))], [transform, 2 * mean], 0.025)
 
 
-def test_a_batch_of_laws_samples_along_trailing_axes():
+def test_a_batch_of_distributions_samples_along_trailing_axes():
     assert_close(jq.Deterministic([1.0, 2.0]).sample(jax.random.key(0), 3), [[1, 2]] * 3)
 
 
@@ -81,9 +81,9 @@ def test_every_feasible_set_of_three_moments_is_matched():
     m2, m3 = 1 + scv + 0 * power, 1 + 3 * scv + power * scv**2
 
     def moments(m2, m3):
-        law = jq.from_moments(1.0, m2, m3)
-        second, slope = jax.jvp(lambda s: law._transforms(s).second, (0.0 * m2,), (1.0 + 0 * m2,))
-        return law._transforms(0.0 * m2).first, 2 * second, -6 * slope, law._branches()[0]
+        dist = jq.from_moments(1.0, m2, m3)
+        second, derivative = jax.jvp(lambda s: dist._transforms(s).second, (0.0 * m2,), (1.0 + 0 * m2,))
+        return dist._transforms(0.0 * m2).first, 2 * second, -6 * derivative, dist._branches()[0]
 
     *found, probs = jax.jit(jax.vmap(moments))(m2.ravel(), m3.ravel())
     assert_close(np.array(found), [np.ones(m2.size), m2.ravel(), m3.ravel()], 1e-10)
@@ -92,13 +92,13 @@ def test_every_feasible_set_of_three_moments_is_matched():
 
 def test_the_third_moment_has_a_meaningful_derivative_at_the_gamma():
     sigma = jax.jit(lambda m3: jq.GIM1(jq.from_moments(1.0, 2.0, m3), 1.25).sigma())
-    slope = jax.grad(sigma)(6.0)
+    derivative = jax.grad(sigma)(6.0)
     assert_close(sigma(6.0), 0.8)
-    assert_close(slope, finite_difference(sigma, 6.0), 1e-7)
-    assert -0.02 < slope < -0.002
+    assert_close(derivative, finite_difference(sigma, 6.0), 1e-7)
+    assert -0.02 < derivative < -0.002
 
 
-def test_two_moments_reach_the_deterministic_law_smoothly():
+def test_two_moments_reach_the_deterministic_distribution_smoothly():
     transform = lambda scv: jq.from_scv(1.0, scv).laplace(2.0)
     assert_close(jax.value_and_grad(transform)(0.0), [np.exp(-2), 2 * np.exp(-2)])
     assert jq.from_moments(0.1, 0.01).scv == 0

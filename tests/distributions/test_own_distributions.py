@@ -1,4 +1,4 @@
-"""Laws that a user writes, with only `laplace` and `moment`."""
+"""Distributions that a user writes, with only `laplace` and `moment`."""
 
 import math
 
@@ -21,25 +21,25 @@ def exact_wait(laplace, rate):
 
 
 @pytest.mark.parametrize(
-    ("law", "laplace"),
+    ("dist", "laplace"),
     [
         (TextbookUniform(1.0, 2.0), lambda s: (mp.exp(-s) - mp.exp(-2 * s)) / s),
         (TextbookTriangle(0.5, 1.5, 2.5), lambda s: mp.exp(-s / 2) * (mp.expm1(-s) / s) ** 2),
     ],
     ids=["uniform", "triangle"],
 )
-def test_a_transform_that_cancels_near_zero(law, laplace):
+def test_a_transform_that_cancels_near_zero(dist, laplace):
     rates = 1 / (1.5 * np.array([0.3, 0.6, 0.8, 0.9, 0.95, 0.9999]))
-    assert_close(jq.GIM1(law, rates).mean_wait(), [exact_wait(laplace, rate) for rate in rates], 1e-10)
+    assert_close(jq.GIM1(dist, rates).mean_wait(), [exact_wait(laplace, rate) for rate in rates], 1e-10)
 
 
 def test_its_gradient():
-    slope = lambda family: jax.grad(lambda high: jq.GIM1(family(1.0, high), 0.7).mean_wait())(2.0)
-    assert_close(slope(TextbookUniform), slope(jq.Uniform), 1e-8)
+    derivative = lambda family: jax.grad(lambda high: jq.GIM1(family(1.0, high), 0.7).mean_wait())(2.0)
+    assert_close(derivative(TextbookUniform), derivative(jq.Uniform), 1e-8)
 
 
 class Claims(jq.Distribution):
-    """An exponential law of mean 1, whose transform and moments are multiplied by `factors`."""
+    """An exponential distribution of mean 1, whose transform and moments are multiplied by `factors`."""
 
     factors: tuple
 

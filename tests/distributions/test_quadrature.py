@@ -18,20 +18,20 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("law", "oracle", "parameter"), CASES, ids=[repr(case[0]) for case in CASES])
-def test_transforms_match_mpmath_up_the_imaginary_axis(law, oracle, parameter):
-    value, first, second = map(np.asarray, transforms(law))
+@pytest.mark.parametrize(("dist", "oracle", "parameter"), CASES, ids=[repr(case[0]) for case in CASES])
+def test_transforms_match_mpmath_up_the_imaginary_axis(dist, oracle, parameter):
+    value, first, second = map(np.asarray, transforms(dist))
     with mp.workdps(40):
         exact = [oracle(parameter, mp.mpc(s)) for s in POINTS]
         assert_close(value, [complex(f) for f in exact], 1e-12, 5e-14)
         assert_close(first, [complex((1 - f) / s) for f, s in zip(exact, POINTS, strict=True)], 1e-12)
-    assert_close(POINTS * second + first, np.full(len(POINTS), law.mean), 1e-12)
+    assert_close(POINTS * second + first, np.full(len(POINTS), dist.mean), 1e-12)
     on_real_axis = np.array([float(f.real) for f in exact[:: len(ANGLES)]])
-    assert_close(law.laplace(SIZES), on_real_axis, 1e-9, 1e-250)
+    assert_close(dist.laplace(SIZES), on_real_axis, 1e-9, 1e-250)
 
 
 def test_infinite_moments():
-    law = jq.Pareto([0.5, 1.5, 2.5], 1.0)
-    assert_close([law.mean, law.scv, law.laplace(0.0)], [[np.inf, 3, 5 / 3], [np.inf, np.inf, 0.8], [1, 1, 1]])
-    assert_close(jq.MG1(0.1, law).mean_wait(), [np.inf, np.inf, 0.3])
-    assert_close(jq.MG1(0.0, law).mean_wait(), [0, 0, 0])
+    dist = jq.Pareto([0.5, 1.5, 2.5], 1.0)
+    assert_close([dist.mean, dist.scv, dist.laplace(0.0)], [[np.inf, 3, 5 / 3], [np.inf, np.inf, 0.8], [1, 1, 1]])
+    assert_close(jq.MG1(0.1, dist).mean_wait(), [np.inf, np.inf, 0.3])
+    assert_close(jq.MG1(0.0, dist).mean_wait(), [0, 0, 0])

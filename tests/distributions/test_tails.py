@@ -1,4 +1,4 @@
-"""`cdf`, `sf`, `quantile` and `from_scipy`, beside SciPy."""
+"""`cdf`, `sf`, `quantile` and `from_scipy`, compared with SciPy."""
 
 import jax
 import numpy as np
@@ -13,8 +13,8 @@ LEVELS = np.array([1e-12, 1e-4, 0.3, 0.5, 0.9, 1 - 1e-4, 1 - 1e-12])
 TWO_STAGES = stats.gamma(2.0, scale=0.5)
 
 
-def tails(law, x, p):
-    return jax.jit(lambda law: (law.cdf(x), law.sf(x), law.quantile(p)))(law)
+def tails(dist, x, p):
+    return jax.jit(lambda dist: (dist.cdf(x), dist.sf(x), dist.quantile(p)))(dist)
 
 
 @pytest.mark.parametrize(
@@ -37,7 +37,7 @@ def test_families_keep_their_digits_in_both_tails(peer):
 
 
 @pytest.mark.parametrize(
-    ("law", "peer", "error"),
+    ("dist", "peer", "error"),
     [
         (jq.Coxian([2.0, 2.0], [1.0]), TWO_STAGES, 1e-13),
         long(TwoStages(0.5, 0.5), TWO_STAGES, 1e-9),
@@ -50,34 +50,55 @@ def test_families_keep_their_digits_in_both_tails(peer):
     ],
     ids=lambda value: type(value).__name__,
 )
-def test_other_laws(law, peer, error):
+def test_other_distributions(dist, peer, error):
     p = np.array([0.01, 0.3, 0.5, 0.99])
     x = np.append(peer.ppf(p), [-np.inf, -1.0, 0.0, 1e200, np.inf])
-    below, above, quantiles = tails(law, x, p)
+    below, above, quantiles = tails(dist, x, p)
     x = np.where(x > 1e100, np.inf, x)
     assert_close([below, above], [peer.cdf(x), peer.sf(x)], 0, error)
     assert_close(quantiles, peer.ppf(p), 100 * error)
 
 
-def test_slopes_at_zero():
+@pytest.mark.parametrize(
+    ("dist", "peer", "scv"),
+    [
+        (jq.Exponential(4.0), stats.expon(scale=1 / 4), 1),
+        (jq.Gamma(2.5, 3.0), stats.gamma(a=2.5, scale=3), 1 / 2.5),
+        (jq.Erlang(3, 4.0), stats.erlang(a=3, scale=1 / 4), 1 / 3),
+        (jq.from_scv(3.0, 0.4), stats.gamma(a=1 / 0.4, scale=3 * 0.4), 0.4),
+        (jq.InverseGaussian(3.0, 5.0), stats.invgauss(mu=3 / 5, scale=5), 3 / 5),
+        (jq.LogNormal(0.5, 0.8), stats.lognorm(s=0.8, scale=np.exp(0.5)), np.expm1(0.8**2)),
+        (jq.Weibull(0.5, 3.0), stats.weibull_min(c=0.5, scale=3), 24 / 2**2 - 1),
+        (jq.Pareto(3.5, 2.0), stats.pareto(b=3.5, scale=2), 1 / (3.5 * 1.5)),
+        (jq.Uniform(1.0, 4.0), stats.uniform(loc=1, scale=3), (3 / 5) ** 2 / 3),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_the_parameters_mean_what_the_reference_says(dist, peer, scv):
+    assert_close([dist.mean, dist.variance, dist.scv], [*peer.stats(), scv])
+
+
+def test_derivatives_at_zero():
     assert_close(jax.grad(lambda x, rate: jq.Exponential(rate).cdf(x), (0, 1))(0.0, 2.0), [2, 0])
     assert_close(jax.grad(lambda shape: jq.Gamma(shape, 1.0).cdf(0.0))(0.01), 0)
 
 
 @pytest.mark.long
-def test_a_quantile_has_a_slope_in_the_factor_of_an_unbounded_law():
-    law = jq.PhaseType([1.0, 0.0], [[-2.0, 2.0], [0.0, -2.0]])
+def test_a_quantile_has_a_derivative_in_the_factor_of_an_unbounded_distribution():
+    dist = jq.PhaseType([1.0, 0.0], [[-2.0, 2.0], [0.0, -2.0]])
     assert_close(
-        jax.grad(lambda factor: law.scaled(factor).quantile(0.9))(3.0), stats.gamma(2, scale=0.5).ppf(0.9), 1e-9
+        jax.grad(lambda factor: dist.scaled(factor).quantile(0.9))(3.0), stats.gamma(2, scale=0.5).ppf(0.9), 1e-9
     )
 
 
 @pytest.mark.long
-def test_a_quantile_that_rounds_onto_a_shift_has_its_slope():
+def test_a_quantile_that_rounds_onto_a_shift_has_its_derivative():
     p = np.array([0, 1e-9, 0.3, 1])
     expected = 1 + stats.gamma(0.3, scale=2).ppf(p)
-    values, slopes = jax.jvp(lambda factor: jq.Shifted(jq.Gamma(0.3, 2), 1).scaled(factor).quantile(p), (3.0,), (1.0,))
-    assert_close([values, slopes], [3 * expected, [*expected[:3], 0]], 1e-9)
+    values, derivatives = jax.jvp(
+        lambda factor: jq.Shifted(jq.Gamma(0.3, 2), 1).scaled(factor).quantile(p), (3.0,), (1.0,)
+    )
+    assert_close([values, derivatives], [3 * expected, [*expected[:3], 0]], 1e-9)
 
 
 def test_a_quantile_is_the_least_time_and_moves_with_its_atom():
@@ -89,8 +110,8 @@ def test_a_quantile_is_the_least_time_and_moves_with_its_atom():
         return jq.Mixture([0.5, 0.25, 0.25], [jq.Uniform(0, 1), jq.Deterministic(atom), jq.Uniform(3, 4)])
 
     p = np.array([0, 0.25, 0.5, 0.6, 0.75, 0.8, 1])
-    values, slopes = jax.jvp(lambda atom: mixed(atom).quantile(p), (2.0,), (1.0,))
-    assert_close([values, slopes], [[0, 0.5, 1, 2, 2, 3.2, 4], [0, 0, 0, 1, 1, 0, 0]])
+    values, derivatives = jax.jvp(lambda atom: mixed(atom).quantile(p), (2.0,), (1.0,))
+    assert_close([values, derivatives], [[0, 0.5, 1, 2, 2, 3.2, 4], [0, 0, 0, 1, 1, 0, 0]])
 
 
 @pytest.mark.parametrize(
@@ -106,14 +127,13 @@ def test_a_quantile_is_the_least_time_and_moves_with_its_atom():
     ],
     ids=lambda peer: peer.dist.name,
 )
-def test_any_other_law_is_tabulated(peer):
-    law, x = jq.from_scipy(peer), peer.ppf(np.linspace(0.001, 0.999, 40))
-    assert_close(law.cdf(x), peer.cdf(x), 0, 1e-5)
-    assert_close(
-        [law.mean, law.variance], peer.stats(), 2e-5 if peer.dist.name == "fisk" else 1e-6
-    )  # SciPy's tail is noisy.
+def test_any_other_distribution_is_tabulated(peer):
+    dist, x = jq.from_scipy(peer), peer.ppf(np.linspace(0.001, 0.999, 40))
+    assert_close(dist.cdf(x), peer.cdf(x), 0, 1e-5)
+    tolerance = 2e-5 if peer.dist.name == "fisk" else 1e-6  # SciPy's tail of the Fisk distribution is noisy.
+    assert_close([dist.mean, dist.variance], peer.stats(), tolerance)
     transform = integrate.quad(lambda u: np.exp(-peer.ppf(u)), 0, 1, points=[1 / 4], epsabs=1e-11, limit=200)[0]
-    assert_close(law.laplace(1.0), transform, 1e-7)
+    assert_close(dist.laplace(1.0), transform, 1e-7)
 
 
 def test_heavy_tails_and_counts_from_scipy():
@@ -128,7 +148,7 @@ def test_heavy_tails_and_counts_from_scipy():
         (stats.norm(5, 1), ValueError, "norm goes down to -inf"),
         (stats.gamma(2, loc=-0.1), ValueError, "down to -0.1.*floc=0"),
         (stats.gamma(-1), ValueError, "does not allow"),
-        (stats.gamma, TypeError, "frozen law"),
+        (stats.gamma, TypeError, "frozen distribution"),
         (stats.beta([1, 2], 3), ValueError, "one value of each"),
         (stats.zipf(1.5), ValueError, "values that matter"),
     ],
@@ -149,8 +169,8 @@ def test_a_quantile_of_a_mixture_with_a_shifted_part_has_its_derivatives(p):
     def quantile(rate, shift):
         return jq.Mixture([0.5, 0.5], [jq.Shifted(jq.Exponential(rate), shift), jq.Exponential(rate)]).quantile(p)
 
-    slopes = (
+    derivatives = (
         finite_difference(lambda rate: expected(rate, 1.0), 2.0),
         finite_difference(lambda s: expected(2.0, s), 1.0),
     )
-    assert_close(jax.jit(jax.grad(quantile, (0, 1)))(2.0, 1.0), slopes, 1e-7, 1e-9)
+    assert_close(jax.jit(jax.grad(quantile, (0, 1)))(2.0, 1.0), derivatives, 1e-7, 1e-9)
