@@ -13,5 +13,5 @@ class Approximate(NamedTuple):
     error: Array
 
     def within(self, tolerance: ArrayLike) -> Array:
-        """The value if its error is at most `tolerance`; else NaN, and so is its derivative."""
+        """The value if its error is at most `tolerance`. Otherwise the value and its derivative are NaN."""
         return nan_unless(self.error <= tolerance, self.value)

@@ -1,6 +1,6 @@
-"""Incomplete gamma integrals by quadrature: smooth in every argument, at a cost that none of them changes.
+"""Incomplete gamma integrals by quadrature. They are smooth in every argument, and their cost is fixed.
 
-JAX's own `gammaincc` has no second derivative in its order, and its cost grows with it.
+JAX's own `gammaincc` has no second derivative with respect to its order, and its cost grows with the order.
 """
 
 from collections.abc import Callable
@@ -12,47 +12,48 @@ from .._jax.elementary import log
 from .quadrature import gauss_legendre
 from .special import exp_ratios
 
-# The integrand is followed until it has fallen by exp(-_DEPTH) from its peak.
+# The integral ends where the integrand has fallen to exp(-_DEPTH) of its peak.
 _DEPTH = 37.0
 _NODES = 32
-# The most by which the rule may miss a known integral of the same shape: the accuracy promised for integrals.
+# The largest error allowed on a known integral of the same shape. It is the accuracy that jaxq promises for integrals.
 _TOLERANCE = 1e-8
 
 
-def exponent(slope: Array, bend: Array, growth: Array, t: Array) -> Array:
-    """`slope t - bend (exp(growth t) - 1 - growth t) / growth^2`, which is concave for `bend >= 0`."""
-    return t * (slope - bend * t * exp_ratios(-growth * t)[2])
+def exponent(linear: Array, bend: Array, growth: Array, t: Array) -> Array:
+    """`linear t - bend (exp(growth t) - 1 - growth t) / growth^2`, which is concave for `bend >= 0`."""
+    return t * (linear - bend * t * exp_ratios(-growth * t)[2])
 
 
-def shifted(slope: Array, bend: Array, growth: Array, t: Array) -> tuple[Array, Array, Array]:
-    """The slope, bend and growth of the same exponent, with its origin moved to `t`."""
+def shifted(linear: Array, bend: Array, growth: Array, t: Array) -> tuple[Array, Array, Array]:
+    """The three coefficients of the same exponent, with its origin moved to `t`."""
     decay, first, _ = exp_ratios(-growth * t)
-    return slope - bend * t * first, bend * decay, growth
+    return linear - bend * t * first, bend * decay, growth
 
 
 def gamma_integral(
-    slope: Array, bend: Array, growth: Array | float, weight: Callable[[Array], Array] | None = None
+    linear: Array, bend: Array, growth: Array | float, weight: Callable[[Array], Array] | None = None
 ) -> tuple[Array, Array]:
     """The logarithm of the integral of `exp(exponent(t))` over `t > 0`, and the mean of `weight(t)` under it.
 
     `weight` must be smooth, and grow no faster than a power. Both are NaN where the quadrature fails its check.
     """
     growth = jnp.asarray(growth)
-    peak, log_area, mean = about_peak(slope, bend, growth, weight)
-    return exponent(slope, bend, growth, peak) + log_area, mean
+    peak, log_area, mean = about_peak(linear, bend, growth, weight)
+    return exponent(linear, bend, growth, peak) + log_area, mean
 
 
 def about_peak(
-    slope: Array, bend: Array, growth: Array, weight: Callable[[Array], Array] | None = None
+    linear: Array, bend: Array, growth: Array, weight: Callable[[Array], Array] | None = None
 ) -> tuple[Array, Array, Array]:
-    """Where the integrand peaks, as a constant; then `gamma_integral`, with the integrand divided by its height there.
+    """The position of the integrand's peak, without derivatives, and `gamma_integral` of the integrand over its peak.
 
-    A large height then costs no digits, in the sum or in the quotient of two such integrals.
+    Dividing by the height of the peak means that a large height loses no digits, either in the sum or in the ratio of
+    two such integrals.
     """
-    peak, left, right = _extent(*lax.stop_gradient((slope, bend, growth)))
+    peak, left, right = _extent(*lax.stop_gradient((linear, bend, growth)))
     nodes, weights = gauss_legendre(_NODES)
     offsets = jnp.concatenate([-left * nodes, right * nodes])
-    shape = shifted(slope, bend, growth, peak)
+    shape = shifted(linear, bend, growth, peak)
     logs = exponent(*shape, offsets)
     terms = jnp.exp(logs) * jnp.concatenate([left * weights, right * weights])
     error = _error(*lax.stop_gradient((shape, peak, offsets, logs, terms)))
@@ -62,38 +63,41 @@ def about_peak(
 
 
 def _error(shape: tuple[Array, Array, Array], peak: Array, offsets: Array, logs: Array, terms: Array) -> Array:
-    """The rule's error on the derivative of the integrand, whose integral is minus the integrand at 0.
+    """The quadrature error on the derivative of the integrand, whose exact integral is minus the integrand at 0.
 
-    The derivative is the rougher of the two, and its size integrates to between 1 and 2. So this bounds the relative
-    error, from too few nodes or too short a range, with no new node.
+    The derivative is less smooth than the integrand, and its absolute value integrates to between 1 and 2. So this
+    bounds the relative error that comes from too few nodes or too short a range, and it needs no extra nodes.
     """
     at_zero = jnp.exp(exponent(*shape, -peak))
-    slope, bend, growth = shape
-    slopes = slope - (bend + growth * slope) * offsets + growth * logs  # The exponent's derivative, from its value.
-    return jnp.abs(jnp.sum(terms * slopes) + jnp.where(at_zero > 0, at_zero, 0.0))
+    linear, bend, growth = shape
+    # The derivative of the exponent follows from its value.
+    derivatives = linear - (bend + growth * linear) * offsets + growth * logs
+    return jnp.abs(jnp.sum(terms * derivatives) + jnp.where(at_zero > 0, at_zero, 0.0))
 
 
-def _extent(slope: Array, bend: Array, growth: Array) -> tuple[Array, Array, Array]:
-    """Where the integrand peaks, and how far to each side it matters."""
-    # With no growth or no bend there is no natural unit, and any tiny ones give the same extent.
-    unit = jnp.abs(slope) + jnp.sqrt(bend)
+def _extent(linear: Array, bend: Array, growth: Array) -> tuple[Array, Array, Array]:
+    """The position of the integrand's peak, and the distances to its left and right at which it is negligible."""
+    # If `growth` or `bend` is 0, the formulas below have no natural unit. Any tiny value in its place gives the same
+    # extent.
+    unit = jnp.abs(linear) + jnp.sqrt(bend)
     growth, bend = jnp.where(jnp.abs(growth) > 1e-30 * unit, growth, -1e-30 * unit), jnp.maximum(bend, 1e-90 * unit**2)
     rate = jnp.abs(growth)
-    rise = jnp.maximum(slope, 0.0) * growth / bend
+    rise = jnp.maximum(linear, 0.0) * growth / bend
     peak = jnp.log1p(jnp.maximum(rise, 1e-16 - 1)) / growth
-    fall, height = jnp.maximum(-slope, 0.0) / rate, bend * jnp.maximum(1 + rise, 1e-16) / rate**2
+    fall, height = jnp.maximum(-linear, 0.0) / rate, bend * jnp.maximum(1 + rise, 1e-16) / rate**2
 
-    # In units of 1 / rate the drop is fall w + height (exp(+-w) - 1 -+ w). Each bound below is a width by
-    # which it has passed the depth: on the steep side, and on the shallow one.
+    # At a distance w from the peak, in units of 1 / rate, the exponent has dropped by
+    # `fall w + height (exp(+-w) - 1 -+ w)`. Each function below gives a distance at which that drop exceeds `_DEPTH`:
+    # one for the steep side, and one for the shallow side.
     def steep(fall: Array) -> Array:
         parabola = 2 * _DEPTH / (fall + jnp.sqrt(fall**2 + 2 * _DEPTH * height))
         return jnp.minimum(parabola, jnp.log1p(_DEPTH / height + parabola.clip(max=50.0)) * 1.02)
 
     def shallow(fall: Array) -> Array:
-        # exp(-w) - 1 + w is at least w^2 / (2 + w).
-        linear, both = 2 * fall - _DEPTH, fall + height
-        root = jnp.sqrt(linear**2 + 8 * _DEPTH * both)
-        return jnp.where(linear > 0, 4 * _DEPTH / (linear + root), (root - linear) / (2 * both))
+        # exp(-w) - 1 + w is at least w^2 / (2 + w), which leaves the quadratic a w^2 + b w = 2 _DEPTH.
+        a, b = fall + height, 2 * fall - _DEPTH
+        root = jnp.sqrt(b**2 + 8 * _DEPTH * a)
+        return jnp.where(b > 0, 4 * _DEPTH / (b + root), (root - b) / (2 * a))
 
     zero = jnp.zeros(())
     left, right = jnp.where(growth > 0, shallow(zero), steep(zero)), jnp.where(growth > 0, steep(fall), shallow(fall))

@@ -1,4 +1,4 @@
-"""A linear system that is known only through a function."""
+"""A matrix-free iterative solver for linear systems."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,17 +13,17 @@ from .linalg import norm
 
 Linear = Callable[[Array], Array]
 
-# The search remembers this many directions, and takes at most `_MOST_STEPS`.
+# The solver keeps the last `_REMEMBERED` search directions, and takes at most `_MOST_STEPS` steps.
 _REMEMBERED, _MOST_STEPS = 48, 240
-# It aims for the first relative residual, and gives NaN beyond the second.
+# It stops at a relative residual of `_AIM`. If the residual ends above `_WORST`, the result is NaN.
 _AIM, _WORST = 1e-12, 1e-9
 
 
 def solve_linear(apply: Linear, right: Array, precondition: Linear) -> Array:
-    """The `x` with `apply(x) = right`, differentiated implicitly. `precondition` is a constant, rough inverse.
+    """The `x` with `apply(x) = right`, differentiated implicitly. `precondition` is a constant, approximate inverse.
 
-    `apply` need be linear only to within its own error, so it may choose its steps. JAX's GMRES would not allow that,
-    and would compile it three times.
+    `apply` needs to be linear only to within its own error, so it may use adaptive steps. JAX's GMRES would not allow
+    that, and would compile `apply` three times.
     """
 
     def forward(apply: Linear, right: Array) -> Array:
@@ -42,7 +42,7 @@ class _Search(NamedTuple):
     x: Array
     residual: Array
     directions: Array
-    images: Array  # of the directions: orthonormal
+    images: Array  # The preconditioned images of the directions, which are orthonormal.
     steps: Array
 
 
@@ -54,7 +54,7 @@ def _least_residual(apply: Linear, right: Array, precondition: Linear) -> Array:
     def step(index: Array, search: _Search) -> _Search:
         direction = search.residual / norm(search.residual)
         image = precondition(apply(direction))
-        for _ in range(2):  # Once would leave rounding errors in the image.
+        for _ in range(2):  # One pass of Gram-Schmidt would leave rounding errors in the image.
             overlap = search.images @ image
             direction, image = direction - overlap @ search.directions, image - overlap @ search.images
         direction, image = direction / norm(image), image / norm(image)

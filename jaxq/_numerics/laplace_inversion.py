@@ -1,7 +1,8 @@
-"""The transform inverter: Abate and Whitt's Euler algorithm, lengthened until it settles.
+"""Numerical Laplace inversion by Abate and Whitt's Euler algorithm, with terms added until it converges.
 
-A function with kinks or jumps never settles under Euler's averaging. Its series is ended by a smooth fade over the
-last octave of terms, and the change from one octave to the next is the error. docs/methods.md has the derivation.
+Euler summation does not converge for a function with kinks or jumps. In that case the series is ended by a smooth
+window, called the fade, over its last octave (the second half of its terms). The change from one octave to the next
+estimates the error. docs/methods.md has the derivation.
 """
 
 import functools
@@ -20,16 +21,16 @@ from .._jax.guards import is_zero_tangent
 from .._jax.loops import along, linearised, moving_leaves, reversible_while
 from .error_estimates import Approximate
 
-# The aliasing error is exp(-_DAMPING) and rounding errors grow by exp(_DAMPING / 2): this balances them.
+# The aliasing error is exp(-_DAMPING), and rounding errors grow by exp(_DAMPING / 2). This value balances the two.
 _DAMPING = 23.0
-# One block, with its last 15 partial sums averaged, settles a smooth function.
+# One block of terms, with its last 15 partial sums averaged, is enough for a smooth function.
 _BLOCK, _AVERAGED = 32, 15
 # A fade over fewer terms than this is too abrupt to be accurate.
 _SHORTEST_FADE = 128
-# A faded series has this many terms unless it needs more, as it does beside a kink, and at most `_MOST_TERMS`.
+# A faded series has `USUAL_TERMS` terms. Near a kink it may need more, up to `_MOST_TERMS`.
 USUAL_TERMS = 2048
 _MOST_TERMS = 32768
-# Beside a kink the error falls only as 1 / terms, so a finer goal than this would always run to the end.
+# Near a kink the error falls only as 1 / terms, so a tighter tolerance than this would always use the most terms.
 _KINK_TOLERANCE = 1e-7
 _EPSILON = float(np.finfo(float).eps)
 
@@ -44,29 +45,30 @@ def _euler_weights(plain: int) -> np.ndarray:
 _WEIGHTS = _euler_weights(_BLOCK - _AVERAGED - 1)
 # A block's plain sum, its tapered sum, and two estimates of the taper's error.
 _SUMS = np.stack([np.ones(_BLOCK), _WEIGHTS, *(_WEIGHTS - _euler_weights(_BLOCK - _AVERAGED - n) for n in (2, 4))])
-_FADE_RATE = 24.0  # at which the fade is 1 and 0, to rounding, at the two ends of an octave
+# At this rate, the fade is 1 at the start of an octave and 0 at its end, to within rounding error.
+_FADE_RATE = 24.0
 
 
 def _fade(position: ArrayLike) -> Array:
-    """1 to rounding over the first half of a series, falling smoothly to 0 at its end."""
+    """A window that is 1 over the first half of a series, and falls smoothly to 0 at its end (`position = 1`)."""
     return jax.scipy.special.erfc(_FADE_RATE * (position - 0.75)) / 2
 
 
 def _bump(position: Array) -> Array:
-    """Minus the slope of `_fade`."""
+    """Minus the derivative of `_fade`."""
     return _FADE_RATE / math.sqrt(math.pi) * jnp.exp(-((_FADE_RATE * (position - 0.75)) ** 2))
 
 
 def _taper(position: Array) -> Array:
-    """The fade, with the tail that a kink at `t` would add: there the terms fall as 1 / k^2, and do not alternate."""
+    """The fade, plus the remainder due to a kink at `t`, whose terms fall as 1 / k^2 and do not alternate."""
     return _fade(position) + position * _bump(position)
 
 
 def quiet_rule(t: Array, terms: int) -> tuple[Array, Array, Array]:
-    """Nodes `s` and weights with `f(t) = Re sum(weights * transform(s))`, for the inner of two inversions.
+    """Nodes `s` and weights with `f(t) = Re sum(weights * transform(s))`, for the inner of two nested inversions.
 
-    Three nodes a term bring the growth of rounding errors down from 1e5 to 50, which the outer one can afford. The
-    second weights give the change since half as many terms, which estimates the error.
+    Three nodes per term reduce the growth of rounding errors from 1e5 to 50, which the outer inversion can tolerate.
+    The second set of weights gives the change from half as many terms, which estimates the error.
     """
     k = np.arange(3 * terms)
     exponents = (_DAMPING / 2 + 1j * np.pi * k) / 3
@@ -74,7 +76,7 @@ def quiet_rule(t: Array, terms: int) -> tuple[Array, Array, Array]:
 
     def window(terms: float) -> Array:
         position = jnp.asarray(k / (3 * terms))
-        return _taper(position) + exponents * _bump(position) / (2 * terms)  # with half of any jump, as in `invert`
+        return _taper(position) + exponents * _bump(position) / (2 * terms)  # Adds half of a jump, like `invert`.
 
     whole, half = window(terms), window(terms / 2)
     return jnp.asarray(exponents) / t, phases * whole, phases * (whole - half)
@@ -96,7 +98,7 @@ class _Sums(NamedTuple):
     faded: Array  # the sum with this octave faded out
     last_faded: Array  # the same for the octave before
     fading_error: Array
-    slope: Array  # in time
+    derivative: Array  # with respect to time
     gradient: list[Array]
 
 
@@ -109,13 +111,20 @@ def invert(
     floor: ArrayLike = 0.0,
     reach: ArrayLike = math.inf,
 ) -> Approximate:
-    """At one `t > 0`, the function whose Laplace transform is `transform(s, *operands)`, with its error.
+    """The value and the estimated error, at one `t > 0`, of the function whose transform is `transform(s, *operands)`.
 
-    `transform` must reach every array through `operands`, not by closure. Terms are added a block at a time
-    until the estimated error is below `tolerance * (|value| + floor)`. That estimate cannot see an
-    oscillation faster than the terms so far, so where there may be one, `bandwidth` gives the angular
-    frequency that the terms must pass; an infinite one asks for a faded series. `reach` is a frequency beyond which
-    they must not go. Exactly at a jump, a faded series gives the value just after it.
+    Terms are added a block at a time until the estimated error is below `tolerance * (|value| + floor)`. Exactly at a
+    jump, a faded series gives the limit from the right.
+
+    Args:
+        transform: The Laplace transform. It must get every array through `operands`, and none by closure.
+        t: The time.
+        *operands: Pytrees that are passed to `transform`, and with respect to which the result is differentiable.
+        bandwidth: An angular frequency that the terms must pass. The error estimate cannot detect an oscillation that
+            is faster than the terms so far, so give this where there may be one. Infinity forces a faded series.
+        tolerance: The relative error to aim for.
+        floor: The size of value below which the tolerance is absolute.
+        reach: An angular frequency that the terms must not pass.
     """
     leaves, tree = jax.tree.flatten(operands)
 
@@ -146,7 +155,7 @@ def _series_jvp(terms: Callable[..., Any], primals: tuple[Any, ...], tangents: t
     sums = _sum_blocks(terms, goal, t, leaves, moving)
     change = along(sums.gradient, directions, moving)
     if not is_zero_tangent(later):
-        change += sums.slope * later
+        change += sums.derivative * later
     return (sums.value, sums.error), (change, jnp.zeros_like(sums.error))
 
 
@@ -154,7 +163,7 @@ _series.defjvp(_series_jvp, symbolic_zeros=True)
 
 
 def _sum_blocks(terms: Callable[..., Any], goal: _Goal, t: Array, leaves: list[Array], moving: list[int]) -> _Sums:
-    """The series, its slope in time, and its gradient with respect to the leaves listed in `moving`."""
+    """The series, its derivative with respect to time, and its gradient in the leaves listed in `moving`."""
 
     def extend(index: Array, sums: _Sums, goal: _Goal, t: Array, leaves: list[Array]) -> _Sums:
         first = _BLOCK * index
@@ -167,9 +176,10 @@ def _sum_blocks(terms: Callable[..., Any], goal: _Goal, t: Array, leaves: list[A
         averaged = sums.plain + tapered
         change = jnp.max(jnp.abs(jnp.stack([*checks, jnp.where(first > 0, averaged - sums.value, 0.0)])))
         size = jnp.abs(averaged) + goal.floor
-        settled = (change <= goal.tolerance * size + rounding) & (goal.least_terms <= end)
+        converged = (change <= goal.tolerance * size + rounding) & (goal.least_terms <= end)
 
-        # The terms times `s t` average to the jump at `t`. The series finds its middle, so half of it is added.
+        # The terms times `s t` average to the jump at `t`. The series converges to the middle of a jump, so half of the
+        # jump is added.
         octave_end = 2 << (63 - lax.clz(jnp.maximum(first, _SHORTEST_FADE)))
         window = _taper(k / octave_end)
         times_st = values * _DAMPING / 2 - imaginary * jnp.pi * k
@@ -180,12 +190,11 @@ def _sum_blocks(terms: Callable[..., Any], goal: _Goal, t: Array, leaves: list[A
 
         # The gradient needs to know in advance which octave is the last.
         resolved = jnp.isinf(goal.least_terms) | (2 * goal.least_terms <= octave_end)
-        enough = sums.fading_error <= jnp.maximum(goal.tolerance, _KINK_TOLERANCE) * (
-            jnp.abs(sums.last_faded) + goal.floor
-        )
+        kink_tolerance = jnp.maximum(goal.tolerance, _KINK_TOLERANCE)
+        enough = sums.fading_error <= kink_tolerance * (jnp.abs(sums.last_faded) + goal.floor)
         is_last = ((octave_end >= USUAL_TERMS) & enough & resolved) | (octave_end >= goal.most_terms)
         fading = is_last & (first >= _SHORTEST_FADE)
-        active = (fading | ~settled) & ~(fading & octave_done) & (end < goal.most_terms) & ~jnp.isnan(averaged)
+        active = (fading | ~converged) & ~(fading & octave_done) & (end < goal.most_terms) & ~jnp.isnan(averaged)
 
         weights = jnp.where(fading, window, jnp.where(active, 1.0, _WEIGHTS))
         return _Sums(
@@ -197,7 +206,7 @@ def _sum_blocks(terms: Callable[..., Any], goal: _Goal, t: Array, leaves: list[A
             faded,
             jnp.where(end <= _SHORTEST_FADE, averaged, jnp.where(octave_done, faded, sums.last_faded)),
             fading_error,
-            sums.slope + jnp.sum(weights * times_st) / t,  # `s` times a transform is that of the slope.
+            sums.derivative + jnp.sum(weights * times_st) / t,  # A derivative's transform is `s` times this one.
             [total + part for total, part in zip(sums.gradient, pull_back(weights), strict=True)],
         )
 

@@ -1,8 +1,8 @@
-"""All dense linear algebra. A test refuses any other route to it.
+"""All of jaxq's dense linear algebra. A test checks that no other file calls a linear algebra library.
 
-On a CPU, jaxlib 0.10 shares a batch of LAPACK problems among its threads, and waits for them in one of those threads.
-Once every thread waits, the process hangs for ever. A single matrix is solved where it is, and is safe. So inverses are
-written here in plain array operations, and whatever needs LAPACK gets one matrix at a time.
+On a CPU, jaxlib 0.10 divides a batch of LAPACK problems among its threads, and waits for them in one of those same
+threads. Once every thread is waiting, the process deadlocks. A single matrix is solved in the calling thread, which is
+safe. So inverses are written here in plain array operations, and whatever needs LAPACK is given one matrix at a time.
 """
 
 from collections.abc import Callable
@@ -21,12 +21,16 @@ __all__ = ["block_diag", "norm"]
 
 Found = TypeVar("Found")
 
-# A larger matrix is taken this many columns at a time, and the others are brought up to date by one product.
+# A matrix larger than `_WHOLE` is inverted `_PANEL` columns at a time. One matrix product then updates the other
+# columns.
 _WHOLE, _PANEL = 40, 16
 
 
 def _exchanged(panel: Array, free: Array) -> tuple[Array, Array, Array]:
-    """Gauss and Jordan's exchange on each column in turn, at the largest entry in a `free` row; and those rows."""
+    """Gauss-Jordan elimination of each column in turn, pivoting on the largest entry in a `free` row.
+
+    It returns the new panel, the rows that are still free, and the pivot row of each column.
+    """
     rows, columns = jnp.arange(panel.shape[0]), jnp.arange(panel.shape[1])
 
     def exchange(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
@@ -76,29 +80,44 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 
 def solve(matrix: Array, right: Array) -> Array:
-    """The `x` with `matrix @ x = right`, for one square `matrix`, and a vector or a matrix `right`.
+    """Solve the linear system `matrix @ x = right`.
 
-    Unlike `jax.numpy.linalg.solve`, it cannot hang under `vmap`.
+    Use it in place of `jax.numpy.linalg.solve`, which can deadlock under `vmap` on a CPU in JAX 0.10. It is
+    differentiable with respect to both arguments, real or complex.
+
+    Args:
+        matrix: One square, invertible array of floats, of shape `(n, n)`. For a batch of systems, use `vmap`.
+        right: The right-hand side, an array (not a list) of shape `(n,)` or `(n, m)`.
+
+    Returns:
+        `x`, with the shape of `right`. A singular matrix raises no error, and gives infinite, NaN or meaningless
+        values.
+
+    Example:
+        >>> import jaxq as jq
+        >>> import jax.numpy as jnp
+        >>> print(jq.extend.linear_solve(jnp.array([[2.0, 1.0], [0.0, 4.0]]), jnp.array([4.0, 8.0])))
+        [1. 2.]
     """
     return solve_as(lambda x: matrix @ x, matrix, right.astype(jnp.result_type(matrix, right)))
 
 
 def solve_as(apply: Callable[[Array], Array], matrix: Array, right: Array) -> Array:
-    """The same, where `apply(x)` equals `matrix @ x` and gives the derivatives."""
+    """Like `solve`, but the derivatives come from `apply(x)`, which must equal `matrix @ x`."""
     found = inverse(lax.stop_gradient(matrix))
     return lax.custom_linear_solve(apply, right, lambda _, y: found @ y, lambda _, y: found.T @ y)
 
 
 def with_lapack(compute: Callable[[], Found]) -> Found:
-    """`compute()`, which may give LAPACK single matrices. Under `vmap`, a CPU takes the scenarios in turn.
+    """Run `compute()`, which may pass single matrices to LAPACK. Under `vmap`, a CPU runs one scenario at a time.
 
-    Nothing that it uses may have a derivative.
+    No value that `compute` uses may have a derivative.
     """
     return lax.platform_dependent(cpu=lambda: one_scenario_at_a_time(compute), default=compute)
 
 
 def cholesky_solver(matrix: Any) -> Callable[[Any], Any]:
-    """A function that solves with a constant `matrix`, and gives NaN unless that is positive definite.
+    """A function that solves systems with a constant `matrix`. It gives NaN unless `matrix` is positive definite.
 
     A NumPy matrix is solved in NumPy.
     """
@@ -110,7 +129,7 @@ def cholesky_solver(matrix: Any) -> Callable[[Any], Any]:
 
 
 def symmetric_eigenvectors(matrix: Any) -> tuple[Any, Any]:
-    """The rising eigenvalues of a constant `matrix`, and their vectors as columns. A NumPy matrix stays in NumPy."""
+    """A constant symmetric matrix's eigenvalues, ascending, and eigenvectors, as columns. NumPy input stays NumPy."""
     return with_lapack(lambda: jnp.linalg.eigh(matrix)) if isinstance(matrix, Array) else np.linalg.eigh(matrix)
 
 
@@ -120,14 +139,14 @@ def solve_in_numpy(matrix: np.ndarray, right: np.ndarray | None = None) -> np.nd
 
 
 def _lapack() -> Any:
-    """The library that JAX uses too. On a large matrix, NumPy's own would start a second pool of threads."""
+    """SciPy's LAPACK, which JAX also uses. On a large matrix, NumPy's would start a second thread pool."""
     from scipy.linalg import lapack
 
     return lapack
 
 
 def tridiagonal_on_accelerator(below: Any, diagonal: Array, above: Any, right: Array) -> Array:
-    """By the platform's own solver, which on a CPU would be LAPACK. All broadcast to `diagonal`."""
+    """A tridiagonal solve by the platform's solver, which on a CPU would be LAPACK. All broadcast to `diagonal`."""
     bands = (jnp.broadcast_to(part, diagonal.shape).astype(diagonal.dtype) for part in (below, above, right))
     below, above, right = bands
     return lax.linalg.tridiagonal_solve(below, diagonal, above, right[..., None])[..., 0]

@@ -1,6 +1,6 @@
-"""The solution of `x' = A x` over one stretch of time, for a stiff `A` whose shifted systems are cheap to solve.
+"""The solution of `x' = A x` over one time interval, for a stiff `A` whose shifted systems are cheap to solve.
 
-A step multiplies by the (7, 8) Pade approximant of the exponential, in partial fractions. That is Radau's collocation
+Each step multiplies by the (7, 8) Pade approximant of the exponential, in partial fractions. That is Radau collocation
 at 8 nodes, so the same solves also give the average over the step, the values at the nodes, and the error.
 """
 
@@ -21,11 +21,11 @@ from .._jax.loops import repeat_while, reversible_while, with_derivatives_of
 from .linalg import solve_in_numpy
 
 _STAGES = 8
-# Derivatives are taken on the steps that the value chose. A state at rest needs one step, but its response to a change
-# needs three, each of which damps what it cannot follow by a factor of 40.
+# Derivatives use the steps that were chosen for the value. A state in equilibrium needs only one step, but its
+# derivative needs three. Each step damps the components that it cannot resolve by a factor of 40.
 LEAST_STEPS = 3
 _MOST_STEPS = 32**3
-# Nearly all stretches take no more steps than this, and reverse mode has a much quicker loop for them.
+# Nearly all intervals need no more steps than this, and reverse mode has a much faster loop for them.
 _FEW_STEPS = 10
 
 
@@ -43,17 +43,17 @@ class System(Protocol):
 class Accuracy(eqx.Module):
     tolerance: Any = 1e-9
     least_steps: Any = LEAST_STEPS
-    # Without reverse mode, derivatives compile several times sooner.
+    # Whether reverse mode is supported. Without it, derivatives compile several times faster.
     reversible: bool = eqx.field(static=True, default=True)
 
 
 class Evolved(NamedTuple):
-    """All NaN if the error could not be brought within the tolerance."""
+    """The result of `evolve`. Its values are NaN if the error could not be brought within the tolerance."""
 
     end: Any
     average: Any
     watched: Any  # the average of `system.watch`, if it has that method
-    next_steps: Array  # how many to try first on a similar stretch
+    next_steps: Array  # the number of steps to try first on a similar interval
 
 
 class _Rule(NamedTuple):
@@ -75,12 +75,11 @@ def _rule() -> _Rule:
         return [(-1) ** (n - k) * math.comb(n, k) * math.comb(n + k, k) for k in range(_STAGES + 1)]
 
     def roots(coefficients: np.ndarray) -> np.ndarray:
-        # The weights cancel to four digits, so the roots are polished in extended precision.
+        # Four digits of the weights cancel, so Newton's method refines the roots in extended precision.
         found = polynomial.polyroots(coefficients.astype(float)).astype(np.clongdouble)
         for _ in range(2):
-            found -= polynomial.polyval(found, coefficients) / polynomial.polyval(
-                found, polynomial.polyder(coefficients)
-            )
+            derivative = polynomial.polyval(found, polynomial.polyder(coefficients))
+            found -= polynomial.polyval(found, coefficients) / derivative
         return found
 
     at_nodes = np.array(legendre(_STAGES), np.longdouble) - legendre(_STAGES - 1)
@@ -113,8 +112,8 @@ class _Run(NamedTuple):
     end: Any
     average: Any
     watched: Any
-    rough: Any  # what the last step could not follow
-    leftover: Array  # what the quadrature could not
+    rough: Any  # the component that the last step could not resolve
+    leftover: Array  # the squared component of `watch` that the quadrature could not resolve
 
 
 def _run(system: Any, state: Any, length: Array, steps: Array, factors: Any, limit: int | None) -> _Run:
@@ -139,11 +138,11 @@ def _run(system: Any, state: Any, length: Array, steps: Array, factors: Any, lim
 
 
 def evolve(system: System, state: Any, length: Array, accuracy: Accuracy, first_steps: ArrayLike = 0) -> Evolved:
-    """Move `state`, a pytree of vectors, on by `length`, in as many equal steps as the error calls for.
+    """Advance `state`, a pytree of vectors, by the time `length`, in as many equal steps as the tolerance needs.
 
-    A system may have a method `watch(times, views)`, where a view is its linear function `view(state)`. That gives
-    `system.watches` rows of numbers to be averaged, and whether they depend on the time other than through the state.
-    The first row is then checked too.
+    A system may have a method `watch(times, views)`, where each view is its linear function `view(state)` at one of the
+    times. It returns `system.watches` rows of numbers to be averaged over time, and whether they depend on the time
+    other than through the state. If they do, the error of the first row's average is checked too.
     """
     rule, (frozen, start, time) = _rule(), lax.stop_gradient((system, state, length))
 
@@ -154,7 +153,8 @@ def evolve(system: System, state: Any, length: Array, accuracy: Accuracy, first_
         steps = jnp.minimum(steps, _MOST_STEPS).astype(int)
         factors = frozen.factors(rule.poles, time / steps, start)
         run = _run(frozen, start, time, steps, factors, None)
-        # A step's error is half the square of the rough part's operator, and all the steps commute.
+        # The error of a step is half of the `rough` operator applied twice. All the steps commute, so it is applied
+        # once at the end.
         resolved = frozen.resolved(rule.poles, time / steps, run.rough, factors)
         twice = jax.tree.map(jnp.add, run.rough, _combined(rule.rough, resolved))
         error = steps / 2 * frozen.size(twice, run.end) + run.leftover

@@ -1,4 +1,4 @@
-"""Functions of the matrices of Markov chains, in forms that keep the digits of small entries."""
+"""Functions of the matrices of Markov chains, in forms that keep small entries accurate."""
 
 from collections.abc import Callable
 
@@ -9,12 +9,13 @@ from .._jax.guards import nan_unless
 from .._jax.loops import reversible_while
 from .linalg import solve
 
-# Taylor's series has this many terms, and is used up to this norm. Beyond so many squarings, rounding has the answer.
+# The Taylor series has `_TERMS` terms, and is used up to a norm of `_SMALL_NORM`. After more than `_MOST_SQUARINGS`
+# squarings, rounding error would dominate the result.
 _TERMS, _SMALL_NORM, _MOST_SQUARINGS = 14, 0.25, 64
 
 
 def exponential(matrix: Array, one: Array | None = None, times: Callable[[Array, Array], Array] = jnp.matmul) -> Array:
-    """`exp(matrix)`, by scaling and squaring. `one` and `times` give another algebra than that of square matrices."""
+    """`exp(matrix)` by scaling and squaring. `one` and `times` replace the identity and the matrix product."""
     identity = jnp.eye(len(matrix)) if one is None else one
     norm = lax.stop_gradient(jnp.sum(jnp.abs(matrix)) if matrix.ndim > 2 else jnp.abs(matrix).sum(-1).max())
     squarings = jnp.maximum(jnp.ceil(jnp.log2(norm / _SMALL_NORM)), 0.0)

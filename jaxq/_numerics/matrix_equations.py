@@ -1,7 +1,7 @@
-"""Two quadratic equations in a matrix, solved by doubling and differentiated implicitly.
+"""Two quadratic matrix equations, solved by doubling algorithms and differentiated implicitly.
 
-The solution of each is known to take a given vector to another. Moving that eigenvalue away keeps the equation well
-conditioned up to saturation (He, Meini and Rhee, 2002; Guo, Iannazzo and Meini, 2007).
+The solution of each is known to map one given vector to another. Shifting the corresponding eigenvalue keeps the
+equation well conditioned up to saturation (He, Meini and Rhee, 2002; Guo, Iannazzo and Meini, 2007).
 """
 
 from collections.abc import Callable
@@ -14,9 +14,9 @@ from .._jax.guards import nan_unless
 from .._jax.loops import implicitly, repeat_while
 from .linalg import inverse, solve
 
-# Doubling squares the error, so a change as small as this leaves one below rounding.
-_SETTLED, _MOST_DOUBLINGS = 1e-10, 64
-# The largest residual that is accepted, beside the sizes of the equation's terms.
+# Each doubling squares the error, so after a change as small as `_CONVERGED` the error is below rounding.
+_CONVERGED, _MOST_DOUBLINGS = 1e-10, 64
+# The largest residual that is accepted, relative to the size of the equation's terms.
 _WORST_RESIDUAL = 1e-9
 
 
@@ -25,11 +25,11 @@ def _size(matrix: Array) -> Array:
 
 
 def _doubled(step: Callable[..., tuple[Array, ...]], *state: Array) -> Array:
-    """The limit of the first matrix of `state`, which `step` replaces with all the others."""
+    """Apply `step` to the matrices of `state` until the first converges, and return that one."""
 
     def advance(index: Array, carry: tuple[Array, tuple[Array, ...]]) -> tuple[Array, tuple[Array, ...]]:
         new = step(*carry[1])
-        moving = _size(new[0] - carry[1][0]) > _SETTLED * _size(new[0])
+        moving = _size(new[0] - carry[1][0]) > _CONVERGED * _size(new[0])
         return moving & (index + 1 < _MOST_DOUBLINGS), new
 
     return repeat_while(lambda carry: carry[0], advance, (jnp.array(True), state))[1][0]
@@ -43,7 +43,7 @@ def _stein(left: Array, right: Array, constant: Array) -> Array:
 def _by_stein(
     linear: Callable[[Array], Array], y: Array, left: Array, right: Array, before: Array, after: Array
 ) -> Array:
-    """Invert `linear`, which is to solve `X = left X right + before y after`."""
+    """The `X` with `linear(X) = y`, where that is the Stein equation `X = left X right + before y after`."""
 
     def forward(_: object, y: Array) -> Array:
         return _stein(left, right, before @ y @ after)
@@ -55,7 +55,10 @@ def _by_stein(
 
 
 class Riccati(NamedTuple):
-    """`rising X + X falling + down + X up X = 0`. For a fluid, `X` says in which state a rise comes back down."""
+    """The Riccati equation `rising X + X falling + down + X up X = 0`.
+
+    In a fluid queue, `X` holds the probabilities of the state in which the level first returns to where a rise began.
+    """
 
     rising: Array
     falling: Array
@@ -67,7 +70,7 @@ class Riccati(NamedTuple):
 
 
 def first_return(equation: Riccati, rising_ones: Array, falling_ones: Array) -> Array:
-    """The least solution, for a fluid that drifts down, so that `X @ falling_ones = rising_ones`."""
+    """The minimal solution, for a fluid with a negative drift, so that `X @ falling_ones = rising_ones`."""
     rate = lax.stop_gradient(jnp.maximum(_size(jnp.diag(equation.rising)), _size(jnp.diag(equation.falling))) / 2)
     shift = rate * falling_ones / (falling_ones @ falling_ones)
     shifted = equation._replace(
@@ -97,7 +100,11 @@ def first_return(equation: Riccati, rising_ones: Array, falling_ones: Array) -> 
 
 
 class Quadratic(NamedTuple):
-    """`down + same X + up X^2 = 0`. For a chain in levels, `X` says in which state the level below is first reached."""
+    """The equation `down + same X + up X^2 = 0`.
+
+    In a quasi-birth-death process, `X` is the matrix G: the probabilities of the state in which the level below is
+    first reached.
+    """
 
     down: Array
     same: Array
@@ -108,7 +115,7 @@ class Quadratic(NamedTuple):
 
 
 def first_descent(equation: Quadratic, landing: Array) -> Array:
-    """The least solution, for a chain that drifts down. `landing` is any law over the states of a level."""
+    """The minimal solution, for a chain with a negative drift. `landing` is any distribution over a level's states."""
     moved = jnp.outer(jnp.ones(len(landing)), landing)
     shifted = equation._replace(down=equation.down - equation.down @ moved, same=equation.same + equation.up @ moved)
     frozen = lax.stop_gradient(shifted)

@@ -1,4 +1,4 @@
-"""Forms whose derivatives are right at and near 0, where those of `exp(p log x)` cancel to nothing."""
+"""Powers and series with accurate derivatives at and near 0, where those of `exp(p log x)` cancel completely."""
 
 import functools
 from typing import Any
@@ -10,17 +10,18 @@ from jax.typing import ArrayLike
 
 from .._jax.guards import is_zero_tangent
 
-# Below this the series here take over. Above it, a second derivative taken through logarithms loses four digits.
+# The series here are used below this value. Above it, a second derivative taken through logarithms loses four digits.
 SMALL = 0.01
-# Enough for rounding at SMALL, in the value and in three derivatives.
+# Enough terms to reach rounding error at `SMALL`, in the value and in three derivatives.
 _TERMS = 9
-# Below this the negative powers in two derivatives of `x^0` would overflow, and 0 times them be NaN.
+# Below this value, the negative powers in the first two derivatives of `x^0` would overflow, and 0 times them would be
+# NaN.
 _TINY = 1e-150
 
 
 def power(x: Array, unit: ArrayLike, p: Array) -> Array:
     """`(x / unit)^p` for `x >= 0` and `p >= 0`. At 0 a derivative that does not exist is infinite or NaN."""
-    # Kept apart, an infinite slope in `x` does not spoil the slope in `unit`.
+    # With the two factors separate, an infinite derivative in `x` does not spoil the derivative in `unit`.
     fixed = lax.stop_gradient(jnp.asarray(unit))
     return _power(x / fixed, p) * jnp.exp(p * jnp.log1p((fixed - unit) / unit))
 

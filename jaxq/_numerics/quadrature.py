@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# The points in a block, at most and at least. Within that, a block holds as many numbers as fit the cache.
+# A block has from `_LEAST_POINTS` to `_MOST_POINTS` points. Within those bounds it holds `_NUMBERS` numbers, which fit
+# in the cache.
 _MOST_POINTS, _LEAST_POINTS, _NUMBERS = 8192, 16, 2**18
 
 
@@ -46,12 +47,12 @@ def weighted_sum(fn: Callable[[Array], Any], points: Array, weights: Array, widt
 
 
 def in_blocks(fn: Callable[[Array], Any], points: Array, block: int) -> Any:
-    """`fn`, a function of one number, at each of `points`. Memory holds `block` of them, in reverse mode too."""
+    """Apply the scalar function `fn` to each of `points`. Only `block` are in memory at once, even in reverse mode."""
     flat = jnp.ravel(points)
     if len(flat) <= block:
         found = jax.vmap(fn)(flat) if jnp.ndim(points) else jax.tree.map(lambda part: part[None], fn(points))
     else:
-        # A shorter last block would be compiled apart.
+        # The last block is padded, because a shorter one would be compiled separately.
         blocks = jnp.pad(flat, (0, -len(flat) % block), mode="edge").reshape(-1, block)
         found = lax.map(jax.checkpoint(jax.vmap(fn)), blocks)
         found = jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[: len(flat)], found)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_SEGMENT = 128  # steps between checkpoints: about the square root of the longest recursion
+_SEGMENT = 128  # The steps between checkpoints, about the square root of the longest recursion.
 
 
 def renewal(inflow: Array, kernel: Callable[[Array], Array], divisors: Array) -> tuple[Array, Array]:
@@ -17,7 +17,7 @@ def renewal(inflow: Array, kernel: Callable[[Array], Array], divisors: Array) ->
 
     def step(pending: Array, item: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         index, divisor = item
-        # The largest of these is a constant here, so it changes no derivative of a normalised result.
+        # The scale factor is held constant, so it changes no derivative of a normalised result.
         size = lax.stop_gradient(jnp.maximum(jnp.maximum(divisor, pending[0]), 1e-300))
         shrink, term = divisor / size, pending[0] / size
         return jnp.append(pending[1:], 0.0) * shrink + term * kernel(index), (term, shrink)
@@ -26,7 +26,7 @@ def renewal(inflow: Array, kernel: Callable[[Array], Array], divisors: Array) ->
     items = jnp.arange(count), divisors
     if count <= 4 * _SEGMENT:
         terms, shrinks = lax.scan(step, inflow, items)[1]
-    else:  # In segments, so that reverse mode needs far less than count squared of memory.
+    else:  # With checkpoints between segments, reverse mode needs far less than count^2 of memory.
         segments = [jnp.pad(item, (0, -count % _SEGMENT), mode="edge").reshape(-1, _SEGMENT) for item in items]
         run = jax.checkpoint(lambda pending, segment: lax.scan(step, pending, tuple(segment)))
         terms, shrinks = (part.ravel()[:count] for part in lax.scan(run, inflow, segments)[1])

@@ -1,4 +1,4 @@
-"""The exponential and the logarithm less their leading terms, accurate near 0, real or complex."""
+"""The exponential and the logarithm without their leading terms, accurate near 0 for real or complex arguments."""
 
 import math
 
@@ -8,7 +8,8 @@ from jax import Array
 from .._jax.derivatives import by_derivatives
 from .._jax.elementary import ATANH_TAIL, exp, log, polynomial, reciprocal
 
-# Series are used within these radii, where their terms reach rounding. Outside, subtracting loses under two digits.
+# The series are used within these radii, where they are accurate to rounding error. Outside them, direct subtraction
+# loses fewer than two digits.
 _EXP_RADIUS, _LOG_RADIUS = 0.4, 0.3
 _EXP_TAIL = tuple((-1) ** k / math.factorial(k + 2) for k in range(14))
 

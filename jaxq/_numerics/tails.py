@@ -1,4 +1,4 @@
-"""Both tails of a law at a point: from a transform, and the way back from a probability to the point."""
+"""Distribution and survival functions from a Laplace transform, and quantiles from those functions."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,23 +12,26 @@ from .._jax.guards import gate, nan_unless
 from .._jax.loops import implicitly
 from .laplace_inversion import invert
 
-# A probability with a larger error is NaN; so is a quantile whose tail has a larger one, as a share of itself.
+# A probability is NaN if its absolute error is above `WORST_ERROR`. A quantile is NaN if the relative error of its tail
+# probability is above `WORST_SHARE`.
 WORST_ERROR, WORST_SHARE = 1e-5, 2e-3
-# What the inverter aims at. It is also the size of its aliasing, which its own estimate cannot see.
+# The tolerance of the inversion. It is also the size of the aliasing error, which the inversion's own estimate cannot
+# detect.
 _TOLERANCE = 1e-10
-# Inversions stay within this factor of the middle of a law, so that squares of `s` cannot overflow.
+# Inversions stay within this factor of the middle of a distribution, so that squares of `s` cannot overflow.
 _REACH = 1e60
 _LARGEST = 1e300
-# Positive doubles are in the order of their bits, so that this many halvings of the range end on one of them.
+# Positive doubles have the same order as their bit patterns, so `_HALVINGS` bisections of those end on a single double.
 _RANGE, _HALVINGS = np.array([1 / _LARGEST, _LARGEST]).view(np.int64), 63
-# Rounding in a sum of probabilities, and in the place of an atom.
+# The rounding error allowed in a sum of probabilities, and in the position of an atom.
 _SLACK = 2e-15
-# The rises over this share of a quantile are compared on its two sides. One is steeper if it is this many times more.
+# The distribution function's increase over a relative step of `_NEARBY` is compared on the two sides of a quantile. One
+# side counts as steeper if its increase is `_STEEPER` times the other's.
 _NEARBY, _STEEPER = 1e-9, 4
 
 
 class Tails(NamedTuple):
-    """`P(X <= x)` and `P(X > x)`, each with its own digits, and a bound on the error of an approximate method."""
+    """`P(X <= x)` and `P(X > x)`, computed separately for accuracy, and a bound on an approximate method's error."""
 
     below: Array
     above: Array
@@ -46,17 +49,18 @@ def from_hazard(hazard: Array) -> Tails:
 def inverted(
     transform: Callable[..., Array], x: Array, *operands: Any, total: Array, middle: Array, bandwidth: ArrayLike = 0.0
 ) -> Tails:
-    """The tails at one `x >= 0` of a part of a law that has no atom, and the probability `total`.
+    """The tails at one `x >= 0` of a part of a distribution that has no atoms and a total probability of `total`.
 
-    `transform(s, is_early, *operands)` is the Laplace transform of the lower tail if `is_early`, else of the upper.
-    The lower is taken before `middle`, where it is small and has the digits that a slope needs.
+    `transform(s, is_early, *operands)` is the Laplace transform of the lower tail if `is_early`, and otherwise of the
+    upper tail. The lower tail is inverted before `middle`, where it is small and so has the accuracy that a derivative
+    needs.
     """
     middle, size = lax.stop_gradient((middle, total))
     is_early = x < middle
     frozen = lax.stop_gradient(x)
     point = (x - frozen) + jnp.clip(frozen, middle / _REACH, middle * _REACH)
     value, error = invert(transform, point, is_early, *operands, bandwidth=bandwidth, tolerance=_TOLERANCE, floor=size)
-    # Out of reach, the truth lies between this value and 0.
+    # If `x` was clipped, the true value lies between this one and 0.
     error += _TOLERANCE * size + lax.stop_gradient(jnp.where(point == frozen, 0.0, jnp.abs(value)))
     return Tails(jnp.where(is_early, value, total - value), jnp.where(is_early, total - value, value), error)
 
@@ -64,9 +68,10 @@ def inverted(
 def least_reaching(
     tails: Callable[..., Tails], p: Array, atoms: tuple[Array, Array], *operands: Any, discrete: bool = False
 ) -> Array:
-    """The least `x` at which `tails(*operands, x).below` is at least `p`, for `0 < p < 1`. `tails` takes arrays.
+    """The quantile: the smallest `x` with `tails(*operands, x).below >= p`, for `0 < p < 1`. `tails` takes arrays.
 
-    Bisection does not mind jumps and flat stretches. A quantile on one of the `atoms` moves with it.
+    It uses bisection, which is not upset by jumps or flat regions. A quantile that lies on one of the `atoms` has that
+    atom's derivative.
     """
 
     def shortfall(found: Tails, p: Array) -> Array:
@@ -81,13 +86,13 @@ def least_reaching(
     x = _first_true(lambda x: equation(x, level, frozen) <= 0)
     if len(points) > 2:
         points, probs = _last_two_atoms(points, probs, _just_after(x))
-    # The search also ends at infinity if the tails are NaN, which only a finite place shows.
+    # The search also ends at infinity if the tails are NaN. Only evaluating them at a finite point reveals that.
     around = jnp.minimum(x, _LARGEST) * np.array([1 - _NEARBY, 1 - _SLACK, 1 + _NEARBY, 1 + _SLACK])
     there = tails(*frozen, jnp.append(_just_after(points), around))
     short = shortfall(there, level)
     on_atom, atom = _atom_reached(points, probs, short[: len(points)], level, x)
-    # The slope is taken just before, since a flat stretch may follow. But a quantile can round onto the start of a
-    # steep stretch, such as a shifted distribution's, and then it is taken just after.
+    # The derivative is taken just before the quantile, since a flat region may follow it. But a quantile can round onto
+    # the start of a steep region, such as that of a shifted distribution. Then the derivative is taken just after it.
     is_start = short[-1] - short[-2] > _STEEPER * jnp.abs(short[-4] - short[-3])
     moves, beside = ~on_atom & (x > 0) & (x < jnp.inf), x * jnp.where(is_start, 1 + _SLACK, 1 - _SLACK)
     found = implicitly(beside, equation, lambda linear, y, *_: y / linear(jnp.ones(())), *gate(moves, (p, operands)))
@@ -100,14 +105,17 @@ def _just_after(x: Array) -> Array:
 
 
 def _atom_reached(points: Array, probs: Array, short: Array, p: Array, end: Any) -> tuple[Array, Array]:
-    """Whether the distribution reaches `p` on an atom up to `end`, and the first such. It is `short` of `p` at each."""
+    """Whether the distribution function reaches `p` on an atom at or before `end`, and the first such atom.
+
+    `short` is the amount by which it falls short of `p` at each atom.
+    """
     reached = (short <= _SLACK * jnp.minimum(1.0, 4 * p)) & (probs > 0) & (points <= _just_after(end))
     first = jnp.argmin(jnp.append(jnp.where(reached, lax.stop_gradient(points), jnp.inf), jnp.inf))
     return jnp.any(reached), jnp.append(points, 0.0)[first]
 
 
 def _last_two_atoms(points: Array, probs: Array, end: Array) -> tuple[Array, Array]:
-    """The only ones that a quantile found at `end` can lie on. The earlier may fall short of it by rounding alone."""
+    """The last two atoms up to `end`. A quantile found there can lie on no other, and on the first only by rounding."""
     is_before = (probs > 0) & (points <= end)
     last = jnp.argmax(jnp.where(is_before, points, -1.0))
     chosen = jnp.stack([jnp.argmax(jnp.where(is_before & (points < points[last]), points, -1.0)), last])

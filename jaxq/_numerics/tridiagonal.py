@@ -1,8 +1,8 @@
-"""Tridiagonal systems along the last axis, with a dominant diagonal.
+"""Diagonally dominant tridiagonal systems along the last axis.
 
-`below[i]` multiplies entry `i - 1`, and `above[i]` entry `i + 1`; the two that would lie outside must be 0. On a CPU a
-few systems are eliminated side by side in loops so small that XLA compiles each as one kernel. With the pivots kept
-between solves, that is four times as quick as LAPACK.
+`below[i]` multiplies entry `i - 1`, and `above[i]` multiplies entry `i + 1`. The two coefficients that would lie
+outside the matrix must be 0. On a CPU, a few systems are eliminated together, in loops so small that XLA compiles each
+as one kernel. If the pivots are kept between solves, that is four times as fast as LAPACK.
 """
 
 import functools
@@ -16,9 +16,10 @@ from .linalg import tridiagonal_on_accelerator
 
 
 def inverse_pivots(below: Array, above: Array, sums: Array) -> Array:
-    """What `solve` needs, as a constant, for bands that are not positive and for each of the columns' common `sums`.
+    """The reciprocals of the pivots, without derivatives, for `solve` to reuse.
 
-    Nothing is subtracted, so a sum that is tiny beside the bands keeps its digits.
+    The bands must not be positive. There is one system for each entry of `sums`, and all of its columns have that sum.
+    The elimination has no cancellation, so a sum that is tiny compared with the bands stays accurate.
     """
 
     def eliminate(kept: Array, column: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -52,7 +53,10 @@ def _eliminated(below: Array | None, diagonal: Array, above: Array | None, inver
 
 
 def solve(below: Array | None, diagonal: Array, above: Array | None, right: Array, inverses: Any = None) -> Array:
-    """One system for each row of `diagonal`. A band may be None; with both, `inverse_pivots` gives `inverses`."""
+    """Solve one system for each row of `diagonal`.
+
+    Either band may be None. If both are given, `inverses` must come from `inverse_pivots`.
+    """
     if inverses is None:
         inverses = reciprocal(lax.stop_gradient(diagonal))
 
@@ -63,7 +67,7 @@ def solve(below: Array | None, diagonal: Array, above: Array | None, right: Arra
     def forward(_: Any, right: Array) -> Array:
         return _eliminated(below, diagonal, above, inverses, right)
 
-    def transposed(_: Any, right: Array) -> Array:  # It has the same pivots.
+    def transposed(_: Any, right: Array) -> Array:  # The transpose has the same pivots.
         lower, upper = None if above is None else _shifted(above, 1), None if below is None else _shifted(below, -1)
         return _eliminated(lower, diagonal, upper, inverses, right)
 

@@ -9,12 +9,12 @@ from jaxq._numerics import gamma_integral as module
 from tests.helpers import assert_close
 
 
-def exact(slope, bend, growth):
+def exact(linear, bend, growth):
     """The log integral as an upper or a lower incomplete gamma function."""
     with mp.workdps(60):
-        slope, bend, growth = map(mp.mpf, (slope, bend, growth))
+        linear, bend, growth = map(mp.mpf, (linear, bend, growth))
         x = bend / growth**2
-        order = slope / growth + x
+        order = linear / growth + x
         part = mp.gammainc(order, x) if growth > 0 else mp.gammainc(order, 0, x)
         return float(x - order * mp.log(x) + mp.log(part / abs(growth)))
 
@@ -34,7 +34,7 @@ def test_extremes_are_right_or_nan(cases):
     answered = ~np.isnan(values)
     assert_close(values[answered], right[answered], 1e-14, 1e-8)
     # Only a long plateau that ends in a cliff, or a peak very far out, is too much for the rule.
-    assert all(bend < 1e-90 or abs(slope) + bend < 1e-5 for slope, bend, _ in np.array(cases)[~answered])
+    assert all(bend < 1e-90 or abs(linear) + bend < 1e-5 for linear, bend, _ in np.array(cases)[~answered])
 
 
 def test_too_few_nodes_are_noticed(monkeypatch):
