@@ -1,1 +1,1 @@
-"""The recursions and event loops that models are simulated with."""
+"""The recursions and event loops that generate the sample paths of models."""

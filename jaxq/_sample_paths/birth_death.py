@@ -1,4 +1,4 @@
-"""One run of a queue whose rates depend on the number present, event by event."""
+"""A sample path of a birth-death queue, whose rates depend on the number present, event by event."""
 
 from typing import Any
 
@@ -10,10 +10,13 @@ from .runs import Path
 
 
 def state_dependent_path(key: Array, count: int, births: Array, deaths: Array, servers: Array) -> Path:
-    """Both rates are for 0 to the capacity present. Each of those in service is as likely to be the next to leave."""
+    """Simulate `count` arrivals. `births[n]` and `deaths[n]` are the rates with `n` present, from 0 to the capacity.
+
+    Each customer in service is equally likely to be the next to leave.
+    """
     capacity, servers = len(births) - 1, jnp.minimum(servers, len(births)).astype(int)
 
-    # Those who get in are numbered in order, and `serving` has the numbers of those in service. The clock starts again
+    # Admitted customers are numbered in order, and `serving` holds the numbers of those in service. The clock restarts
     # with each busy period.
     def event(state: tuple[Array, ...], draws: Array) -> tuple[tuple[Array, ...], Any]:
         clock, arrived, admitted, present, serving = state

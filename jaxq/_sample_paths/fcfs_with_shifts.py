@@ -1,16 +1,18 @@
-"""First come, first served, where staff come and go and customers may give up."""
+"""First come, first served, with a staffing schedule and abandonment."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._jax.guards import in_any_scenario
+from .fcfs import idle_servers
 
 
-def _changed(free: Array, now: Array, change: Array) -> Array:
-    """`free` has the time at which each server is next free, and is infinite for those who are off duty.
+def _change_staff(free: Array, now: Array, change: Array) -> Array:
+    """Add `change` servers at time `now`, or remove some if it is negative.
 
-    Idle servers leave first. Busy ones leave in the order of their slots, which takes no account of how long they still
-    need: to send home those who finish soonest would leave slower ones behind.
+    `free` holds the time at which each server is next free, and is infinite for a server that is off duty. Idle servers
+    leave first. Busy ones leave in the order of their slots, whatever their remaining service times: sending home those
+    who finish soonest would leave the slower ones behind.
     """
     off, idle = jnp.isinf(free), free <= now
     turn = jnp.where(idle, jnp.cumsum(idle), jnp.sum(idle) + jnp.cumsum(~off & ~idle))
@@ -20,15 +22,16 @@ def _changed(free: Array, now: Array, change: Array) -> Array:
 def offered_starts(
     arrivals: Array, services: Array, deadlines: Array, servers: Array, lengths: Array, slots: int
 ) -> Array:
-    """When each customer's service starts, or would have if that is after its deadline and it has gone.
+    """The time at which each customer's service starts, or would have started if it abandoned at its deadline.
 
-    `arrivals` rise from time 0. `servers[k]` are on duty for `lengths[k]`, and the last stay on. At most `slots` are.
+    `arrivals` are ascending times from 0. `servers[k]` servers are on duty for the time `lengths[k]`, and the last
+    period's stay on. No period has more than `slots` servers.
     """
     count, ends = len(arrivals), jnp.cumsum(lengths)
     if not count:
         return arrivals
 
-    # Each step takes a customer or a change of staff, whichever comes first.
+    # Each step handles the next customer or the next change of staff, whichever comes first.
     def step(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
         free, customer, period = state
         first = jnp.argmin(free)
@@ -37,19 +40,19 @@ def offered_starts(
         takes = ~changes & (start <= deadlines[customer])
         free = free.at[first].set(jnp.where(takes, start + services[customer], free[first]))
         change = jnp.where(changes, servers[period + 1] - servers[period], 0)
-        free = lax.cond(in_any_scenario(change != 0), _changed, lambda same, *_: same, free, ends[period], change)
+        free = lax.cond(in_any_scenario(change != 0), _change_staff, lambda same, *_: same, free, ends[period], change)
         onward = free, customer + jnp.where(changes, 0, 1), period + jnp.where(changes, 1, 0)
         return onward, (jnp.where(changes, count, customer), start)
 
-    on_duty = jnp.where(jnp.arange(slots) < servers[0], 0.0, jnp.inf)
-    served, starts = lax.scan(step, (on_duty, jnp.array(0), jnp.array(0)), length=count + len(ends) - 1)[1]
+    start = idle_servers(servers[0], slots), jnp.array(0), jnp.array(0)
+    served, starts = lax.scan(step, start, length=count + len(ends) - 1)[1]
     return jnp.zeros(count).at[served].set(starts, mode="drop")
 
 
 def offered_starts_by_period(
     arrivals: Array, services: Array, deadlines: Array, servers: Array, lengths: Array, slots: int
 ) -> Array:
-    """`offered_starts` with no reverse derivative. Its inner loop has no branch, so XLA can make it one kernel."""
+    """`offered_starts` without reverse-mode derivatives. Its inner loop has no branch, so XLA can fuse it."""
     ends, changes = jnp.cumsum(lengths).at[-1].set(jnp.inf), jnp.diff(servers, append=servers[-1])
 
     def period(state: tuple[Array, ...], own: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
@@ -67,8 +70,7 @@ def offered_starts_by_period(
             return (state[1] < len(arrivals)) & state[3]
 
         free, customer, starts, _ = lax.while_loop(goes_on, offer, (*state, jnp.array(True)))
-        return (_changed(free, end, change), customer, starts), None
+        return (_change_staff(free, end, change), customer, starts), None
 
-    on_duty = jnp.where(jnp.arange(slots) < servers[0], 0.0, jnp.inf)
-    start: tuple[Array, ...] = on_duty, jnp.array(0), jnp.full(len(arrivals), jnp.inf)
+    start: tuple[Array, ...] = idle_servers(servers[0], slots), jnp.array(0), jnp.full(len(arrivals), jnp.inf)
     return lax.scan(period, start, (ends, changes))[0][2]

@@ -1,4 +1,4 @@
-"""One generated run of a queue with priority classes, event by event."""
+"""A sample path of a queue with priority classes, event by event."""
 
 from typing import Any
 
@@ -16,23 +16,29 @@ OVERTAKING = "one customer overtakes another"
 
 
 def priority_path(
-    key: Array, count: int, rates: Array, laws: tuple[Distribution, ...], preemptive: bool, idle: Array
+    key: Array, count: int, rates: Array, distributions: tuple[Distribution, ...], preemptive: bool, idle: Array
 ) -> Path:
-    """`idle` is from `idle_servers`, and has one entry if `preemptive`. One law may stand for all."""
-    gap_key, class_key, service_key = jax.random.split(key, 3)
+    """Simulate `count` customers, whose classes arrive at these `rates`, with the highest priority first.
+
+    `distributions` holds each class's service distribution, or one that all share. `idle` comes from `idle_servers`,
+    and has one entry if the queue is `preemptive`.
+    """
+    arrival_key, class_key, service_key = jax.random.split(key, 3)
     ranks = jnp.arange(len(rates))
-    arrivals = jnp.cumsum(jax.random.exponential(gap_key, (count,))) / jnp.sum(rates)
+    arrivals = jnp.cumsum(jax.random.exponential(arrival_key, (count,))) / jnp.sum(rates)
     classes = choose(class_key, rates, (count,))
-    services = jnp.choose(classes, [law._sample(service_key, (count,)) for law in laws], mode="clip")
+    services = jnp.choose(classes, [each._sample(service_key, (count,)) for each in distributions], mode="clip")
     members = classes == ranks[:, None]
-    # For each class and place, the first of its customers from there on; `count` if there is none.
+    # For each class and each position in the arrival order, the first customer of that class from there on, or `count`
+    # if there is none.
     following = lax.cummin(
         jnp.pad(jnp.where(members, jnp.arange(count), count), ((0, 0), (0, 2)), constant_values=count), 1, True
     )
-    # Stored, since XLA would round a second copy differently, and a customer served at once would seem to wait.
+    # The arrival times are stored, since XLA would round a recomputed copy differently. A customer who is served at
+    # once would then seem to wait.
     due, needs = stored(jnp.append(arrivals, jnp.inf)), jnp.append(services, 0.0)
 
-    # Each step serves the highest class present until its customer is done or, if preemptive, is interrupted.
+    # Each step serves the first customer of the highest class present, until it finishes or is preempted.
     def serve(state: tuple[Array, Array, Array], _: None) -> tuple[Any, tuple[Array, Array, Array]]:
         free, heads, received = state
         now = jnp.maximum(free[0], jnp.min(due[heads]))

@@ -1,6 +1,8 @@
-"""One run of a server that is shared evenly, event by event.
+"""A sample path of a processor-sharing server, event by event.
 
-All who are present gain service alike. So each has a tag, the gain at which it will be done, and the least goes first.
+All customers who are present receive service at the same rate, and `gain` is the cumulative service of each (the
+virtual time). So every customer has a tag, which is the gain at which it will finish, and the smallest tag leaves
+first.
 """
 
 from typing import NamedTuple
@@ -8,18 +10,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-# The tags lie in a square of this side, with the least of each row beside it. If more are present, the run is NaN.
+# The tags are stored in a square table with this many rows, together with each row's minimum. If more customers are
+# present than the table holds, the run is NaN.
 _SIDE = 64
-# The tag of an empty place, and the gap after the last arrival. They are finite for the sake of derivatives.
+# The tag of an empty place, and the interarrival time after the last arrival. They are finite to keep derivatives
+# finite.
 _EMPTY, _NEVER = 1e200, 1e150
 
 
 class _State(NamedTuple):
-    """`clock` and `gain` start again with each busy period. `places[present:]` are free."""
+    """`clock` and `gain` restart with each busy period. `places[present:]` are the free places in the table."""
 
     clock: Array
     gain: Array
-    gap_left: Array
+    until_arrival: Array
     arrived: Array
     present: Array
     tags: Array
@@ -28,14 +32,14 @@ class _State(NamedTuple):
     places: Array
 
 
-def shared_sojourns(gaps: Array, services: Array) -> Array:
-    count, gaps = len(gaps), gaps.at[-1].set(_NEVER)
+def shared_sojourns(interarrivals: Array, services: Array) -> Array:
+    count, interarrivals = len(interarrivals), interarrivals.at[-1].set(_NEVER)
 
     def event(state: _State, _: None) -> tuple[_State, tuple[Array, Array, Array]]:
         row, sharing = jnp.argmin(state.least), jnp.maximum(state.present, 1)
         until_done = (state.least[row] - state.gain) * sharing
-        arrives = state.gap_left < until_done
-        time = jnp.where(arrives, state.gap_left, until_done)
+        arrives = state.until_arrival < until_done
+        time = jnp.where(arrives, state.until_arrival, until_done)
         clock, gain = (jnp.where(state.present > 0, x, 0.0) for x in (state.clock + time, state.gain + time / sharing))
 
         present = state.present + jnp.where(arrives, 1, -1)
@@ -47,7 +51,7 @@ def shared_sojourns(gaps: Array, services: Array) -> Array:
         return _State(
             clock,
             gain,
-            jnp.where(arrives, gaps[customer], state.gap_left - time),
+            jnp.where(arrives, interarrivals[customer], state.until_arrival - time),
             state.arrived + jnp.where(arrives, 1, 0),
             present,
             tags,

@@ -1,4 +1,4 @@
-"""Confidence limits for any measure computed from samples."""
+"""Confidence intervals for any measure that is computed from samples."""
 
 from __future__ import annotations
 
@@ -20,27 +20,37 @@ from .._jax.guards import replace_where
 from .._jax.internals.tracers import is_traced
 from .._jax.precision import require_double_precision
 from .._jax.staging import Staged, stage
+from .._numerics.student import log_scale_interval
 from ..distributions.empirical import Empirical
-from ._bootstrap import delta_limits, is_finer_than, percentile_limits, studentised_limits
+from ._bootstrap import is_finer_than, percentile_interval, studentised_interval, t_quantile
 
 _FEW = 30
-# Resamples run side by side, as many as hold this many observations, which fit the cache.
+# Resamples are evaluated side by side, in groups of about this many observations, which fit in the cache.
 _AT_ONCE = 2000
-# Values that differ by less than this share are the same.
+# Values that differ by less than this fraction are equal, apart from rounding.
 _ROUNDING = 1e-13
-# Resamples for the delta method, where it has no slope to go by.
+# The number of resamples that the delta method falls back on, where the gradient is 0.
 _SPARE_RESAMPLES = 499
 
 
 class EstimateWarning(UserWarning):
-    """Confidence limits that should not be taken at face value."""
+    """Warns that a confidence interval from `estimate` should not be taken at face value, and says why."""
 
 
 class Estimate(Result):
-    """A `value` with its standard error `stderr`, and confidence limits `low` and `high`.
+    """An estimate from observed data, with its standard error and confidence interval.
 
-    `unstable_share` is the share of resamples in which the value was infinite, and `warnings` says in words
-    what is doubtful.
+    `estimate` returns one, and `estimate_mean_in_system` returns two. The interval is usually not symmetric about the
+    value. It takes no account of the measure's range, so the upper bound of a probability can exceed 1.
+
+    Attributes:
+        value: The estimate, computed from the data as they are.
+        stderr: Its standard error, in the same unit. It is `inf` if the value is.
+        low: The lower bound of the confidence interval.
+        high: The upper bound of the confidence interval. It is `inf` if the data do not rule out an unstable queue.
+        unstable_share: The fraction of bootstrap resamples in which the value was infinite. It is 0 for an estimate
+            that does not use the bootstrap.
+        warnings: Reasons to doubt the confidence interval, as a list of sentences.
     """
 
     value: Array
@@ -57,23 +67,23 @@ class Estimate(Result):
 
     @property
     def warnings(self) -> list[str]:
-        """Reasons to doubt the limits."""
+        """Reasons to doubt the confidence interval, for any entry of the value. Read them outside `jit`."""
         found = {
-            f"Too few observations ({np.min(self._size):.0f}) for reliable limits: they are likely to be too narrow. "
-            f"Collect at least {_FEW}, and far more if the times are very variable.": self._size < _FEW,
+            f"Too few observations ({np.min(self._size):.0f}) for a reliable confidence interval: it is likely to be "
+            f"too narrow. Collect at least {_FEW}, and far more if the times are very variable.": self._size < _FEW,
             "The value is infinite: the queue is unstable on these samples.": jnp.isinf(self.value),
             f"The queue is unstable in {np.max(self.unstable_share):.1%} of the resamples, so the data do not rule "
-            "out a queue that grows without end.": self.unstable_share > 0,
+            "out a queue that grows without bound.": self.unstable_share > 0,
             f"The value is NaN in {np.max(self._failed_share):.1%} of the resamples, which were left out.": (
                 self._failed_share > 0
             ),
             "The value does not respond to the weights of the observations: they are all equal, or it has reached the "
-            "end of its range, or the function reads `samples` itself. The limits are the resamples' own "
-            "percentiles.": self._flat,
-            "The standard error is 0, so the limits say nothing of what the observations did not show.": (
+            "end of its range, or the function reads `samples` itself. The confidence interval comes from the "
+            "percentiles of the resamples.": self._flat,
+            "The standard error is 0, so the confidence interval ignores anything that was not observed.": (
                 (self.stderr == 0) & ~np.asarray(self._flat)
             ),
-            "There are too few resamples for this level, so the limits are extrapolated. Raise `resamples`.": (
+            "There are too few resamples for this level, so the interval is extrapolated. Raise `resamples`.": (
                 self._extrapolated
             ),
         }
@@ -81,28 +91,47 @@ class Estimate(Result):
 
 
 def estimate(
-    fn: Callable[..., Any],
-    *samples: Any,
+    fn: Callable[..., ArrayLike],
+    *samples: ArrayLike | Empirical,
     level: ArrayLike = 0.95,
     method: str = "bootstrap",
     key: Array | None = None,
     resamples: int = 499,
 ) -> Estimate:
-    """The value of `fn`, given one `Empirical` a sample, with confidence limits.
+    """Estimate a measure from observed samples, with a confidence interval for the sampling error.
 
-    The observations must be independent. The standard error comes from the influence function, which is the
-    gradient in the weights. `"bootstrap"` studentises `resamples` resamples; `"delta"` takes the value plus
-    or minus a t quantile of standard errors, and is quick but too narrow for skewed data. Both work on the
-    logarithm of a positive value. `key` fixes the resamples; without it they are the same on every call.
-    An array of levels broadcasts with the value, in `low` and `high`.
+    The observations must be independent. The standard error comes from the influence function, which is the gradient of
+    `fn` with respect to the weights of the observations. Both methods work on the logarithm of a positive value.
+    Anything doubtful is issued as an `EstimateWarning`, and is kept in the result's `warnings`.
 
-    Anything doubtful is raised as an `EstimateWarning`, and kept in the result's `warnings`.
+    Args:
+        fn: A function that takes one `Empirical` distribution for each sample, in order, and returns a number or an
+            array. JAX must be able to trace and differentiate it. A resample changes the distribution's `weights`, so
+            use its measures or pass it to a model, and do not read its `samples` alone.
+        *samples: One or more samples. Each is a one-dimensional array of at least 2 non-negative observations, or an
+            `Empirical` without weights. Fewer than 30 observations give a warning.
+        level: The confidence level, strictly between 0 and 1. An array of levels broadcasts with the value, in `low`
+            and `high`.
+        method: `"bootstrap"` for the studentised bootstrap, or `"delta"` for the delta method with a Student t
+            quantile. The delta method is faster, but its interval is too narrow for skewed data.
+        key: A JAX random key for the resamples. Without one, every call uses the same resamples.
+        resamples: The number of bootstrap resamples, from 19 to 1,000,000. The delta method ignores it.
 
-    >>> import jaxq as jq
-    >>> times = np.random.default_rng(0).exponential(0.5, 400)
-    >>> result = estimate(lambda service: jq.MG1(1.0, service).mean_wait(), times)
-    >>> print(f"{result.value:.2f}, between {result.low:.1f} and {result.high:.1f}")
-    0.70, between 0.5 and 1.0
+    Returns:
+        An `Estimate`, whose `value` has the shape of the result of `fn`.
+
+    Raises:
+        ValueError: An argument is out of range, there is no sample, or a sample is too short, has weights or is not
+            one-dimensional.
+        TypeError: `fn` returns something other than a number or an array, or `key` is not a random key.
+
+    Example:
+        >>> import jaxq as jq
+        >>> import numpy as np
+        >>> times = np.random.default_rng(0).exponential(0.5, 400)
+        >>> result = jq.estimate(lambda service: jq.MG1(1.0, service).mean_wait(), times)
+        >>> print(f"{result.value:.2f}, between {result.low:.1f} and {result.high:.1f}")
+        0.70, between 0.5 and 1.0
     """
     require_double_precision()
     one_of("method", method, ("bootstrap", "delta"))
@@ -139,12 +168,16 @@ def _observations(position: int, sample: Any) -> Array:
     if values.ndim != 1:
         raise ValueError(f"Sample {position} must be one-dimensional, but has shape {values.shape}. Use jax.vmap.")
     if len(values) < 2:
-        raise ValueError(f"Sample {position} has too few observations for limits: 1, where at least 2 are needed.")
+        raise ValueError(f"Sample {position} has too few observations: 1, but a confidence interval needs 2.")
     return values
 
 
 def _distribution(values: Array, weights: Array, count: int) -> Empirical:
-    """That of the first `count` values. Unless `fn` reads those itself, its program holds only the padded ones."""
+    """The empirical distribution of the first `count` values.
+
+    Measures use the padded arrays in its place, so the compiled program depends on `count` only if `fn` reads the
+    samples itself.
+    """
     return Empirical(values[:count], weights[:count])._standing_for(Empirical(values, weights))
 
 
@@ -163,7 +196,7 @@ def _equal_weights(x: Array, count: Array) -> Array:
 
 
 def _picks(data: list[Array], counts: Array, key: Array, index: Array) -> list[Array]:
-    """The observations in resample `index` of each sample; number 0 is the data as they are."""
+    """The indices of the observations in resample `index` of each sample. Resample 0 is the data as they are."""
     keys = jax.random.split(jax.random.fold_in(key, index), len(data))
     return [
         jnp.where(index == 0, jnp.arange(len(x)), jax.random.randint(own_key, x.shape, 0, count))
@@ -172,7 +205,7 @@ def _picks(data: list[Array], counts: Array, key: Array, index: Array) -> list[A
 
 
 def _resample(fn: Staged, data: list[Array], counts: Array, key: Array, resamples: int) -> tuple[Array, Array]:
-    """Values and standard errors along a last axis, whose entry 0 is the data's own."""
+    """Each resample's value and standard error, along a last axis whose entry 0 is for the data as they are."""
 
     def run(index: Array) -> tuple[Array, Array]:
         weights = [
@@ -187,14 +220,15 @@ def _resample(fn: Staged, data: list[Array], counts: Array, key: Array, resample
     return jnp.moveaxis(values, 0, -1), jnp.moveaxis(stderrs, 0, -1)
 
 
-def _without_slopes(
+def _gradient_free_interval(
     fn: Staged, data: list[Array], counts: Array, key: Array, resamples: int, tail: Array
 ) -> tuple[Array, ...]:
-    """A standard error and limits from values alone, for where the value is flat in the weights.
+    """A standard error and a confidence interval from values alone, for use where the gradient in the weights is 0.
 
-    No resample shows what the data did not. But `n` observations cannot rule out `-log(tail)` more of a kind that
-    they missed, so the limits also hold the value with that many moved to each end of a sample: to its least and its
-    greatest, and if no resample differs, beyond them to 0 and to twice the greatest.
+    No resample can contain anything that the data did not. But a sample cannot rule out about `-log(tail)` more
+    observations of a kind that it missed. So the interval also covers the value when that many observations are moved
+    to either end of a sample: to its minimum or its maximum. If no resample changes the value, they are moved further,
+    to 0 or to twice the maximum.
     """
     moved, probes = jnp.ceil(-jnp.log(jnp.min(tail))), 4 * len(data)
     weights = list(map(_equal_weights, data, counts))
@@ -205,7 +239,7 @@ def _without_slopes(
         for place, (x, picks) in enumerate(zip(data, _picks(data, counts, key, jnp.maximum(index, 0)), strict=True)):
             end = jnp.stack([x.min(), x.max(), 0.0, 2 * x.max()])[index % 4]
             probed = (index < 0) & ((index + probes) // 4 == place) & (x.min() < x.max())
-            # They take the places of the observations nearest to the median.
+            # The moved observations replace those nearest to the median.
             middling = jnp.abs(ranks[place] - counts[place] / 2 + 0.25) < moved / 2
             samples.append(jnp.where(probed & middling, end, x[picks]))
         return fn(samples, weights)
@@ -215,7 +249,7 @@ def _without_slopes(
     own = values[..., :1]
     unmoved = jnp.all(jnp.abs(values - own) <= _ROUNDING * jnp.abs(own), axis=-1, keepdims=True)
     probed = jnp.where(unmoved | (np.arange(probes) % 4 < 2), probed, own)
-    low, high = percentile_limits(values, tail)
+    low, high = percentile_interval(values, tail)
     stderr = jnp.where(jnp.isinf(values).any(-1), jnp.inf, jnp.where(unmoved[..., 0], 0.0, jnp.nanstd(values, -1)))
     return stderr, jnp.minimum(low, jnp.nanmin(probed, -1)), jnp.maximum(high, jnp.nanmax(probed, -1))
 
@@ -226,18 +260,18 @@ def _estimate(fn: Staged, data: list[Array], counts: Array, level: Array, key: A
     value, stderr, size, tail = values[..., 0], stderrs[..., 0], jnp.min(counts), (1 - level) / 2
     flat = stderr == 0
     if resamples:
-        low, high, failed = studentised_limits(values, stderrs, size, tail)
+        low, high, failed = studentised_interval(values, stderrs, size, tail)
         unstable = jnp.mean(jnp.isinf(values[..., 1:]), axis=-1, dtype=float)
         saturated = flat | (jnp.mean(stderrs[..., 1:] == 0, axis=-1, dtype=float) > jnp.min(tail))
         extrapolated = is_finer_than(tail, resamples)
     else:
-        low, high = delta_limits(value, stderr, size, tail)
+        low, high = log_scale_interval(value, t_quantile(tail, size) * stderr)
         unstable = failed = jnp.zeros(value.shape)
         saturated, extrapolated = flat, jnp.array(False)
 
     def widened() -> tuple[Array, Array, Array]:
         operands = lax.stop_gradient((fn, data, counts, key))
-        spread, least, most = _without_slopes(*operands, resamples or _SPARE_RESAMPLES, lax.stop_gradient(tail))
+        spread, least, most = _gradient_free_interval(*operands, resamples or _SPARE_RESAMPLES, lax.stop_gradient(tail))
         return jnp.where(flat, spread, stderr), jnp.minimum(low, least), jnp.maximum(high, most)
 
     stderr, low, high = replace_where(saturated, widened, (stderr, low, high))

@@ -1,1 +1,1 @@
-"""Networks of queues. Measures have one value a node."""
+"""Networks of queues. Their measures have one value for each node."""

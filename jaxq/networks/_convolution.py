@@ -1,8 +1,8 @@
 """The waits in a closed network with several servers at a node, by convolution. See docs/methods.md.
 
-Fed by a Poisson stream, the nodes would be independent. The closed network is that open one, given its total. At the
-rate that makes this total the usual one, every term that matters is a probability of ordinary size, and none is
-subtracted.
+If the network were open and fed by a Poisson process, its nodes would be independent. The closed network is that open
+network, conditioned on its total population. The arrival rate is chosen to make that total a typical one. Then every
+term that matters is a probability of ordinary size, and no term is subtracted.
 """
 
 from typing import NamedTuple
@@ -15,12 +15,16 @@ from jax import Array, lax
 from .._jax.guards import nan_unless
 
 _BISECTIONS, _BLOCK = 60, 32
-# A total less likely than this may have lost terms to underflow.
-_LEAST_CHANCE = 1e-200
+# A total population with a smaller weight than this may have lost terms to underflow.
+_LEAST_PROBABILITY = 1e-200
 
 
 class _Node(NamedTuple):
-    """Weights of each number present: `head` below `full`, and from there on `first`, falling by `load` a customer."""
+    """The unnormalised distribution of the number at a node.
+
+    `head` holds the weights of the numbers below `full`. The weight of `full` is `first`, and each further customer
+    multiplies it by `load`.
+    """
 
     head: Array
     first: Array
@@ -30,16 +34,17 @@ class _Node(NamedTuple):
 
 
 def waits(demands: Array, servers: Array, population: Array, think_time: Array, size: int, width: int) -> Array:
-    """`population` is at most `size`. A node at which a customer can wait has fewer than `width` servers.
+    """The mean wait per cycle at each node.
 
-    Both are powers of two.
+    `population` is at most `size`, and a node at which a customer can wait has fewer than `width` servers. Both bounds
+    are powers of two.
     """
     is_ample = servers >= jnp.maximum(population, 1)
     think_time += jnp.sum(jnp.where(is_ample, demands, 0.0))
     demands, servers = jnp.where(is_ample, 0.0, demands), jnp.where(is_ample, 1.0, servers)
-    rate = _usual_rate(*lax.stop_gradient((demands, servers, jnp.maximum(population, 1), think_time)))
+    rate = _matching_rate(*lax.stop_gradient((demands, servers, jnp.maximum(population, 1), think_time)))
     nodes = jax.vmap(lambda load, servers: _node(load, servers, width))(rate * demands, servers)
-    # An arrival sees the network as it would be with one customer fewer.
+    # By the arrival theorem, an arrival sees the network as it would be with one customer fewer.
     others = jnp.maximum(population - 1, 0).astype(int)
 
     def from_the_right(after: Array, node: _Node) -> tuple[Array, Array]:
@@ -53,11 +58,11 @@ def waits(demands: Array, servers: Array, population: Array, think_time: Array, 
 
     after = lax.scan(from_the_right, jnp.zeros(size).at[0].set(1.0), nodes, reverse=True)[1]
     ahead, total = lax.scan(from_the_left, _poisson(rate * think_time, size - 1, size), (nodes, after))[1]
-    return nan_unless(jnp.all((total > _LEAST_CHANCE) & (servers < width)), demands / servers * ahead / total)
+    return nan_unless(jnp.all((total > _LEAST_PROBABILITY) & (servers < width)), demands / servers * ahead / total)
 
 
-def _usual_rate(demands: Array, servers: Array, population: Array, think_time: Array) -> Array:
-    """Roughly the rate at which the open network holds `population`, by Sakasegawa's queue length."""
+def _matching_rate(demands: Array, servers: Array, population: Array, think_time: Array) -> Array:
+    """The arrival rate at which the open network holds about `population`, by Sakasegawa's approximation."""
     most = jnp.minimum(jnp.min(servers / demands, initial=jnp.inf), population / (think_time + jnp.sum(demands)))
 
     def halve(_: int, bracket: Array) -> Array:
@@ -70,7 +75,10 @@ def _usual_rate(demands: Array, servers: Array, population: Array, think_time: A
 
 
 def _poisson(mean: Array, last: Array | int, size: int) -> Array:
-    """`mean^k / k!`, over its largest value up to `last`. Each is a product of ratios from there, so none overflows."""
+    """The weights `mean^k / k!`, divided by the largest of them for `k` up to `last`.
+
+    Each is built as a product of ratios from that largest one, so none overflows.
+    """
     k, mode = jnp.arange(size), jnp.minimum(jnp.floor(lax.stop_gradient(mean)), last)
     above = jnp.where(k > mode, mean / jnp.maximum(k, 1), 1.0)
     below = jnp.where(k < mode, (k + 1) / jnp.where(mode > 0, mean, 1.0), 1.0)
@@ -84,7 +92,11 @@ def _node(offered: Array, servers: Array, width: int) -> _Node:
 
 
 def _joined(weights: Array, node: _Node) -> tuple[Array, Array]:
-    """The weights of each total with `node` added; and the same times the completions that an arrival there awaits."""
+    """Add `node` to a subnetwork whose total population has these `weights`.
+
+    Returns the new weights, and the same multiplied by the number of completions that an arrival at `node` must wait
+    for.
+    """
 
     def extend(sums: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         busy, queued = sums
@@ -96,7 +108,10 @@ def _joined(weights: Array, node: _Node) -> tuple[Array, Array]:
 
 
 def _convolved(weights: Array, head: Array) -> Array:
-    """The first `len(weights)` terms, as products of blocks. Under `vmap`, `jnp.convolve` costs the batch squared."""
+    """The first `len(weights)` terms of the convolution, as products of blocks.
+
+    Under `vmap`, the cost of `jnp.convolve` would grow as the square of the batch size.
+    """
     block = min(_BLOCK, len(head), len(weights))
     lags = np.arange(block) - np.arange(-block, block)[:, None]
 

@@ -1,4 +1,7 @@
-"""The queue that each class finds at each node of a closed network: exactly, and by Bard and Schweitzer."""
+"""Mean value analysis of a multiclass closed network: exact, and by the Bard-Schweitzer approximation.
+
+Both give the mean number of customers that an arrival of each class finds at each node.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,10 +16,10 @@ from .._numerics.linalg import solve
 
 
 def exact_mva(demands: Array, populations: Array, think_times: Array, mixes: int, customers: int) -> Array:
-    """Mean value analysis over every smaller population, of which there are at most `customers` in all.
+    """Exact mean value analysis, by recursion over all smaller populations. There are at most `customers` in all.
 
-    Each step adds a customer to all mixes of the classes but the largest, which has the rest. There are at most
-    `mixes` of them.
+    A mix is a choice of how many customers each class has, for all classes but the largest, and there are at most
+    `mixes` of them. Each step raises the total by one customer in every mix. The largest class has the remainder.
     """
     populations = lax.stop_gradient(populations).astype(int)
     is_largest = jnp.arange(len(populations)) == jnp.argmax(populations)
@@ -32,7 +35,7 @@ def exact_mva(demands: Array, populations: Array, think_times: Array, mixes: int
         left, numbers, _ = state
         rest = index + 1 - jnp.sum(fixed, axis=1, keepdims=True)
         counts = jnp.where(rest < 0, 0, jnp.where(is_largest, rest, fixed))
-        # An arrival sees the network as it would be without itself.
+        # By the arrival theorem, an arrival sees the network as it would be without itself.
         sojourns = demands * (1 + numbers[with_one_fewer])
         throughputs = counts / (think_times + jnp.sum(sojourns, axis=2))
         return left - 1, jnp.sum(throughputs[:, :, None] * sojourns, axis=1), numbers[with_one_fewer[whole]]
@@ -45,36 +48,40 @@ def exact_mva(demands: Array, populations: Array, think_times: Array, mixes: int
 
 
 _MOST_STEPS = 200
-# After a step of Newton's that is this small, the error is rounding.
+# After a Newton step this small, the remaining error is rounding.
 _TOLERANCE = 1e-8
-# The barrier falls by this factor after a whole step, and a step goes at most this share of the way to a bound.
+# The barrier parameter falls by the factor `_FALL` after a full step. A step goes at most the fraction `_REACH` of the
+# way to a bound.
 _FALL, _REACH = 0.2, 0.9
 
 
 class _Network(NamedTuple):
-    """The unknowns are the `rates` at which one customer of each class completes cycles."""
+    """The Bard-Schweitzer equations. The unknown `rates` are the throughputs of one customer of each class."""
 
     demands: Array
     populations: Array
     think_times: Array
 
     def shrinking(self, rates: Array) -> Array:
-        """What an arrival finds at a node, itself included, over 1 plus the mean number there."""
+        """The number that an arrival finds at a node, including itself, divided by 1 plus the mean number there."""
         return 1 / (1 + (jnp.minimum(self.populations, 1) * rates)[:, None] * self.demands)
 
     def loads(self, rates: Array) -> Array:
         return (self.populations * rates)[:, None] * self.demands * self.shrinking(rates)
 
     def slacks(self, rates: Array) -> Array:
-        """1 over 1 plus the mean number at each node."""
+        """The reciprocal of 1 plus the mean number at each node."""
         return 1 - jnp.sum(self.loads(rates), axis=0)
 
     def residuals(self, rates: Array) -> Array:
         return rates * (self.think_times + (self.demands * self.shrinking(rates)) @ (1 / self.slacks(rates))) - 1
 
 
-def found_by_schweitzer(demands: Array, populations: Array, think_times: Array) -> Array:
-    """An arrival finds the mean queue, less one customer's share of its own class. It is NaN if the search fails."""
+def schweitzer_mva(demands: Array, populations: Array, think_times: Array) -> Array:
+    """The Bard-Schweitzer approximation, which is NaN if its solver fails.
+
+    An arrival is assumed to find the mean number at a node, minus one customer's share of its own class's number.
+    """
     network = _Network(demands, populations, think_times)
     start = _search(lax.stop_gradient(network))
 
@@ -88,24 +95,24 @@ def found_by_schweitzer(demands: Array, populations: Array, think_times: Array) 
 
 class _Search(NamedTuple):
     rates: Array
-    crowds: Array  # tends to 1 over the slacks
+    crowds: Array  # The dual variables, which tend to the reciprocals of the slacks.
     barrier: Array
     change: Array
     steps: Array
 
 
 def _search(network: _Network) -> Array:
-    """A primal-dual interior point method. Plain iteration takes as many steps as there are customers, or more."""
+    """Solve by a primal-dual interior point method. Fixed-point iteration needs at least a step for each customer."""
 
     def step(index: Array, state: _Search) -> _Search:
         rates, crowds, barrier, _, _ = state
         shrinking, slacks = network.shrinking(rates), network.slacks(rates)
-        needs, slopes = rates[:, None] * network.demands * shrinking, network.loads(rates) * shrinking
+        needs, sensitivities = rates[:, None] * network.demands * shrinking, network.loads(rates) * shrinking
         unmet = barrier / slacks - crowds
         diagonal = rates * network.think_times + (needs * shrinking) @ crowds
-        matrix = jnp.diag(diagonal) + (needs * crowds / slacks) @ slopes.T
+        matrix = jnp.diag(diagonal) + (needs * crowds / slacks) @ sensitivities.T
         growth = solve(matrix, 1 - rates * network.think_times - needs @ (crowds + unmet))
-        filling = growth @ slopes / slacks
+        filling = growth @ sensitivities / slacks
         crowding = unmet / crowds + filling
         length = _REACH / jnp.max(jnp.concatenate([-growth, -crowding, filling]), initial=_REACH)
         change = jnp.where(barrier > 1, jnp.inf, jnp.max(jnp.abs(jnp.append(growth, crowding))))

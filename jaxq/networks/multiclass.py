@@ -9,36 +9,51 @@ import numpy as np
 from jax import Array
 
 from .._core.domains import Condition, TracedSizeError, one_of, whole
-from .._core.fields import row_for_each
 from .._core.parameters import converted
 from .._jax.guards import without_derivative_in_any
 from .._jax.internals.tracers import is_traced
 from ..extend import Domain, Queue, Real, measure, non_negative, parameter
-from ._mean_values import exact_mva, found_by_schweitzer
+from ._fields import check_length
+from ._mean_values import exact_mva, schweitzer_mva
 
 _POPULATION = Domain("from 0 to 1,000,000", lambda x: (x >= 0) & (x <= 1_000_000))
-# The exact method holds mixes times classes times nodes numbers at once, and updates them for each customer. At these
-# limits it takes some seconds.
+# A mix is a choice of how many customers each class has, for all classes but the largest. The exact method holds (mixes
+# x classes x nodes) numbers at once, and updates them for each customer. At these limits it takes some seconds.
 _MOST_HELD, _MOST_WORK = 2**24, 1e9
 _LEAST_MIXES = 32
 _OTHERWISE = 'Give method="schweitzer" for an approximation that takes any populations.'
 
 
 class MulticlassNetwork(Queue):
-    """A closed network of single-server nodes, with `populations[k]` customers of class `k`.
+    """A closed network of single-server nodes, with several classes of customers.
 
-    `demands[k, i]` is the mean service time that a cycle of class `k` needs at node `i`. `think_times` is one number,
-    or one a class. Waits, sojourns and numbers have one value a class and node, and times are totals over a cycle.
+    The answers are exact under processor sharing, for any service distributions. The wait is then the sojourn minus the
+    demand. At a first-come, first-served node they are exact only if a visit has the same exponential service time in
+    every class.
 
-    The answers are exact where each node shares its time equally among those present, for any laws; the wait is then
-    the sojourn less the demand. At a first-come, first-served node they are exact only if a visit takes the same
-    exponential time in every class.
+    Waits, sojourns and mean numbers have one row for each class and one column for each node. Times are totals over one
+    cycle.
 
-    With `method="exact"` the populations are whole and not traced, and the derivative in them is NaN. It raises if they
-    are too large. `method="schweitzer"` is Bard and Schweitzer's approximation, in which they are real parameters.
+    Args:
+        demands: The service demands, at least 0. `demands[k][i]` is the mean service time that one cycle of class `k`
+            needs at node `i`.
+        populations: The number of customers in each class, from 0 to 1,000,000. The exact method needs whole numbers
+            that are not traced, and its derivative with respect to them is NaN.
+        think_times: The mean time between cycles, at least 0: one number, or one per class. It must be positive for a
+            class whose demands are all 0.
+        method: `"exact"` for exact mean value analysis, or `"schweitzer"` for the Bard-Schweitzer approximation. That
+            takes populations of any size in the range, as real numbers with derivatives.
 
-    >>> print(MulticlassNetwork([[0.1, 0.4], [0.3, 0.2]], populations=[5, 3], think_times=[2, 1]).throughput().round(6))
-    [1.465555 1.398405]
+    Raises:
+        ValueError: A concrete parameter is out of range, the sizes do not match, or the populations are too large for
+            the exact method. A traced value that is out of range gives NaN.
+        TypeError: The exact method is given traced `populations`.
+
+    Example:
+        >>> import jaxq as jq
+        >>> network = jq.MulticlassNetwork([[0.1, 0.4], [0.3, 0.2]], populations=[5, 3], think_times=[2, 1])
+        >>> print(network.throughput().round(6))
+        [1.465555 1.398405]
     """
 
     demands: Real = parameter(non_negative, rank=2)
@@ -47,7 +62,7 @@ class MulticlassNetwork(Queue):
     method: str = converted(
         lambda name, value: one_of(name, value, ("exact", "schweitzer")), static=True, default="exact"
     )
-    # Powers of two, no less than the mixes of all classes but the largest, and than all the customers.
+    # Upper bounds on the number of mixes and on the total population, as powers of two.
     _bounds: tuple[int, int] = eqx.field(static=True, default=(0, 0), kw_only=True, repr=False)
 
     def _check_sizes(self) -> None:
@@ -57,11 +72,7 @@ class MulticlassNetwork(Queue):
                 f"MulticlassNetwork: demands needs a row for each of the {self.populations.shape[-1]} populations and "
                 f"a column for each node, at least one of each, but has shape {self.demands.shape}."
             )
-        if (size := self.think_times.shape[-1]) not in (1, classes):
-            raise ValueError(
-                f"MulticlassNetwork: think_times must be one number or one a class ({classes}), but has {size}. "
-                + row_for_each("think_times")
-            )
+        check_length(self, "think_times", classes, "class")
 
     def _bound_sizes(self, is_new: bool) -> None:
         self._check_sizes()
@@ -94,26 +105,67 @@ class MulticlassNetwork(Queue):
 
     @measure
     def throughput(self) -> Array:
-        """The rate of completed cycles in each class."""
+        """The rate of completed cycles in each class.
+
+        Returns:
+            Cycles per unit of time, with one value per class.
+
+        Example:
+            >>> import jaxq as jq
+            >>> network = jq.MulticlassNetwork([[0.1, 0.4], [0.3, 0.2]], populations=[5, 3], think_times=[2, 1])
+            >>> print(network.throughput().round(2))
+            [1.47 1.4 ]
+        """
         return self.populations / (self.think_times + self.end_to_end_sojourn())
 
     @measure
     def utilization(self) -> Array:
-        """The share of time that each node is busy, with all classes together."""
+        """The fraction of time that each node is busy, with all classes together.
+
+        Returns:
+            One value per node.
+
+        Example:
+            >>> import jaxq as jq
+            >>> network = jq.MulticlassNetwork([[0.1, 0.4], [0.3, 0.2]], populations=[5, 3], think_times=[2, 1])
+            >>> print(network.utilization().round(2))
+            [0.57 0.87]
+        """
         return self.throughput() @ self.demands
 
     @measure
     def mean_wait(self) -> Array:
-        """The time that a cycle spends waiting, by class and node. For an empty class, what a newcomer would meet."""
+        """The mean time that one cycle spends waiting, for each class at each node.
+
+        Returns:
+            One row per class, and one column per node. A class with no customers gets the waits that its first customer
+            would have.
+
+        Example:
+            >>> import jaxq as jq
+            >>> network = jq.MulticlassNetwork([[0.1, 0.4], [0.3, 0.2]], populations=[5, 3], think_times=[2, 1])
+            >>> print(network.mean_wait().shape)
+            (2, 2)
+        """
         network = self.demands, self.populations, self.think_times
         if self.method == "schweitzer":
-            return self.demands * found_by_schweitzer(*network)
+            return self.demands * schweitzer_mva(*network)
         waits = self.demands * exact_mva(*network, *self._bounds)
         return without_derivative_in_any(self.populations, waits)
 
     @measure
     def end_to_end_sojourn(self) -> Array:
-        """The response time of each class: the mean length of a cycle, less the think time."""
+        """The mean response time of each class: the length of a cycle, without the think time.
+
+        Returns:
+            One time per class.
+
+        Example:
+            >>> import jaxq as jq
+            >>> network = jq.MulticlassNetwork([[0.1, 0.4], [0.3, 0.2]], populations=[5, 3], think_times=[2, 1])
+            >>> print(network.end_to_end_sojourn().round(2))
+            [1.41 1.15]
+        """
         return jnp.sum(self.mean_sojourn(), axis=1)
 
     def entry_rate(self) -> Array:

@@ -1,4 +1,4 @@
-"""The waits that given customers would have had."""
+"""Trace-driven simulation: the waits that given customers would have had."""
 
 from __future__ import annotations
 
@@ -28,22 +28,43 @@ def replay(
     start: ArrayLike = 0.0,
     offered: bool = False,
 ) -> Array:
-    """Each customer's wait at `servers` first-come, first-served servers that start empty.
+    """Compute each customer's wait at first-come, first-served servers, from given interarrival and service times.
 
-    `interarrivals[i]` separates customers `i` and `i + 1`, so it is one shorter than `services`; if it is as
-    long, its last entry is not needed. Leading axes broadcast. The waits are differentiable in both; `servers`
-    holds whole numbers that are not traced.
+    The system starts empty, and has unlimited room. Nothing is random. The last axis runs over the customers, and
+    leading axes broadcast. The waits are differentiable with respect to the interarrival and service times. All times
+    are in one unit of your choice.
 
-    With `period`, the last axis of `servers` is a schedule, under the rules of `TimeVaryingMMc`, and the first customer
-    arrives at its time `start`. A customer leaves once it has waited longer than its `patience`, which is one number or
-    one a customer. That ends its wait, unless `offered` asks for the time until its turn would have come: those who
-    gave up are then the ones whose offered wait exceeds their patience.
+    Args:
+        interarrivals: The interarrival times, at least 0. Entry `i` is the time from customer `i` to customer `i + 1`,
+            as `np.diff(arrival_times)` gives. So it has one entry fewer than `services`. If it has as many, the last is
+            ignored.
+        services: Each customer's service time, at least 0.
+        servers: The number of servers: whole numbers from 1 to 100,000, which are not traced. An array gives separate
+            scenarios. With `period`, its last axis is a staffing schedule instead, and may include 0.
+        period: The length of the schedule's periods, positive: one number, or one for each period. The rules are those
+            of `TimeVaryingMMc`: at a shift's end idle servers leave first, and a busy server finishes its customer. The
+            last period's servers stay on.
+        patience: The longest that a customer will wait before abandoning, at least 0 or `inf`: one number, or one for
+            each customer. By default nobody abandons.
+        start: The time on the schedule at which the first customer arrives, at least 0. It matters only with `period`.
+        offered: Whether to give a customer who abandons its offered wait, which is the time until its service would
+            have started. Those who abandoned are then the ones whose result exceeds their patience. By default their
+            wait is their patience.
 
-    >>> print(replay([1.0, 1.0], [3.0, 0.5, 1.0], servers=[1, 2]))
-    [[0.  2.  1.5]
-     [0.  0.  0. ]]
-    >>> print(replay([1.0, 1.0], [3.0, 0.5, 1.0], servers=[1, 2], period=2.5, patience=1.0))
-    [0.  1.  0.5]
+    Returns:
+        The waits, with one entry for each customer along the last axis.
+
+    Raises:
+        ValueError: A value is out of range, or the lengths of the arguments do not match.
+        TypeError: `servers` is traced.
+
+    Example:
+        >>> import jaxq as jq
+        >>> print(jq.replay([1.0, 1.0], [3.0, 0.5, 1.0], servers=[1, 2]))
+        [[0.  2.  1.5]
+         [0.  0.  0. ]]
+        >>> print(jq.replay([1.0, 1.0], [3.0, 0.5, 1.0], servers=[1, 2], period=2.5, patience=1.0))
+        [0.  1.  0.5]
     """
     if period is None and patience is None:
         trace = Trace(interarrivals, services, servers)
@@ -55,7 +76,7 @@ def replay(
 
 
 def _with_shared_lengths(trace: Any) -> Any:
-    """With more customers after the last, and more periods like the last. Neither changes an earlier wait."""
+    """Pad the customers and the periods at the end, to share compiled code. That changes no earlier wait."""
     if not is_worth_padding(trace):
         return trace
     customers = shared_length(trace.services.shape[-1])
@@ -69,10 +90,10 @@ def _with_shared_lengths(trace: Any) -> Any:
 
 
 def _check_lengths(interarrivals: Array, services: Array) -> None:
-    gaps, customers = interarrivals.shape[-1], services.shape[-1]
-    if customers - gaps not in (0, 1):
+    count, customers = interarrivals.shape[-1], services.shape[-1]
+    if customers - count not in (0, 1):
         raise ValueError(
-            f"interarrivals must be one shorter than services, or as long, but they have {gaps} and {customers} "
+            f"interarrivals must be one shorter than services, or as long, but they have {count} and {customers} "
             "entries."
         )
 
@@ -88,8 +109,8 @@ class Trace(Parametric):
 
     @measure
     def waits(self) -> Array:
-        gaps = jnp.append(self.interarrivals, 0.0)[: len(self.services)]
-        return first_come_first_served(gaps, self.services, idle_servers(self.servers, self._slots))
+        interarrivals = jnp.append(self.interarrivals, 0.0)[: len(self.services)]
+        return first_come_first_served(interarrivals, self.services, idle_servers(self.servers, self._slots))
 
 
 class ScheduledTrace(Parametric):
@@ -115,7 +136,7 @@ class ScheduledTrace(Parametric):
         arrivals = self.start + jnp.cumsum(jnp.append(0.0, self.interarrivals))[: len(self.services)]
         lengths, deadlines = jnp.broadcast_to(self.period, self.servers.shape), arrivals + self.patience
         starts = offered_starts(arrivals, self.services, deadlines, self.servers, lengths, self._slots)
-        # Rounding must not put a wait on the other side of its patience.
+        # Rounding must not make a served customer's wait exceed its patience, nor an abandoning one's fall within it.
         stayed, waits = starts <= deadlines, starts - arrivals
         longer = jnp.nextafter(lax.stop_gradient(self.patience), jnp.inf)
         waits += lax.stop_gradient(jnp.where(stayed & (waits > self.patience), self.patience - waits, 0.0))

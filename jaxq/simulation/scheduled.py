@@ -1,52 +1,56 @@
-"""Simulation of a model with a schedule: what happens to those who arrive in each period."""
+"""Simulation of a model with a schedule. Each period's measures are over the customers who arrive in it."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from .._core.domains import (
-    TracedSizeError,
-    counting,
-    extended_real,
-    largest_whole_number,
-    open_probability,
-    whole_number,
-)
-from .._core.measure import measure
-from .._core.padding import shared_length
-from .._core.parameters import Parametric, Real, parameter
+from .._core import domains
+from .._core.padding import shared_length, trimmed
+from .._core.parameters import Real, parameter
 from .._jax.guards import nan_unless
 from .._jax.internals.tracers import known_value
 from .._sample_paths.fcfs import MAX_SERVERS
 from .._sample_paths.fcfs_with_shifts import offered_starts
 from ..queues._methods.schedules.base import Day, Scheduled
-from .intervals import Interval
+from .experiment import Experiment, group_size
+from .intervals import Findings
 from .scheduled_intervals import summarise
 
-# Runs go side by side, as many as hold this many customers between them, up to a number that fills the vector units.
-_AT_ONCE, _MOST_TOGETHER = 2**21, 64
-# Time goes with the room for arrivals and for servers, so only this little may be nearly doubled.
+# The running time is proportional to the room for arrivals and for servers. So only sizes up to this one may be
+# nearly doubled when they are rounded up to share compiled code.
 _FEW = 8
 
 
 class Design(NamedTuple):
-    """Plain whole numbers that set the size of the runs. A run is one day or, if the schedule is cyclic, several."""
+    """The sizes of the arrays. A run is one day (one pass through the schedule), or several if it is cyclic."""
 
-    arrivals: int  # room for those of a run
-    servers: int
-    initial: int
-    warmup: int  # days of a run that are not counted
-    days: int  # and that are
-    runs: int  # room for those of a replication
-    replications: int
+    arrivals: int  # The room for arrivals in a run.
+    servers: int  # The room for servers.
+    initial: int  # The room for customers who are present at time 0.
+    warmup: int  # The days at the start of a run that are not counted.
+    days: int  # The days of a run that are counted.
+    runs: int  # The room for runs in a replication.
 
 
-def design_for(queue: Scheduled, customers: int, warmup: int, replications: int) -> tuple[Design, int]:
-    """Whole days, with about `customers` in a replication; and the number of runs in one.
+def simulate_schedule(
+    queue: Scheduled, key: Array, level: ArrayLike, customers: int, warmup: int, count: int, within: ArrayLike | None
+) -> Findings:
+    """Run `count` replications. The other arguments are those of `simulate`."""
+    target = domains.checked("within", 0.0 if within is None else within, domains.non_negative)
+    design, runs = _design_for(queue._prepared(), customers, warmup)
+    found, doubts = ScheduledExperiment(queue._with_fillers(), key, level, target, float(runs)).run(design, count)
+    if within is None:
+        del found["service_level"]
+    return trimmed(found, queue._prepared()._count(), in_front=True), doubts
+
+
+def _design_for(queue: Scheduled, customers: int, warmup: int) -> tuple[Design, int]:
+    """The design in which a replication has whole days with about `customers` arrivals, and its number of runs.
 
     The sizes are rounded up, so that similar schedules share compiled code. That changes no random number.
     """
@@ -55,27 +59,29 @@ def design_for(queue: Scheduled, customers: int, warmup: int, replications: int)
     servers, initial = shared_length(_largest(queue, "servers"), _FEW), _largest(queue, "initial")
     if rates is None or lengths is None:
         if cyclic:
-            raise TracedSizeError("To simulate a cyclic schedule, its arrival rates and periods must not be traced.")
-        return Design(customers, servers, initial, 0, 1, 1, replications), 1
+            raise domains.TracedSizeError(
+                "To simulate a cyclic schedule, its arrival rates and periods must not be traced."
+            )
+        return Design(customers, servers, initial, 0, 1, 1), 1
     periods = queue._count()
     daily = periods * np.max(np.mean(rates * lengths, axis=-1), initial=0)
     days, early = (math.ceil(count / (daily + periods)) for count in (customers, warmup))
     expected = daily * (days + early if cyclic else 1)
-    room = whole_number("The number of arrivals in a run", math.ceil(expected + 7 * expected**0.5 + 10), 1, 10**8)
-    room = shared_length(room, _FEW)
+    most = math.ceil(expected + 7 * expected**0.5 + 10)  # Seven standard deviations above the Poisson mean.
+    room = shared_length(domains.whole_number("The number of arrivals in a run", most, 1, 10**8), _FEW)
     if cyclic:
-        return Design(room, servers, 1, early, days, 1, replications), 1
-    return Design(room, servers, initial, 0, 1, shared_length(days), replications), days
+        return Design(room, servers, 1, early, days, 1), 1
+    return Design(room, servers, initial, 0, 1, shared_length(days)), days
 
 
 def _largest(queue: Scheduled, name: str) -> int:
     values = getattr(queue, name, 1)
     known = known_value(values)
-    return largest_whole_number(name, values if known is None else known, 0, MAX_SERVERS)
+    return domains.largest_whole_number(name, values if known is None else known, 0, MAX_SERVERS)
 
 
 class _Clock(NamedTuple):
-    """The work that one server can have done by each time. On this clock every period has speed 1."""
+    """A change of time scale: the cumulative work that one server can do. In that time, every period has speed 1."""
 
     starts: Array
     done: Array
@@ -86,7 +92,7 @@ class _Clock(NamedTuple):
         return self.done[index] + self.speeds[index] * (t - self.starts[index])
 
     def when(self, work: Array) -> Array:
-        """The last time at which it shows `work`."""
+        """The inverse of `at`: the latest time at which the cumulative work is `work`."""
         index = jnp.searchsorted(self.done, work, side="right") - 1
         rest = (work - self.done[index]) / self.speeds[index]
         return jnp.where(self.speeds[index] > 0, self.starts[index] + rest, jnp.inf)
@@ -98,18 +104,20 @@ def _clock(speeds: Array, lengths: Array) -> _Clock:
 
 
 def _run(day: Day, key: Array, design: Design, within: Array) -> dict[str, Array]:
-    """For each counted day and period: the number who arrived, and the sum of each measure over them."""
+    """Simulate one run. For each counted day and period, give the number of arrivals and each measure's sum."""
     keys, periods, open_days = jax.random.split(key, 4), len(day.rates), design.warmup + design.days
-    # Staff go on as before, so that the last arrivals meet what all others do.
+    # The schedule continues after the last arrival, so that the last customers meet the same staffing as the others.
     rates, lengths, speeds, servers = (jnp.tile(each, open_days + design.warmup) for each in day[:4])
     count, expected, clock = open_days * periods, _clock(rates, lengths), _clock(speeds, lengths)
     marks = jnp.cumsum(jax.random.exponential(keys[0], (design.arrivals,)))
     total, end = jnp.sum(rates[:count] * lengths[:count]), jnp.sum(lengths[:count])
-    # Each period also has an onlooker, who takes no server. It meets what any arrival does, and counts where few come.
-    is_watched = lengths[:count] > 0  # A filler's comes last, and takes no random number from another.
+    # Each period also has a virtual customer at a random time, who takes no server. It sees what any arrival would see,
+    # and is counted in the periods that expect less than one arrival.
+    # That of a padding period, which has no length, comes last and uses up no other period's random number.
+    is_watched = lengths[:count] > 0
     shares = jax.random.uniform(keys[1], (count,))[jnp.cumsum(is_watched) - 1]
-    onlookers = jnp.where(is_watched, clock.starts[:count] + lengths[:count] * shares, end)
-    times = jnp.concatenate([jnp.zeros(design.initial), jnp.where(marks < total, expected.when(marks), end), onlookers])
+    virtual = jnp.where(is_watched, clock.starts[:count] + lengths[:count] * shares, end)
+    times = jnp.concatenate([jnp.zeros(design.initial), jnp.where(marks < total, expected.when(marks), end), virtual])
     is_real = jnp.concatenate([np.arange(design.initial) < day.initial, marks < total, jnp.zeros(count, bool)])
     is_quiet = is_watched & ((rates * lengths)[:count] < 1)
     is_counted = jnp.concatenate([jnp.zeros(design.initial, bool), marks < total, is_quiet])
@@ -126,14 +134,14 @@ def _run(day: Day, key: Array, design: Design, within: Array) -> dict[str, Array
     )
     owners = jnp.searchsorted(clock.starts, times, side="right") - 1
     offered = jnp.where((starts == came) & (speeds[owners] > 0), 0.0, clock.when(starts) - times)
-    gone = starts > deadlines
+    abandoned = starts > deadlines
     values = {
         "customers": jnp.ones_like(times),
-        "mean_wait": jnp.where(gone, patience, offered),
-        "mean_sojourn": jnp.where(gone, patience, clock.when(starts + services) - times),
+        "mean_wait": jnp.where(abandoned, patience, offered),
+        "mean_sojourn": jnp.where(abandoned, patience, clock.when(starts + services) - times),
         "prob_wait": offered > 0,
-        "prob_abandon": gone,
-        "service_level": ~gone & (offered <= within),
+        "prob_abandon": abandoned,
+        "service_level": ~abandoned & (offered <= within),
     }
 
     def by_period(each: Array) -> Array:
@@ -143,34 +151,20 @@ def _run(day: Day, key: Array, design: Design, within: Array) -> dict[str, Array
     return {name: by_period(each) for name, each in values.items()}
 
 
-class ScheduledExperiment(Parametric):
-    queue: Any
-    key: Array
-    level: Real = parameter(open_probability)
-    within: Real = parameter(extended_real)
-    runs: Real = parameter(counting)  # in a replication
+class ScheduledExperiment(Experiment):
+    within: Real = parameter(domains.extended_real)
+    runs: Real = parameter(domains.counting)  # The runs in a replication, which is at most the design's room for them.
 
-    def _undeclared_rank(self, leaf: Any) -> int:
-        return np.ndim(leaf)
-
-    @measure(design=lambda _, design: design)
-    def run(self, design: Design) -> tuple[dict[str, Interval], dict[str, Array]]:
+    def _estimate(self, design: Design, replications: int, quantile: Array) -> Findings:
         day, cyclic = lax.stop_gradient(self.queue)._day(), getattr(self.queue, "cyclic", False)
         if cyclic:
             day = day._replace(initial=jnp.zeros(()))
-        runs = design.runs * design.replications
-        together = max(1, min(_MOST_TOGETHER, _AT_ONCE // design.arrivals, runs))
-        keys = jax.random.split(self.key, (-(-runs // together), together))
-        group = jax.vmap(lambda key: _run(day, key, design, self.within))
-        nothing = jax.tree.map(lambda each: jnp.zeros(each.shape), jax.eval_shape(group, keys[0]))
-        is_needed = jnp.arange(len(keys)) * together < self.runs * design.replications
-        days = lax.map(lambda item: lax.cond(item[0], group, lambda _: nothing, item[1]), (is_needed, keys))
-        # A run that there is only room for counts as one in which nobody came.
-        places = self.runs.astype(int) * np.arange(design.replications)[:, None] + np.arange(design.runs)
-        is_made = (np.arange(design.runs) < self.runs)[:, None, None]
-        shape = design.replications, design.runs * design.days, len(day.rates)
-        days = {
-            name: jnp.where(is_made, each.reshape(-1, *each.shape[2:])[places], 0.0).reshape(shape)
-            for name, each in days.items()
-        }
-        return summarise(day, days, self.level, design.warmup if cyclic else None)
+        run_group = jax.vmap(lambda key: _run(day, key, design, self.within))
+        room, needed = design.runs * replications, self.runs * replications
+        runs = self._replicate(run_group, room, group_size(design.arrivals), needed)
+        # Deal the runs out to the replications. A place for a run that is not needed counts as one with no arrivals.
+        places = self.runs.astype(int) * np.arange(replications)[:, None] + np.arange(design.runs)
+        is_needed = (np.arange(design.runs) < self.runs)[:, None, None]
+        shape = replications, design.runs * design.days, len(day.rates)
+        days = {name: jnp.where(is_needed, sums[places], 0.0).reshape(shape) for name, sums in runs.items()}
+        return summarise(day, days, quantile, design.warmup if cyclic else None)

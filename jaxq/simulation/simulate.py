@@ -1,4 +1,4 @@
-"""Simulation of a model, with confidence limits."""
+"""`simulate`, and the results that it returns."""
 
 from __future__ import annotations
 
@@ -12,79 +12,93 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core.domains import checked, largest_whole_number, non_negative, open_probability, random_key, whole_number
-from .._core.measure import measure
-from .._core.padding import trimmed
-from .._core.parameters import Parametric, Real, Result, parameter
-from .._jax.guards import gate, without_derivative_in
+from .._core.domains import random_key, whole_number
+from .._core.parameters import Result
 from .._jax.internals.tracers import is_traced
-from .._sample_paths.fcfs import MAX_SERVERS
-from .._sample_paths.runs import BLOCKING, GIVING_UP, Path, Sizes
+from .._sample_paths.runs import BLOCKING, GIVING_UP
 from ..networks.multiclass import MulticlassNetwork
 from ..queues._methods.schedules.base import Scheduled
 from ..queues.base import Queue
-from ._networks import experiment as networks
-from .intervals import MEANS, Interval, summarise
-from .scheduled import ScheduledExperiment, design_for
+from ._networks.experiment import Network, simulate_network
+from .intervals import Interval
+from .scheduled import simulate_schedule
+from .single_queue import simulate_queue
 
-# Replications run side by side, as many as hold this many customers between them, up to a number that fills the
-# vector units.
-_AT_ONCE, _MOST_TOGETHER = 2**21, 64
 MAX_CUSTOMERS = 10**8
-# A wait below this share of the last customer's sojourn is a tie, blurred by rounding in single or double precision.
-_TIE = 1e-6
 
 _SEVERAL_CLASSES = "classes drift apart"
 
 _WARNINGS = {
     "drift": "The waits were still rising after the warm-up, so the means are too low. Simulate more customers.",
-    "short": "A run is shorter than the time that this queue takes to settle, so its upper limits are open. Simulate "
-    "more customers.",
-    "seldom": "Some runs never reached a node, so its limits are open. Simulate more customers.",
-    "heavy": "A law has so heavy a tail that a run misses the long times that matter. The values are likely to be too "
-    "low, and the upper limits are widened, or infinite.",
+    "short": "A run is shorter than the time that this queue takes to settle, so its confidence intervals have no "
+    "upper bound. Simulate more customers.",
+    "seldom": "Some runs never reached a node, so its confidence intervals are unbounded. Simulate more customers.",
+    "heavy": "A distribution has so heavy a tail that a run misses the long times that matter. The estimates are "
+    "likely to be too low, so the upper bounds of their confidence intervals are raised, or infinite.",
 }
 
 
 class Simulation(Result):
-    """Each measure is an `Interval`. Differentiating one whose pathwise derivative is biased raises an error."""
+    """The result of `simulate`: an estimate of each measure, with its confidence interval.
+
+    The measures are attributes, not methods, and each is an `Interval`: read `result.mean_wait.value`. Their shape is
+    that of the model's scenarios, followed by an axis of classes or periods if the model has one. Differentiating a
+    measure whose pathwise derivative would be biased raises a `TypeError`. That applies to every probability.
+
+    Attributes:
+        mean_wait: The mean time from arrival to the start of service, or to abandonment. Blocked customers are left
+            out.
+        mean_sojourn: The mean time from arrival to departure, over the same customers.
+        prob_wait: The probability that one of those customers has to wait.
+        prob_blocked: The probability that an arrival finds no room, and is lost.
+        prob_abandon: The probability that an arrival abandons the queue.
+        service_level: The probability that an arrival's service starts within the time `within`. It exists only if the
+            model has a schedule and `simulate` was given `within`.
+        warnings: Reasons to doubt the confidence intervals. They are not raised, so read them.
+    """
 
     _measures: dict[str, Interval]
     _doubts: dict[str, Array]
-    _moved: Array  # 0, with a derivative in every parameter
-    _jumps: str | None = eqx.field(static=True)
+    _moved: Array  # Zero, but it depends on every traced parameter, so that a derivative can be detected.
+    _jumps: str | None = eqx.field(static=True)  # The event that makes the sample paths discontinuous, if any.
 
     _shown = ("mean_wait", "mean_sojourn", "prob_wait")
 
     @property
     def mean_wait(self) -> Interval:
+        """The mean time from arrival to the start of service, or to abandonment."""
         return self._get("mean_wait", self._jumps)
 
     @property
     def mean_sojourn(self) -> Interval:
+        """The mean time from arrival to departure."""
         return self._get("mean_sojourn", self._jumps)
 
     @property
     def prob_wait(self) -> Interval:
+        """The probability that a customer who is not blocked has to wait."""
         return self._get("prob_wait", "a customer starts to wait")
 
     @property
     def prob_blocked(self) -> Interval:
+        """The probability that an arrival is blocked. It is exactly 0 in a model with unlimited room."""
         return self._get("prob_blocked", BLOCKING)
 
     @property
     def prob_abandon(self) -> Interval:
+        """The probability that an arrival abandons the queue. It is exactly 0 in a model without abandonment."""
         return self._get("prob_abandon", GIVING_UP)
 
     @property
     def service_level(self) -> Interval:
+        """In each period, the probability that an arrival's service starts within the time `within`."""
         if "service_level" not in self._measures:
             raise AttributeError("For a service level, simulate a model with a schedule, and give the time as within=.")
         return self._get("service_level", "a customer is served in time or not")
 
     @property
     def warnings(self) -> list[str]:
-        """Reasons to doubt the limits."""
+        """Reasons to doubt the confidence intervals, in any scenario. Read them outside `jit`."""
         return [message for name, message in _WARNINGS.items() if np.any(self._doubts.get(name, 0) > 0)]
 
     def _get(self, name: str, jumps: str | None) -> Interval:
@@ -93,37 +107,59 @@ class Simulation(Result):
 
 
 class NetworkSimulation(Simulation):
-    """With the other measures of a network, in the shapes that the model gives them."""
+    """The result of `simulate` for a network: all that a `Simulation` has, and the network's other measures.
+
+    Each measure is an `Interval`, with the shape that the model's own measure has. Waits and sojourns at a node are for
+    one visit in an open network, and are totals over one cycle in a closed network.
+
+    Attributes:
+        mean_in_queue: The time-average number of customers waiting at each node.
+        mean_in_system: The time-average number waiting or in service at each node.
+        throughput: Completed services per unit of time at each node of an open network, or completed cycles per unit of
+            time in a closed one.
+        utilization: The fraction of time that a server is busy, at each node. At an overloaded node it is the offered
+            load per server.
+        end_to_end_wait: A customer's mean total wait, over its whole path or over one cycle.
+        end_to_end_sojourn: The mean time from entering an open network to leaving it, or the mean response time of a
+            cycle, which excludes the think time.
+    """
 
     _shown = ("mean_wait", "throughput", "end_to_end_sojourn")
 
     @property
     def mean_in_queue(self) -> Interval:
+        """The time-average number of customers waiting at each node."""
         return self._get("mean_in_queue", self._jumps)
 
     @property
     def mean_in_system(self) -> Interval:
+        """The time-average number of customers waiting or in service at each node."""
         return self._get("mean_in_system", self._jumps)
 
     @property
     def throughput(self) -> Interval:
+        """Completions per unit of time: of services at each node (open network), or of cycles (closed network)."""
         return self._get("throughput", self._jumps)
 
     @property
     def utilization(self) -> Interval:
+        """The fraction of time that a server is busy at each node, or its offered load if it is overloaded."""
         return self._get("utilization", self._jumps)
 
     @property
     def end_to_end_wait(self) -> Interval:
+        """A customer's mean total wait, over its whole path (open network) or over one cycle (closed network)."""
         return self._get("end_to_end_wait", self._jumps)
 
     @property
     def end_to_end_sojourn(self) -> Interval:
+        """The mean time in an open network, or the mean length of a closed network's cycle without its think time."""
         return self._get("end_to_end_sojourn", self._jumps)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _refused(name: str, jumps: str, value: Array, moved: Array) -> Array:
+    """Return `value`, but raise an error if it is differentiated with respect to a parameter of the model."""
     return value
 
 
@@ -131,17 +167,17 @@ def _refused(name: str, jumps: str, value: Array, moved: Array) -> Array:
 def _refuse(name: str, jumps: str, primals: Any, tangents: Any) -> Any:
     if jumps == _SEVERAL_CLASSES:
         raise TypeError(
-            f"The pathwise derivative of the simulated {name} is refused: with several classes, its noise does not "
+            f"The pathwise derivative of the simulated {name} is refused: with several classes, its variance does not "
             "shrink as a run grows. Differentiate the model's own measure."
         )
     raise TypeError(
-        f"The pathwise derivative of the simulated {name} would be biased: a path jumps when {jumps}, and its "
-        "slope does not see that. Differentiate the model's own measure."
+        f"The pathwise derivative of the simulated {name} would be biased: a sample path jumps when {jumps}, and "
+        "its derivative misses those jumps. Differentiate the model's own measure."
     )
 
 
 def simulate(
-    queue: Any,
+    queue: Queue | Scheduled,
     key: Array,
     customers: int = 100_000,
     replications: int = 16,
@@ -150,119 +186,75 @@ def simulate(
     level: ArrayLike = 0.95,
     within: ArrayLike | None = None,
 ) -> Simulation:
-    """Run `replications` independent paths of a model, each of `customers` after a warm-up.
+    """Estimate a model's measures by simulation, with confidence intervals from independent replications.
 
-    The `warmup` customers, by default a quarter as many, are not counted. The limits come from the spread between
-    replications, and are widened for heavy tails and for events that were seldom or never seen. A mean that is
-    infinite, by instability or by a heavy tail, gives `inf`. `approx.KLB` and `approx.GIGc` are simulated as the true
-    queues that they approximate. Parameters broadcast, on common random numbers.
+    The intervals are Student t intervals, widened for heavy tails and for events that were seldom or never seen. A mean
+    that is infinite, because of instability or a heavy tail, is given as `inf`. Parameters broadcast, and all scenarios
+    use common random numbers. `approx.KLB` and `approx.GIGc` are simulated as the true queues that they approximate.
 
-    Where service is first come, first served and nobody is lost, `mean_wait` and `mean_sojourn` have unbiased
-    derivatives. One in a probability that picks a branch or a batch size, or in a load of 0, would be biased, and is
-    NaN.
+    Where service is first come, first served and nobody is lost, `mean_wait` and `mean_sojourn` have unbiased pathwise
+    derivatives. A derivative with respect to a probability that picks a branch or a batch size, or taken at a load of
+    0, would be biased, and is NaN.
 
-    A network gives one value a node, and all the measures that the model has. Its run has `customers` visits a node,
-    on average. An open one has gamma times, and a closed one exponential times. With one class of customers, the
-    derivatives in times and rates are unbiased. One in the routing, or in one of several outside streams, is NaN.
+    A network gives one value for each node, and all the measures that the model has. An open network is simulated with
+    gamma distributions, and a closed one with exponential distributions. With one class of customers, the derivatives
+    with respect to times and rates are unbiased. A derivative with respect to the routing, or to one of several
+    external arrival streams, is NaN.
 
-    A model with a schedule gives one value a period. A replication then has as many whole days as hold `customers`, and
-    only a cyclic one warms up. `within` asks for the `service_level` at that time.
+    A model with a schedule gives one value for each period, and has no simulated derivatives.
 
-    >>> import jaxq as jq
-    >>> wait = simulate(jq.MMc(1.5, 1.0, servers=2), jax.random.key(0)).mean_wait
-    >>> bool(wait.low < 9 / 7 < wait.high)
-    True
+    Args:
+        queue: The model: a queue, a network or a model with a schedule. A queue's servers and capacity, and an open
+            network's servers, must be whole numbers of at most 100,000 that are not traced.
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        customers: The number of customers counted in each replication, from 2 to 100,000,000. In a network it is the
+            average number of visits to a node. With a schedule, a replication has as many whole days (passes through
+            the schedule) as hold about this many arrivals.
+        replications: The number of independent replications, from 1 to 10,000,000. A standard error needs at least 2.
+        warmup: The number of customers to discard at the start of each replication, from 0 to 100,000,000. The default
+            is a quarter of `customers`. A schedule has a warm-up only if it is cyclic.
+        level: The confidence level, strictly between 0 and 1.
+        within: For a model with a schedule, the target wait of the `service_level`, in the model's unit of time, and at
+            least 0. Without it the result has no service level.
+
+    Returns:
+        A `Simulation`, or for a network a `NetworkSimulation`. Each measure is an `Interval`. Check its `warnings`.
+
+    Raises:
+        TypeError: `queue` is not a model that can be simulated, `key` is not a random key, a size is traced, or
+            `within` is given for a model without a schedule.
+        ValueError: An argument is out of range, or a size is not a whole number.
+
+    Example:
+        >>> import jaxq as jq
+        >>> import jax
+        >>> wait = jq.simulate(jq.MMc(1.5, 1.0, servers=2), jax.random.key(0)).mean_wait
+        >>> bool(wait.low < 9 / 7 < wait.high)
+        True
     """
     if not isinstance(queue, Queue | Scheduled):
         raise TypeError(f"simulate takes a model, such as MG1(0.5, Exponential(1.0)), but got {queue!r}.")
     customers = whole_number("customers", customers, 2, MAX_CUSTOMERS)
     warmup = whole_number("warmup", customers // 4 if warmup is None else warmup, 0, MAX_CUSTOMERS)
     replications = whole_number("replications", replications, 1, 10**7)
+    settings = random_key(key), level, customers, warmup, replications
     result = Simulation
-    jumps: str | None = "a customer arrives in one period or the next"
+    jumps: str | None
     if isinstance(queue, Scheduled):
-        deadline = checked("within", 0.0 if within is None else within, non_negative)
-        plan, runs = design_for(queue._prepared(), customers, warmup, replications)
-        longer = queue._with_fillers()
-        found, doubts = ScheduledExperiment(longer, random_key(key), level, deadline, float(runs)).run(plan)
-        found = trimmed(found, queue._prepared()._count(), in_front=True)
-        if within is None:
-            del found["service_level"]
+        found, doubts = simulate_schedule(queue, *settings, within)
+        jumps = "a customer arrives in one period or the next"
     elif within is not None:
         raise TypeError(f"within is for a model with a schedule, such as TimeVaryingMGc, not {type(queue).__name__}.")
-    elif queue._simulator is None and isinstance(queue, networks.Network):
-        design = networks.design_for(queue, customers, warmup, replications)
+    elif queue._simulator is not None:
+        found, doubts = simulate_queue(queue, *settings)
+        jumps = queue._simulator.jumps
+    elif isinstance(queue, Network):
+        found, doubts = simulate_network(queue, *settings)
         result, jumps = NetworkSimulation, _SEVERAL_CLASSES if isinstance(queue, MulticlassNetwork) else None
-        network = lax.stop_gradient(queue._prepared()) if jumps else queue
-        found, doubts = networks.NetworkExperiment(network, random_key(key), level).run(design)
-    elif queue._simulator is None:
+    else:
         raise TypeError(
             f"{type(queue).__name__} has no simulation. A model of your own marks one with jaxq.extend.simulation."
         )
-    else:
-        sizes = Sizes(warmup + customers, _largest(queue, "servers"), _largest(queue, "capacity"))
-        found, doubts = _Experiment(queue, random_key(key), level).run((sizes, warmup, replications))
-        jumps = queue._simulator.jumps
     leaves = [leaf for leaf in jax.tree.leaves((queue, within)) if is_traced(leaf)]
     moved = sum((jnp.sum(leaf - lax.stop_gradient(leaf)) for leaf in leaves), jnp.zeros(()))
     return result(found, lax.stop_gradient(doubts), moved, jumps)
-
-
-def _largest(queue: Queue, name: str) -> int:
-    return largest_whole_number(name, getattr(queue, name), 1, MAX_SERVERS) if hasattr(queue, name) else 0
-
-
-def _averages(path: Path, warmup: int) -> dict[str, Array]:
-    """What one run shows after its warm-up."""
-
-    def mean(values: Array, mask: Array) -> Array:
-        return jnp.sum(jnp.where(mask, values, 0.0), axis=-1) / jnp.sum(mask, axis=-1)
-
-    place = jnp.arange(path.waits.shape[-1]) - warmup
-    watched, late = place >= 0, place >= (len(place) - warmup) // 2
-    counted = watched if path.blocked is None else watched & ~path.blocked
-    if path.counted is not None:
-        counted = watched & path.counted
-    seen = counted if path.blocked is None else counted | (path.blocked & watched)
-    # With classes, the last customer's sojourn says nothing of this one's scale.
-    tie = _TIE * (jnp.append(0.0, path.sojourns[:-1]) if counted.ndim == 1 else path.sojourns)
-    found = {
-        "mean_wait": mean(path.waits, counted),
-        "mean_sojourn": mean(path.sojourns, counted),
-        "prob_wait": mean(path.waits > tie, counted),
-        "square": mean(path.sojourns**2, counted),
-        "customers": jnp.sum(seen, axis=-1, dtype=float),
-        "rise": mean(path.waits, counted & late) - mean(path.waits, counted & ~late),
-    }
-    if path.blocked is not None:
-        found["prob_blocked"] = mean(path.blocked, watched)
-    if path.abandoned is not None:
-        found["prob_abandon"] = mean(path.abandoned, watched)
-    return found
-
-
-class _Experiment(Parametric):
-    queue: Any
-    key: Array
-    level: Real = parameter(open_probability)
-
-    def _undeclared_rank(self, leaf: Any) -> int:
-        return np.ndim(leaf)
-
-    @measure(design=lambda _, design: design)
-    def run(self, design: tuple[Sizes, int, int]) -> tuple[dict[str, Interval], dict[str, Array]]:
-        sizes, warmup, replications = design
-        simulator = self.queue._simulator
-        queue = lax.stop_gradient(self.queue) if simulator.jumps else gate(self.queue._is_stable(), self.queue)
-
-        def one(key: Array) -> dict[str, Array]:
-            return _averages(simulator.run(queue, key, sizes), warmup)
-
-        most = max(1, min(_MOST_TOGETHER, _AT_ONCE // sizes.customers))
-        together = max(n for n in range(1, most + 1) if replications % n == 0)
-        keys = jax.random.split(self.key, (replications // together, together))
-        runs = jax.tree.map(lambda x: x.reshape(replications, *x.shape[2:]), lax.map(jax.vmap(one), keys))
-        if not simulator.jumps:  # With no load, no run meets the first waits, on which the slope rests.
-            load = jnp.sum(queue.utilization())
-            runs |= {name: without_derivative_in(gate(load == 0, load), runs[name]) for name in MEANS}
-        return summarise(lax.stop_gradient(self.queue), runs, self.level)

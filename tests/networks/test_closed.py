@@ -28,10 +28,10 @@ def test_one_class_matches_its_chain(servers):
             if second:
                 yield (first, second - 1), min(second, servers[1]) / demands[1]
 
-        law = solve_chain((0, 0), moves)
-        states, law = np.array(list(law)), np.array(list(law.values()))
-        assert_close(network.mean_in_system()[row], law @ states)
-        assert_close(network.utilization()[row], law @ np.minimum(states / servers, 1))
+        probs = solve_chain((0, 0), moves)
+        states, probs = np.array(list(probs)), np.array(list(probs.values()))
+        assert_close(network.mean_in_system()[row], probs @ states)
+        assert_close(network.utilization()[row], probs @ np.minimum(states / servers, 1))
 
 
 def queues_in_high_precision(demands, population, think_time, servers):
@@ -49,8 +49,8 @@ def queues_in_high_precision(demands, population, think_time, servers):
             (logs - logs[n[top]]).astype(float)[n]
             for logs, n in ((first, a), (second, b), (thinking, population - a - b))
         )
-    law = np.exp(first + second + thinking)
-    return [law @ np.maximum(n - most, 0) / law.sum() for n, most in zip((a, b), servers, strict=True)]
+    probs = np.exp(first + second + thinking)
+    return [probs @ np.maximum(n - most, 0) / probs.sum() for n, most in zip((a, b), servers, strict=True)]
 
 
 @pytest.mark.parametrize("servers", [[500, 120], [300, 300], [480, 130]])
@@ -60,7 +60,7 @@ def test_hundreds_of_servers_and_thousands_of_customers(servers):
 
 
 def test_a_thousand_equal_nodes_share_the_customers():
-    """Their ways to do so would overflow a plain convolution. A delay of no length makes this take that route."""
+    """The number of states would overflow a plain convolution. The delay node with no demand forces convolution."""
     network = jq.ClosedNetwork([1.0] * 1000 + [0.0], 2000, servers=[1] * 1000 + [np.inf])
     assert_close(network.throughput(), 2000 / 2999)
 
@@ -70,7 +70,7 @@ def test_with_no_nodes_everybody_thinks():
     assert_close(jq.ClosedNetwork([], 5, 2, servers=2).throughput(), 2.5)
 
 
-def test_servers_may_be_traced_and_their_slope_is_that_of_adding_more():
+def test_servers_may_be_traced_and_their_derivative_is_that_of_adding_more():
     throughput = jax.jit(jax.value_and_grad(lambda servers: jq.ClosedNetwork([4], 20, 10, servers).throughput()))
 
     def by_states(servers):
@@ -129,7 +129,7 @@ def by_iteration(demands, populations, think_times):
     return throughputs
 
 
-def test_schweitzers_point_and_its_slopes_match_plain_iteration():
+def test_schweitzers_point_and_its_derivatives_match_plain_iteration():
     def both(scale, solve):
         return solve(DEMANDS * scale ** np.eye(2), scale * np.array([50.0, 30.0]), THINK_TIMES * scale**2)
 
@@ -154,11 +154,11 @@ def test_schweitzers_search_ends_for_any_populations():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: jq.ClosedNetwork([1, 2], 3, servers=[1, 2, 3]), r"one a node \(2\), but has 3.*give each a row"),
+        (lambda: jq.ClosedNetwork([1, 2], 3, servers=[1, 2, 3]), r"one per node \(2\), but has 3.*give each a row"),
         (lambda: jq.ClosedNetwork([1], 3, servers=0), "servers must be positive"),
         (lambda: jq.ClosedNetwork([1], 10**6, servers=10**5), "must be inf, or a number below 16,384"),
         (lambda: jq.MulticlassNetwork(DEMANDS, [1, 2, 3]), "a row for each of the 3 populations"),
-        (lambda: jq.MulticlassNetwork(DEMANDS, [1, 2], [1, 2, 3]), r"one a class \(2\), but has 3"),
+        (lambda: jq.MulticlassNetwork(DEMANDS, [1, 2], [1, 2, 3]), r"one per class \(2\), but has 3"),
         (lambda: jq.MulticlassNetwork(DEMANDS, [1, 2.5]), "whole numbers, but got 2.5"),
         (lambda: jq.MulticlassNetwork([[1, 1], [0, 0]], [1, 2]), "class 1 .* no demands and no think time"),
         (lambda: jq.MulticlassNetwork(np.ones((9, 3)), [50] * 9), 'too many to solve exactly.*"schweitzer"'),

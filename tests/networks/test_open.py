@@ -21,11 +21,12 @@ def test_a_jackson_network_matches_its_chain():
             else:
                 rate = min(state[i], servers[i]) / means[i] * (1 - ROUTING[i].sum() if j is None else ROUTING[i, j])
             new = tuple(n - (k == i) + (k == j) for k, n in enumerate(state))
-            yield from [(new, rate)] * int(rate > 0 and max(new) <= top)
+            if rate > 0 and max(new) <= top:
+                yield new, rate
 
-    law = solve_chain((0, 0), moves)
-    numbers = sum(p * np.array(state) for state, p in law.items())
-    queued = sum(p * np.maximum(np.array(state) - servers, 0).sum() for state, p in law.items())
+    probs = solve_chain((0, 0), moves)
+    numbers = sum(p * np.array(state) for state, p in probs.items())
+    queued = sum(p * np.maximum(np.array(state) - servers, 0).sum() for state, p in probs.items())
     network = jq.OpenNetwork(outside, ROUTING, means, servers)
     assert_close([*network.mean_in_system(), network.end_to_end_sojourn()], [*numbers, numbers.sum() / 0.3], 1e-8)
     assert_close(network.end_to_end_wait(), queued / 0.3, 1e-7)
@@ -79,20 +80,20 @@ LINE, FIRST = np.eye(4, k=1), np.eye(4)[0]
 
 
 def test_the_spectral_method_is_exact_where_theory_is():
-    waits = lambda *laws, routing=LINE: spectral(FIRST, routing, *(np.broadcast_to(x, 4) for x in laws)).mean_wait()
+    waits = lambda *fields, routing=LINE: spectral(FIRST, routing, *(np.broadcast_to(x, 4) for x in fields)).mean_wait()
     assert_close(waits(0.8, 1, 0.5, 0.25)[0], standard_means("E2", "E4", 0.8)[0], 1e-8)
     # Burke's theorem: exponential servers pass a Poisson stream on.
     assert_close(waits(0.8, 1, 1, [1, 1, 1, 3]), [3.2, 3.2, 3.2, 6.4], 1e-8)
     # A geometric number of constant services, of mean 0.8 and SCV 1/2, over two visits.
     assert_close(waits(0.4, 1, 1, 0, routing=np.diag(FIRST) / 2), 2.4 / 2 * FIRST, 1e-8)
-    # Nobody waits behind a constant server that is no quicker.
+    # Nobody waits behind a constant server that is no faster.
     assert_close(waits([0.9, 0.5, 0.99, 0.7], 1, 0, 0), np.zeros(4))
     assert_close(waits([0.9, 0.5, 0.9, 0.7], 1, 1, 0), 4.05 * FIRST, 1e-8)
     # An overloaded node sends on its own services.
     assert_close(
         waits([2.0, 1.6, 0.1, 0.1], 1, 4, [0.5, 0.25, 1, 1])[:2], [np.inf, 2 * standard_means("E2", "E4", 0.8)[0]], 1e-8
     )
-    # In heavy traffic, a bottleneck feels the outside stream through quicker nodes.
+    # In heavy traffic, a bottleneck sees the external stream's variability through the faster nodes.
     assert_close(waits([0.6, 0.6, 0.6, 0.9999], 1, 8, 1)[3], 4.5e4, 0.01)
 
 

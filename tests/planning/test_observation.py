@@ -7,9 +7,9 @@ from tests.helpers import assert_close
 
 def test_both_estimators_have_the_spread_that_they_claim():
     random = np.random.default_rng(0)
-    gaps, services = random.exponential(2.0, (300, 5000)), random.gamma(2.0, 0.5, (300, 5000))
-    arrivals = np.cumsum(gaps, axis=1) - gaps
-    found = jq.estimate_mean_in_system(arrivals, arrivals + jq.replay(gaps, services) + services)
+    interarrivals, services = random.exponential(2.0, (300, 5000)), random.gamma(2.0, 0.5, (300, 5000))
+    arrivals = np.cumsum(interarrivals, axis=1) - interarrivals
+    found = jq.estimate_mean_in_system(arrivals, arrivals + jq.replay(interarrivals, services) + services)
     for result in (found.direct, found.indirect):
         assert_close(result.value.mean(), 0.875, 0.01)
         assert_close(result.value.std(), result.stderr.mean(), 0.12)

@@ -36,13 +36,13 @@ def test_every_measure_agrees_with_the_exact_model(network):
     assert not run.warnings
 
 
-def test_gamma_draws_have_their_law_and_its_slope():
+def test_gamma_draws_have_their_distribution_and_its_derivative():
     scvs = np.repeat([0.01, 0.9, 1.0, 6.0], 40_000)
     found = np.asarray(jax.jit(draws.unit_gammas)(KEY, scvs))
     for scv in np.unique(scvs):
         assert stats.kstest(found[scvs == scv], stats.gamma(1 / scv, scale=scv).cdf).pvalue > 1e-3
     quantiles = lambda scv: stats.gamma(1 / scv, scale=scv).ppf([0.1, 0.6, 0.99])
-    assert_close(jax.jit(draws.slopes_in_scv)(quantiles(2.0), 2.0), finite_difference(quantiles, 2.0), 1e-7)
+    assert_close(jax.jit(draws.derivatives_in_scv)(quantiles(2.0), 2.0), finite_difference(quantiles, 2.0), 1e-7)
 
 
 @pytest.mark.long
@@ -52,10 +52,10 @@ def test_gamma_times_agree_with_exact_queues_and_with_ciw():
     assert np.all(np.abs(np.array([run.mean_wait.value[0], run.prob_wait.value[0]]) - first[:2]) < 0.01)
 
     ciw.seed(0)
-    laws = [ciw.dists.Gamma(4, 0.7 / 4), ciw.dists.Gamma(1 / 3, 4.8), ciw.dists.Deterministic(0.6)]
-    gaps = [ciw.dists.Gamma(2, 0.5), None, None]
+    services = [ciw.dists.Gamma(4, 0.7 / 4), ciw.dists.Gamma(1 / 3, 4.8), ciw.dists.Deterministic(0.6)]
+    arrivals = [ciw.dists.Gamma(2, 0.5), None, None]
     peer = ciw.Simulation(
-        ciw.create_network(gaps, service_distributions=laws, number_of_servers=[1, 2, 1], routing=LINE.tolist())
+        ciw.create_network(arrivals, service_distributions=services, number_of_servers=[1, 2, 1], routing=LINE.tolist())
     )
     peer.simulate_until_max_customers(60_000)
     for node in (1, 2):
@@ -89,12 +89,12 @@ def test_ties_overload_and_idle_nodes():
     ],
     ids=["rare visits and rare waits", "closed"],
 )
-def test_the_limits_cover(network):
-    limits = jax.vmap(lambda key: jq.simulate(network, key, 5000, 8).mean_wait)(jax.random.split(KEY, 100))
-    covered = np.mean((limits.low <= network.mean_wait()) & (network.mean_wait() <= limits.high), axis=0)
+def test_the_confidence_intervals_cover(network):
+    interval = jax.vmap(lambda key: jq.simulate(network, key, 5000, 8).mean_wait)(jax.random.split(KEY, 100))
+    covered = np.mean((interval.low <= network.mean_wait()) & (network.mean_wait() <= interval.high), axis=0)
     assert np.all(covered > 0.87)
-    assert np.all(limits.high < np.inf)
-    assert limits.high[:, 0].mean() < 1.3 * network.mean_wait()[0]
+    assert np.all(interval.high < np.inf)
+    assert interval.high[:, 0].mean() < 1.3 * network.mean_wait()[0]
 
 
 @pytest.mark.long
@@ -138,7 +138,7 @@ def with_rework(x):
     ],
     ids=["line", "rework", "closed"],
 )
-def test_slopes_match_the_exact_ones(make, x):
+def test_derivatives_match_the_exact_ones(make, x):
     simulated = lambda x: jq.simulate(make(x), KEY).end_to_end_sojourn.value
     exact = jax.grad(lambda x: make(x).end_to_end_sojourn())(np.array(x))
     assert_close(jax.grad(simulated)(np.array(x)), exact, 0.03)
@@ -151,15 +151,15 @@ def test_half_a_server_doubles_the_least_demand():
 
 
 @pytest.mark.long
-def test_slopes_in_an_scv_and_those_that_are_refused():
+def test_derivatives_in_an_scv_and_those_that_are_refused():
     def wait(rates, routing, mean, scvs):
         return jq.simulate(jq.OpenNetwork(rates, routing, mean, service_scvs=scvs), KEY, 20_000).mean_wait.value[0]
 
-    slopes = lambda rates: jax.grad(wait, range(4))(np.array(rates), np.eye(2, k=1), 0.5, np.array([2.0, 0.0]))
-    rates, routing, _, scvs = slopes([1.0, 0.0])
+    derivatives = lambda rates: jax.grad(wait, range(4))(np.array(rates), np.eye(2, k=1), 0.5, np.array([2.0, 0.0]))
+    rates, routing, _, scvs = derivatives([1.0, 0.0])
     assert_close([scvs[0], rates[0]], [0.25, 1.5], 0.05)  # Pollaczek and Khinchine
     assert np.isnan([*routing.ravel(), rates[1], scvs[1]]).all()
-    rates, _, mean, _ = slopes([1.0, 0.2])
+    rates, _, mean, _ = derivatives([1.0, 0.2])
     assert np.isnan(rates).all()
     assert_close(mean, 4.5, 0.05)
     line = lambda mean: jq.simulate(jq.OpenNetwork([1.0], [[0]], mean), KEY, 100).mean_wait.value[0]

@@ -17,17 +17,19 @@ def test_idle_servers_leave_first_and_a_busy_one_finishes():
     assert_close(jq.replay(np.diff(arrivals), services, [1, 3, 1, 0, 2], period=[5, 10, 10, 10, 10], start=5), waits)
 
 
-def test_those_who_give_up_take_no_service():
+def test_customers_who_abandon_take_no_service():
     call = lambda **more: jq.replay([1, 1, 1], [5, 5, 5, 5], patience=[0, 3, 3, np.inf], **more)
     assert_close(call(), [0, 3, 3, 7])
     assert_close(call(offered=True), [0, 4, 3, 7])
 
 
-def test_a_constant_schedule_replays_as_no_schedule_does_with_the_same_slopes():
-    gaps, services = np.random.default_rng(0).exponential([[1.0], [2.7]], (2, 300))
-    plain = jax.value_and_grad(lambda speed: jq.replay(gaps, services / speed, 3).sum())(1.0)
+def test_a_constant_schedule_replays_as_no_schedule_does_with_the_same_derivatives():
+    interarrivals, services = np.random.default_rng(0).exponential([[1.0], [2.7]], (2, 300))
+    plain = jax.value_and_grad(lambda speed: jq.replay(interarrivals, services / speed, 3).sum())(1.0)
     assert_close(
-        jax.value_and_grad(lambda speed: jq.replay(gaps, services / speed, [3] * 7, period=20).sum())(1.0), plain, 1e-10
+        jax.value_and_grad(lambda speed: jq.replay(interarrivals, services / speed, [3] * 7, period=20).sum())(1.0),
+        plain,
+        1e-10,
     )
 
 
@@ -54,8 +56,8 @@ def test_a_closure_and_a_backlog_at_one_server_cover_the_exact_values():
     assert_covers(jq.simulate(queue, KEY, level=0.999, within=2.5), exact | {"service_level": queue.service_level(2.5)})
 
 
-def test_any_laws_reach_a_known_steady_state_and_unseen_waits_keep_their_limits_open():
-    # With no patience it is Erlang's loss system, whatever the service law.
+def test_any_distributions_reach_a_known_steady_state_and_unseen_waits_are_not_ruled_out():
+    # With no patience it is Erlang's loss system, whatever the service distribution.
     queue = jq.TimeVaryingMGc([2, 2, 1e-3], jq.Uniform(0.5, 1.5), [2, 2, 9], 50.0, patience=jq.Deterministic(0.0))
     lost = jq.simulate(queue, KEY, 5000, level=0.999).prob_abandon
     assert lost.low[1] < 0.4 < lost.high[1] < 0.43

@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 
 import jaxq as jq
+from jaxq.extend import Sizes
+from jaxq.simulation.single_queue import QueueExperiment
 from tests.helpers import assert_close, long
 from tests.tables import MODELS
 
@@ -58,7 +60,7 @@ def test_pathwise_gradients_match_the_analytic_ones(make):
 def test_biased_gradients_are_refused():
     with pytest.raises(TypeError, match="prob_wait would be biased"):
         jax.grad(lambda rate: jq.simulate(jq.MMc(1.0, rate, 2), KEY, 100, 2).prob_wait.value)(1.0)
-    with pytest.raises(TypeError, match="gives up"):
+    with pytest.raises(TypeError, match="abandons"):
         jax.grad(lambda rate: jq.simulate(jq.ErlangA(1.0, rate, 2, 1.0), KEY, 100, 2).mean_wait.value)(1.0)
 
 
@@ -75,7 +77,7 @@ def test_rounded_ties_are_no_wait():
     assert np.all((found.low < 0.186141) & (found.high > 0.186141) & (found.high < 0.2))
 
 
-def test_a_run_too_short_to_settle_has_no_upper_limit():
+def test_a_run_too_short_to_settle_has_no_upper_bound():
     result = jq.simulate(jq.MMc([0.7, 0.99, 1900.0], 1.0, [1, 1, 2000]), KEY, 2000, 4)
     assert np.isinf(result.mean_wait.high).tolist() == [False, True, True]
     assert any("to settle" in message for message in result.warnings)
@@ -96,7 +98,7 @@ def test_rare_long_delays_are_not_ruled_out(queue):
     assert result.warnings
 
 
-def test_no_run_shows_the_slope_at_no_load():
+def test_no_run_shows_the_derivative_at_no_load():
     assert np.isnan(jax.grad(lambda rate: jq.simulate(jq.MG1(rate, FAST), KEY, 100, 2).mean_wait.value)(0.0))
 
 
@@ -116,7 +118,7 @@ HEAVY = jq.Pareto([1.9, 2.5, 3.5, 9.0], 0.3)
     ],
     ids=lambda queue: type(queue).__name__,
 )
-def test_heavy_tails_give_infinite_means_or_limits(queue):
+def test_heavy_tails_give_infinite_means_or_upper_bounds(queue):
     result, exact = jq.simulate(queue, KEY, 5000, level=0.99), queue.mean_wait()
     wait = result.mean_wait
     assert np.isinf(wait.value).tolist() == np.isinf(result.mean_sojourn.value).tolist() == [True, False, False, False]
@@ -127,15 +129,15 @@ def test_heavy_tails_give_infinite_means_or_limits(queue):
 
 @pytest.mark.long
 def test_heavy_tails_count_only_where_they_matter():
-    law = jq.Pareto(1.9, 0.3)
+    heavy = jq.Pareto(1.9, 0.3)
     for queue, infinite in [
-        (jq.PriorityMG1([0.5, 0.5], [FAST, law], preemptive=True), [False, True]),
-        (jq.PriorityMG1([0.5, 0.5], [FAST, law]), [True, True]),
+        (jq.PriorityMG1([0.5, 0.5], [FAST, heavy], preemptive=True), [False, True]),
+        (jq.PriorityMG1([0.5, 0.5], [FAST, heavy]), [True, True]),
         (jq.MG1K(0.5, jq.Pareto([0.9, 1.9], 0.3), 3), [True, False]),
-        (jq.approx.GIGc(jq.Exponential([2.5, 0.5]), law, 2), [True, False]),
-        (jq.BreakdownMG1(0.5, FAST, [1.0, 0.0], law), [True, False]),
-        (jq.MG1([0.5, 0.0], law), [True, False]),
-        (jq.GIM1(law, [1.0, 3.0]), [True, False]),
+        (jq.approx.GIGc(jq.Exponential([2.5, 0.5]), heavy, 2), [True, False]),
+        (jq.BreakdownMG1(0.5, FAST, [1.0, 0.0], heavy), [True, False]),
+        (jq.MG1([0.5, 0.0], heavy), [True, False]),
+        (jq.GIM1(heavy, [1.0, 3.0]), [True, False]),
     ]:
         assert np.isinf(jq.simulate(queue, KEY, 1000).mean_wait.value).tolist() == infinite, queue
 
@@ -164,7 +166,7 @@ def test_an_event_never_seen_is_not_ruled_out():
         (jq.MG1(0.05, jq.LogNormal(0.0, [1.0, 1.5, 2.0])), "mean_wait"),
     ],
 )
-def test_limits_cover_rare_events_and_heavy_tails(queue, name):
+def test_confidence_intervals_cover_rare_events_and_heavy_tails(queue, name):
     found = jax.lax.map(lambda key: getattr(jq.simulate(queue, key, 2000), name), jax.random.split(KEY, 150))
     exact = getattr(queue, name)()
     covered = np.mean((found.low <= exact) & (exact <= found.high), axis=0)
@@ -176,5 +178,17 @@ def test_the_gradient_of_a_batch_is_that_of_each_scenario():
         return jq.simulate(jq.MG1(0.5, jq.Exponential(rates)), KEY, 200, 4).mean_sojourn.value
 
     rates = np.array([1.0, 2.0])
-    slopes = jax.grad(lambda rates: sojourns(rates).sum())(rates)
-    assert_close(slopes, (sojourns(rates + 1e-7) - sojourns(rates - 1e-7)) / 2e-7, 1e-4)
+    gradient = jax.grad(lambda rates: sojourns(rates).sum())(rates)
+    assert_close(gradient, (sojourns(rates + 1e-7) - sojourns(rates - 1e-7)) / 2e-7, 1e-4)
+
+
+def test_the_grouping_of_replications_changes_no_number():
+    """Seven replications are one group of seven, or three groups of three with two runs to spare."""
+
+    class InThrees(QueueExperiment):
+        def _replicate(self, run_group, count, most):
+            return super()._replicate(run_group, count, 3)
+
+    queue = jq.MG1(0.5, FAST)
+    in_threes = InThrees(queue, KEY, 0.95).run((Sizes(200, 0, 0), 0), 7)[0]["mean_wait"]
+    assert_close(jax.tree.leaves(in_threes), jax.tree.leaves(jq.simulate(queue, KEY, 200, 7, warmup=0).mean_wait))

@@ -1,7 +1,8 @@
-"""Runs of a closed network with exponential times. A cycle thinks, and then visits each node once, in order.
+"""Runs of a closed network with exponential times. In a cycle, a customer thinks and then visits each node in order.
 
-With no memory, a class at a station needs one clock, which runs as fast as its customers are served in all. So an event
-costs the same for any population. Classes share a node's time.
+Exponential times are memoryless, so each class at each station needs only one clock, which runs at the total speed at
+which its customers are served. An event therefore costs the same for any population. Classes share a node by processor
+sharing.
 """
 
 import functools
@@ -14,26 +15,26 @@ import numpy as np
 from jax import Array, lax
 
 from ..._jax.guards import without_derivative_in_any
-from ...networks._mean_values import found_by_schweitzer
+from ...networks._mean_values import schweitzer_mva
 from ...networks.closed import ClosedNetwork
 from ...networks.multiclass import MulticlassNetwork
 from . import draws
-from .intervals import Outlook
-from .tally import Length, Loop, Tally, by_halves, empty_tally, soonest, with_slopes
+from .intervals import Profile
+from .tally import Length, Loop, Tally, by_halves, empty_tally, soonest, with_derivatives
 
-_AMPLE = 1e18  # servers, in place of inf
+_AMPLE = 1e18  # The number of servers that stands for infinitely many.
 
 
 class _Stations(NamedTuple):
-    """Thinking, and then the nodes. `demands` has a row for each class."""
+    """The station for thinking, followed by the nodes. `demands` has one row for each class."""
 
     demands: Array
     servers: Array
     populations: Array
 
 
-class _Guess(NamedTuple):
-    """Roughly, the rate of cycles; and by class and station, the numbers present and the numbers waiting."""
+class _Approximation(NamedTuple):
+    """Each class's approximate throughput, and its mean numbers present and waiting at each station."""
 
     rates: Array
     present: Array
@@ -41,10 +42,10 @@ class _Guess(NamedTuple):
 
 
 def tallies(network: ClosedNetwork | MulticlassNetwork, keys: Array, _: tuple[int, ...], length: Length) -> Tally:
-    """One run for each key."""
+    """Simulate one run for each key."""
     stations = _stations(network)
     varied = {"demands": stations.demands.ravel(), "servers": stations.servers}
-    found = with_slopes(functools.partial(_prepare, length), (stations, keys), varied)
+    found = with_derivatives(functools.partial(_prepare, length), (stations, keys), varied)
     found = Tally(found.time, *(part.reshape(2, *network.demands.shape, -1) for part in found[1:]))
     return jax.tree.map(lambda part: without_derivative_in_any(stations.populations, part), found)
 
@@ -53,22 +54,22 @@ def is_empty(network: ClosedNetwork | MulticlassNetwork) -> Array:
     return jnp.sum(_stations(network).populations) == 0
 
 
-def outlook(network: ClosedNetwork | MulticlassNetwork, _: Tally) -> Outlook:
+def profile(network: ClosedNetwork | MulticlassNetwork, _: Tally) -> Profile:
     stations = _stations(network)
-    guess, servers, demands = _guess(stations), stations.servers[1:], stations.demands[:, 1:]
-    queues = jnp.sum(guess.waiting[:, 1:], axis=0)
-    # A queue of mean length n takes about n^2 services to forget. The longest only mirrors the others.
+    rough, servers, demands = _approximate(stations), stations.servers[1:], stations.demands[:, 1:]
+    queues = jnp.sum(rough.waiting[:, 1:], axis=0)
+    # A queue of mean length n takes about n^2 services to forget its state. The longest queue is left out, since it
+    # only mirrors the others.
     services = jnp.where(jnp.arange(len(queues)) == jnp.argmax(queues), 1.0, (1 + queues) ** 2)
     needs = jnp.where(stations.populations[:, None] > 0, stations.demands, 0.0)
     longest = jnp.max(needs[:, 1:], axis=0) / servers
     memory = jnp.maximum(jnp.max(services * longest), jnp.max(jnp.sum(needs, axis=1)))
     others = jnp.sum(stations.populations) - (stations.populations[:, None] > 0)
-    # Less than one server slows even a lone customer, so there a wait has a slope in a demand of 0.
+    # Less than one server slows even a lone customer. The wait there has a nonzero derivative at a demand of 0.
     is_idle = ((demands == 0) & (servers >= 1)) | (servers >= others + 1)
     is_unused = jnp.broadcast_to(stations.populations[:, None] == 0, demands.shape)
-    return Outlook(
+    return Profile(
         mean_service=network.demands,
-        servers=servers,
         is_overloaded=jnp.array(False),
         never_waits=is_idle.reshape(network.demands.shape),
         is_unused=is_unused.reshape(network.demands.shape),
@@ -88,22 +89,23 @@ def _stations(network: ClosedNetwork | MulticlassNetwork) -> _Stations:
     return _Stations(jnp.column_stack([thinking, network.demands]), servers, network.populations)
 
 
-def _guess(stations: _Stations) -> _Guess:
-    """Bard and Schweitzer's, with several servers as one quick one and a delay."""
+def _approximate(stations: _Stations) -> _Approximation:
+    """The Bard-Schweitzer approximation, in which a node with several servers is one fast server and a delay."""
     demands, servers, populations = stations
     queued = demands / jnp.maximum(servers, 1)
-    waits = queued * found_by_schweitzer(queued, populations, jnp.sum(demands - queued, axis=1))
+    waits = queued * schweitzer_mva(queued, populations, jnp.sum(demands - queued, axis=1))
     rates = populations / jnp.sum(demands + waits, axis=1)
-    return _Guess(rates, rates[:, None] * (demands + waits), rates[:, None] * waits)
+    return _Approximation(rates, rates[:, None] * (demands + waits), rates[:, None] * waits)
 
 
 def _prepare(length: Length, fixed: tuple[_Stations, Array], _: Collection[str]) -> Loop:
-    (stations, keys), guess = fixed, _guess(fixed[0])
+    (stations, keys), rough = fixed, _approximate(fixed[0])
     size = draws.total_size(length, stations.demands.size)
-    lists = draws.lists_for(jnp.repeat(guess.rates, len(stations.servers)), length)
+    lists = draws.lists_for(jnp.repeat(rough.rates, len(stations.servers)), length)
     times = lax.map(lambda key: draws.unit_exponentials(key, size), keys)
-    # Starting all in one place, a large population would take longer than most runs to spread out.
-    ends = jnp.round(jnp.cumsum(guess.present, axis=1)).at[:, -1].set(stations.populations)
+    # Start near the mean state. A large population that started at one station would take longer than most runs to
+    # spread out.
+    ends = jnp.round(jnp.cumsum(rough.present, axis=1)).at[:, -1].set(stations.populations)
     present = jnp.tile(jnp.diff(ends, axis=1, prepend=0.0).reshape(-1, 1), len(keys))
     return Loop(functools.partial(_run, length, stations, lists, times, present), present.size)
 

@@ -1,7 +1,7 @@
-"""The random numbers of a run, in a list for each station.
+"""The random numbers of a network's run, as a separate list for each station.
 
-A station takes its list in order, whoever the customer is. So when two events change places the same things follow,
-and the waits move continuously with the mean times. That is what makes a path's derivative unbiased.
+A station uses its list in order, whichever customer it serves. So when two events change order, the same events follow,
+and the waits are continuous in the mean times. That is what makes the pathwise derivative unbiased.
 """
 
 from typing import NamedTuple
@@ -15,16 +15,18 @@ from ..._jax.elementary import log
 from ..._jax.loops import repeat_while
 from .tally import Length, pick
 
-# A list is as long as its station is expected to need, and this much longer. One that runs out starts again.
+# A list is this many times as long as its station is expected to need. A list that runs out is reused from its start.
 _MARGIN = 1.03
-# A seldom visited station may need many times its share. Beyond that share, it gets a number of entries in this range.
+# A station that is seldom visited may need many times its expected share. So each station gets extra entries, whose
+# number is in this range.
 _EXTRA = 64, 4096
-# A first try for a gamma time fails at most once in 20. There is room for so many more that it never runs out.
+# The first attempt at a gamma variate is rejected at most once in 20. The room for retries is one in `_RETRIED` plus
+# `_SPARE`, which is enough that it never runs out.
 _RETRIED, _SPARE = 16, 256
 
 
 class Lists(NamedTuple):
-    """Where each station's list starts in one long one, and its length."""
+    """The lists are stored end to end in one array. These are the first index and the length of each."""
 
     firsts: Array
     sizes: Array
@@ -34,7 +36,7 @@ class Lists(NamedTuple):
         return jnp.searchsorted(self.firsts, places, side="right", method="scan_unrolled") - 1
 
     def next(self, table: Array, station: Array, used: Array) -> Array:
-        """For each replication, which has a row of `table`, the first entry that its `station` has not `used`."""
+        """For each replication (a row of `table`), the next entry in its `station`'s list, after those `used`."""
         place = self.firsts[station] + lax.rem(pick(used, station), self.sizes[station])
         return table.at[np.arange(len(table)), place].get(mode="promise_in_bounds")
 
@@ -48,17 +50,19 @@ def total_size(length: Length, stations: int) -> int:
 
 
 def lists_for(rates: Array, length: Length) -> Lists:
-    """The entries are shared in proportion to the `rates` of events."""
+    """Divide the entries among the stations, in proportion to their `rates` of events."""
     shares = jnp.nan_to_num(rates / jnp.sum(rates))
-    # Rounding must not move a list when all rates change together, so no simple share lands on a whole number.
+    # When all rates are scaled together, rounding must not move a list. Subtracting 1 / pi keeps every simple share
+    # away from a whole number.
     sizes = _extra(length, len(rates)) + (shares * (int(_MARGIN * length.in_all) - 1 / np.pi)).astype(jnp.int32)
     return Lists(jnp.cumsum(sizes) - sizes, sizes)
 
 
-def next_chance(seeds: Array, station: Array, used: Array) -> Array:
-    """For each replication, a number in [0, 1) from an endless list of its `station`'s, by SplitMix64's hash.
+def next_uniform(seeds: Array, station: Array, used: Array) -> Array:
+    """For each replication, the next uniform number in [0, 1) of its `station`'s endless stream, by SplitMix64's hash.
 
-    Routes cannot come from a list that starts again: one with no way out of a loop would trap its customers.
+    Routing decisions cannot come from a list that is reused. A list that happened to hold no exit from a loop would
+    trap its customers for ever.
     """
     place = station.astype(jnp.uint64) << 32 | pick(used, station).astype(jnp.uint64)
     bits = seeds + place * np.uint64(0x9E3779B97F4A7C15)
@@ -72,41 +76,41 @@ def unit_exponentials(key: Array, size: int) -> Array:
 
 
 def _uniform_pairs(key: Array, size: int) -> tuple[Array, Array]:
-    """Two numbers in (0, 1) from each 64 bits. No run is long enough to tell that 32 are too few."""
+    """Two uniform numbers in (0, 1) from each 64 random bits. No run is long enough to need more than 32 bits each."""
     bits = jax.random.bits(key, (size,), jnp.uint64)
     first, second = ((half.astype(jnp.int32) + (2**31 + 0.5)) / 2**32 for half in (bits >> 32, bits))
     return first, second
 
 
 def unit_gammas(key: Array, scvs: Array) -> Array:
-    """Times with mean 1, by Marsaglia and Tsang's method. `jax.random.gamma` would take most of a run's time."""
+    """Gamma variates with mean 1, by Marsaglia and Tsang's method. `jax.random.gamma` would dominate a run's time."""
     first_key, shrink_key, retry_key = jax.random.split(key, 3)
     shapes = 1 / jnp.where(scvs > 0, scvs, 1.0)
     centres = jnp.where(shapes < 1, shapes + 1, shapes) - 1 / 3
-    draws, shrinks = _tried(first_key, centres), unit_exponentials(shrink_key, len(scvs))
+    draws, shrinks = _attempt_gammas(first_key, centres), unit_exponentials(shrink_key, len(scvs))
 
     room = len(scvs) // _RETRIED + _SPARE
     ranks = jnp.where(jnp.isnan(draws), jnp.cumsum(jnp.isnan(draws), dtype=jnp.int32) - 1, room)
     wanted = jnp.ones(room).at[ranks].set(centres, mode="drop")
 
     def retry(index: Array, found: Array) -> Array:
-        return jnp.where(jnp.isnan(found), _tried(jax.random.fold_in(retry_key, index), wanted), found)
+        return jnp.where(jnp.isnan(found), _attempt_gammas(jax.random.fold_in(retry_key, index), wanted), found)
 
     retried = repeat_while(lambda found: jnp.any(jnp.isnan(found) & (wanted > 0)), retry, jnp.full(room, jnp.nan))
     draws = jnp.where(jnp.isnan(draws), retried.at[ranks].get(mode="fill"), draws)
     return jnp.where(scvs > 0, scvs * draws * jnp.exp(jnp.where(shapes < 1, -shrinks * scvs, 0.0)), 1.0)
 
 
-def _tried(key: Array, centres: Array) -> Array:
-    """A gamma draw with shape `centres + 1/3`, or NaN if this try fails."""
+def _attempt_gammas(key: Array, centres: Array) -> Array:
+    """One attempt at gamma variates with shapes `centres + 1/3`. A rejected attempt gives NaN."""
     places, tests = _uniform_pairs(key, len(centres))
     normals = 2**0.5 * lax.erf_inv(2 * places - 1)
     cubes = (1 + normals / jnp.sqrt(9 * centres)) ** 3
     return jnp.where(log(tests) < normals**2 / 2 + centres * (1 - cubes + log(cubes)), centres * cubes, jnp.nan)
 
 
-def slopes_in_scv(times: Array, scvs: Array) -> Array:
-    """How each of `unit_gammas` moves with its SCV, along its own quantile. It is taken for 0 at an SCV of 0."""
+def derivatives_in_scv(times: Array, scvs: Array) -> Array:
+    """The derivative of each of `unit_gammas` in its SCV, at a fixed quantile. It is taken as 0 at an SCV of 0."""
     shapes = jnp.broadcast_to(1 / jnp.where(scvs > 0, scvs, 1.0), times.shape)
     draws = times * shapes
     return jnp.where(scvs > 0, draws - shapes * lax.random_gamma_grad(shapes, draws), 0.0)

@@ -1,4 +1,4 @@
-"""Runs of an open network with gamma times, from empty."""
+"""Runs of an open network with gamma interarrival and service times, starting empty."""
 
 import functools
 from collections.abc import Callable, Collection
@@ -13,47 +13,47 @@ from ..._jax.elementary import stored
 from ..._jax.guards import gate, without_derivative_in_any
 from ...networks.open import OpenNetwork
 from . import draws
-from .intervals import Outlook
-from .tally import Length, Loop, Tally, by_halves, empty_tally, over_rows, pick, soonest, with_slopes
+from .intervals import Profile
+from .tally import Length, Loop, Tally, by_halves, empty_tally, over_rows, pick, soonest, with_derivatives
 
-# A wait for a constant service that is below this share of it is a tie, blurred by rounding.
+# A wait that is below this fraction of a constant service time is really a tie, blurred by rounding.
 _TIE = 1e-9
 
-# From a station and how much of each list is used, the next entry of its own.
+# Takes a station and the number of entries that each station has used, and returns that station's next entry.
 _Next = Callable[[Array, Array], Array]
 
 
 class _Stations(NamedTuple):
-    """The outside streams, as servers that are never idle, and then the nodes. `rates` are those of completions."""
+    """The external arrival streams, as servers that are never idle, followed by the nodes."""
 
     means: Array
-    scvs: Array | None  # None if all are 1
-    rates: Array
+    scvs: Array | None  # None if all are 1.
+    rates: Array  # Completions per unit of time.
     servers: Array
-    routing: Array  # among the nodes
+    routing: Array  # Among the nodes only.
 
 
 class _State(NamedTuple):
-    clocks: Array  # the time left at each server; inf if it is idle
+    clocks: Array  # The remaining service time at each server, or inf if it is idle.
     present: Array
     started: Array
     ended: Array
 
 
 def tallies(network: OpenNetwork, keys: Array, slots: tuple[int, ...], length: Length) -> Tally:
-    """One run for each key. Node `i` has at most `slots[i]` servers."""
+    """Simulate one run for each key. Node `i` has at most `slots[i]` servers."""
     stations = _stations(network)
     varied = {"means": stations.means} | ({} if stations.scvs is None else {"scvs": stations.scvs})
-    # A stream or an overloaded node keeps its own time. A change at one of several shifts it against the others without
-    # end, and the slope's noise then grows with the run.
+    # An arrival stream or an overloaded node sets its own pace. If there are several, a change at one shifts it ever
+    # further against the others, and the variance of the derivative grows with the length of the run.
     is_pacing = jnp.append(network.arrival_rates > 0, ~network._is_stable())
     is_stream = jnp.arange(len(is_pacing)) < len(slots)
     is_noisy = is_pacing & ((jnp.sum(is_pacing) > 1) | ~is_stream)
     unknown = [network.routing, network.servers, gate(network.arrival_rates == 0, network.arrival_rates)]
     unknown += [gate(is_noisy, varied)]
-    if stations.scvs is not None:  # A draw moves as the square root of its SCV.
+    if stations.scvs is not None:  # Near an SCV of 0 a variate moves as its square root, with no derivative.
         unknown += [gate((stations.scvs == 0) & (stations.rates > 0), stations.scvs)]
-    found = with_slopes(functools.partial(_prepare, slots, length), (stations, keys), varied)
+    found = with_derivatives(functools.partial(_prepare, slots, length), (stations, keys), varied)
     return jax.tree.map(lambda part: without_derivative_in_any(unknown, part), found)
 
 
@@ -61,7 +61,7 @@ def is_empty(network: OpenNetwork) -> Array:
     return jnp.sum(network.arrival_rates) == 0
 
 
-def outlook(network: OpenNetwork, runs: Tally) -> Outlook:
+def profile(network: OpenNetwork, runs: Tally) -> Profile:
     stations, nodes = _stations(network), len(network.arrival_rates)
     means, servers, rates = stations.means[nodes:], stations.servers[nodes:], stations.rates[nodes:]
     scvs = jnp.ones(2 * nodes) if stations.scvs is None else stations.scvs
@@ -69,15 +69,14 @@ def outlook(network: OpenNetwork, runs: Tally) -> Outlook:
     waits, sojourns = (jnp.sum(time, -1) / jnp.sum(runs.completed, -1) for time in (runs.waiting, runs.serving))
     waits, sojourns = jnp.nan_to_num(waits), jnp.nan_to_num(waits + sojourns)
     passage = jnp.sum(jnp.where(is_stable, rates * sojourns, 0.0)) / jnp.sum(network.arrival_rates)
-    # An overloaded node must fill up before it sends on all that it can.
+    # An overloaded node must build up a queue before its output reaches its capacity.
     filling = means / servers * jnp.max(jnp.where(stations.rates > 0, scvs, 0.0)) / slack**2
     own = jnp.where(is_stable, jnp.maximum(2 * waits / slack, jnp.maximum(sojourns, means * scvs[nodes:])), filling)
-    # A node cannot settle before those that feed it, and the slowest is taken to feed all.
+    # A node cannot settle before the nodes that feed it. The slowest node is assumed to feed all the others.
     memory = jnp.maximum(jnp.max(jnp.where(rates > 0, jnp.nan_to_num(own), 0.0)), passage)
     long_times = stations.rates * (1 + scvs) / (1 + 2 * scvs) / (1 + 3 * scvs)
-    return Outlook(
+    return Profile(
         mean_service=means,
-        servers=servers,
         is_overloaded=~is_stable,
         never_waits=rates == 0,
         is_unused=rates == 0,
@@ -91,13 +90,13 @@ def outlook(network: OpenNetwork, runs: Tally) -> Outlook:
 def _stations(network: OpenNetwork) -> _Stations:
     outside, (means, servers) = network.arrival_rates, network._by_node()
     scvs = None if network._is_jackson() else jnp.concatenate(network._given_scvs())
-    gaps = 1 / jnp.where(outside > 0, outside, 1.0)
+    interarrivals = 1 / jnp.where(outside > 0, outside, 1.0)
     rates, servers = jnp.append(outside, network.throughput()), jnp.append(jnp.ones_like(outside), servers)
-    return _Stations(jnp.append(gaps, means), scvs, rates, servers.astype(jnp.int32), network._routing())
+    return _Stations(jnp.append(interarrivals, means), scvs, rates, servers.astype(jnp.int32), network._routing())
 
 
 class _Drawn(NamedTuple):
-    """The lists of times, with mean 1; the seed of the routes; and where in its first gap each stream starts."""
+    """The lists of times with mean 1, the seed for routing, and the phase at which each arrival stream starts."""
 
     times: Array
     seeds: Array
@@ -110,9 +109,9 @@ def _prepare(slots: tuple[int, ...], length: Length, fixed: tuple[_Stations, Arr
     lists = draws.lists_for(stations.rates, length)
     drawn = lax.map(lambda key: _draw(key, stations, lists, size), keys)
     scvs = jnp.ones(1) if stations.scvs is None else stations.scvs[lists.owners(size)]
-    slopes = draws.slopes_in_scv(drawn.times, scvs) if "scvs" in moving else drawn.times
+    derivatives = draws.derivatives_in_scv(drawn.times, scvs) if "scvs" in moving else drawn.times
 
-    ladders = jnp.cumsum(stations.routing, axis=1)
+    cumulative = jnp.cumsum(stations.routing, axis=1)
 
     def run(changes: dict[str, Array]) -> Tally:
         means = stations.means + changes.get("means", 0.0)
@@ -120,28 +119,28 @@ def _prepare(slots: tuple[int, ...], length: Length, fixed: tuple[_Stations, Arr
         def next_time(station: Array, started: Array) -> Array:
             time = lists.next(drawn.times, station, started)
             if "scvs" in changes:
-                time += jnp.asarray(changes["scvs"])[station] * lists.next(slopes, station, started)
+                time += jnp.asarray(changes["scvs"])[station] * lists.next(derivatives, station, started)
             return means[station] * time
 
-        step = functools.partial(_step, stations, slots, next_time, functools.partial(_target, ladders, drawn.seeds))
+        step = functools.partial(_step, stations, slots, next_time, functools.partial(_target, cumulative, drawn.seeds))
         return by_halves(step, _start(stations, slots, means, drawn.phases), empty_tally(len(slots), len(keys)), length)
 
     return Loop(run, (len(slots) + sum(slots)) * len(keys))
 
 
 def _start(stations: _Stations, slots: tuple[int, ...], means: Array, phases: Array) -> _State:
-    """A stream starts at a random point of a gap, or two regular ones would keep step for ever."""
+    """Each stream starts at a random phase. Otherwise two deterministic streams would stay in step for ever."""
     runs, nodes = phases.shape
     first = jnp.where(stations.rates[:nodes] > 0, phases * means[:nodes], jnp.inf).T
     none = jnp.zeros((2 * nodes, runs), jnp.int32)
-    present = jnp.vstack([none[:nodes] + 2, none[nodes:]])  # A stream always has one waiting.
+    present = jnp.vstack([none[:nodes] + 2, none[nodes:]])  # A stream always has a next customer waiting.
     return _State(jnp.vstack([first, jnp.full((sum(slots), runs), jnp.inf)]), present, none, none)
 
 
 def _step(
     stations: _Stations, slots: tuple[int, ...], next_time: _Next, next_target: _Next, state: _State, tally: Tally
 ) -> tuple[_State, Tally]:
-    """One customer leaves a station, and joins the next. In a tie the later node goes first."""
+    """One event: a customer leaves a station, and joins the next. In a tie the later node goes first."""
     (clocks, present, started, ended), servers, nodes = state, stations.servers, len(slots)
     owners = np.repeat(np.arange(2 * nodes, dtype=np.int32), (1,) * nodes + slots)
     places, everyone = np.arange(len(owners), dtype=np.int32)[:, None], np.arange(2 * nodes, dtype=np.int32)[:, None]
@@ -174,13 +173,13 @@ def _step(
     return _State(clocks, present, started + (joins & starts), ended + leaves), tally
 
 
-def _target(ladders: Array, seeds: Array, source: Array, ended: Array) -> Array:
-    """The next station, by a binary search in the source's row of summed chances. Past the last is the way out."""
-    nodes, chance, onward = len(ladders), draws.next_chance(seeds, source, ended), jnp.zeros_like(source)
+def _target(cumulative: Array, seeds: Array, source: Array, ended: Array) -> Array:
+    """The next station, by binary search in the cumulative routing probabilities. One past the last is the exit."""
+    nodes, uniform, onward = len(cumulative), draws.next_uniform(seeds, source, ended), jnp.zeros_like(source)
     for bit in reversed(range(nodes.bit_length())):
         tried = onward + 2**bit
-        rung = ladders.at[source - nodes, tried - 1].get(mode="clip", wrap_negative_indices=False)
-        onward = jnp.where((tried <= nodes) & (rung <= chance), tried, onward)
+        threshold = cumulative.at[source - nodes, tried - 1].get(mode="clip", wrap_negative_indices=False)
+        onward = jnp.where((tried <= nodes) & (threshold <= uniform), tried, onward)
     return nodes + jnp.where(source < nodes, source, onward)
 
 

@@ -1,4 +1,4 @@
-"""What a run of a network counts, and the loop that counts it. Replications lie along the last axis."""
+"""The statistics that a network's run collects, and its event loop. Replications lie along the last axis."""
 
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, TypeVar
@@ -15,14 +15,15 @@ from ..._jax.internals.primitives import with_rule
 
 State = TypeVar("State")
 
-# A loop over more numbers than these, without its slopes and with them, is left to XLA's usual kernels.
-MOST_IN_A_KERNEL, _MOST_SLOPES = 4095, 2**15
-# XLA vectorises a reduction across the replications only if it has this few rows. So many parts still compile quickly.
+# A loop is compiled as one kernel only if its state has at most this many numbers, without and with its derivatives.
+MOST_IN_A_KERNEL, _MOST_DERIVATIVES = 4095, 2**15
+# XLA vectorises a reduction across the replications only if it has at most this many rows. A longer one is split into
+# parts, and this many parts still compile quickly.
 _MOST_ROWS, _MOST_PARTS = 8, 32
 
 
 class Tally(NamedTuple):
-    """The time that has passed; and at each node, the time spent waiting and in service, and counts of visits."""
+    """The elapsed time and, by node, the total times waiting and in service and the visits completed and delayed."""
 
     time: Array
     waiting: Array
@@ -32,7 +33,7 @@ class Tally(NamedTuple):
 
 
 class Length(NamedTuple):
-    """The events in a warm-up, and in each half of what follows."""
+    """The number of events in a run's warm-up, and in each half of the rest."""
 
     warmup: int
     half: int
@@ -57,37 +58,39 @@ def by_halves(step: Callable[[State, Tally], tuple[State, Tally]], state: State,
 
 
 class Loop(NamedTuple):
-    """`run(changes)` adds a change to some parameters, by name. Its largest array has `size` numbers."""
+    """An event loop. `run(changes)` adds `changes` to the named parameters. Its largest array has `size` numbers."""
 
     run: Callable[[dict[str, Array]], Tally]
     size: int
 
 
-def with_slopes(prepare: Callable[[Any, Collection[str]], Loop], fixed: Any, varied: dict[str, Array]) -> Tally:
-    """The tally of `prepare(fixed, names)`, a loop that can change those `names` among the `varied` parameters.
+def with_derivatives(prepare: Callable[[Any, Collection[str]], Loop], fixed: Any, varied: dict[str, Array]) -> Tally:
+    """Run the loop `prepare(fixed, names)`, and give its tally derivatives with respect to the `varied` parameters.
 
-    The slopes are always found in forward mode, since reverse mode would keep every event. A path is linear between
-    the kinks at which events change places, so its second derivatives say nothing, and are NaN.
+    `names` are those of the `varied` parameters that the loop must be able to change. The derivatives are always found
+    in forward mode, since reverse mode would store every event. A sample path is linear between the kinks at which two
+    events change order, so its second derivatives carry no information, and are NaN.
     """
     loop = prepare(lax.stop_gradient(fixed), ())
-    values, shape = jax.tree.flatten(_quickly(lambda: loop.run({}), loop.size, 1))
+    values, shape = jax.tree.flatten(_fused(lambda: loop.run({}), loop.size, 1))
     leaves, tree = jax.tree.flatten((varied, lax.stop_gradient(fixed)))
 
     def rule(values: list[Array], leaves: list[Array], tangents: list[Any]) -> list[Any]:
         varied, fixed = jax.tree.unflatten(tree, leaves)
         moving = {name: change for name, change in zip(sorted(varied), tangents, strict=False) if change is not None}
         loop, zeros = prepare(lax.stop_gradient(fixed), moving), {name: np.zeros(len(varied[name])) for name in moving}
-        slopes = _quickly(lambda: jax.jacfwd(loop.run)(zeros), loop.size, sum(map(len, zeros.values())))
+        derivatives = _fused(lambda: jax.jacfwd(loop.run)(zeros), loop.size, sum(map(len, zeros.values())))
         return [
             sum(without_derivative_in_any(varied, part[name]) @ change for name, change in moving.items())
-            for part in slopes
+            for part in derivatives
         ]
 
     return jax.tree.unflatten(shape, with_rule(values, rule, leaves))
 
 
-def _quickly(run: Callable[[], Any], size: int, directions: int) -> Any:
-    if size > MOST_IN_A_KERNEL or size * directions > _MOST_SLOPES:
+def _fused(run: Callable[[], Any], size: int, directions: int) -> Any:
+    """`run()`, compiled as one kernel if it is small enough. It carries derivatives in this many `directions`."""
+    if size > MOST_IN_A_KERNEL or size * directions > _MOST_DERIVATIVES:
         return run()
     unravel = []
 
@@ -101,7 +104,7 @@ def _quickly(run: Callable[[], Any], size: int, directions: int) -> Any:
 
 
 def soonest(times: Array) -> tuple[Array, Array]:
-    """The least of `times` along the first axis, and its place: the last, if there is a tie."""
+    """The minimum of `times` along the first axis, and its index. In a tie the last index is taken."""
     frozen = lax.stop_gradient(times)
     places = jnp.arange(len(times), dtype=jnp.int32)[:, None]
     place = over_rows(jnp.max, jnp.where(frozen == over_rows(jnp.min, frozen), places, 0))
