@@ -83,7 +83,8 @@ class PlanFigures(TypedDict):
     """The keys of `Plan.current` and `Plan.plan`: the figures at one capacity.
 
     A key whose description starts with a condition is absent unless that holds. Each key that ends in "_limits"
-    holds a 95% confidence interval, as a list of its lower and upper ends.
+    holds a 95% confidence interval, as a list of its lower and upper ends. If the recorded waits contradict the
+    replay, the figures in `plan` that depend on the goal are NaN.
 
     Attributes:
         speed: The speed of service, as a multiple of today's.
