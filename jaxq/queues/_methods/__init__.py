@@ -1,1 +1,1 @@
-"""The methods that the models share. Nothing here is public."""
+"""Private solution methods that the models share. docs/methods.md derives them."""

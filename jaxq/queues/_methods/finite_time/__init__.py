@@ -1,1 +1,1 @@
-"""M/G/1 at a finite time."""
+"""The transient behaviour of M/G/1. See docs/methods.md#mg1-at-a-finite-time."""

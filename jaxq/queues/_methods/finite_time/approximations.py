@@ -1,8 +1,9 @@
-"""Jacobs and Gaver's approximations to the mean wait at time `t`, from empty.
+"""Jacobs and Gaver's approximations to the mean wait at time `t` in an M/G/1 queue that starts empty.
 
-Each fits one exponential to the transform `psi` of the mean wait at `s = 1 / t`. With `y = s psi` less the
-drift of an overloaded queue, and `a` the limit of `y`, the stable and saturated cases are one formula:
-`drift + a (1 - exp(-y / (a - y)))`.
+They fit one exponential to the Laplace transform `psi` of the mean wait at `s = 1 / t`. Let `drift` be the linear
+growth `max(rho - 1, 0) t`, let `y = s psi - drift`, and let `a` be the limit of `y` for large `t`. The stable and
+overloaded cases are then one formula: `drift + a (1 - exp(-y / (a - y)))`. Equation numbers are those of their paper
+(see docs/papers.md).
 """
 
 import jax.numpy as jnp
@@ -15,56 +16,54 @@ from .exact import busy_root, instant, overload_root
 
 
 def _saturating(y: Array, inverse_limit: Array) -> Array:
-    """`a (1 - exp(-y / (a - y)))`, which is `y` for infinite `a`, and `a` once `y` reaches it."""
-    share = y * inverse_limit
+    """`a (1 - exp(-y / (a - y)))` for `a = 1 / inverse_limit`. It is `y` if `a` is infinite, and at most `a`."""
 
     def formula(y: Array, share: Array) -> Array:
         return y / (1 - share) * exp_ratios(share / (1 - share))[1]
 
+    share = y * inverse_limit
+    # Above a share of 0.99 the exponential is below exp(-99).
     return guarded(~(share > 0.99), formula, y, share, otherwise=ratio(1.0, inverse_limit))
 
 
 def _exponential(rate: Array, service: Distribution, t: Array) -> Array:
+    """The fit to the exact transform."""
     load, eta = rate * service._moment(1), busy_root(rate, service, 1 / t)
     y = jnp.where(load > 1, 1 / eta, rate * eta * service._transforms(eta).second * t)
-    return _saturating(y, guarded(load > 1, overload_root, rate, service, otherwise=_inverse_wait(rate, service)))
+    inverse_wait = ratio(2 * (1 - load), times(rate, service._moment(2)))
+    return _saturating(y, guarded(load > 1, overload_root, rate, service, otherwise=inverse_wait))
 
 
 def _heavy_traffic(rate: Array, service: Distribution, t: Array) -> Array:
-    """The busy period is replaced by the passage time of a Brownian motion, their (16)."""
+    """The fit when the busy period is replaced by a Brownian motion's first-passage time: equation (16)."""
     load, variance, s = rate * service._moment(1), rate * service._moment(2), 1 / t
     drift = load - 1
     root = jnp.sqrt(drift**2 + 2 * variance * s) + jnp.where(drift > 0, drift, -drift)
     decay = jnp.where(drift > 0, root / variance, 2 * s / root)
     _, first, second = service._transforms(decay)
     eta = s + rate * decay * first
-    # For a stable queue, 1 / eta - (1 - load) / s with the equation for `decay` used to cancel its large terms.
+    # For a stable queue this is 1 / eta - (1 - load) / s, with its large terms cancelled by the equation for `decay`.
     y = jnp.where(drift > 0, 1.0, decay**2 * (load * variance / 2 - drift * rate * second) * t) / eta
     final = jnp.where(drift > 0, 2 * drift / variance, 0.0)
     return _saturating(y, jnp.where(drift > 0, rate * final * service._transforms(final).first, -2 * drift / variance))
 
 
 def _busy_period(rate: Array, service: Distribution, t: Array) -> Array:
-    """The chance of being empty is taken to relax exponentially, their (22)."""
-    eta = busy_root(rate, service, 1 / t)
-    mean = service._moment(1)
+    """The probability of being empty is assumed to approach its limit exponentially: equation (22)."""
+    eta, mean = busy_root(rate, service, 1 / t), service._moment(1)
     return rate * mean * t * exp_ratios(mean / (eta * service._transforms(eta).second) - 1)[1]
-
-
-def _inverse_wait(rate: Array, service: Distribution) -> Array:
-    slack = 1 - rate * service._moment(1)
-    return ratio(2 * slack, times(rate, service._moment(2)))
 
 
 METHODS = {"exponential": _exponential, "heavy_traffic": _heavy_traffic, "busy_period": _busy_period}
 
 
 def mean_wait_at(method: str, rate: Array, service: Distribution, t: Array) -> Array:
-    load = times(rate, service._moment(1))
+    """The approximate mean wait at time `t`, by one of the `METHODS`."""
 
-    def later(rate: Array, service: Distribution, t: Array) -> Array:
+    def approximation(rate: Array, service: Distribution, t: Array) -> Array:
         excess = rate * service._moment(1) - 1
         return jnp.where(excess > 0, excess * t, 0.0) + METHODS[method](rate, service, t)
 
+    load = times(rate, service._moment(1))
     begun = (t > instant(rate, service)) & (load > 0) & ~jnp.isinf(load)
-    return guarded(begun, later, rate, service, t, otherwise=times(load, t))
+    return guarded(begun, approximation, rate, service, t, otherwise=times(load, t))

@@ -1,1 +1,1 @@
-"""Laws of waiting from their transforms."""
+"""Waiting-time distributions by numerical inversion of their Laplace transforms. See docs/methods.md#inversion."""

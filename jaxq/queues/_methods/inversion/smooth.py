@@ -1,4 +1,7 @@
-"""The law of a wait that is smooth beyond 0, from the transforms of its two tails."""
+"""The distribution of a wait that has no atoms or kinks beyond 0, by inverting the transforms of its two tails.
+
+See docs/methods.md#inversion.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,12 +12,14 @@ from ..identities.waiting_time import WaitingTime, approximate_quantile
 
 
 class InvertedWait(WaitingTime):
+    """A queue that supplies the Laplace transform of its wait `W`, or of its sojourn time if `sojourn`."""
+
     def _transform(self, s: Array, is_early: Array, sojourn: bool) -> Array:
         """The Laplace transform of `P(0 < W <= x)` if `is_early`, else of `P(W > x)`."""
         raise NotImplementedError
 
     def _beyond_zero(self, sojourn: bool) -> tuple[Array, Array]:
-        """`P(W > 0)`, and roughly the mean of such a wait, which is positive even if there is none."""
+        """`P(W > 0)`, and a rough value of `E[W | W > 0]`, which must be positive even if nobody waits."""
         raise NotImplementedError
 
     def _inverted(self, x: Array, sojourn: bool) -> Approximate:
@@ -28,11 +33,9 @@ class InvertedWait(WaitingTime):
         return self._inverted(x, sojourn).within(WORST_ERROR)
 
     def _quantile(self, p: Array, sojourn: bool) -> Array:
-        total, middle = self._beyond_zero(sojourn)
-
-        # Below the inversion's error the tail is noise, whose slope would mislead Newton's method.
+        # Below the inversion's error the tail is noise, whose derivative would mislead Newton's method.
         def survival(queue: InvertedWait, x: Array) -> Approximate:
             value, error = queue._inverted(x, sojourn)
             return Approximate(jnp.where(value > error, value, lax.stop_gradient(error)), error)
 
-        return approximate_quantile(survival, p, total, middle, self).within(WORST_SHARE * (1 - p))
+        return approximate_quantile(survival, p, *self._beyond_zero(sojourn), self).within(WORST_SHARE * (1 - p))

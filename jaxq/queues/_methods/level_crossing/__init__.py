@@ -1,1 +1,1 @@
-"""The number present in M/G/1 and its kin, by balancing the crossings of each level."""
+"""The number in M/G/1 and related queues, by level crossing. See docs/methods.md#the-number-in-mg1."""

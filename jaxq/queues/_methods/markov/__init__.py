@@ -1,1 +1,1 @@
-"""Queues with exponential service."""
+"""Methods for queues with exponential service times."""

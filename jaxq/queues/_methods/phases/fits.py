@@ -1,4 +1,9 @@
-"""Which rates a law is fitted at, and how many states are kept. They were tuned against simulations."""
+"""The settings of `GIGc`'s fits: the rates at which a transform is matched, and the states that are kept.
+
+These settings were tuned against simulations, by a script that is not in the repository, so the tuning cannot be
+reproduced. `python -m benchmarks.fits` measures how well they do, and docs/accuracy.md has its results. The last
+settings were chosen with that benchmark's cases in view, so it is not an independent test. See docs/methods.md#fits.
+"""
 
 from typing import NamedTuple
 
@@ -13,45 +18,48 @@ from .forms import Form, fitted_form
 
 
 class Detail(NamedTuple):
-    """`order` ranks the service's rates, which rise, from the one that matters most."""
+    """The size of a fit."""
 
     arrival_states: int
-    order: tuple[int, ...]
-    reach: Reach
+    order: tuple[int, ...]  # the service's rates from the most important to the least, where 0 is the slowest rate
+    reach: Reach  # its costs are in that order
 
 
+# The usual fit.
 FINE = Detail(7, (2, 3, 1, 0), Reach((1, 1, 2, 2), 5))
-# So few servers feel more of a law's shape, and all their states can be kept.
+# With this few servers, the wait depends more on the shapes of the distributions, and every state can be kept.
 FEW_SERVERS = 3
 FOR_A_FEW = Detail(9, (0, 1, 2, 3, 4), Reach((1,) * 5, FEW_SERVERS))
-# A second, rougher solution checks the first.
+# A second, smaller fit, which checks the first.
 ROUGH = Detail(6, (1, 2, 0), Reach((1, 1, 2), 4))
 
-# Over the mean and 1 plus the SCV, a rate that is slow enough to feel nearly all of a law's variance.
+# The slowest rate is this divided by mean * (1 + SCV), which is slow enough to capture nearly all of the variance.
 _SLOWEST = 0.08
-# The quickest rate for a service, over its mean.
-_QUICKEST = 3.0
-# In light traffic, nothing slower than this over the mean service time and 1 plus its SCV matters in the arrivals.
+# The fastest rate for a service time is this divided by its mean.
+_FASTEST = 3.0
+# In light traffic, variation in the arrivals does not matter at rates below this over the service's mean * (1 + SCV).
 _LIGHT = 0.3
+# The cap on the arrivals' SCV, which may be infinite.
 _MOST_SCV = 1e6
 
 
-def _between(low: Array, high: Array, count: int) -> Array:
+def _geometric(low: Array, high: Array, count: int) -> Array:
     return low * (high / low) ** np.linspace(0, 1, count)
 
 
 def fitted_service(service: Distribution, servers: Array, detail: Detail) -> Form:
-    """Each departure from equilibrium is in units of its usual size at so many `servers`."""
-    rates = _between(_SLOWEST / (1 + service._scv()), jnp.asarray(_QUICKEST), len(detail.order)) / service._moment(1)
+    """The fit to a service time. Each deviation from equilibrium is scaled by its typical size, `servers^-1/2`."""
+    rates = _geometric(_SLOWEST / (1 + service._scv()), jnp.asarray(_FASTEST), len(detail.order)) / service._moment(1)
     start, generator, ones = fitted_form(service, rates[np.array(detail.order)])
     units = jnp.append(1.0, jnp.full(len(detail.order), servers**-0.5))
     return Form(start / units, units[:, None] * generator / units, ones)
 
 
 def wait_from_far_tail(service: Distribution, fit: Form, spare: Array) -> Array:
-    """What services too long for a fit to see add to the mean wait, with so many servers to `spare`.
+    """The mean wait added by services too long for the `fit` to capture. `spare` is the servers minus the offered load.
 
-    If that is less than 1, work piles up at `1 - spare` during such a service, and then drains at `spare`.
+    This is a fluid approximation. If `spare < 1`, work builds up at the rate `1 - spare` while such a service occupies
+    one server, and afterwards drains at the rate `spare`.
     """
 
     def wait(service: Distribution, fit: Form, spare: Array) -> Array:
@@ -61,9 +69,9 @@ def wait_from_far_tail(service: Distribution, fit: Form, spare: Array) -> Array:
 
 
 def fitted_arrivals(arrivals: Distribution, service: Distribution, servers: Array, detail: Detail) -> Form:
-    """The rates run from that at which the queue forgets to that at which busy servers finish."""
-    gap, mean = arrivals._moment(1), service._moment(1)
-    spare = 1 - mean / (servers * gap)
-    slowest = _SLOWEST / (gap * (1 + jnp.minimum(arrivals._scv(), _MOST_SCV)))
-    slowest += _LIGHT * spare**2 / (mean * (1 + service._scv()))
-    return fitted_form(arrivals, _between(slowest, (servers + 2) / mean, detail.arrival_states - 1))
+    """The fit to an interarrival time, at rates from the queue's relaxation rate up to the total service rate."""
+    interarrival, mean = arrivals._moment(1), service._moment(1)
+    slack = 1 - mean / (servers * interarrival)
+    slowest = _SLOWEST / (interarrival * (1 + jnp.minimum(arrivals._scv(), _MOST_SCV)))
+    slowest += _LIGHT * slack**2 / (mean * (1 + service._scv()))
+    return fitted_form(arrivals, _geometric(slowest, (servers + 2) / mean, detail.arrival_states - 1))

@@ -1,4 +1,7 @@
-"""A law as a linear system: its own phases, or a fit."""
+"""A distribution in matrix-exponential form: exactly if it is phase-type, and otherwise by Galerkin projection.
+
+See docs/methods.md#phases and docs/methods.md#fits.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -18,13 +21,16 @@ from ....distributions.mixture import Mixture
 from ....distributions.phase_type import PhaseType
 
 _MOST_STAGES = 10**9
-# Over a narrow law's ages the functions of a fit are nearly dependent. A combination smaller than this, which rounding
-# would make up, becomes a state that only dies out.
+# For a narrow distribution, the functions of a fit are nearly linearly dependent. This ridge turns any combination that
+# is smaller than it, which would be mostly rounding error, into a state that simply decays.
 _RIDGE = 1e-12
 
 
 class Form(NamedTuple):
-    """The law with `P(X > x) = start @ exp(generator x) @ ones`. `ones` holds 1 or 0, and starts with 1."""
+    """The distribution with `P(X > x) = start @ exp(generator x) @ ones`.
+
+    For a phase-type distribution, `ones` is all 1. For a fit, it is a 1 followed by zeros.
+    """
 
     start: Array
     generator: Array
@@ -32,26 +38,24 @@ class Form(NamedTuple):
 
     @property
     def ends(self) -> Array:
+        """The rate at which the time ends from each phase."""
         return -self.generator @ self.ones
 
     def second_moment(self) -> Array:
         return 2 * self.start @ solve(self.generator, solve(self.generator, self.ones))
 
 
-def _parts(law: Distribution) -> Iterator[Distribution]:
-    if isinstance(law, Scaled):
-        yield from _parts(law.base)
-    elif isinstance(law, Mixture):
-        for component in law.components:
-            yield from _parts(component)
-    else:
-        yield law
+def _parts(dist: Distribution) -> list[Distribution]:
+    """The distributions inside any scalings and mixtures."""
+    if isinstance(dist, Mixture):
+        return [part for component in dist.components for part in _parts(component)]
+    return _parts(dist.base) if isinstance(dist, Scaled) else [dist]
 
 
-def phase_counts(law: Distribution) -> tuple[int, ...]:
-    """The number of phases in each part of a phase-type law; nothing for any other."""
+def phase_counts(dist: Distribution) -> tuple[int, ...]:
+    """The number of phases in each part of a phase-type distribution. For any other distribution it is empty."""
     counts = []
-    for part in _parts(law):
+    for part in _parts(dist):
         if isinstance(part, Erlang):
             most: Any = part.stages if isinstance(part.stages, Array) and part.stages.ndim == 0 else part.stages.max()
             counts.append(whole_number("Erlang's stages", most, 1, _MOST_STAGES))
@@ -64,58 +68,59 @@ def phase_counts(law: Distribution) -> tuple[int, ...]:
     return tuple(counts)
 
 
-def chances_of_starting(law: Distribution) -> list[Any]:
-    """For each part that may be over at once, the chance that it is not."""
-    return [part.initial.sum(-1) for part in _parts(law) if isinstance(part, PhaseType)]
+def chances_of_starting(dist: Distribution) -> list[Any]:
+    """For each part that may have an atom at 0, the probability that its time is positive."""
+    return [part.initial.sum(-1) for part in _parts(dist) if isinstance(part, PhaseType)]
 
 
-def own_form(law: Distribution, counts: Sequence[int]) -> Form:
-    """For a law that has these `phase_counts`."""
-    start, generator = _phases(law, iter(counts))
+def own_form(dist: Distribution, counts: Sequence[int]) -> Form:
+    """The exact form of a phase-type distribution that has these `phase_counts`."""
+    start, generator = _phases(dist, iter(counts))
     return Form(start, generator, jnp.ones(len(start)))
 
 
-def _phases(law: Any, counts: Iterator[int]) -> tuple[Array, Array]:
-    if isinstance(law, Scaled):
-        start, generator = _phases(law.base, counts)
-        return start, generator / law.factor
-    if isinstance(law, Mixture):
-        parts = [(chance, *_phases(component, counts)) for chance, component in law._branches()]
+def _phases(dist: Any, counts: Iterator[int]) -> tuple[Array, Array]:
+    """The initial probabilities and the generator. Each part consumes one of `counts`."""
+    if isinstance(dist, Scaled):
+        start, generator = _phases(dist.base, counts)
+        return start, generator / dist.factor
+    if isinstance(dist, Mixture):
+        parts = [(prob, *_phases(component, counts)) for prob, component in dist._branches()]
         return jnp.concatenate([p * start for p, start, _ in parts]), block_diag(*(own for _, _, own in parts))
     count = next(counts)
-    if isinstance(law, Erlang):
-        start = nan_unless(law.stages <= count, jnp.where(jnp.arange(count) == count - law.stages, 1.0, 0.0))
-        return start, without_derivative_in(law.stages, law.rate) * (np.eye(count, k=1) - np.eye(count))
-    if isinstance(law, HyperExponential):
-        return law.probs / jnp.sum(law.probs), -jnp.diag(law.rates)
-    if isinstance(law, Coxian):
-        return jnp.eye(count)[0], law._generator()
-    return (law.initial, law.generator) if isinstance(law, PhaseType) else (jnp.ones(1), -law.rate.reshape(1, 1))
+    if isinstance(dist, Erlang):  # A scenario with fewer stages than `count` starts part of the way through.
+        start = nan_unless(dist.stages <= count, jnp.where(jnp.arange(count) == count - dist.stages, 1.0, 0.0))
+        return start, without_derivative_in(dist.stages, dist.rate) * (np.eye(count, k=1) - np.eye(count))
+    if isinstance(dist, HyperExponential):
+        return dist.probs / jnp.sum(dist.probs), -jnp.diag(dist.rates)
+    if isinstance(dist, Coxian):
+        return jnp.eye(count)[0], dist._generator()
+    return (dist.initial, dist.generator) if isinstance(dist, PhaseType) else (jnp.ones(1), -dist.rate.reshape(1, 1))
 
 
-def _orthonormal(gram: Array) -> Array:
-    """Gram and Schmidt's combinations of functions with these inner products, one a row."""
-    places = jnp.arange(len(gram))
+def _gram_schmidt(gram: Array) -> Array:
+    """The orthonormal combinations, one per row, of functions whose inner products are `gram`."""
+    indices = jnp.arange(len(gram))
 
     def project(rows: Array, k: Array) -> tuple[Array, None]:
         products = rows @ (gram @ rows[k])
-        rest = rows - jnp.outer(jnp.where(places > k, products / products[k], 0.0), rows[k])
+        rest = rows - jnp.outer(jnp.where(indices > k, products / products[k], 0.0), rows[k])
         return rest.at[k].divide(jnp.sqrt(products[k])), None
 
-    return lax.scan(project, jnp.eye(len(gram)), places)[0]
+    return lax.scan(project, jnp.eye(len(gram)), indices)[0]
 
 
-def fitted_form(law: Distribution, rates: Array) -> Form:
-    """Galerkin's projection of the age of a time on to 1 and `exp(-rates * age)`, made orthonormal in that order.
+def fitted_form(dist: Distribution, rates: Array) -> Form:
+    """The Galerkin projection of the age process on 1 and `exp(-rates * age)`, made orthonormal in that order.
 
-    It has the law's mean and its transform at `rates`, and is always stable. Its first state is the age in equilibrium.
+    The fit matches the distribution's mean, and its transform at `rates`. Its generator is always stable. Its first
+    state is the equilibrium distribution of the age.
     """
-    s = jnp.append(0.0, rates)
+    s, mean = jnp.append(0.0, rates), dist._moment(1)
     rows, columns = np.triu_indices(len(s))
-    mean = law._moment(1)
-    products = jnp.append(1.0, law._transforms((s[rows] + s[columns])[1:]).first / mean)
+    products = jnp.append(1.0, dist._transforms((s[rows] + s[columns])[1:]).first / mean)
     gram = jnp.zeros((len(s), len(s))).at[rows, columns].set(products).at[columns, rows].set(products)
     ridge = _RIDGE * jnp.diag(np.arange(len(s)) > 0)
-    change = _orthonormal(gram + ridge)
-    ones = jnp.eye(len(s))[0]
-    return Form(change.sum(1), change @ (s[:, None] * gram - 1 / mean - ridge * jnp.max(s)) @ change.T, ones)
+    change = _gram_schmidt(gram + ridge)
+    generator = change @ (s[:, None] * gram - 1 / mean - ridge * jnp.max(s)) @ change.T
+    return Form(change.sum(1), generator, jnp.eye(len(s))[0])

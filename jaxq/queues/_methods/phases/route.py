@@ -1,4 +1,4 @@
-"""Which method solves a queue with several servers, and how large it may be."""
+"""The choice of method for `GIGc`, and the limits on its size. See docs/methods.md#several-servers."""
 
 import math
 from typing import NamedTuple
@@ -14,16 +14,26 @@ from .busy_servers import states
 from .fits import FINE
 from .forms import phase_counts
 
-# The work is the cube of the states in a level, for each server and for this many more. The limit takes some seconds.
+# Each server costs the cube of the number of states in a level, and the fixed work costs as much as `_SET_UP` servers.
+# `_MOST_WORK` takes some seconds.
 _SET_UP, _MOST_WORK = 40, 1e11
-# Beside a fit on the other side, true phases are kept for the service while a level has no more states than this.
+# If the arrivals are fitted, a phase-type service keeps its exact phases while a level has at most this many states.
 _CHEAP = 400
-# A level of Crommelin's chain holds this many numbers for each server, and this many more, unless that is too large.
-_WIDTH_A_SERVER, _SPARE_WIDTH, _MOST_WIDE = 4, 64, 1200
+# A level of Crommelin's chain has a width of `_WIDTH_PER_SERVER * servers + _SPARE_WIDTH`, or more for bursty arrivals.
+# Its width times the states of the arrivals is the size of its matrices, which is at most `_MOST_WIDE`.
+_WIDTH_PER_SERVER, _SPARE_WIDTH, _MOST_WIDE = 4, 64, 1200
 
 
 class Route(NamedTuple):
-    """`arrivals` and `service` are their `phase_counts`, or nothing where a law is fitted."""
+    """A method and its sizes.
+
+    Attributes:
+        method: "levels" for `Levels`; "constant" for `ConstantService`; "exponential" for GI/M/c; or "in turn" where
+            customers take the servers in rotation, so that each server is a GI/G/1 queue.
+        arrivals: The `phase_counts` of the arrivals. It is empty if they are fitted, or the method needs none.
+        service: The same for the service time.
+        width: The width of a level in `ConstantService`.
+    """
 
     method: str
     arrivals: tuple[int, ...] = ()
@@ -32,46 +42,47 @@ class Route(NamedTuple):
 
 
 def choose_route(arrivals: Distribution | Stream, service: Distribution, servers: int, fit: bool) -> Route:
-    """Raises if it would be too large."""
+    """The method for this queue. Raises `ValueError` if the computation would be too large."""
     is_stream = isinstance(arrivals, Stream)
-    gaps = (arrivals._states(),) if isinstance(arrivals, Stream) else phase_counts(arrivals)
+    arrival_phases = (arrivals._states(),) if isinstance(arrivals, Stream) else phase_counts(arrivals)
     if isinstance(service, Deterministic) and not fit:
         return _for_constant_service(arrivals, service, servers) if isinstance(arrivals, Stream) else Route("in turn")
     phases = phase_counts(service)
-    crowd = math.comb(servers + sum(phases) - 1, servers) if phases else math.inf
-    if gaps and phases and not fit:
-        if _is_within_reach(sum(gaps) * crowd, servers):
-            return Route("levels", gaps, phases)
+    server_states = math.comb(servers + sum(phases) - 1, servers) if phases else math.inf
+    if arrival_phases and phases and not fit:
+        if _is_affordable(sum(arrival_phases) * server_states, servers):
+            return Route("levels", arrival_phases, phases)
         if is_stream or not (servers == 1 or isinstance(service, Exponential)):
             raise ValueError(
-                f"GIGc: {servers:,} servers with {sum(phases):,} phases of service and {sum(gaps):,} of arrivals make "
-                f"{sum(gaps) * crowd:.3g} states, too many to solve exactly. Give fit=True for an answer within a "
-                "few per cent, or use simulate on that model."
+                f"GIGc: {servers:,} servers with {sum(phases):,} phases of service and {sum(arrival_phases):,} of "
+                f"arrivals make {sum(arrival_phases) * server_states:.3g} states, too many to solve exactly. Give "
+                "fit=True for an answer within a few per cent, or use simulate on that model."
             )
     if not is_stream and servers == 1:
         return Route("in turn")
     if not is_stream and isinstance(service, Exponential):
         return Route("exponential")
-    gaps = gaps if is_stream or sum(gaps) <= FINE.arrival_states else ()
-    arrival_states = sum(gaps) or FINE.arrival_states
-    if arrival_states * crowd <= _CHEAP and _is_within_reach(arrival_states * crowd, servers):
-        return Route("levels", gaps, phases)
-    if not _is_within_reach(arrival_states * len(states(FINE.reach)), servers):
+    arrival_phases = arrival_phases if is_stream or sum(arrival_phases) <= FINE.arrival_states else ()
+    arrival_states = sum(arrival_phases) or FINE.arrival_states
+    if arrival_states * server_states <= _CHEAP and _is_affordable(arrival_states * server_states, servers):
+        return Route("levels", arrival_phases, phases)
+    if not _is_affordable(arrival_states * len(states(FINE.reach)), servers):
         raise ValueError(
             f"GIGc: {servers:,} servers with {arrival_states} states of arrivals are too many, even for a fit. Use "
             "simulate(approx.GIGc(...)), or approx.GIGc for a rough figure."
         )
-    return Route("levels", gaps)
+    return Route("levels", arrival_phases)
 
 
-def _is_within_reach(size: float, servers: int) -> bool:
+def _is_affordable(size: float, servers: int) -> bool:
+    """Whether levels of this size can be solved. The first test keeps a huge size from being cubed."""
     return size < 1e6 and (servers + _SET_UP) * size**3 <= _MOST_WORK
 
 
 def _for_constant_service(arrivals: Stream, service: Deterministic, servers: int) -> Route:
-    arrival_states, width = arrivals._states(), _WIDTH_A_SERVER * servers + _SPARE_WIDTH
+    arrival_states, width = arrivals._states(), _WIDTH_PER_SERVER * servers + _SPARE_WIDTH
     if not any(map(is_traced, jax.tree.leaves((arrivals, service)))):
-        # A level must hold the arrivals of a service time in the fiercest burst.
+        # A level must hold one service time's arrivals at the peak rate, plus 8 standard deviations.
         burst = np.max(arrivals._peak_rate() * np.asarray(service.value), initial=0.0)
         while width < min(burst + 8 * burst**0.5 - servers, _MOST_WIDE):
             width *= 2

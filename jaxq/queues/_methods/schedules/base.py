@@ -1,4 +1,8 @@
-"""What every model with a schedule shares: one value a period in each field, along the last axis."""
+"""The base class of the models with a schedule, whose fields hold one value per period along their last axis.
+
+JAX compiles once for each array length. To let schedules of similar lengths share compiled code, a schedule is padded
+at the front with *fillers*: periods of zero length, which are removed from the result.
+"""
 
 import functools
 from collections.abc import Callable
@@ -15,45 +19,48 @@ from ...._core.scenarios import warn_if_one_for_each
 from ....distributions.base import Distribution
 
 MAX_PERIODS = 100_000
-# Each period takes real work, so only a schedule this short may be padded to nearly twice its length.
+# A filler takes time to solve too, so only a schedule this short may be padded to nearly twice its length.
 _FEW_PERIODS = 8
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class Day(NamedTuple):
-    """A schedule as `simulate` takes it. The first four have one value a period."""
+    """A schedule in the form that `simulate` takes. The first four fields have one value per period."""
 
     rates: Array
     lengths: Array
-    speeds: Array  # at which each server works through a time from `service`
+    speeds: Array  # the rate at which each server works through a time drawn from `service`
     servers: Array
     service: Distribution
     patience: Distribution | None
-    initial: Array  # customers present at time 0
+    initial: Array  # the number of customers present at time 0
     first_work: Array | None = None  # the service time of the first of them, if it is known
 
 
 def flag(name: str) -> Any:
-    """A field that is true or false, and is compiled in."""
-    return eqx.field(static=True, default=False, converter=lambda value: one_of(name, value, (False, True)))
+    """A static boolean field called `name`, false by default."""
+
+    # Equinox shows the annotation of the converter's parameter as the field's type in the class's signature.
+    def checked(value: bool) -> bool:
+        return one_of(name, value, (False, True))
+
+    return eqx.field(static=True, default=False, converter=checked)
 
 
 class Scheduled(Parametric):
-    """A model whose measures give one value a period."""
+    """A model whose measures give one value per period."""
 
-    # The fields that hold one number, or one a period.
+    # The names of the fields that hold either one number or one per period.
     _by_period: ClassVar[tuple[str, ...]] = ()
 
-    # The number of periods of no length that were put in front, so that nearby lengths share compiled code.
+    # The number of fillers at the front of those fields, or None if they have not been padded.
     _fillers: Real = parameter(whole, default=None, kw_only=True, repr=False)
 
     def _check_sizes(self) -> None:
         lengths = {name: getattr(self, name).shape[-1] for name in self._by_period}
-        if (
-            len(set(lengths.values()) - {1}) > 1
-            or not 0 < min(lengths.values()) <= max(lengths.values()) <= MAX_PERIODS
-        ):
+        distinct = set(lengths.values())
+        if len(distinct - {1}) > 1 or min(distinct) == 0 or max(distinct) > MAX_PERIODS:
             listed = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
             raise ValueError(
                 f"{type(self).__name__}: each of these needs one number, or one for each of 1 to {MAX_PERIODS:,} "
@@ -67,26 +74,29 @@ class Scheduled(Parametric):
                 warn_if_one_for_each(self, name, self._count(), "period", remedy)
 
     def _count(self) -> int:
+        """The number of periods, including fillers."""
         return max(getattr(self, name).shape[-1] for name in self._by_period)
 
     def _real_count(self) -> int:
-        """Outside a measure, the number of periods that are no fillers."""
+        """The number of periods, excluding fillers. It can be called only outside a measure."""
         return self._count() - int(self._fillers or 0)
 
     def _day(self) -> Day:
+        """The schedule, for `simulate`."""
         raise NotImplementedError
 
     def _schedule(self) -> list[Array]:
-        """Those fields, each with one value a period. A filler has no length and no arrivals, and is a constant."""
-        fields = dict(
-            zip(self._by_period, jnp.broadcast_arrays(*(getattr(self, n) for n in self._by_period)), strict=True)
-        )
+        """The fields in `_by_period`, each broadcast to one value per period.
+
+        A filler has zero length and no arrivals, and passes no derivative to the other fields.
+        """
+        fields = jnp.broadcast_arrays(*(getattr(self, name) for name in self._by_period))
         if self._fillers is None:
-            return list(fields.values())
+            return list(fields)
         is_real = self._is_real()
         return [
             jnp.where(is_real, values, 0.0 if name in ("arrival_rates", "period") else lax.stop_gradient(values))
-            for name, values in fields.items()
+            for name, values in zip(self._by_period, fields, strict=True)
         ]
 
     def _is_real(self) -> Array:
@@ -94,7 +104,7 @@ class Scheduled(Parametric):
         return jnp.arange(self._count()) >= (0 if self._fillers is None else self._fillers)
 
     def _with_fillers(self) -> Self:
-        """A user's subclass gets none, since its code may read the fields themselves."""
+        """The model padded to a shared length. A user's subclass is not padded, since it may read the fields."""
         if self._fillers is not None or not is_built_in(type(self)) or not is_worth_padding(self):
             return self
         ready = self._prepared()
@@ -105,12 +115,12 @@ class Scheduled(Parametric):
 
 
 def one_a_period(method: Method) -> Method:
-    """Let a measure with one value a period share its compiled code with schedules of nearby lengths."""
+    """Decorate a measure with one value per period, so that it runs on the padded model and drops the fillers."""
 
     @functools.wraps(method)
     def wrapper(self: Scheduled, *args: Any, **kwargs: Any) -> Any:
         longer = self._with_fillers()
-        found = method(longer, *args, **kwargs)
-        return found if longer is self else trimmed(found, self._prepared()._count(), in_front=True)
+        result = method(longer, *args, **kwargs)
+        return result if longer is self else trimmed(result, self._prepared()._count(), in_front=True)
 
     return cast(Method, wrapper)

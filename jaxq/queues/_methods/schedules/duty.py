@@ -1,6 +1,7 @@
-"""One duty, a stretch of constant staff, at a time: for a search that changes a schedule as it goes through it.
+"""M(t)/M/c(t)+M solved one *duty* at a time, for the staffing search, which changes the schedule as it goes.
 
-These have derivatives in forward mode only.
+A duty is a stretch of time with a constant number of servers. It may contain several intervals with different arrival
+rates. These functions have derivatives in forward mode only. See docs/methods.md#staffing.
 """
 
 from typing import Any, NamedTuple
@@ -10,14 +11,14 @@ from jax import Array, lax
 
 from ...._numerics.linear_ode import Accuracy, evolve
 from ...._numerics.recursions import sums_beyond
-from .forward_equations import overflow, with_total
-from .periods import NUDGE, Period, after_change, before_change
+from .forward_equations import overflow, renormalised
+from .periods import NUDGE, Period, after_change, before_change, clearing_period
 from .service_level import service_levels
-from .waits import Cohort, Remaining, for_ever, place_weights, time_counted
+from .waits import BackwardEquations, Cohort, counted_positions, position_weights, time_after_schedule
 
 
 class Duties(NamedTuple):
-    """All the duties, and which of them is meant. From `first` to `last` the system does not close."""
+    """All the duties, and the index of the one to solve (`own`). The system stays open from `first` to `last`."""
 
     servers: Any
     service_rates: Any
@@ -28,7 +29,7 @@ class Duties(NamedTuple):
     last: Any
 
     def at(self, index: Array) -> Period:
-        """With no arrivals. The last duty's staff stay on."""
+        """A duty as a period with no arrivals. After the `last` duty, its servers stay on."""
         own, following = jnp.minimum(index, self.last), jnp.minimum(index + 1, self.last)
         length = jnp.where(index > self.last, jnp.max(self.lengths), self.lengths[own])
         servers = self.servers[own] + NUDGE, self.servers[following] + NUDGE
@@ -36,75 +37,72 @@ class Duties(NamedTuple):
 
 
 class Arrivals(NamedTuple):
-    """The intervals of one duty."""
+    """The arrivals in each interval of one duty."""
 
     rates: Any
     lengths: Any
-    shares: Any  # of the duty's customers
+    shares: Any  # each interval's share of the duty's customers
 
 
 class Outcome(NamedTuple):
-    value: Any
-    busy: Any  # the mean number of servers who are
-    law: Any  # at the end, before any change of staff
+    """The solution for one duty."""
+
+    value: Any  # the service level or the mean wait
+    busy: Any  # the mean number of busy servers
+    law: Any  # the pmf of the number in the system at the end, before the servers change
     overflow: Any
 
 
-def _begun(duties: Duties, arrivals: Arrivals, law: Array) -> tuple[Period, Array]:
-    """The intervals, and the law once the staff have changed."""
+def _start_duty(duties: Duties, arrivals: Arrivals, pmf: Array) -> tuple[Period, Array]:
+    """The duty's intervals as periods, and the pmf just after the servers have changed at its start."""
     own = duties.at(jnp.full(len(arrivals.rates), duties.own))
     before = duties.at(jnp.maximum(duties.own - 1, duties.first))
     periods = own._replace(rate=arrivals.rates, length=arrivals.lengths, next_servers=own.servers)
-    return periods, after_change(law, before.servers, own.servers[0])
+    return periods, after_change(pmf, before.servers, own.servers[0])
 
 
 def service_level(
-    duties: Duties, arrivals: Arrivals, law: Array, accuracy: Accuracy, x: Array, reach: int, places: int
+    duties: Duties, arrivals: Arrivals, pmf: Array, accuracy: Accuracy, x: Array, reach: int, positions: int
 ) -> Outcome:
-    """The share served within `x`, which ends within `reach` more duties."""
-    periods, law = _begun(duties, arrivals, law)
-    ahead = duties.at(duties.own + jnp.arange(reach + 1))
-    found = service_levels(periods, ahead, jnp.zeros(len(arrivals.rates), int), law, x, False, accuracy, places)
-    busy = found.busy @ arrivals.lengths / jnp.sum(arrivals.lengths)
-    return Outcome(found.shares @ arrivals.shares, busy, found.law, found.overflow)
+    """The share of the duty's arrivals served within `x`. No deadline may be more than `reach` duties later."""
+    periods, pmf = _start_duty(duties, arrivals, pmf)
+    ahead, duty_of = duties.at(duties.own + jnp.arange(reach + 1)), jnp.zeros(len(arrivals.rates), int)
+    levels, busy, pmf, lost = service_levels(periods, ahead, duty_of, pmf, x, False, accuracy, positions)
+    return Outcome(levels @ arrivals.shares, busy @ arrivals.lengths / jnp.sum(arrivals.lengths), pmf, lost)
 
 
-def mean_wait(duties: Duties, arrivals: Arrivals, law: Array, accuracy: Accuracy) -> Outcome:
-    """It leaves out the endless wait of those whom the last duty leaves with no staff."""
-    periods, law = _begun(duties, arrivals, law)
-    counted = time_counted(jnp.arange(len(law)), sojourn=False)
+def mean_wait(duties: Duties, arrivals: Arrivals, pmf: Array, accuracy: Accuracy) -> Outcome:
+    """The mean wait of the duty's arrivals. It omits the infinite wait of any who are left with no server."""
+    periods, pmf = _start_duty(duties, arrivals, pmf)
+    counted = counted_positions(len(pmf), sojourn=False)
 
-    def one(carry: Any, item: tuple[Period, Array]) -> tuple[Any, Any]:
-        (state, steps), (period, share) = carry, item
-        found = evolve(Cohort(period, share), state, period.length, accuracy, steps)
-        averages = jnp.stack([found.average[1] @ counted, period.busy(found.average[0])])
-        following = with_total(found.end[0], state[0]), found.end[1]
-        return (following, found.next_steps), (averages, overflow(state[0], found.end[0], found.average[0]))
+    def solve_interval(carry: Any, cohort: Cohort) -> tuple[Any, Any]:
+        state, steps = carry
+        end, average, _, steps = evolve(cohort, state, cohort.period.length, accuracy, steps)
+        averages = jnp.stack([average[1] @ counted, cohort.period.mean_busy(average[0])])
+        return ((renormalised(end[0], state[0]), end[1]), steps), (averages, overflow(state[0], end[0], average[0]))
 
-    start = (law, jnp.zeros_like(law)), jnp.array(0)
-    ((law, left), _), (averages, overflows) = lax.scan(one, start, (periods, arrivals.shares))
+    start = (pmf, jnp.zeros_like(pmf)), jnp.array(0)
+    ((pmf, waiting), _), (averages, overflows) = lax.scan(solve_interval, start, Cohort(periods, arrivals.shares))
     waited, busy = arrivals.lengths @ averages
-    later = left @ _time_to_come(duties, lax.stop_gradient(left), counted, accuracy)
-    return Outcome(waited + later, busy / jnp.sum(arrivals.lengths), law, jnp.max(overflows))
+    later = waiting @ _remaining_wait(duties, lax.stop_gradient(waiting), counted, accuracy)
+    return Outcome(waited + later, busy / jnp.sum(arrivals.lengths), pmf, jnp.max(overflows))
 
 
-def _time_to_come(duties: Duties, left: Array, counted: Array, accuracy: Accuracy) -> Array:
-    """By place, at the end of the duty. It starts from a duty by which all of `left` will have gone."""
-    queued = jnp.sum(sums_beyond(jnp.abs(left)) > 1e-3 * accuracy.tolerance)
-    frozen, weights = lax.stop_gradient(duties), place_weights(left)
+def _remaining_wait(duties: Duties, waiting: Array, counted: Array, accuracy: Accuracy) -> Array:
+    """The mean remaining wait from each position at the end of the duty.
 
-    def onward(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        duty = frozen.at(state[0] + 1)
-        return state[0] + 1, state[1] + duty.clearing_rate(queued) * duty.length
+    `waiting` is the probability of each position then. The backward equations start from the duty by which all but a
+    negligible part of it has left the queue.
+    """
+    queued = jnp.sum(sums_beyond(jnp.abs(waiting)) > 1e-3 * accuracy.tolerance)
+    frozen, weights = lax.stop_gradient(duties), position_weights(waiting)
+    last = clearing_period(frozen.at, frozen.own, frozen.last, queued)
 
-    last = lax.while_loop(lambda state: (state[0] < frozen.last) & (state[1] < 2), onward, (frozen.own, jnp.zeros(())))[
-        0
-    ]
-
-    def back(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step_back(state: tuple[Array, Array]) -> tuple[Array, Array]:
         duty, earlier = duties.at(state[0]), duties.at(state[0] - 1)
-        at_start = evolve(Remaining(duty, weights), (state[1], counted), duty.length, accuracy).end[0]
+        at_start = evolve(BackwardEquations(duty, weights), (state[1], counted), duty.length, accuracy).end[0]
         return state[0] - 1, before_change(at_start, earlier.servers, duty.servers)
 
-    start = last, for_ever(duties.at(last), jnp.arange(len(left)), sojourn=False)
-    return lax.while_loop(lambda state: state[0] > duties.own, back, start)[1]
+    start = last, time_after_schedule(duties.at(last), jnp.arange(len(waiting)), sojourn=False)
+    return lax.while_loop(lambda state: state[0] > duties.own, step_back, start)[1]

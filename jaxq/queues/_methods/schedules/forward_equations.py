@@ -1,8 +1,12 @@
-"""The forward equations for the number present, on a fixed number of states."""
+"""Kolmogorov's forward equations for the number in M(t)/M/c(t)+M, truncated to a fixed number of states.
+
+See docs/methods.md#exponential-servers.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,104 +17,112 @@ from ...._numerics.iterative_solve import solve_linear
 from ...._numerics.linear_ode import Accuracy, Evolved, evolve
 from .periods import Period, after_change
 
-# The averaged chain of a cycle is singular. It is shifted by this share of its fastest rate.
+# A generator is singular, so that of the averaged chain is shifted by this share of its fastest rate before solving.
 _SHIFT = 1e-12
-# A period rounds the law by this much, which adds up over all the cycles that the queue remembers, to at most the
-# second.
+# Each period adds about `_ROUNDING` to the error in the pmf. In a cyclic schedule this accumulates over all the cycles
+# that the queue takes to relax, and the result is NaN if the total could exceed `_WORST_ERROR`.
 _ROUNDING, _WORST_ERROR = 1e-13, 1e-6
 
 
-class Numbers(NamedTuple):
-    """The chain in one period. An arrival who finds it in its last state is lost."""
+class ForwardEquations(eqx.Module):
+    """The birth-death chain of one period, as a system for `evolve`. An arrival is lost in the last state."""
 
     period: Period
 
-    def factors(self, poles: Array, step: Array, law: Array) -> Array:
-        below, _, above = self._bands(poles, step, len(law))
+    def factors(self, poles: Array, step: Array, pmf: Array) -> Array:
+        below, _, above = self._bands(poles, step, len(pmf))
         return tridiagonal.inverse_pivots(below, above, poles)
 
-    def resolved(self, poles: Array, step: Array, law: Array, factors: Array) -> Array:
-        return tridiagonal.solve(*self._bands(poles, step, len(law)), law, factors)
+    def resolved(self, poles: Array, step: Array, pmf: Array, factors: Array) -> Array:
+        return tridiagonal.solve(*self._bands(poles, step, len(pmf)), pmf, factors)
 
     def _bands(self, poles: Array, step: Array, states: int) -> tuple[Array, Array, Array]:
-        return _bands(poles[:, None], step * self.period.rate, step * self.period.departures(jnp.arange(states)))
+        return _bands(poles[:, None], step * self.period.rate, step * self.period.departure_rate(jnp.arange(states)))
 
-    def size(self, error: Array, law: Array) -> Array:
-        return jnp.sum(jnp.abs(error)) / (jnp.sum(jnp.abs(law)) + 1e-300)
+    def size(self, error: Array, pmf: Array) -> Array:
+        return jnp.sum(jnp.abs(error)) / (jnp.sum(jnp.abs(pmf)) + 1e-300)
 
 
 def _bands(shift: Array, births: Array, deaths: Array) -> tuple[Array, Array, Array]:
-    """Of `shift` less the generator."""
+    """The three diagonals, from the lowest, of `shift` minus the transposed generator."""
     present = jnp.arange(len(deaths))
     diagonal = shift + jnp.where(present < len(deaths) - 1, births, 0.0) + deaths
     return jnp.where(present > 0, -births, 0.0), diagonal, -jnp.append(deaths[1:], 0.0)
 
 
-def with_total(law: Array, like: Array) -> Array:
-    """`law`, with the total of `like`. Each step rounds it by about 1e-13."""
-    shares = lax.stop_gradient(jnp.abs(law) / (jnp.sum(jnp.abs(law)) + 1e-300))
-    return law + (jnp.sum(like) - jnp.sum(law)) * shares
+def renormalised(pmf: Array, like: Array) -> Array:
+    """`pmf`, corrected to have the same total as `like`. Rounding changes the total by about 1e-13 in each step."""
+    shares = lax.stop_gradient(jnp.abs(pmf) / (jnp.sum(jnp.abs(pmf)) + 1e-300))
+    return pmf + (jnp.sum(like) - jnp.sum(pmf)) * shares
 
 
-def through(period: Period, law: Array, accuracy: Accuracy, steps: Any = 0) -> Evolved:
-    found = evolve(Numbers(period), law, period.length, accuracy, steps)
-    return found._replace(end=with_total(found.end, law), average=with_total(found.average, law))
+def evolve_period(period: Period, pmf: Array, accuracy: Accuracy, steps: Any = 0) -> Evolved:
+    """The pmf at the end of one period, before the servers change, and its time average over the period."""
+    evolved = evolve(ForwardEquations(period), pmf, period.length, accuracy, steps)
+    return evolved._replace(end=renormalised(evolved.end, pmf), average=renormalised(evolved.average, pmf))
 
 
-def overflow(*laws: Array) -> Array:
-    """A bound on the probability beyond the last state, whose tail could be as long as all the states."""
-    return lax.stop_gradient(len(laws[0]) * jnp.max(jnp.abs(jnp.stack([law[-1] for law in laws]))))
+def overflow(*pmfs: Array) -> Array:
+    """The *overflow*: a bound on the probability lost to truncation, allowing for a tail as long as the chain."""
+    return lax.stop_gradient(len(pmfs[0]) * jnp.max(jnp.abs(jnp.stack([pmf[-1] for pmf in pmfs]))))
 
 
 def forward(
-    periods: Period, law: Array, accuracy: Accuracy, read: Callable[[Period, Array, Array], Any]
+    periods: Period, pmf: Array, accuracy: Accuracy, read: Callable[[Period, Array, Array], Any]
 ) -> tuple[Array, Any, Array]:
-    """The law after the last change; `read(period, first law, average law)` for each period; and the overflow."""
+    """Solve the periods in turn, starting from `pmf`.
 
-    def one(carry: tuple[Array, Array], period: Period) -> tuple[Any, Any]:
-        law, steps = carry
-        found = through(period, law, accuracy, steps)
-        following = after_change(found.end, period.servers, period.next_servers)
-        return (following, found.next_steps), (read(period, law, found.average), overflow(law, *found[:2]))
+    Returns the pmf after the last change of servers; `read(period, pmf at its start, time-average pmf)` for each
+    period; and the largest overflow.
+    """
 
-    (law, _), (readings, overflows) = lax.scan(one, (law, jnp.array(0)), periods)
-    return law, readings, jnp.max(overflows)
+    def solve_period(carry: tuple[Array, Array], period: Period) -> tuple[Any, Any]:
+        pmf, steps = carry
+        end, average, _, steps = evolve_period(period, pmf, accuracy, steps)
+        following = after_change(end, period.servers, period.next_servers)
+        return (following, steps), (read(period, pmf, average), overflow(pmf, end, average))
+
+    (pmf, _), (readings, overflows) = lax.scan(solve_period, (pmf, jnp.array(0)), periods)
+    return pmf, readings, jnp.max(overflows)
 
 
-def summed(periods: Period, fn: Callable[[Period], Array]) -> Array:
-    """The sum of a vector over the periods, as a constant."""
+def sum_periods(periods: Period, fn: Callable[[Period], Array]) -> Array:
+    """The sum of the vector `fn(period)` over the periods, with no derivative."""
     periods = lax.stop_gradient(periods)
     zeros = jnp.zeros(jax.eval_shape(fn, periods.at(0)).shape)
     return lax.scan(lambda total, period: (total + fn(period), None), zeros, periods)[0]
 
 
 def periodic_distribution(periods: Period, states: int, accuracy: Accuracy) -> Array:
-    """The law at the start that one cycle brings back.
+    """The periodic steady state at the start of a cycle: the pmf that one whole cycle leaves unchanged.
 
-    A cycle that is short beside the queue's memory hardly changes any law. But it then acts as the chain with the
-    cycle's average rates does, which is solved directly.
+    Repeating the cycle converges slowly when the cycle is short compared with the queue's relaxation time. But such a
+    cycle acts like the chain with the cycle's average rates, which is solved directly and used as a preconditioner.
     """
     present = jnp.arange(states)
     births = lax.stop_gradient(jnp.sum(periods.rate * periods.length))
-    deaths = summed(periods, lambda period: period.departures(present) * period.length + period.carried_off(present))
+    deaths = sum_periods(periods, lambda each: each.departure_rate(present) * each.length + each.carried_off(present))
 
     shift = _SHIFT * (births + deaths[-1:])
     below, diagonal, above = _bands(shift[:, None], births, deaths)
     pivots = tridiagonal.inverse_pivots(below, above, shift)
 
-    def inverse(law: Array) -> Array:
-        return tridiagonal.solve(below, diagonal, above, law, pivots)[0]
+    def inverse(pmf: Array) -> Array:
+        return tridiagonal.solve(below, diagonal, above, pmf, pivots)[0]
 
+    # One step of inverse iteration gives the averaged chain's stationary distribution.
     empty = jnp.where(present == 0, 1.0, 0.0)
-    usual = inverse(empty)
-    usual /= jnp.sum(usual)
+    stationary = inverse(empty)
+    stationary /= jnp.sum(stationary)
 
-    def balanced(law: Array) -> Array:
-        return law - usual * jnp.sum(law)
+    def deviation(pmf: Array) -> Array:
+        return pmf - stationary * jnp.sum(pmf)
 
-    def unreturned(law: Array) -> Array:
-        return law - forward(periods, law, accuracy, lambda *_: None)[0] + usual * jnp.sum(law)
+    # This equals `stationary` exactly when the cycle leaves `pmf` unchanged and `pmf` sums to 1.
+    def equations(pmf: Array) -> Array:
+        return pmf - forward(periods, pmf, accuracy, lambda *_: None)[0] + stationary * jnp.sum(pmf)
 
-    remembered = jnp.sum(jnp.abs(balanced(inverse(balanced(empty + jnp.roll(usual, 1))))))
-    is_precise = remembered * _ROUNDING * len(periods.rate) ** 0.5 <= _WORST_ERROR
-    return nan_unless(is_precise, solve_linear(unreturned, usual, lambda law: law + balanced(inverse(balanced(law)))))
+    cycles_to_relax = jnp.sum(jnp.abs(deviation(inverse(deviation(empty + jnp.roll(stationary, 1))))))
+    is_precise = cycles_to_relax * _ROUNDING * len(periods.rate) ** 0.5 <= _WORST_ERROR
+    solution = solve_linear(equations, stationary, lambda pmf: pmf + deviation(inverse(deviation(pmf))))
+    return nan_unless(is_precise, solution)

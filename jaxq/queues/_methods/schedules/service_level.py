@@ -1,7 +1,9 @@
-"""The share of arrivals whose service starts within `x`, where a wait may meet the staff of later periods.
+"""The service level of M(t)/M/c(t)+M: the share of arrivals whose service starts within `x`.
 
-Time is cut wherever the arrival's period ends, or its deadline's does. Within a piece the chance of being served in
-time is smooth, and is averaged at the nodes of the forward equations' own steps.
+A *duty* is a stretch of time with a constant number of servers, and a customer's *deadline* is the arrival time plus
+`x`. Time is cut into pieces, within each of which neither the arrival's period nor the deadline's duty changes. There
+the probability of being served in time is smooth, so it is averaged at the quadrature nodes that the steps of the
+forward equations already have. See docs/methods.md#exponential-servers.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -15,135 +17,125 @@ from ...._jax.guards import in_any_scenario, nan_unless
 from ...._jax.loops import reversible_while
 from ...._numerics.linear_ode import Accuracy, evolve
 from ...._numerics.special import exp_ratios
-from .forward_equations import Numbers, overflow, with_total
-from .periods import Period, after_change, before_change, per_period, places_found
+from .forward_equations import ForwardEquations, overflow, renormalised
+from .periods import Period, after_change, before_change, clearing_period, per_period, position_on_arrival, split_at
 
-# A wait is followed backward by uniformisation, this many events at a time, for which these terms reach 1e-13.
+# A step of uniformisation has at most `_EVENTS` expected events. Then `_TERMS` terms of its series reach 1e-13.
 _EVENTS, _TERMS = 12, 44
+# A wait that needs more steps than this, or spans more duties, gives NaN.
 _MOST_STEPS = 32**3
-# By default there are this many times fewer places than states. If they are too few, that counts as an overflow.
+# By default, one position is followed for every so many states. Too few positions count as an overflow.
 PLACES = 4
 
 
-def served_within(period: Period, x: Array, places: int) -> Array:
-    """By place, along a new last axis: the chance of being served within `x` under one period's staff.
+def _served_within(period: Period, x: Array, positions: int) -> Array:
+    """The probability of starting service within `x` if nothing changes, by position along a new last axis.
 
-    Given service in the end, the count of moves up by then is negative binomial, or Poisson for patient customers.
+    Given that the customer is served in the end, the number of moves up by time `x` is negative binomial, or Poisson
+    if nobody abandons.
     """
-    capacity, theta, ahead = period.servers * period.service_rate, period.abandon_rate, np.arange(places - 1)
-    leaving = capacity + (ahead + 1) * theta
+    capacity, theta, ahead = period.servers * period.service_rate, period.abandon_rate, np.arange(positions - 1)
+    exit_rates = capacity + (ahead + 1) * theta
     time = x * exp_ratios(theta * x)[1]
-    factors = leaving[:-1] * time[..., None] / (ahead[:-1] + 1)
-    # The first factor stays out of the logarithms, whose second derivatives have no digits left at a time of 0.
-    logs = jnp.concatenate([-leaving[0] * x[..., None], jnp.log(factors[..., 1:] + 1e-100)], axis=-1)
+    ratios = exit_rates[:-1] * time[..., None] / (ahead[:-1] + 1)
+    # The first ratio is kept out of the logarithms, whose second derivatives lose all their digits at a time of 0.
+    logs = jnp.concatenate([-exit_rates[0] * x[..., None], jnp.log(ratios[..., 1:] + 1e-100)], axis=-1)
     rest = jnp.exp(jnp.cumsum(logs, axis=-1))
-    still_waiting = jnp.cumsum(jnp.concatenate([rest[..., :1], factors[..., :1] * rest], axis=-1), axis=-1)
-    served = (1 - still_waiting) * capacity / leaving
+    still_waiting = jnp.cumsum(jnp.concatenate([rest[..., :1], ratios[..., :1] * rest], axis=-1), axis=-1)
+    served = (1 - still_waiting) * capacity / exit_rates
     return jnp.concatenate([jnp.ones_like(served[..., :1]), served], axis=-1)
 
 
-class _Piece(eqx.Module):
-    """Arrivals from time `start` on, whose own duty and whose deadline's duty do not change."""
+class _Piece(ForwardEquations):
+    """The forward equations over one piece, which also let `evolve` average the probability of service in time."""
 
-    period: Period
     duties: Period
-    ends: Array  # of the duties
-    start: Array
+    ends: Array  # the time at which each duty ends
+    start: Array  # the time at which the piece starts
     x: Array
-    first: Array
-    last: Array  # In a cyclic schedule it goes on counting.
-    places: int = eqx.field(static=True)
+    first: Array  # the index of the duty in which the customers arrive
+    last: Array  # that of their deadline, which in a cyclic schedule keeps counting past the end of a cycle
+    positions: int = eqx.field(static=True)
     reversible: bool = eqx.field(static=True)
 
     watches: ClassVar[int] = 2
 
-    def factors(self, poles: Array, step: Array, law: Array) -> Array:
-        return Numbers(self.period).factors(poles, step, law)
+    def view(self, pmf: Array) -> Array:
+        return position_on_arrival(pmf, self.period.servers, self.positions)
 
-    def resolved(self, poles: Array, step: Array, law: Array, factors: Array) -> Array:
-        return Numbers(self.period).resolved(poles, step, law, factors)
+    def watch(self, times: Array, taken: Array) -> tuple[Array, Array]:
+        """The two rows to average, for arrivals at `times`; and whether their deadlines lie in a later duty.
 
-    def size(self, error: Array, law: Array) -> Array:
-        return Numbers(self.period).size(error, law)
+        The rows are the probability of service in time, and a bound on what the positions not followed would add.
+        """
 
-    def view(self, law: Array) -> Array:
-        return places_found(law, self.period.servers, self.places)
-
-    def watch(self, times: Array, found: Array) -> tuple[Array, Array]:
-        """The chance of being served in time, and a bound on what the places beyond those followed would add."""
-
-        def under_own_staff() -> Array:
-            return jnp.broadcast_to(served_within(self._duty(self.first), self.x, self.places), found.shape)
+        def in_one_duty() -> Array:
+            return jnp.broadcast_to(_served_within(self._duty(self.first), self.x, self.positions), taken.shape)
 
         crosses = self.last > self.first
-        chances = lax.cond(in_any_scenario(crosses), lambda: self._chances(self.start + times), under_own_staff)
-        beyond = (1 - jnp.sum(found, axis=-1)) * chances[:, -1]
-        return jnp.stack([jnp.sum(found * chances, axis=-1), lax.stop_gradient(beyond)]), crosses
+        probs = lax.cond(in_any_scenario(crosses), lambda: self._across_duties(self.start + times), in_one_duty)
+        beyond = (1 - jnp.sum(taken, axis=-1)) * probs[:, -1]
+        return jnp.stack([jnp.sum(taken * probs, axis=-1), lax.stop_gradient(beyond)]), crosses
 
     def _duty(self, index: Array) -> Period:
         return self.duties.at(index % len(self.ends))
 
     def _start_of(self, index: Array) -> Array:
-        laps, within = jnp.divmod(index, len(self.ends))
-        return laps * self.ends[-1] + self.ends[within] - self.duties.length[within]
+        cycles, within = jnp.divmod(index, len(self.ends))
+        return cycles * self.ends[-1] + self.ends[within] - self.duties.length[within]
 
-    def _last_that_matters(self) -> Array:
-        def unfinished(state: tuple[Array, Array]) -> Array:
-            return (state[0] < frozen.last) & (state[1] < 2) & (state[0] < frozen.first + _MOST_STEPS)
-
-        def onward(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            duty = frozen._duty(state[0] + 1)
-            return state[0] + 1, state[1] + duty.clearing_rate(self.places) * duty.length
-
-        frozen = lax.stop_gradient(self)
-        return lax.while_loop(unfinished, onward, (frozen.first, jnp.zeros(())))[0]
-
-    def _chances(self, arrivals: Array) -> Array:
-        """By arrival and place: the chance of being served in time, found backward from the deadline."""
-        last = self._last_that_matters()
+    def _across_duties(self, arrivals: Array) -> Array:
+        """The probability of service in time, by arrival time and position, solved backward from the deadline."""
+        # Duties after the queue has cleared make no difference, and are skipped.
+        farthest = jnp.minimum(self.last, self.first + _MOST_STEPS)
+        last = clearing_period(lax.stop_gradient(self)._duty, self.first, farthest, self.positions)
         final = jnp.where(last > self.first, arrivals + self.x - self._start_of(last), self.x)
         final = jnp.where(last < self.last, self._duty(last).length, final)
-        final -= lax.stop_gradient(jnp.minimum(final, 0.0))  # rounding
-        start = _Walk(last - 1, jnp.array(0), served_within(self._duty(last), final, self.places), last > self.first)
+        final -= lax.stop_gradient(jnp.minimum(final, 0.0))  # Only rounding can make it negative.
+        probs = _served_within(self._duty(last), final, self.positions)
+        start = _Sweep(last - 1, jnp.array(0), probs, last > self.first)
         limit = _MOST_STEPS if self.reversible else None
-        end = reversible_while(lambda walk: walk.active, _step_back, start, limit, self, arrivals)
-        return nan_unless((end.duty < self.first) & (last < self.first + _MOST_STEPS), end.chances)
+        end = reversible_while(lambda sweep: sweep.active, _step_back, start, limit, self, arrivals)
+        return nan_unless((end.duty < self.first) & (last < self.first + _MOST_STEPS), end.probs)
 
 
-class _Walk(NamedTuple):
+class _Sweep(NamedTuple):
+    """The state of the backward solution."""
+
     duty: Array
-    done: Array  # steps within that duty
-    chances: Array
+    steps_done: Array  # within that duty
+    probs: Array
     active: Array
 
 
-def _step_back(index: Array, walk: _Walk, piece: _Piece, arrivals: Array) -> _Walk:
-    duty, places = piece._duty(walk.duty), jnp.arange(walk.chances.shape[-1])
-    chances = jnp.where(walk.done == 0, before_change(walk.chances, duty.servers, duty.next_servers), walk.chances)
-    times = jnp.where(walk.duty == piece.first, piece._start_of(walk.duty + 1) - arrivals, duty.length)
-    longest = lax.stop_gradient(2 / duty.clearing_rate(len(places)))
+def _step_back(index: Array, sweep: _Sweep, piece: _Piece, arrivals: Array) -> _Sweep:
+    """Take one step backward in time, by uniformisation."""
+    duty, positions = piece._duty(sweep.duty), jnp.arange(sweep.probs.shape[-1])
+    probs = jnp.where(sweep.steps_done == 0, before_change(sweep.probs, duty.servers, duty.next_servers), sweep.probs)
+    times = jnp.where(sweep.duty == piece.first, piece._start_of(sweep.duty + 1) - arrivals, duty.length)
+    longest = lax.stop_gradient(2 / duty.clearing_rate(len(positions)))
     times = jnp.where(times > longest, longest, times)
-    advancing = duty.advancing(places)
-    leaving = jnp.where(places > 0, advancing + duty.abandon_rate, 0.0)
-    fastest = lax.stop_gradient(leaving[-1])
+    advance_rates = duty.advance_rate(positions)
+    exit_rates = jnp.where(positions > 0, advance_rates + duty.abandon_rate, 0.0)
+    fastest = lax.stop_gradient(exit_rates[-1])
     steps = lax.stop_gradient(jnp.maximum(jnp.ceil(fastest * jnp.max(times) / _EVENTS), 1))
     step = times[:, None] / steps
 
-    def add_term(total: Array, order: Array) -> tuple[Array, None]:
-        moved = (fastest - leaving) * total + advancing * jnp.pad(total[:, :-1], ((0, 0), (1, 0)))
-        return chances + step / order * moved, None
+    def add_term(total: Array, order: Array) -> tuple[Array, None]:  # Horner's rule
+        moved = (fastest - exit_rates) * total + advance_rates * jnp.pad(total[:, :-1], ((0, 0), (1, 0)))
+        return probs + step / order * moved, None
 
-    chances = jnp.exp(-fastest * step) * lax.scan(add_term, chances, jnp.arange(_TERMS, 0.0, -1))[0]
-    goes_on = walk.done + 1 < steps
-    duty_after = jnp.where(goes_on, walk.duty, walk.duty - 1)
-    active = (duty_after >= piece.first) & (index + 1 < _MOST_STEPS)
-    return _Walk(duty_after, jnp.where(goes_on, walk.done + 1, 0), chances, active)
+    probs = jnp.exp(-fastest * step) * lax.scan(add_term, probs, jnp.arange(_TERMS, 0.0, -1))[0]
+    stays_in_duty = sweep.steps_done + 1 < steps
+    next_duty = jnp.where(stays_in_duty, sweep.duty, sweep.duty - 1)
+    active = (next_duty >= piece.first) & (index + 1 < _MOST_STEPS)
+    return _Sweep(next_duty, jnp.where(stays_in_duty, sweep.steps_done + 1, 0), probs, active)
 
 
-class Levels(NamedTuple):
-    shares: Array
-    busy: Array  # the mean number of servers who are
-    law: Array  # at the end, after the last period's change
+class ServiceLevels(NamedTuple):
+    shares: Array  # the service level of each period
+    busy: Array  # the mean number of busy servers in each period
+    pmf: Array  # at the end, after the last change of servers
     overflow: Array
 
 
@@ -151,48 +143,42 @@ def service_levels(
     periods: Period,
     duties: Period,
     duty_of: Array,
-    law: Array,
+    pmf: Array,
     x: Array,
     cyclic: bool,
     accuracy: Accuracy,
-    places: int = 0,
-) -> Levels:
-    """The share served within `x` in each of `periods`.
+    positions: int = 0,
+) -> ServiceLevels:
+    """The share of the arrivals in each of `periods` who start service within `x`, starting from `pmf`.
 
-    `duties` are the stretches of constant staff, from the same time 0, and `duty_of` is the one that each period is in.
-    They may be the periods themselves, or fewer, and may go on for longer.
+    `duties` start at the same time as `periods`, and `duty_of` gives the duty that contains each period. The duties may
+    be the periods themselves, or longer stretches, and may continue after the last period. `positions` is the number
+    of positions to follow, or 0 for the default.
     """
     ends, duty_ends, count = jnp.cumsum(periods.length), jnp.cumsum(duties.length), len(duties.length)
-    places = places or len(law) // PLACES
+    positions = positions or len(pmf) // PLACES
+    # `cuts` are the arrival times at which the deadline enters a new duty. `passed` of them come before time 0.
     if cyclic:
-        laps = lax.stop_gradient(jnp.minimum(jnp.floor(x / ends[-1]), _MOST_STEPS))
-        cuts = duty_ends - (x - laps * ends[-1])
-        passed, cuts = laps.astype(int) * count + jnp.sum(cuts < 0), jnp.where(cuts < 0, cuts + ends[-1], cuts)
+        cycles = lax.stop_gradient(jnp.minimum(jnp.floor(x / ends[-1]), _MOST_STEPS))
+        cuts = duty_ends - (x - cycles * ends[-1])
+        passed, cuts = cycles.astype(int) * count + jnp.sum(cuts < 0), jnp.where(cuts < 0, cuts + ends[-1], cuts)
     else:
         passed, cuts = jnp.array(0), duty_ends[:-1] - x
     cuts = jnp.select([cuts < 0, cuts > ends[-1]], [0.0, ends[-1]], cuts)
-    order = jnp.argsort(lax.stop_gradient(jnp.concatenate([cuts, ends])), stable=True)
-    stops, closes = jnp.concatenate([cuts, ends])[order], order >= len(cuts)
-    owners = jnp.cumsum(closes) - closes
-    starts, lasts = jnp.append(0.0, stops[:-1]), passed + jnp.arange(len(stops)) - owners
+    starts, stops, owners, is_last, cuts_before = split_at(ends, cuts)
 
-    def one(carry: tuple[Array, Array], item: Any) -> tuple[Any, Any]:
-        (law, steps), (period, start, stop, first, last, closes) = carry, item
-        piece = _Piece(
-            period, duties, duty_ends, start, x, first, jnp.maximum(last, first), places, accuracy.reversible
-        )
-        crosses = jnp.where(last > first, 1, 0)  # Pieces of the two kinds need different numbers of steps.
-        found = evolve(piece, law, stop - start, accuracy, steps[crosses])
-        end = with_total(found.end, law)
-        following = jnp.where(closes, after_change(end, period.servers, period.next_servers), end)
-        missed = jnp.maximum(overflow(law, end, found.average), found.watched[1])
-        return (following, steps.at[crosses].set(found.next_steps)), (
-            found.watched[0],
-            period.busy(found.average),
-            missed,
-        )
+    def solve_piece(carry: tuple[Array, Array], item: Any) -> tuple[Any, Any]:
+        (pmf, steps), (period, start, stop, first, last, is_last) = carry, item
+        last = jnp.maximum(last, first)
+        piece = _Piece(period, duties, duty_ends, start, x, first, last, positions, accuracy.reversible)
+        crosses = jnp.where(last > first, 1, 0)  # The two kinds of piece need different numbers of steps.
+        end, average, (served, unfollowed), next_steps = evolve(piece, pmf, stop - start, accuracy, steps[crosses])
+        end = renormalised(end, pmf)
+        following = jnp.where(is_last, after_change(end, period.servers, period.next_servers), end)
+        missed = jnp.maximum(overflow(pmf, end, average), unfollowed)
+        return (following, steps.at[crosses].set(next_steps)), (served, period.mean_busy(average), missed)
 
-    items = periods.at(owners), starts, stops, duty_of[owners], lasts, closes
-    (law, _), (served, busy, overflows) = lax.scan(one, (law, jnp.zeros(2, int)), items)
+    items = periods.at(owners), starts, stops, duty_of[owners], passed + cuts_before, is_last
+    (pmf, _), (served, busy, overflows) = lax.scan(solve_piece, (pmf, jnp.zeros(2, int)), items)
     shares, busy = (per_period(each, stops - starts, owners, len(ends)) for each in (served, busy))
-    return Levels(shares, busy, law, lax.stop_gradient(jnp.max(overflows)))
+    return ServiceLevels(shares, busy, pmf, lax.stop_gradient(jnp.max(overflows)))
