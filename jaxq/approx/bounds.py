@@ -1,4 +1,4 @@
-"""Bounds that hold for every law with given moments."""
+"""Bounds that hold for every distribution with given moments."""
 
 from __future__ import annotations
 
@@ -22,33 +22,77 @@ from ..queues.gim1 import GIM1
 def sigma_bounds(
     service_rate: ArrayLike, m1: ArrayLike, m2: ArrayLike, m3: ArrayLike | None = None
 ) -> tuple[Array, Array]:
-    """The least and greatest `GIM1.sigma()` over all interarrival laws with these raw moments.
+    """Bounds on the probability of waiting in GI/M/1, given only moments of the interarrival time.
 
-    They are Eckberg's and Whitt's bounds. A third moment raises the lower one.
+    They are Eckberg's and Whitt's bounds on `GIM1.sigma()`, over all interarrival distributions with these moments. A
+    third moment raises the lower bound.
 
-    >>> print(*(f"{bound:.4f}" for bound in sigma_bounds(2.0, 1.0, 2.0, 6.0)))
-    0.4534 0.6016
+    Args:
+        service_rate: Completions per unit of time at the busy server (mu), positive.
+        m1: The mean interarrival time, positive.
+        m2: The second raw moment of the interarrival time, `E[A^2]`, not its variance; at least `m1^2`.
+        m3: The third raw moment, `E[A^3]`, if it is known; at least `m2^2 / m1`.
+
+    Returns:
+        The lower and the upper bound. Both are 1 if the queue is unstable.
+
+    Raises:
+        ValueError: A concrete argument is out of range, or no distribution has these moments.
+
+    Example:
+        >>> import jaxq as jq
+        >>> low, high = jq.approx.sigma_bounds(service_rate=2.0, m1=1.0, m2=2.0, m3=6.0)
+        >>> print(f"{low:.4f} to {high:.4f}")
+        0.4534 to 0.6016
     """
     return SigmaBounds(service_rate, m1, m2, m3).solve()[:2]
 
 
 def max_relative_error(service_rate: ArrayLike, m1: ArrayLike, m2: ArrayLike, m3: ArrayLike | None = None) -> Array:
-    """`(L_high - L_low) / L_low` for GI/M/1's mean number in system `L` at the two `sigma_bounds`.
+    """How far the mean number in a GI/M/1 system can vary, given only moments of the interarrival time.
 
-    With two moments it is the SCV. For an unstable queue both bounds are infinite, and it is 0.
+    Args:
+        service_rate: Completions per unit of time at the busy server (mu), positive.
+        m1: The mean interarrival time, positive.
+        m2: The second raw moment of the interarrival time, `E[A^2]`, not its variance; at least `m1^2`.
+        m3: The third raw moment, `E[A^3]`, if it is known; at least `m2^2 / m1`.
 
-    >>> print(f"{max_relative_error(2.0, 1.0, 2.0, 6.0):.1%}")
-    37.2%
+    Returns:
+        `(L_high - L_low) / L_low`, where `L_low` and `L_high` are the mean numbers in the system at the two
+        `sigma_bounds`. With two moments it equals the squared coefficient of variation of the interarrival time. For an
+        unstable queue both means are infinite, and it is 0.
+
+    Raises:
+        ValueError: A concrete argument is out of range, or no distribution has these moments.
+
+    Example:
+        >>> import jaxq as jq
+        >>> print(f"{jq.approx.max_relative_error(service_rate=2.0, m1=1.0, m2=2.0, m3=6.0):.1%}")
+        37.2%
     """
     return SigmaBounds(service_rate, m1, m2, m3).solve()[2]
 
 
 def kingman_bound(arrivals: Distribution, service: Distribution) -> Array:
-    """Kingman's upper bound on the mean wait in GI/G/1, which is tight in heavy traffic.
+    """Kingman's upper bound on the mean wait in the GI/G/1 queue, which is tight in heavy traffic.
 
-    >>> from jaxq import Exponential
-    >>> print(f"{kingman_bound(Exponential(1.0), Exponential(2.0)):.2f}")
-    1.25
+    It is `(Var[A] + Var[S]) / (2 (E[A] - E[S]))`, for an interarrival time `A` and a service time `S`.
+
+    Args:
+        arrivals: The distribution of the times between arrivals, not a rate. For Poisson arrivals, give
+            `Exponential(arrival_rate)`.
+        service: The distribution of service times.
+
+    Returns:
+        A time. It is `inf` if the utilization is 1 or more, or if a variance is infinite.
+
+    Raises:
+        TypeError: An argument is not a distribution.
+
+    Example:
+        >>> import jaxq as jq
+        >>> print(f"{jq.approx.kingman_bound(jq.Exponential(1.0), jq.Exponential(2.0)):.2f}")
+        1.25
     """
     return Kingman(arrivals, service).bound()
 
@@ -85,6 +129,6 @@ class Kingman(Parametric):
 
     @measure
     def bound(self) -> Array:
-        gap = self.arrivals._moment(1) - self.service._moment(1)
+        margin = self.arrivals._moment(1) - self.service._moment(1)
         variance = plus(self.arrivals._variance(), self.service._variance())
-        return guarded((gap > 0) & ~jnp.isinf(variance), ratio, variance, 2 * gap)
+        return guarded((margin > 0) & ~jnp.isinf(variance), ratio, variance, 2 * margin)

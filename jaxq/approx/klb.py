@@ -11,7 +11,7 @@ from ..queues._methods.identities.batches import BatchServer, Merged, two_moment
 
 
 def smooth_arrivals_factor(load: Array, arrival_scv: Array, service_scv: Array) -> Array:
-    """The factor in (1.3) for an arrival SCV below 1, and 1 above."""
+    """The correction factor in the paper's equation (1.3) for an arrival SCV below 1. Otherwise it is 1."""
     spread = load * (arrival_scv + service_scv)
 
     def factor(load: Array, ca: Array, cs: Array) -> Array:
@@ -23,7 +23,7 @@ def smooth_arrivals_factor(load: Array, arrival_scv: Array, service_scv: Array) 
 
 
 def wait_factor(load: Array, ca: Array, cs: Array) -> Array:
-    """The factor in (1.3), for the SCVs `ca` of the arrivals and `cs` of the service."""
+    """The correction factor in equation (1.3), for the SCVs `ca` of the arrivals and `cs` of the service."""
 
     def bursty(load: Array, ca: Array, cs: Array) -> Array:
         return jnp.exp(-(1 - load) * (ca - 1) / (ca + 4 * cs))
@@ -32,13 +32,28 @@ def wait_factor(load: Array, ca: Array, cs: Array) -> Array:
 
 
 class KLB(BatchServer):
-    """GI/G/1 from two moments of each law, with batch arrivals if `batch` is given.
+    """Kraemer and Langenbach-Belz's two-moment approximation to the GI/G/1 queue, with optional batch arrivals.
 
-    It is exact for Poisson arrivals. With `batch`, `arrivals` is the time between batches, empty or not.
+    It uses only the mean and the variance of each distribution, and is exact for Poisson arrivals. Otherwise it is best
+    in heavy traffic: in the cases measured, the mean wait was within 10% at a utilization of 0.9, but up to 96% too low
+    at 0.2 with regular arrivals. Where the distributions are known and there are no batches, prefer `GIG1`, which is
+    exact.
 
-    >>> from jaxq import Erlang
-    >>> print(f"{KLB(Erlang(2, 2.0), Erlang(4, 5.0)).mean_wait():.4f}")  # exactly, 1.1049
-    1.1352
+    Args:
+        arrivals: The distribution of the times between arrivals, not a rate. With `batch`, these are the times between
+            batches, empty ones included.
+        service: The distribution of one customer's service time.
+        batch: The distribution of the number of customers in a batch: `Batch(probs)`, `Batch.geometric(mean)` or
+            `Batch.poisson(mean)`. By default customers arrive one at a time.
+
+    Raises:
+        TypeError: A parameter that must be a distribution is something else, such as a number.
+
+    Example:
+        >>> import jaxq as jq
+        >>> queue = jq.approx.KLB(arrivals=jq.Erlang(2, 2.0), service=jq.Erlang(4, 5.0))
+        >>> print(f"{queue.mean_wait():.4f}")  # GIG1 gives 1.1049
+        1.1352
     """
 
     arrivals: Distribution = distribution()
@@ -47,13 +62,13 @@ class KLB(BatchServer):
 
     @staticmethod
     def _first_wait(merged: Merged) -> Array:
-        """Their (1.3)."""
+        """The paper's equation (1.3)."""
         load, _, ca, cs = merged
         return times(two_moment_wait(merged), wait_factor(load, ca, cs))
 
     @staticmethod
     def _first_prob_wait(merged: Merged) -> Array:
-        """Their (1.4); for smooth arrivals over one denominator, where it has no negative term."""
+        """Equation (1.4). For an arrival SCV below 1 it is put over one denominator, so that no term is negative."""
         load, _, ca, cs = merged
         # The formulas have limits at an infinite SCV, which a huge one reaches.
         ca, cs = jnp.minimum(ca, 1e100), jnp.minimum(cs, 1e100)

@@ -1,1 +1,1 @@
-"""Exact models of one queue, one model a file. `base.py` is their base class; `_methods/` is what they share."""
+"""Exact models of one queue, each in its own file. `base.py` has their base classes, and `_methods/` their solvers."""

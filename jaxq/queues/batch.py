@@ -1,4 +1,4 @@
-"""One server fed by batches."""
+"""The M/G/1 queue with batch arrivals."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,11 +11,26 @@ from ._methods.identities.batches import BatchServer, Merged, two_moment_wait
 
 
 class BatchMG1(BatchServer):
-    """M/G/1 whose arrivals are batches. `arrival_rate` counts batches, empty ones included.
+    """The M[X]/G/1 queue: batches arrive as a Poisson process, and one server serves their customers one by one.
 
-    >>> from jaxq import Batch, Exponential
-    >>> print(f"{BatchMG1(0.25, Exponential(1.0), Batch.geometric(2.0)).mean_wait():.3f}")
-    3.000
+    Service is first come, first served. The measures are exact, and are per customer, not per batch. Customers arrive
+    at `arrival_rate` times the mean batch size, and the queue is stable if that times the mean service time is below 1.
+
+    Args:
+        arrival_rate: Batches, not customers, per unit of time; at least 0. Empty batches count too.
+        service: The distribution of one customer's service time.
+        batch: The distribution of the number of customers in a batch: `Batch(probs)`, `Batch.geometric(mean)` or
+            `Batch.poisson(mean)`.
+
+    Raises:
+        ValueError: A concrete parameter is out of range. A traced one gives NaN.
+        TypeError: A parameter that must be a distribution is something else, such as a number.
+
+    Example:
+        >>> import jaxq as jq
+        >>> queue = jq.BatchMG1(arrival_rate=0.25, service=jq.Exponential(1.0), batch=jq.Batch.geometric(2.0))
+        >>> print(f"{queue.mean_wait():.3f}")
+        3.000
     """
 
     arrival_rate: Real = parameter(non_negative)

@@ -19,17 +19,33 @@ from ..extend import (
     simulation,
     times,
 )
-from .mg1 import MG1, MG1Variant
+from ._methods.identities.single_server import PoissonServer
+from .mg1 import MG1
 
 
-class BreakdownMG1(MG1Variant):
-    """M/G/1 whose server fails at `failure_rate` while it is serving, and then resumes after a `repair`.
+class BreakdownMG1(PoissonServer):
+    """An M/G/1 queue whose server breaks down during service, and resumes where it stopped after a repair.
 
-    An idle server does not fail. Repairs count in the utilization, and in the sojourn of the customer served.
+    An idle server does not fail. A server under repair counts as busy, so repairs are included in `utilization` and
+    `prob_wait`, and in the sojourn of the customer whose service was interrupted. The queue is stable if that
+    utilization is below 1. All measures are exact.
 
-    >>> from jaxq import Deterministic
-    >>> print(BreakdownMG1(0.5, Deterministic(1.0), failure_rate=0.1, repair=Deterministic(5.0)).utilization())
-    0.75
+    Args:
+        arrival_rate: Customers per unit of time (lambda), at least 0. It is a rate: 1 over the mean interarrival time.
+        service: The distribution of service times, without any repairs.
+        failure_rate: Failures per unit of time spent serving, at least 0. It is 1 over the mean serving time between
+            failures, which is exponential.
+        repair: The distribution of the time that one repair takes.
+
+    Raises:
+        ValueError: A concrete parameter is out of range. A traced one gives NaN.
+        TypeError: A parameter that must be a distribution is something else, such as a number.
+
+    Example:
+        >>> import jaxq as jq
+        >>> queue = jq.BreakdownMG1(0.5, jq.Deterministic(1.0), failure_rate=0.1, repair=jq.Deterministic(5.0))
+        >>> print(f"{queue.utilization():.2f}")
+        0.75
     """
 
     arrival_rate: Real = parameter(non_negative)
@@ -39,15 +55,24 @@ class BreakdownMG1(MG1Variant):
 
     @measure
     def mean_wait(self) -> Array:
-        return self._plain().mean_wait()
+        return MG1(self.arrival_rate, self._completion()).mean_wait()
 
-    @measure
-    def prob_wait(self) -> Array:
-        """The chance that an arrival finds the server busy or under repair."""
-        return self._plain().prob_wait()
+    def mean_service(self) -> Array:
+        """The mean completion time: a service together with the repairs that interrupt it.
 
-    def _plain(self) -> MG1:
-        return MG1(self.arrival_rate, _Completion(self.service, self.failure_rate, self.repair))
+        Returns:
+            A time: the mean service time multiplied by `1 + failure_rate * repair.mean`.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.BreakdownMG1(0.5, jq.Deterministic(1.0), failure_rate=0.1, repair=jq.Deterministic(5.0))
+            >>> print(f"{queue.mean_service():.1f}")
+            1.5
+        """
+        return self._completion()._moment(1)
+
+    def _completion(self) -> Distribution:
+        return _Completion(self.service, self.failure_rate, self.repair)
 
     @simulation(jumps="a service meets one more failure")
     def _run(self, key: Array, sizes: Sizes) -> Path:
@@ -60,11 +85,10 @@ class BreakdownMG1(MG1Variant):
         fails = (self.service._moment(1) > 0) & (self.failure_rate > 0)
         # Failures may be so rare that a run meets too few of the repairs that matter.
         repairs = self.failure_rate * self.service._moment(1) * heavy_tails.fourth_moment(self.repair)
-        rare = heavy_tails.of_rare_values(self._plain().service._moment(2), repairs, draws)
-        of_repairs = heavy_tails.only_if(
-            fails, heavy_tails.heaviest(heavy_tails.of_distribution(self.repair, draws), rare)
-        )
-        own = heavy_tails.heaviest(heavy_tails.of_distribution(self.service, draws), of_repairs)
+        rare = heavy_tails.of_rare_values(self._completion()._moment(2), repairs, draws)
+        of_repairs = heavy_tails.heaviest(heavy_tails.of_distribution(self.repair, draws), rare)
+        of_services = heavy_tails.of_distribution(self.service, draws)
+        own = heavy_tails.heaviest(of_services, heavy_tails.only_if(fails, of_repairs))
         return heavy_tails.of_queue(own, heavy_tails.only_if(self.arrival_rate > 0, own))
 
 

@@ -16,7 +16,7 @@ from .._jax.internals.tracers import is_traced
 from .._sample_paths.fcfs import MAX_SERVERS
 from ..distributions._summed import Summed
 from ..distributions.base import as_distribution
-from ..distributions.streams import Stream
+from ..distributions.streams import MAP, MMPP, Stream
 from ..extend import Distribution, Real, counting, distribution, measure, parameter
 from ._methods.identities.many_servers import ManyServers
 from ._methods.identities.waiting_time import WaitingTime
@@ -29,30 +29,63 @@ from ._methods.phases.route import Route, choose_route
 from .gig1 import GIG1
 from .gimc import GIMc
 
-# A fit is refused if its mean wait is farther than this from a rougher one's, unless next to nobody waits.
-_MOST_DOUBT, _NEXT_TO_NOBODY = 0.25, 0.005
-# A load this near 1 is 1, rounded in the sums that give the means.
+# A fit gives NaN if its mean wait differs from a rougher fit's by more than the first fraction, unless the
+# probability of waiting is below the second.
+_MAX_DISAGREEMENT, _RARE_WAITS = 0.25, 0.005
+# A load this close to 1 is taken as 1: the difference is rounding in the sums that give the means.
 _ROUNDING = 1e-15
 
 
-def _law_or_stream(name: str, value: Any) -> Distribution | Stream:
+def _distribution_or_stream(name: str, value: Any) -> Distribution | Stream:
     return value if isinstance(value, Stream) else as_distribution(name, value)
 
 
 class GIGc(ManyServers, WaitingTime):
-    """Several servers with any law of service. `arrivals` is the law of the gaps, an `MMPP` or a `MAP`.
+    """The GI/G/c queue: several servers, with any distribution of service times, and renewal or bursty arrivals.
 
-    It is exact for phase-type laws, which are `Exponential`, `Erlang`, `HyperExponential`, `Coxian`, `PhaseType` and
-    their mixtures, and for `Deterministic` service. Where that would be too large it raises, unless `fit` is true.
-    Other laws are fitted, and the mean wait is then within a few per cent where 1% or more wait, for SCVs from 0.1
-    to 10. `servers` holds whole numbers that are not traced, and the derivative in it is NaN.
+    The servers share one first-come, first-served queue of unlimited length. It is stable if the utilization is below
+    1. Otherwise the mean wait is `inf`. Whether the answer is exact depends on the classes of the distributions. It is
+    exact if:
 
-    >>> from jaxq import Exponential, HyperExponential
-    >>> print(f"{GIGc(Exponential(8.0), HyperExponential([0.8, 0.2], [1.6, 0.4]), 10).mean_wait():.10f}")
-    0.2929743650
+    - both are phase-type: `Exponential`, `Erlang`, `HyperExponential`, `Coxian`, `PhaseType` or a `Mixture` of them, or
+      for the arrivals an `MMPP` or a `MAP`;
+    - the service is `Deterministic`; or
+    - the service is `Exponential`, or there is one server, and `arrivals` is any distribution.
+
+    Any other distribution, even a `Gamma` of whole shape, is replaced by a phase-type fit, without a warning and
+    whatever `fit` is. For squared coefficients of variation (SCVs) from 0.1 to 10, the mean wait is then usually within
+    5% of the true one, provided that at least 1% of customers wait. It can be much worse if both distributions are
+    nearly constant or take few values. A fitted result is NaN if a second, rougher fit gives a mean wait more than 25%
+    away, unless under 0.5% wait. `simulate` gives an independent check.
+
+    `servers` sets the size of the computation, so it cannot be traced: keep it fixed under `jit`, `vmap` and `grad`,
+    and in `minimize`, `solve` and `sensitivity`. The derivative of a wait with respect to it is NaN. To compare numbers
+    of servers, give them as one array, which compiles once, or use `fewest_servers` or `sweep`. The parameters of the
+    distributions can be traced and differentiated as usual.
+
+    Args:
+        arrivals: The distribution of the times between arrivals, not a rate. For Poisson arrivals, give
+            `Exponential(arrival_rate)`. For arrivals that come in bursts, give an `MMPP` or a `MAP`.
+        service: The distribution of service times, such as `Deterministic(2.0)` or `from_scv(mean, scv)`.
+        servers: The number of servers (c): a whole number from 1 to 100,000, or an array of them.
+        fit: Whether to allow a fit even for phase-type or `Deterministic` distributions. Their exact solution grows
+            quickly with the servers and the phases, and one that would be too large raises an error. Give `fit=True` to
+            get the approximate answer instead.
+
+    Raises:
+        ValueError: A parameter is out of range, or the model is too large to solve. The message says whether `fit=True`
+            would help.
+        TypeError: `arrivals` or `service` is not of a kind given above, or `servers` is traced.
+
+    Example:
+        >>> import jaxq as jq
+        >>> service = jq.HyperExponential(probs=[0.8, 0.2], rates=[1.6, 0.4])  # a mean of 1
+        >>> queue = jq.GIGc(arrivals=jq.Exponential(8.0), service=service, servers=10)  # 8 arrivals per unit of time
+        >>> print(f"{queue.mean_wait():.10f}")
+        0.2929743650
     """
 
-    arrivals: Any = converted(_law_or_stream)
+    arrivals: Distribution | MAP | MMPP = converted(_distribution_or_stream)
     service: Distribution = distribution()
     servers: Real = parameter(counting)
     fit: bool = converted(lambda name, value: one_of(name, value, (False, True)), static=True, default=False)
@@ -65,19 +98,28 @@ class GIGc(ManyServers, WaitingTime):
         super()._bound_sizes(is_new)
         most = int(np.max(np.asarray(self.servers), initial=1))
         object.__setattr__(self, "_route", choose_route(self.arrivals, self.service, most, self.fit))
-        # Exact routes have states for each server, and none are to spare.
+        # An exact method has states for each server, so rounding the number of servers up would be costly.
         if self._route.service or self._route.width or most <= fits.FEW_SERVERS:
             object.__setattr__(self, "_most", most)
 
     def _conditions(self) -> Iterator[Condition]:
         if self._route.arrivals and not isinstance(self.arrivals, Stream):
-            message = "a PhaseType law of gaps must have an initial that sums to 1, but it sums to {}."
+            message = "for PhaseType interarrival times, initial must sum to 1, but it sums to {}."
             yield from (Condition(total > 1 - 1e-6, message, (total,)) for total in chances_of_starting(self.arrivals))
 
     @measure
     def prob_wait(self) -> Array:
-        """The chance that an arrival finds every server busy."""
-        return self._answer(self._solver().prob_wait(), if_unstable=1.0)  # type: ignore[attr-defined]
+        """The probability that an arrival finds every server busy, and so has to wait.
+
+        Returns:
+            A probability, which is 1 if the queue is unstable. It is exact or fitted, as the class describes.
+
+        Example:
+            >>> import jaxq as jq
+            >>> print(f"{jq.GIGc(jq.Exponential(1.5), jq.Erlang(2, 2.0), servers=2).prob_wait():.4f}")
+            0.6402
+        """
+        return self._with_limits(self._solver().prob_wait(), if_unstable=1.0)  # type: ignore[attr-defined]
 
     @measure
     def mean_wait(self) -> Array:
@@ -90,16 +132,16 @@ class GIGc(ManyServers, WaitingTime):
             queue, servers = gate(self._is_solved(), self), lax.stop_gradient(self.servers)
             fit = fits.fitted_service(queue.service, servers, self._detail())
             wait += fits.wait_from_far_tail(queue.service, fit, servers - queue.entry_rate() * queue.mean_service())
-        return jnp.where(endless, jnp.inf, self._answer(wait, if_unstable=jnp.inf))
+        return jnp.where(endless, jnp.inf, self._with_limits(wait, if_unstable=jnp.inf))
 
     def _detail(self) -> fits.Detail:
         return fits.FOR_A_FEW if self._most <= fits.FEW_SERVERS else fits.FINE
 
     def _survival(self, x: Array, sojourn: bool) -> Array:
-        return self._answer(self._solver()._survival(gate(self._is_solved(), x), False), if_unstable=1.0)
+        return self._with_limits(self._solver()._survival(gate(self._is_solved(), x), False), if_unstable=1.0)
 
     def _quantile(self, p: Array, sojourn: bool) -> Array:
-        return self._answer(self._solver()._quantile(gate(self._is_solved(), p), False), if_unstable=jnp.inf)
+        return self._with_limits(self._solver()._quantile(gate(self._is_solved(), p), False), if_unstable=jnp.inf)
 
     def _longest(self, sojourn: bool) -> Array:
         return jnp.where(self._may_wait(), jnp.inf, 0.0)
@@ -110,16 +152,17 @@ class GIGc(ManyServers, WaitingTime):
     def _is_solved(self) -> Array:
         return self._is_stable() & self._may_wait()
 
-    def _answer(self, found: Array, if_unstable: float) -> Array:
+    def _with_limits(self, found: Array, if_unstable: float) -> Array:
+        """`found`, or the known value where the queue is unstable or nobody waits; NaN for an untrusted fit."""
         found = without_derivative_in(gate(self._is_solved(), self.servers), nan_unless(self._is_trusted(), found))
         return jnp.where(self._is_solved(), found, jnp.where(self._may_wait(), if_unstable, 0.0))
 
     @measure
     def _solver(self) -> WaitingTime:
-        """A model with the same waits."""
+        """A model with the same waits, which carries out the chosen method."""
         arrivals, service = gate(self._is_solved(), (self.arrivals, self.service))
         servers, method = lax.stop_gradient(self.servers), self._route.method
-        if method == "in turn":  # With one service time for all, each server gets every so many customers.
+        if method == "in turn":  # With a constant service time, each of c servers takes every c-th customer.
             return GIG1(arrivals if self._most == 1 else Summed(arrivals, servers, self._most.bit_length()), service)
         if method == "exponential":
             return GIMc(arrivals, service.rate, self._most)._with({"servers": servers})
@@ -137,33 +180,26 @@ class GIGc(ManyServers, WaitingTime):
                 form = own_form(arrivals, self._route.arrivals)
             else:
                 form = fits.fitted_arrivals(arrivals, service, lax.stop_gradient(self.servers), detail)
-            quiet, arriving, ones = (
-                form.generator,
-                jnp.outer(form.ends, form.start / (form.start @ form.ones)),
-                form.ones,
-            )
+            quiet, ones = form.generator, form.ones
+            arriving = jnp.outer(form.ends, form.start / (form.start @ ones))
         # NaN ends the iterations of a scenario that has no solution.
         return Arrivals(quiet * jnp.where(self._is_solved(), 1.0, jnp.nan), arriving, ones)
 
     def _levels(self, arrivals: Any, service: Distribution, detail: fits.Detail) -> Levels:
-        stream = self._stream(arrivals, service, detail)
+        stream, servers = self._stream(arrivals, service, detail), lax.stop_gradient(self.servers)
         if self._route.service:
-            form, reach = (
-                own_form(service, self._route.service),
-                Reach((1,) * (sum(self._route.service) - 1), self._most),
-            )
-            # Those whose service takes no time wait as the others do, and delay nobody.
+            form = own_form(service, self._route.service)
+            reach = Reach((1,) * (sum(self._route.service) - 1), self._most)
+            # Customers with a service time of 0 wait as the others do, and delay nobody.
             taking = jnp.sum(form.start)
             stream = Arrivals(stream.quiet + (1 - taking) * stream.arriving, taking * stream.arriving, stream.ones)
             form = form._replace(start=form.start / taking)
         else:
-            form, reach = fits.fitted_service(service, lax.stop_gradient(self.servers), detail), detail.reach
-        return Levels(
-            stream, crowd_of(form, reach), lax.stop_gradient(self.servers), self._most, not self._route.service
-        )
+            form, reach = fits.fitted_service(service, servers, detail), detail.reach
+        return Levels(stream, crowd_of(form, reach), servers, self._most, not self._route.service)
 
     def _rough_means(self) -> Array:
-        """The chance of waiting and the mean wait of a stable queue, by a fit that takes a tenth of the time."""
+        """The probability of waiting and the mean wait of a stable queue, by a fit that takes a tenth of the time."""
         return self._levels(self.arrivals, self.service, fits.ROUGH)._means()
 
     @measure
@@ -172,5 +208,5 @@ class GIGc(ManyServers, WaitingTime):
             return jnp.array(True)
         frozen, fine = lax.stop_gradient((self, self._solver()._means()))  # type: ignore[attr-defined]
         rough = frozen._rough_means()
-        is_rare = jnp.maximum(jnp.abs(fine[0]), jnp.abs(rough[0])) < _NEXT_TO_NOBODY
-        return is_rare | (jnp.abs(fine[1] - rough[1]) <= _MOST_DOUBT * fine[1])
+        is_rare = jnp.maximum(jnp.abs(fine[0]), jnp.abs(rough[0])) < _RARE_WAITS
+        return is_rare | (jnp.abs(fine[1] - rough[1]) <= _MAX_DISAGREEMENT * fine[1])

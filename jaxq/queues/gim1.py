@@ -4,21 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._jax.guards import gate
-from .._sample_paths.runs import draw_customers
 from ..distributions.gamma import Exponential
-from ..extend import (
-    Distribution,
-    Path,
-    Real,
-    Sizes,
-    distribution,
-    guarded,
-    measure,
-    parameter,
-    positive,
-    serve_in_order,
-    simulation,
-)
+from ..extend import Distribution, Real, distribution, guarded, measure, parameter, positive
+from ._methods.identities.fcfs import PlainFCFS
 from ._methods.identities.single_server import RenewalServer
 from ._methods.identities.waiting_time import exponential_quantile
 from ._methods.level_crossing.number import level
@@ -26,12 +14,28 @@ from ._methods.markov.exponential_wait import ExponentialWait
 from ._methods.markov.renewal_root import renewal_root
 
 
-class GIM1(RenewalServer, ExponentialWait):
-    """One exponential server fed by a renewal stream.
+class GIM1(RenewalServer, ExponentialWait, PlainFCFS):
+    """The GI/M/1 queue: independent interarrival times with any distribution, and one exponential server.
 
-    >>> from jaxq import Exponential
-    >>> print(f"{GIM1(Exponential(1.0), service_rate=2.0).mean_in_system():.3f}")
-    1.000
+    Service is first come, first served, and the waiting room is unlimited. The queue is stable if the mean interarrival
+    time is longer than the mean service time. All measures are exact, and follow from one root, `sigma`. It is quicker
+    than `GIG1` with an exponential service.
+
+    Args:
+        arrivals: The distribution of the times between arrivals, not a rate. For Poisson arrivals, give
+            `Exponential(arrival_rate)`.
+        service_rate: Completions per unit of time at one busy server (mu), positive. It is 1 over the mean service
+            time.
+
+    Raises:
+        ValueError: A concrete parameter is out of range. A traced one gives NaN.
+        TypeError: A parameter that must be a distribution is something else, such as a number.
+
+    Example:
+        >>> import jaxq as jq
+        >>> queue = jq.GIM1(arrivals=jq.Exponential(1.0), service_rate=2.0)
+        >>> print(f"{queue.mean_in_system():.3f}")
+        1.000
     """
 
     arrivals: Distribution = distribution()
@@ -39,18 +43,59 @@ class GIM1(RenewalServer, ExponentialWait):
 
     @measure
     def sigma(self) -> Array:
-        """The chance that an arrival waits: the root in (0, 1) of `F(mu (1 - x)) = x`; 1 if unstable."""
+        """The root that determines the GI/M/1 queue, which is also the probability that an arrival waits.
+
+        It is the solution in (0, 1) of `F(mu (1 - x)) = x`, where `F` is the Laplace transform of the interarrival time
+        and `mu` is the service rate.
+
+        Returns:
+            A probability, which is 1 if the queue is unstable.
+
+        Example:
+            >>> import jaxq as jq
+            >>> print(f"{jq.GIM1(jq.Deterministic(1.0), service_rate=2.0).sigma():.4f}")
+            0.2032
+        """
         return self._solution()[0]
 
     @measure(n=level)
     def number_pmf(self, n: int) -> Array:
-        """`P(N = k)` for `k = 0..n` over time: geometric above 0. Arrivals find `k` with `(1 - sigma) sigma^k`."""
+        """The distribution over time of the number of customers in the system, `N`, which is geometric above 0.
+
+        Arrivals see a different distribution unless they are Poisson: an arrival finds `k` customers with probability
+        `(1 - sigma) sigma^k`.
+
+        Args:
+            n: The largest number of customers to report: one plain whole number from 0 to 30,000, which cannot be
+                traced.
+
+        Returns:
+            `P(N = k)` for `k = 0..n`, along the last axis. All are 0 if the queue is unstable.
+
+        Example:
+            >>> import jaxq as jq
+            >>> print(jq.GIM1(jq.Deterministic(1.0), service_rate=2.0).number_pmf(3).round(4))
+            [0.5    0.3984 0.081  0.0164]
+        """
         pmf = jnp.append(1 - self.utilization(), self._prob_no_wait() * self.number_sf(n)[:-1])
         return jnp.where(self._is_stable(), pmf, 0.0)
 
     @measure(n=level)
     def number_sf(self, n: int) -> Array:
-        """`P(N > k) = rho sigma^k` for `k = 0..n`."""
+        """The fraction of time with more than `k` customers in the system: the utilization times `sigma^k`.
+
+        Args:
+            n: The largest number of customers to report: one plain whole number from 0 to 30,000, which cannot be
+                traced.
+
+        Returns:
+            `P(N > k)` for `k = 0..n`, along the last axis. All are 1 if the queue is unstable.
+
+        Example:
+            >>> import jaxq as jq
+            >>> print(jq.GIM1(jq.Deterministic(1.0), service_rate=2.0).number_sf(3).round(4))
+            [0.5    0.1016 0.0206 0.0042]
+        """
 
         def powers(load: Array, sigma: Array) -> Array:
             return load * sigma ** jnp.arange(n + 1)
@@ -85,7 +130,5 @@ class GIM1(RenewalServer, ExponentialWait):
     def _scvs(self) -> tuple[Array, Array]:
         return self.arrivals._scv(), jnp.ones(())
 
-    @simulation(jumps=None)
-    def _run(self, key: Array, sizes: Sizes) -> Path:
-        gaps, services = draw_customers(key, sizes.customers, self.arrivals, Exponential(self.service_rate))
-        return serve_in_order(gaps, services, sizes)
+    def _simulation_inputs(self) -> tuple[Distribution, Distribution, int]:
+        return self.arrivals, Exponential(self.service_rate), 1

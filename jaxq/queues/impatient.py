@@ -1,4 +1,4 @@
-"""The M/M/c+G queue: any law of patience."""
+"""The M/M/c+G queue: abandonment with any distribution of patience."""
 
 from __future__ import annotations
 
@@ -15,8 +15,7 @@ from .._jax.guards import clip_rounding
 from .._numerics.near_zero import power
 from .._numerics.tails import Tails, least_reaching
 from .._sample_paths.heavy_tails import Index
-from .._sample_paths.runs import GIVING_UP, draw_customers, draw_others, fcfs_with_abandonment, poisson
-from ..distributions.gamma import Exponential
+from .._sample_paths.runs import GIVING_UP, draw_others, fcfs_with_abandonment
 from ..extend import (
     Distribution,
     Path,
@@ -39,14 +38,32 @@ _COUNTS_AT_ONCE = 64
 
 
 class ImpatientMMc(BirthDeath, WaitingTime):
-    """M/M/c whose customers each give up once they have waited for a time drawn from `patience`.
+    """The M/M/c+G queue: M/M/c in which a customer abandons once it has waited as long as its patience.
 
-    The measures are those of `ErlangA`, over all arrivals. One with no patience at all does not count as waiting.
-    `servers` may be any positive number.
+    It is `ErlangA` with any distribution of patience. A customer in service does not abandon. The queue is stable at
+    any utilization. The measures are exact, by numerical integration, and are NaN if their estimated relative error is
+    above 1e-5.
 
-    >>> from jaxq import Uniform
-    >>> print(f"{ImpatientMMc(100.0, 1.0, servers=100, patience=Uniform(0.0, 1.0)).prob_abandon():.10f}")
-    0.0404153044
+    Every measure averages over all arrivals, including those who abandon: their wait and their sojourn end when they
+    leave. Only `service_level` and `throughput` count served customers alone.
+
+    Args:
+        arrival_rate: Customers per unit of time (lambda), at least 0. It is a rate: 1 over the mean interarrival time.
+        service_rate: Completions per unit of time at one busy server (mu), positive. It is 1 over the mean service
+            time.
+        servers: The number of servers (c), positive. It need not be whole, so the measures have derivatives in it.
+        patience: The distribution of the time for which a customer is willing to wait. For a fixed timeout, give
+            `Deterministic(timeout)`.
+
+    Raises:
+        ValueError: A concrete parameter is out of range. A traced one gives NaN.
+        TypeError: A parameter that must be a distribution is something else, such as a number.
+
+    Example:
+        >>> import jaxq as jq
+        >>> queue = jq.ImpatientMMc(100.0, 1.0, servers=100, patience=jq.Uniform(0.0, 1.0))
+        >>> print(f"{queue.prob_abandon():.10f}")
+        0.0404153044
     """
 
     arrival_rate: Real = parameter(non_negative)
@@ -56,27 +73,76 @@ class ImpatientMMc(BirthDeath, WaitingTime):
 
     @measure
     def prob_wait(self) -> Array:
-        """The share of all arrivals who find every server busy, and do not leave at once."""
+        """The probability that an arrival finds every server busy, and joins the queue.
+
+        A customer with a patience of exactly 0 abandons at once, and does not count as waiting.
+
+        Returns:
+            A probability, over all arrivals, whether they are later served or abandon.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.ImpatientMMc(2.0, 1.0, servers=2, patience=jq.Deterministic(1.0))
+            >>> print(f"{queue.prob_wait():.4f}")
+            0.6667
+        """
         return self._prob_busy() * (1 - self.patience._mass_at_zero())
 
     @measure
     def mean_wait(self) -> Array:
-        """The mean time in the queue over all arrivals, until service or giving up."""
+        """The mean time in the queue over all arrivals, until service starts or the customer abandons.
+
+        It is not the average speed of answer, which is over served customers only.
+
+        Returns:
+            A time. Customers who do not wait count with a wait of 0.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.ImpatientMMc(2.0, 1.0, servers=2, patience=jq.Deterministic(1.0))
+            >>> print(f"{queue.mean_wait():.4f}")
+            0.4444
+        """
         return self._over_all(self._panels().queued)
 
     @measure
     def prob_abandon(self) -> Array:
-        """The share of all arrivals who give up."""
+        """The probability that a customer abandons before service starts.
+
+        Returns:
+            A probability, over all arrivals and not only those who wait.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.ImpatientMMc(2.0, 1.0, servers=2, patience=jq.Deterministic(1.0))
+            >>> print(f"{queue.prob_abandon():.4f}")
+            0.2222
+        """
         return clip_rounding(self._over_all(self._panels().gone), 0.0, 1.0)
 
     @measure
     def throughput(self) -> Array:
-        """The rate of completed services."""
         return self.arrival_rate * self._prob_served()
 
     @measure(x=non_negative)
     def service_level(self, x: ArrayLike) -> Array:
-        """The share of all arrivals whose service starts within `x`. `wait_cdf` adds those who gave up by then."""
+        """The fraction of all arrivals whose service starts within the time `x`.
+
+        Every customer who abandons counts against it, however soon. `wait_cdf(x)` is higher, because it also counts
+        those who abandoned within `x`.
+
+        Args:
+            x: The target wait, in the model's unit of time; finite and at least 0.
+
+        Returns:
+            A probability.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.ImpatientMMc(2.0, 1.0, servers=2, patience=jq.Deterministic(1.0))
+            >>> print(f"{queue.service_level(0.5):.4f}")
+            0.5556
+        """
         in_time = self._offered().split(self._panels(), jnp.asarray(x))[0]
         return clip_rounding(self._prob_at_once() + self._density() * in_time, 0.0, 1.0)
 
@@ -88,7 +154,7 @@ class ImpatientMMc(BirthDeath, WaitingTime):
         return self._offered().panels()
 
     def _density(self) -> Array:
-        """That of the offered wait over all arrivals, where the panels' is 1."""
+        """The factor that turns the panels' unnormalised density of the offered wait into one over all arrivals."""
         return self._share(jnp.log(self.servers * self.service_rate))
 
     def _over_all(self, values: Array | float) -> Array:
@@ -124,8 +190,8 @@ class ImpatientMMc(BirthDeath, WaitingTime):
     def _longest(self, sojourn: bool) -> Array:
         return jnp.where(self.arrival_rate == 0, 0.0, self.patience._traits().high)
 
-    def _number_law(self, n: int) -> Array:
-        """Behind an offered wait, a Poisson number are still there. With no queue, the law is that of Erlang B."""
+    def _pmf_and_sf(self, n: int) -> Array:
+        """Given the offered wait, the number waiting is Poisson. Given no queue, the distribution is Erlang B's."""
         offered, counts = self._offered(), jnp.arange(n + 1.0)
         # Each Poisson term is a bump about as wide as these panels.
         panels = offered.panels(jnp.arange(1.0, math.isqrt(n) + 12) ** 2 / offered.rate)
@@ -134,32 +200,39 @@ class ImpatientMMc(BirthDeath, WaitingTime):
         log_mean = jnp.log(jnp.where(unit * panels.queued > 1e-100, unit * panels.queued, 1e-100))
 
         @jax.checkpoint
-        def chance(queued: Array) -> Array:
+        def prob_queued(queued: Array) -> Array:
             logs = panels.logs + queued * log_mean - self.arrival_rate * panels.queued - gammaln(queued + 1)
             return jnp.sum(panels.weights * jnp.exp(logs)) * power(self.arrival_rate, unit, queued)
 
         scale, queued = self._prob_busy() / jnp.sum(masses), counts - lax.stop_gradient(self.servers)
-        beyond = lax.map(chance, jnp.maximum(queued, 1.0), batch_size=min(n + 1, _COUNTS_AT_ONCE))
+        beyond = lax.map(prob_queued, jnp.maximum(queued, 1.0), batch_size=min(n + 1, _COUNTS_AT_ONCE))
         beyond = jnp.where(queued > 0, scale * beyond, 0.0)
         queue = scale * jnp.sum(masses * -jnp.expm1(-self.arrival_rate * panels.queued))
-        no_queue = self._prob_at_once() + scale * chance(jnp.zeros(()))
-        pmf, tail = no_queue * MMcK(self.arrival_rate, self.service_rate, self.servers, self.servers)._number_law(n)
+        no_queue = self._prob_at_once() + scale * prob_queued(jnp.zeros(()))
+        pmf, tail = no_queue * MMcK(self.arrival_rate, self.service_rate, self.servers, self.servers)._pmf_and_sf(n)
         return jnp.stack([pmf + beyond, tail + clip_rounding(queue - jnp.cumsum(beyond))])
 
-    def entry_rate(self) -> Array:
-        return self.arrival_rate
-
     def mean_service(self) -> Array:
+        """The mean time in service over all arrivals, counting 0 for those who abandon.
+
+        Returns:
+            A time: `(1 - prob_abandon()) / service_rate`.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.ImpatientMMc(2.0, 1.0, servers=2, patience=jq.Deterministic(1.0))
+            >>> print(f"{queue.mean_service():.4f}")
+            0.7778
+        """
         return self._prob_served() / self.service_rate
 
     @simulation(jumps=GIVING_UP)
     def _run(self, key: Array, sizes: Sizes) -> Path:
-        laws = poisson(self.arrival_rate), Exponential(self.service_rate)
         patience = draw_others(key, sizes.customers, self.patience)
-        return fcfs_with_abandonment(*draw_customers(key, sizes.customers, *laws), patience, sizes, self.servers)
+        return fcfs_with_abandonment(*self._draw_customers(key, sizes.customers), patience, sizes, self.servers)
 
     def _tails(self, draws: Array) -> dict[str, Index]:
-        return {}  # A long patience holds nobody else up.
+        return {}  # A heavy-tailed patience delays no other customer.
 
 
 def _wait_tails(offered: OfferedWait, panels: Panels, density: Array, x: Array) -> Tails:

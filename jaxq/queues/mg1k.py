@@ -5,14 +5,12 @@ from jax import Array
 
 from .._core.parameters import fixed_size
 from .._numerics.near_zero import unknown_from
-from .._numerics.recursions import sums_beyond
 from .._sample_paths import heavy_tails
 from .._sample_paths.runs import BLOCKING, draw_customers, poisson, serve_with_room
 from ..distributions._moments import first_moments
 from ..extend import (
     Distribution,
     Path,
-    Queue,
     Real,
     Sizes,
     distribution,
@@ -24,21 +22,36 @@ from ..extend import (
     simulation,
     times,
 )
+from ._methods.identities.number import NumberInSystem, pmf_and_sf
 from ._methods.level_crossing.light_traffic import ORDERS, series_holds, series_wait
-from ._methods.level_crossing.number import MAX_LEVEL, level, level_weights
+from ._methods.level_crossing.number import MAX_LEVEL, level_weights
+from .base import FiniteRoom
 
 # Without the series, the mean wait's first and second derivatives keep about seven digits down to these loads.
 _LEAST_LOADS = {1: 1e-9, 2: 1e-4}
 
 
-class MG1K(Queue):
-    """M/G/1 with room for `capacity` customers, the one in service included. It is stable at any utilization.
+class MG1K(FiniteRoom, NumberInSystem):
+    """The M/G/1/K queue: M/G/1 with room for a limited number of customers.
 
-    An arrival who finds it full is lost. Waits and sojourns are those of the customers who get in.
+    An arrival who finds the system full is blocked: it is lost, and does not try again. The queue is therefore stable
+    at any utilization. Waits and sojourns are those of the admitted customers. All measures are exact.
 
-    >>> from jaxq import Exponential
-    >>> print(f"{MG1K(1.0, Exponential(1.0), capacity=4).prob_blocked():.3f}")
-    0.200
+    Args:
+        arrival_rate: Customers per unit of time (lambda), blocked ones included; at least 0.
+        service: The distribution of service times, such as `Deterministic(2.0)` or `from_scv(mean, scv)`.
+        capacity: The most customers in the system (K), counting the one in service. It is one plain whole number from 1
+            to 30,000, and cannot be an array or be traced. To compare several, use `sweep`.
+
+    Raises:
+        ValueError: A concrete parameter is out of range. A traced one gives NaN.
+        TypeError: A parameter that must be a distribution is not one, or `capacity` is traced.
+
+    Example:
+        >>> import jaxq as jq
+        >>> queue = jq.MG1K(arrival_rate=1.0, service=jq.Exponential(1.0), capacity=4)
+        >>> print(f"{queue.prob_blocked():.3f}")
+        0.200
     """
 
     arrival_rate: Real = parameter(non_negative)
@@ -47,38 +60,64 @@ class MG1K(Queue):
 
     @measure
     def utilization(self) -> Array:
-        """The offered load, lost customers included. It may exceed 1."""
         return times(self.arrival_rate, self.mean_service())
 
     @measure
     def prob_blocked(self) -> Array:
-        """The chance that an arrival finds the system full."""
-        return self._law()[-1]
+        """The probability that an arrival finds the system full, and is lost.
+
+        Returns:
+            A probability, over all arrivals.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.MG1K(arrival_rate=1.0, service=jq.Exponential(1.0), capacity=4)
+            >>> print(f"{queue.prob_blocked():.3f}")
+            0.200
+        """
+        return self._stationary()[-1]
 
     @measure
     def prob_wait(self) -> Array:
-        """The chance that a customer who gets in has to wait."""
+        """The probability that an admitted customer has to wait.
+
+        Returns:
+            A probability, over the customers who are not blocked.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.MG1K(arrival_rate=1.0, service=jq.Exponential(1.0), capacity=4)
+            >>> print(f"{queue.prob_wait():.3f}")
+            0.750
+        """
         admitted = self._weights()[0]
         return jnp.sum(admitted[1:]) / jnp.sum(admitted)
 
     @measure
     def throughput(self) -> Array:
-        """The rate of customers who get in."""
-        return self.arrival_rate * jnp.sum(self._law()[:-1])
+        return self.arrival_rate * jnp.sum(self._stationary()[:-1])
 
     @measure
     def mean_in_queue(self) -> Array:
-        """The mean number waiting, averaged over time."""
-        return jnp.sum(self._law()[1:] * jnp.arange(self.capacity))
+        return jnp.sum(self._stationary()[1:] * jnp.arange(self.capacity))
 
     @measure
     def mean_in_system(self) -> Array:
-        """The mean number waiting or in service, averaged over time."""
-        return jnp.sum(self._law() * jnp.arange(self.capacity + 1))
+        return jnp.sum(self._stationary() * jnp.arange(self.capacity + 1))
 
     @measure
     def mean_wait(self) -> Array:
-        """The mean wait of the customers who get in."""
+        """The mean time from arrival to the start of service, for the admitted customers.
+
+        Returns:
+            A time. Blocked customers are left out, so read it together with `prob_blocked`.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.MG1K(arrival_rate=1.0, service=jq.Exponential(1.0), capacity=4)
+            >>> print(f"{queue.mean_wait():.3f}")
+            1.500
+        """
         if self.capacity == 1:
             return jnp.zeros(())
         rate, queued = self.arrival_rate, self.mean_in_queue()
@@ -87,46 +126,36 @@ class MG1K(Queue):
         first_term = times(rate, moments[1]) / 2
         wait = guarded(~light & (queued != 0), ratio, queued, self.throughput(), otherwise=first_term)
         for order, load in _LEAST_LOADS.items():
-            lost = ~light & (self.utilization() < load) & (moments[0] > 0)
+            imprecise = ~light & (self.utilization() < load) & (moments[0] > 0)
             if order == 1:
-                lost &= (rate > 0) | jnp.isinf(moments[1])  # At 0 the first term has the slope.
-            wait += unknown_from(order, rate, lost.astype(float))
+                imprecise &= (rate > 0) | jnp.isinf(moments[1])  # At a rate of 0, `first_term` has the derivative.
+            wait += unknown_from(order, rate, imprecise.astype(float))
 
-        def series(rate: Array, law: Distribution) -> Array:
-            return series_wait(rate, first_moments(law, ORDERS), self.capacity)
+        def series(rate: Array, service: Distribution) -> Array:
+            return series_wait(rate, first_moments(service, ORDERS), self.capacity)
 
         return guarded(light, series, rate, self.service, otherwise=wait)
 
-    @measure(n=level)
-    def number_pmf(self, n: int) -> Array:
-        """`P(N = k)` for `k = 0..n`, where `N` is the number in the system."""
-        return jnp.pad(self._law(), (0, n))[: n + 1]
-
-    @measure(n=level)
-    def number_sf(self, n: int) -> Array:
-        """`P(N > k)` for `k = 0..n`."""
-        return jnp.pad(sums_beyond(self._law()), (0, n))[: n + 1]
+    def _number_distribution(self, n: int) -> tuple[Array, Array]:
+        return pmf_and_sf(self._stationary(), n)
 
     @measure
     def _weights(self) -> tuple[Array, Array]:
-        """Weights in proportion to `P(N = k)` for `k < capacity`, which those who get in find; and for `capacity`."""
-        # Below the limit the balance is M/G/1's, and the mean number lost in a service is its tail's weight.
+        """Weights in proportion to `P(N = k)`: an array for `k < capacity`, and a number for `k = capacity`."""
+        # Below the capacity the balance equations are those of M/G/1. The weight of M/G/1's tail gives the mean
+        # number blocked during a service.
         return level_weights(self.arrival_rate, self.service, self.capacity - 1)
 
     @measure
-    def _law(self) -> Array:
-        def law(queue: MG1K) -> Array:
+    def _stationary(self) -> Array:
+        """`P(N = k)` for `k = 0..capacity`."""
+
+        def normalised(queue: MG1K) -> Array:
             admitted, full = queue._weights()
             return jnp.append(admitted, full) / (jnp.sum(admitted) + full)
 
         full = jnp.arange(self.capacity + 1) == self.capacity
-        return guarded(~jnp.isinf(self.utilization()), law, self, otherwise=full.astype(float))
-
-    def _is_stable(self) -> Array:
-        return jnp.array(True)
-
-    def entry_rate(self) -> Array:
-        return self.throughput()
+        return guarded(~jnp.isinf(self.utilization()), normalised, self, otherwise=full.astype(float))
 
     def mean_service(self) -> Array:
         return self.service._moment(1)
@@ -137,7 +166,7 @@ class MG1K(Queue):
         return serve_with_room(gaps, services, sizes, 1, self.capacity)
 
     def _tails(self, draws: Array) -> dict[str, heavy_tails.Index]:
-        # Few wait behind a long service. The rest are lost.
+        # Only a few customers can wait behind a long service, since the rest are blocked.
         own, arriving = heavy_tails.of_distribution(self.service, draws, power=1), self.arrival_rate > 0
         waits = heavy_tails.only_if(arriving & self._may_wait(), own)
         return {"mean_wait": waits, "mean_sojourn": own, "prob_blocked": heavy_tails.only_if(arriving, own)}

@@ -11,15 +11,16 @@ from .._core.domains import Condition
 from .._numerics.gamma_integral import gamma_integral
 from .._numerics.near_zero import SMALL, exp_tail, power
 from .._numerics.special import exp_ratios
-from .._sample_paths.runs import BLOCKING, draw_customers, poisson, serve_with_room
-from ..distributions.gamma import Exponential
+from .._sample_paths.runs import BLOCKING, serve_with_room
 from ..extend import Path, Real, Sizes, guarded, measure, nan_unless, non_negative, parameter, positive, simulation
 from ._methods.identities.waiting_time import WaitingTime, smooth_quantile
 from ._methods.markov.birth_death import BirthDeath
+from .base import FiniteRoom
 
-# The law of the wait is a difference of logarithms that grow with the room. Beyond this it has under seven digits.
+# The wait's distribution is a difference of logarithms that grow with the waiting room (`room`, in this file).
+# With more room than this, fewer than seven digits are left.
 _MOST_ROOM = 2e7
-# Enough for rounding at `SMALL`, in the value and in two derivatives.
+# Enough terms of the series to reach rounding error at `SMALL`, in the value and in two derivatives.
 _BRIEF_TERMS = 9
 # With less room than this, `1 - rho^room` can cancel, while its derivatives can be taken through logarithms.
 _LITTLE_ROOM = 0.5
@@ -54,14 +55,29 @@ def _falling_mean(x: Array, first: Array, second: Array) -> Array:
     return jnp.where(x > -2, 1 - second / first, -1 / far + jnp.exp(far) / jnp.expm1(far))
 
 
-class MMcK(BirthDeath, WaitingTime):
-    """M/M/c with room for `capacity` customers, those in service included. It is stable at any utilization.
+class MMcK(FiniteRoom, BirthDeath, WaitingTime):
+    """The M/M/c/K queue: M/M/c with room for a limited number of customers. With no waiting room it is Erlang B.
 
-    An arrival who finds it full is lost. Waits are those of the customers who get in. With `capacity` equal to
-    `servers`, `prob_blocked` is Erlang's B formula. Both may be any positive numbers.
+    An arrival who finds the system full is blocked: it is lost, and does not try again. The queue is therefore stable
+    at any utilization. Waits and sojourns are those of the admitted customers, while `prob_blocked` and `service_level`
+    are fractions of all arrivals. All measures are exact.
 
-    >>> print(f"{MMcK(2.0, 1.0, servers=2, capacity=2).prob_blocked():.3f}")
-    0.400
+    Args:
+        arrival_rate: Customers per unit of time (lambda), blocked ones included; at least 0.
+        service_rate: Completions per unit of time at one busy server (mu), positive. It is 1 over the mean service
+            time.
+        servers: The number of servers (c), positive. It need not be whole, so the measures have derivatives in it.
+        capacity: The most customers in the system (K), counting those in service, so at least `servers`. It is not the
+            size of the waiting room. It need not be whole.
+
+    Raises:
+        ValueError: A concrete parameter is out of range, or `capacity` is less than `servers`. Traced ones give NaN.
+
+    Example:
+        >>> import jaxq as jq
+        >>> lines = jq.MMcK(arrival_rate=2.0, service_rate=1.0, servers=2, capacity=2)
+        >>> print(f"{lines.prob_blocked():.3f}")
+        0.400
     """
 
     arrival_rate: Real = parameter(non_negative)
@@ -75,23 +91,54 @@ class MMcK(BirthDeath, WaitingTime):
 
     @measure
     def prob_blocked(self) -> Array:
-        """The chance that an arrival finds the system full."""
+        """The probability that an arrival finds the system full, and is lost.
+
+        With `capacity` equal to `servers`, this is the Erlang B formula.
+
+        Returns:
+            A probability, over all arrivals.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.MMcK(arrival_rate=2.0, service_rate=1.0, servers=2, capacity=4)
+            >>> print(f"{queue.prob_blocked():.4f}")
+            0.2222
+        """
         log_full = self._room() * jnp.where(self._log_load() > 0, 0.0, self._log_load())
         return jnp.where(self._is_light(), self._light_just_busy() * self._light_sums()[0], self._share(log_full))
 
     @measure
     def throughput(self) -> Array:
-        """The rate of customers who get in."""
         return self.arrival_rate * self._prob_admitted()
 
     @measure
     def prob_wait(self) -> Array:
-        """The chance that a customer who gets in has to wait."""
+        """The probability that an admitted customer has to wait.
+
+        Returns:
+            A probability, over the customers who are not blocked.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.MMcK(arrival_rate=2.0, service_rate=1.0, servers=2, capacity=4)
+            >>> print(f"{queue.prob_wait():.4f}")
+            0.5714
+        """
         return self._prob_queued() / self._prob_admitted()
 
     @measure
     def mean_wait(self) -> Array:
-        """The mean wait of the customers who get in."""
+        """The mean time from arrival to the start of service, for the admitted customers.
+
+        Returns:
+            A time. Blocked customers are left out, so read it together with `prob_blocked`.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.MMcK(arrival_rate=2.0, service_rate=1.0, servers=2, capacity=4)
+            >>> print(f"{queue.mean_wait():.4f}")
+            0.4286
+        """
         ahead = _geometric(self._log_load(), self._room())[1]
         light = self._light_just_busy() * self._light_sums()[2]
         services = jnp.where(self._is_light(), light, self._prob_queued() * (1 + ahead)) / self._prob_admitted()
@@ -99,7 +146,7 @@ class MMcK(BirthDeath, WaitingTime):
 
     @measure
     def _prob_queued(self) -> Array:
-        """The chance that an arrival gets in and has to wait."""
+        """The probability that an arrival is admitted and has to wait."""
         usual = self._room() * self._share(_geometric(self._log_load(), self._room())[0])
         return jnp.where(self._is_light(), self._light_just_busy() * self._light_sums()[1], usual)
 
@@ -164,30 +211,23 @@ class MMcK(BirthDeath, WaitingTime):
             return waiting * _queued_survival(*rest)
 
         start = 1 + _geometric(self._log_load(), self._room())[1]
-        services = smooth_quantile(
-            survival, p, self.prob_wait(), start, self.prob_wait(), self.utilization(), self._room()
-        )
+        waiting = self.prob_wait()
+        services = smooth_quantile(survival, p, waiting, start, waiting, self.utilization(), self._room())
         return services / (self.servers * self.service_rate)
 
     def _longest(self, sojourn: bool) -> Array:
         return jnp.where(self.prob_wait() == 0, 0.0, jnp.inf)
 
-    def entry_rate(self) -> Array:
-        return self.throughput()
-
     @simulation(jumps=BLOCKING)
     def _run(self, key: Array, sizes: Sizes) -> Path:
-        gaps, services = draw_customers(
-            key, sizes.customers, poisson(self.arrival_rate), Exponential(self.service_rate)
-        )
-        return serve_with_room(gaps, services, sizes, self.servers, self.capacity)
+        return serve_with_room(*self._draw_customers(key, sizes.customers), sizes, self.servers, self.capacity)
 
     def _may_wait(self) -> Array:
         return self.capacity > self.servers
 
 
 def _queued_survival(load: Array, room: Array, z: Array) -> Array:
-    """The chance that a customer who has to wait outlasts a time in which `z` services are expected.
+    """The probability that a customer who has to wait is still waiting after `z` expected service completions.
 
     It is `rho^room exp(-z) (f(rho) - f(1)) / (1 - rho)` over the weight of the queue, where `f(r)` is the integral
     over `s > z` of `s^(room - 1) exp(-r (s - z)) / Gamma(room)`. Near `rho = 1` the quotient is taken inside.
@@ -195,7 +235,7 @@ def _queued_survival(load: Array, room: Array, z: Array) -> Array:
     light = (load * jnp.maximum(z, 1.0) < SMALL) & (room >= _LITTLE_ROOM)
     light_load, load = jnp.where(light, load, 0.0), jnp.where(light, SMALL, jnp.maximum(load, 1e-100))
     log_load = jnp.log(load)
-    # Places that the queue reaches with a chance of exp(-40) times the answer change nothing, and would cost digits.
+    # Queue lengths whose probability is exp(-40) times the answer change nothing, and would cost digits.
     reach = lax.stop_gradient(jnp.where(load < 1, z + 40 - 40 / log_load, jnp.inf))
     room = jnp.where(room < reach, room, reach)
     low, high = jnp.where(load < 1, load, 1.0), jnp.where(load < 1, 1.0, load)
@@ -221,7 +261,7 @@ def _queued_survival(load: Array, room: Array, z: Array) -> Array:
 
 
 def _light_survival(load: Array, room: Array, z: Array, unfinished: Array) -> Array:
-    """The same with `f(rho)` as a series. `unfinished` is the chance of fewer than `room` services in the time."""
+    """The same with `f(rho)` as a series. `unfinished` is the probability of fewer than `room` completions by then."""
     arrivals, last = load * z, power(load, 1.0, room)
     beyond_room = power(arrivals, 1.0, room) * jnp.exp(-gammaln(room + 1)) * exp_tail(arrivals, room)
     return (jnp.exp(-z) * (jnp.exp(arrivals) - beyond_room) - last * unfinished) / (1 - last)
@@ -234,7 +274,7 @@ def _brief_survival(load: Array, room: Array, z: Array) -> Array:
     rising, spread = jnp.where(log_load > 0, log_load, 0.0), _geometric(log_load, room)[0]
     light_load = jnp.where(light, load, 0.0)
     last = power(light_load, 1.0, jnp.where(light, room, 1.0))
-    # The chance of finding nobody ahead in the queue, and that times `load^room`.
+    # The probability of finding nobody ahead in the queue, and that times `load^room`.
     first = jnp.where(light, (1 - light_load) / (1 - last), jnp.exp(-room * rising - spread) / room)
     beyond = jnp.where(light, first * last, jnp.exp(room * (log_load - rising) - spread) / room)
 

@@ -25,18 +25,34 @@ from ..extend import (
     simulation,
 )
 from ._methods.identities.classes import Classes
+from ._methods.identities.waiting_time import WaitingTime
 from ._methods.inversion.smooth import InvertedWait
 from .mmc import MMc
 
 
-class PriorityMMc(Classes):
-    """Classes of Poisson customers, highest priority first, at `servers` who serve all at one exponential rate.
+class PriorityMMc(Classes, WaitingTime):
+    """The non-preemptive M/M/c priority queue: classes of Poisson customers who share exponential servers.
 
-    A service is never interrupted. Measures have one value a class, along the last axis. `servers` may be any positive
-    number.
+    A free server takes the highest class that is waiting, and serves each class first come, first served. A service is
+    never interrupted. Each measure gives one value for each class, along its last axis. A class is stable if its load
+    and the loads of the classes above it sum to less than 1, whatever the classes below it do. All measures are exact.
 
-    >>> print(PriorityMMc([0.1, 0.9], 1 / 15, servers=18).mean_wait().round(6))
-    [0.328486 1.970915]
+    Args:
+        arrival_rates: Customers per unit of time in each class, highest priority first; each at least 0. The last axis
+            is the classes, and any axes before it are separate scenarios.
+        service_rate: Completions per unit of time at one busy server (mu), positive. It is 1 over the mean service
+            time. All classes share it, so an array means separate scenarios, not a rate for each class. For classes
+            with their own service times at one server, use `PriorityMG1`.
+        servers: The number of servers (c), positive. It need not be whole, so the measures have derivatives in it.
+
+    Raises:
+        ValueError: A concrete parameter is out of range, or there are no classes. A traced one gives NaN.
+
+    Example:
+        >>> import jaxq as jq
+        >>> queue = jq.PriorityMMc(arrival_rates=[0.1, 0.9], service_rate=1 / 15, servers=18)
+        >>> print(queue.mean_wait().round(6))
+        [0.328486 1.970915]
     """
 
     arrival_rates: Real = parameter(non_negative, rank=1)
@@ -53,32 +69,72 @@ class PriorityMMc(Classes):
 
     @measure
     def prob_wait(self) -> Array:
-        """The chance that every server is busy, which is the same for all classes."""
+        """The probability that an arrival finds every server busy: the Erlang C formula for all classes together.
+
+        Returns:
+            The same probability for each class, along the last axis.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.PriorityMMc(arrival_rates=[0.5, 1.0], service_rate=1.0, servers=2)
+            >>> print(queue.prob_wait().round(4))
+            [0.6429 0.6429]
+        """
         waiting = MMc(jnp.sum(self.arrival_rates), self.service_rate, self.servers).prob_wait()
         return jnp.full(len(self.arrival_rates), waiting)
 
     @measure
     def mean_wait(self) -> Array:
+        """The mean time from arrival to the start of service, for each class.
+
+        Returns:
+            A time, which is `inf` for an unstable class. There is one value for each class, along the last axis.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.PriorityMMc(arrival_rates=[0.5, 1.0], service_rate=1.0, servers=2)
+            >>> print(queue.mean_wait().round(4))
+            [0.4286 1.7143]
+        """
         return self._classes().mean_wait()
 
     @measure(x=extended_real)
     def wait_sf(self, x: ArrayLike) -> Array:
-        """The chance of waiting longer than `x`."""
+        """The probability of waiting longer than `x`, for each class.
+
+        Args:
+            x: A time, in the unit of the model's parameters. It may be negative or infinite, but not NaN. An array
+                means separate scenarios, not a value for each class.
+
+        Returns:
+            `P(wait > x)`, which is 1 for an unstable class. There is one value for each class, along the last axis.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.PriorityMMc(arrival_rates=[0.5, 1.0], service_rate=1.0, servers=2)
+            >>> print(queue.wait_sf(1.0).round(3))
+            [0.143 0.419]
+        """
         return self._classes().wait_sf(x)
-
-    @measure(x=extended_real)
-    def wait_cdf(self, x: ArrayLike) -> Array:
-        """The chance of waiting at most `x`."""
-        return 1 - self.wait_sf(x)
-
-    @measure(x=non_negative)
-    def service_level(self, x: ArrayLike) -> Array:
-        """The share of each class whose service starts within `x`."""
-        return self.wait_cdf(x)
 
     @measure(p=probability)
     def wait_quantile(self, p: ArrayLike) -> Array:
-        """The wait that a share `p` of each class do not exceed; 0 if so many do not wait at all."""
+        """The wait that a fraction `p` of each class do not exceed.
+
+        Args:
+            p: A probability from 0 to 1, such as 0.95 for the 95th percentile. An array means separate scenarios, not a
+                value for each class.
+
+        Returns:
+            A time. It is 0 if at least a fraction `p` do not wait at all, and `inf` for an unstable class. There is one
+            value for each class, along the last axis.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.PriorityMMc(arrival_rates=[0.5, 1.0], service_rate=1.0, servers=2)
+            >>> print(queue.wait_quantile(0.95).round(2))
+            [1.7  7.14]
+        """
         return self._classes().wait_quantile(p)
 
     def _classes(self) -> _Class:
@@ -92,13 +148,16 @@ class PriorityMMc(Classes):
 
     @simulation(jumps=OVERTAKING)
     def _run(self, key: Array, sizes: Sizes) -> Path:
-        laws, idle = (Exponential(self.service_rate),), idle_servers(self.servers, sizes.servers)
-        return priority_path(key, sizes.customers, self.arrival_rates, laws, False, idle)
+        services, idle = (Exponential(self.service_rate),), idle_servers(self.servers, sizes.servers)
+        return priority_path(key, sizes.customers, self.arrival_rates, services, False, idle)
 
 
 class _Class(InvertedWait):
-    """While all are busy, the servers are one of their joint `rate`. So a customer who waits sits out a geometric
-    number of the busy periods of the classes above. Those leave the share `above` of the time, and with this `slack`.
+    """The wait of one class.
+
+    While all servers are busy, which has probability `busy`, they act as one server with their joint `rate`. A customer
+    who waits therefore sits out a geometric number of busy periods of the higher classes. `above` is the fraction of
+    time that those classes leave free, and `slack` is the fraction left after this class too.
     """
 
     busy: Array

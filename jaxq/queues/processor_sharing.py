@@ -24,19 +24,30 @@ from ..extend import (
     simulation,
     times,
 )
-from ._methods.level_crossing.number import level
-from .base import UnlimitedRoom
+from ._methods.identities.number import NumberInSystem
+from ._methods.identities.single_server import PoissonServer
 
 
-class ProcessorSharing(UnlimitedRoom):
-    """One server whose speed is split evenly among all who are present. `service` is the time that one needs alone.
+class ProcessorSharing(PoissonServer, NumberInSystem):
+    """The M/G/1 processor-sharing queue: one server that divides its speed equally among all customers present.
 
-    Service starts at once, so in a stable queue the wait is 0, and all delay shows in the sojourn. The measures depend
-    on the mean of the law alone.
+    Service starts at once, so in a stable queue `mean_wait` is 0. Read `mean_sojourn` for the delay. The queue is
+    stable if `arrival_rate` times the mean of `service` is below 1, and the measures then depend on that distribution
+    only through its mean. All are exact.
 
-    >>> from jaxq import LogNormal
-    >>> print(f"{ProcessorSharing(0.5, LogNormal(-2.0, 2.0)).mean_sojourn():.1f}")
-    2.0
+    Args:
+        arrival_rate: Customers per unit of time (lambda), at least 0. It is a rate: 1 over the mean interarrival time.
+        service: The distribution of the time that a customer would need with the server to itself.
+
+    Raises:
+        ValueError: A concrete parameter is out of range. A traced one gives NaN.
+        TypeError: A parameter that must be a distribution is something else, such as a number.
+
+    Example:
+        >>> import jaxq as jq
+        >>> queue = jq.ProcessorSharing(arrival_rate=0.5, service=jq.LogNormal(-2.0, 2.0))
+        >>> print(f"{queue.mean_sojourn():.1f}")
+        2.0
     """
 
     arrival_rate: Real = parameter(non_negative)
@@ -44,41 +55,80 @@ class ProcessorSharing(UnlimitedRoom):
 
     @measure
     def utilization(self) -> Array:
-        """The offered load. It may exceed 1."""
         return times(self.arrival_rate, self.service._moment(1))
 
     @measure
     def mean_wait(self) -> Array:
-        """0; `inf` if the number present grows without end."""
+        """The mean time before service starts. Nobody waits here, so use `mean_sojourn` for the delay.
+
+        Returns:
+            0, or `inf` if the queue is unstable.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.ProcessorSharing(arrival_rate=0.5, service=jq.Exponential(1.0))
+            >>> print(f"{queue.mean_wait():.1f}")
+            0.0
+        """
         return jnp.where(self._is_stable(), 0.0, jnp.inf)
 
     @measure
     def prob_wait(self) -> Array:
-        """0; 1 if the number present grows without end."""
+        """The probability that service does not start at once.
+
+        Returns:
+            0, or 1 if the queue is unstable.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.ProcessorSharing(arrival_rate=0.5, service=jq.Exponential(1.0))
+            >>> print(f"{queue.prob_wait():.1f}")
+            0.0
+        """
         return jnp.where(self._is_stable(), 0.0, 1.0)
 
     @measure(x=non_negative)
     def mean_sojourn_given(self, x: ArrayLike) -> Array:
-        """The mean sojourn of a customer who needs the time `x` alone."""
+        """The mean sojourn of a customer whose service requirement is `x`.
+
+        Args:
+            x: The time that the customer would need with the server to itself; finite and at least 0.
+
+        Returns:
+            A time: `x / (1 - utilization)`, or `inf` if the queue is unstable.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.ProcessorSharing(arrival_rate=0.5, service=jq.Exponential(1.0))
+            >>> print(f"{queue.mean_sojourn_given(3.0):.1f}")
+            6.0
+        """
         return self._stretched(jnp.asarray(x))
 
-    @measure(n=level)
-    def number_pmf(self, n: int) -> Array:
-        """`P(N = k)` for `k = 0..n`, where `N` is the number in the system."""
-        return jnp.where(self._is_stable(), self._slack(), 0.0) * self._at_least(jnp.arange(n + 1.0))
-
-    @measure(n=level)
-    def number_sf(self, n: int) -> Array:
-        """`P(N > k)` for `k = 0..n`."""
-        return self._at_least(jnp.arange(1.0, n + 2))
+    def _number_distribution(self, n: int) -> tuple[Array, Array]:
+        pmf = jnp.where(self._is_stable(), self._slack(), 0.0) * self._at_least(jnp.arange(n + 1.0))
+        return pmf, self._at_least(jnp.arange(1.0, n + 2))
 
     @measure
     def throughput(self) -> Array:
-        """The rate of departures. Under overload it falls with the load, as work goes to those who never finish."""
-        return guarded(self._is_piling_up(), _overloaded_throughput, self, otherwise=self.arrival_rate)
+        """The long-run rate at which customers complete service.
 
-    def _is_piling_up(self) -> Array:
-        """At a rate that rounding would not hide."""
+        In a stable queue it is the arrival rate. Under overload it can fall as the load rises, because part of the
+        server's work goes to customers who never finish.
+
+        Returns:
+            Customers per unit of time.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.ProcessorSharing(arrival_rate=0.5, service=jq.Exponential(1.0))
+            >>> print(f"{queue.throughput():.1f}")
+            0.5
+        """
+        return guarded(self._is_overloaded(), _overloaded_throughput, self, otherwise=self.arrival_rate)
+
+    def _is_overloaded(self) -> Array:
+        """Whether the number present grows, at a rate that is not lost in rounding."""
         rate = self.arrival_rate
         return (self._load() > 1) & (rate * self.service._transforms(1e-17 * rate).first > 1)
 
@@ -88,10 +138,18 @@ class ProcessorSharing(UnlimitedRoom):
     def _stretched(self, time: Array) -> Array:
         return guarded(self._is_stable() & (time < jnp.inf), jnp.divide, time, self._slack())
 
-    def entry_rate(self) -> Array:
-        return self.arrival_rate
-
     def mean_service(self) -> Array:
+        """The mean time in service at the shared speed, which is the whole sojourn.
+
+        Returns:
+            A time: `service.mean / (1 - utilization)`, or `inf` if the queue is unstable.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.ProcessorSharing(arrival_rate=0.5, service=jq.Exponential(1.0))
+            >>> print(f"{queue.mean_service():.1f}")
+            2.0
+        """
         return self._stretched(self.service._moment(1))
 
     @simulation(jumps=None)
@@ -108,6 +166,6 @@ class ProcessorSharing(UnlimitedRoom):
 
 def _overloaded_throughput(queue: ProcessorSharing) -> Array:
     """Jean-Marie and Robert (1994): the number present grows at the rate `g > 0` with `g = rate (1 - F(g))`."""
-    rate = jnp.where(queue._is_piling_up(), queue.arrival_rate, jnp.nan)
+    rate = jnp.where(queue._is_overloaded(), queue.arrival_rate, jnp.nan)
     growth = find_root(lambda g: 1 / queue.service._transforms(g).first - rate, rate / 2, 0.0, 2 * rate).or_nan
     return rate * queue.service._transforms(growth).value

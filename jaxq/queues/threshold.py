@@ -22,20 +22,35 @@ from ..extend import (
     simulation,
     times,
 )
+from ._methods.identities.number import NumberInSystem
+from ._methods.identities.single_server import PoissonServer
 from ._methods.level_crossing.number import ENDLESS, MAX_LEVEL, level, level_weights, number_distribution
-from .base import UnlimitedRoom
 
 
-class ThresholdMG1(UnlimitedRoom):
-    """M/G/1 in which a service that starts with more than `threshold` customers present follows `fast_service`.
+class ThresholdMG1(PoissonServer, NumberInSystem):
+    """An M/G/1 queue whose server works faster when the queue is long (Roughan's model).
 
-    The count includes the customer whose service starts. The queue is stable if the fast service alone would
-    be, whatever the ordinary one.
+    A service that starts with more than `threshold` customers in the system is drawn from `fast_service`, and any other
+    from `service`. A service never changes speed once it has started. The queue is stable if it would be with
+    `fast_service` alone, even if `service` is too slow to keep up. All measures are exact.
 
-    >>> from jaxq import Exponential
-    >>> queue = ThresholdMG1(1.0, Exponential(0.8), fast_service=Exponential(2.0), threshold=3)
-    >>> print(f"{queue.mean_in_system():.4f} present, {queue.fast_share():.1%} served fast")
-    3.5978 present, 45.9% served fast
+    Args:
+        arrival_rate: Customers per unit of time (lambda), at least 0. It is a rate: 1 over the mean interarrival time.
+        service: The distribution of service times while the queue is short.
+        fast_service: The distribution of service times while the queue is long.
+        threshold: The most customers present at which a service is still ordinary, counting the one whose service
+            starts. It is one plain whole number from 0 to 30,000, and cannot be an array or be traced. To compare
+            several, use `sweep`.
+
+    Raises:
+        ValueError: A concrete parameter is out of range. A traced one gives NaN.
+        TypeError: A parameter that must be a distribution is not one, or `threshold` is traced.
+
+    Example:
+        >>> import jaxq as jq
+        >>> queue = jq.ThresholdMG1(1.0, jq.Exponential(0.8), fast_service=jq.Exponential(2.0), threshold=3)
+        >>> print(f"{queue.mean_in_system():.4f} present, {queue.fast_share():.1%} served fast")
+        3.5978 present, 45.9% served fast
     """
 
     arrival_rate: Real = parameter(non_negative)
@@ -45,27 +60,47 @@ class ThresholdMG1(UnlimitedRoom):
 
     @measure
     def utilization(self) -> Array:
-        """The share of time that the server is busy or, if the queue is unstable, the load at the fast speed."""
+        """The fraction of time for which the server is busy, at either speed.
+
+        Returns:
+            A pure number. If the queue is unstable, it is the offered load at the fast speed, which may exceed 1.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.ThresholdMG1(1.0, jq.Exponential(0.8), fast_service=jq.Exponential(2.0), threshold=3)
+            >>> print(f"{queue.utilization():.4f}")
+            0.9061
+        """
         return times(self.arrival_rate, self.mean_service())
 
     @measure
-    def prob_wait(self) -> Array:
-        """The chance that an arrival finds the server busy."""
-        return jnp.where(self._is_stable(), self.utilization(), 1.0)
-
-    @measure
-    def throughput(self) -> Array:
-        """The rate of departures."""
-        return jnp.where(self._is_stable(), self.arrival_rate, ratio(1.0, self.fast_service._moment(1)))
-
-    @measure
     def fast_share(self) -> Array:
-        """The share of services that follow `fast_service`."""
+        """The fraction of services that are drawn from `fast_service`.
+
+        Returns:
+            A fraction of customers, not of time. It is 1 if the queue is unstable.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.ThresholdMG1(1.0, jq.Exponential(0.8), fast_service=jq.Exponential(2.0), threshold=3)
+            >>> print(f"{queue.fast_share():.4f}")
+            0.4585
+        """
         return self._summary()[1]
 
     @measure
     def slow_share(self) -> Array:
-        """The share of services that follow `service`."""
+        """The fraction of services that are drawn from the ordinary `service`.
+
+        Returns:
+            A fraction of customers, not of time. It is `1 - fast_share()`.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.ThresholdMG1(1.0, jq.Exponential(0.8), fast_service=jq.Exponential(2.0), threshold=3)
+            >>> print(f"{queue.slow_share():.4f}")
+            0.5415
+        """
         return self._summary()[0]
 
     @measure
@@ -78,29 +113,25 @@ class ThresholdMG1(UnlimitedRoom):
         means = self.service._moment(1), self.fast_service._moment(1)
         return guarded(self._is_stable(), wait, residual, self._summary()[2], *means, self._slack())
 
-    @measure(n=level)
-    def number_pmf(self, n: int) -> Array:
-        """`P(N = k)` for `k = 0..n`, where `N` is the number in the system."""
-        return self._law(max(n, self.threshold))[0][: n + 1]
-
-    @measure(n=level)
-    def number_sf(self, n: int) -> Array:
-        """`P(N > k)` for `k = 0..n`."""
-        return self._law(max(n, self.threshold))[1][: n + 1]
+    def _number_distribution(self, n: int) -> tuple[Array, Array]:
+        pmf, sf = self._up_to(max(n, self.threshold))
+        return pmf[: n + 1], sf[: n + 1]
 
     @measure(top=level)
-    def _law(self, top: int) -> Array:
-        def law(queue: ThresholdMG1) -> Array:
+    def _up_to(self, top: int) -> Array:
+        """The rows `P(N = k)` and `P(N > k)` for `k = 0..top`, where `top` is at least the threshold."""
+
+        def stable(queue: ThresholdMG1) -> Array:
             weights = level_weights(queue.arrival_rate, queue.fast_service, top, queue.service, queue.threshold)
             return number_distribution(*weights, queue._slack())
 
-        return guarded(self._is_stable(), law, self, otherwise=ENDLESS)
+        return guarded(self._is_stable(), stable, self, otherwise=ENDLESS)
 
     def _summary(self) -> Array:
         """The shares of slow and fast services, and `E[number waiting; slow]` as a service starts."""
         if not self.threshold:
             return jnp.array([0.0, 1.0, 0.0])
-        pmf, sf = self._law(self.threshold)
+        pmf, sf = self._up_to(self.threshold)
         return jnp.stack([jnp.sum(pmf), sf[-1], jnp.sum(pmf[1:] * jnp.arange(self.threshold))])
 
     @measure(k=level)
@@ -114,9 +145,6 @@ class ThresholdMG1(UnlimitedRoom):
     def _is_stable(self) -> Array:
         endless = jnp.isinf(times(self.arrival_rate, self.service._moment(1))) & (self.threshold > 0)
         return super()._is_stable() & ~endless
-
-    def entry_rate(self) -> Array:
-        return self.arrival_rate
 
     def mean_service(self) -> Array:
         return self._service_moment(1)
@@ -140,7 +168,6 @@ class ThresholdMG1(UnlimitedRoom):
         own, arriving = heavy_tails.of_distribution(self.fast_service, draws), self.arrival_rate > 0
         if self.threshold:
             queues = arriving & (self.service._moment(1) > 0)
-            own = heavy_tails.heaviest(
-                heavy_tails.of_distribution(self.service, draws), heavy_tails.only_if(queues, own)
-            )
+            slow = heavy_tails.of_distribution(self.service, draws)
+            own = heavy_tails.heaviest(slow, heavy_tails.only_if(queues, own))
         return heavy_tails.of_queue(own, heavy_tails.only_if(arriving, own))

@@ -1,4 +1,4 @@
-"""Exponential servers whose load and staff change from period to period."""
+"""Exponential servers whose number and load change from period to period."""
 
 from __future__ import annotations
 
@@ -24,30 +24,49 @@ from ._methods.schedules.service_level import service_levels
 _ACCURACY = Accuracy()
 
 
-def _static(_: str, value: Any) -> Any:
-    return value
-
-
-def _states(value: Any) -> int | None:
+def _states(value: int | None) -> int | None:
     return None if value is None else whole_number("states", value, 16, sizes.MOST)
 
 
 class TimeVaryingMMc(Scheduled):
-    """M(t)/M/c(t)+M, solved from its forward equations. Periods lie along the last axis.
+    """The M(t)/M/c(t)+M queue: Erlang A with arrival rates and servers that change from period to period.
 
-    `service_rate`, `servers` and `period` are one number, or one a period. `servers` may be 0, or not whole. Staff
-    change at the start of a period: idle ones leave first, and a busy one finishes its customer, who is no longer
-    counted. After the last period its staff stay on, and nobody arrives. The queue starts with `initial` customers or,
-    if `cyclic`, as if the schedule had repeated for ever.
+    It is solved exactly from the Kolmogorov forward equations, so a queue that builds up in one period carries over
+    into the next. Most measures give one value for each period. Those about customers average over all who arrive in
+    the period, including any who abandon, as in `ErlangA`. For a period with no arrivals they give what a single
+    arrival would experience.
 
-    A measure of customers is over those who arrive in a period, and is defined as in `ErlangA`. Where nobody arrives,
-    it is what a lone arrival would meet. The chain is given as many states as it needs. `states` fixes their number,
-    which compiles sooner inside `jit`; a result is NaN if they are too few. For the waits, a quarter of them must
-    hold the longest queue.
+    The number of servers changes at the start of a period. Idle servers go off duty first. A busy one finishes its
+    customer, who is no longer counted as in the system. After the last period, its servers stay on duty and nobody
+    arrives, unless the schedule is cyclic.
 
-    >>> desk = TimeVaryingMMc([2, 6, 9, 4, 1], 1.0, servers=[3, 6, 8, 5, 2], period=2.0, abandon_rate=0.5)
-    >>> print(desk.service_level(0.5).round(3))
-    [0.966 0.934 0.806 0.659 0.635]
+    The last axis of `arrival_rates`, `service_rate`, `servers` and `period` is the periods, and each may also be one
+    number for all periods. Any axes before the last are separate scenarios, so write `values[:, None]` for a batch of
+    single numbers.
+
+    Args:
+        arrival_rates: Customers per unit of time in each period, at least 0. These are rates, not counts per period.
+        service_rate: Completions per unit of time at one busy server (mu), positive. It is 1 over the mean service
+            time.
+        servers: The number of servers in each period, at least 0. It need not be whole, so the measures have
+            derivatives in it.
+        period: The length of each period, positive.
+        abandon_rate: The rate at which one waiting customer abandons, which is 1 over the mean patience; at least 0. It
+            is the same in all periods, so an array means separate scenarios.
+        initial: The number of customers in the system at time 0, at least 0. It is not used if `cyclic` is true.
+        cyclic: Whether the schedule has repeated for ever, so that the queue is in its periodic steady state.
+        states: The number of states of the Markov chain, from 16 to 1,048,576. By default it is given as many as it
+            needs. A fixed number compiles sooner inside `jit`, but a result is NaN if it is too small. For the waits, a
+            quarter of the states must hold the longest queue.
+
+    Raises:
+        ValueError: A concrete parameter is out of range, or the numbers of periods differ or are above 100,000.
+
+    Example:
+        >>> import jaxq as jq
+        >>> centre = jq.TimeVaryingMMc([2, 6, 9, 4, 1], 1.0, servers=[3, 6, 8, 5, 2], period=2.0, abandon_rate=0.5)
+        >>> print(centre.service_level(0.5).round(3))
+        [0.966 0.934 0.806 0.659 0.635]
     """
 
     arrival_rates: Real = parameter(non_negative, rank=1, shared=True)
@@ -64,61 +83,174 @@ class TimeVaryingMMc(Scheduled):
     @one_a_period
     @measure
     def utilization(self) -> Array:
-        """The offered load a server in each period. It may exceed 1."""
+        """The offered load per server in each period: the arrival rate over `servers * service_rate`.
+
+        Returns:
+            A pure number, which may exceed 1. There is one value for each period, along the last axis.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.TimeVaryingMMc([1.0, 3.0, 1.0], service_rate=1.0, servers=2, period=2.0, abandon_rate=0.5)
+            >>> print(queue.utilization().round(3))
+            [0.5 1.5 0.5]
+        """
         rates, service_rates, servers, _ = self._schedule()
         return jnp.where(rates + servers > 0, ratio(rates, service_rates * servers), 0.0)
 
     @one_a_period
     def prob_wait(self) -> Array:
-        """The share of arrivals who find every server busy."""
+        """The fraction of each period's arrivals who find every server busy.
+
+        Returns:
+            A probability. There is one value for each period, along the last axis.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.TimeVaryingMMc([1.0, 3.0, 1.0], service_rate=1.0, servers=2, period=2.0, abandon_rate=0.5)
+            >>> print(queue.prob_wait().round(3))
+            [0.122 0.612 0.583]
+        """
         return self._solved("prob_wait")
 
     @one_a_period
     def mean_wait(self) -> Array:
-        """The mean time in the queue, until service or giving up. It is `inf` if some may be left with no staff."""
+        """The mean time in the queue of each period's arrivals, until service starts or they abandon.
+
+        Returns:
+            A time. It is `inf` if some customers may be left waiting for ever with no servers, or if a cyclic queue is
+            unstable. There is one value for each period, along the last axis.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.TimeVaryingMMc([1.0, 3.0, 1.0], service_rate=1.0, servers=2, period=2.0, abandon_rate=0.5)
+            >>> print(queue.mean_wait().round(3))
+            [0.058 0.413 0.393]
+        """
         return self._solved("mean_wait")
 
     @one_a_period
     def mean_sojourn(self) -> Array:
-        """The mean time from arrival to the end of service, or to giving up."""
+        """The mean time from arrival to the end of service, or to abandonment, of each period's arrivals.
+
+        Returns:
+            A time. There is one value for each period, along the last axis.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.TimeVaryingMMc([1.0, 3.0, 1.0], service_rate=1.0, servers=2, period=2.0, abandon_rate=0.5)
+            >>> print(queue.mean_sojourn().round(3))
+            [1.029 1.206 1.196]
+        """
         return self._solved("mean_sojourn")
 
     @one_a_period
     def prob_abandon(self) -> Array:
-        """The share of arrivals who give up."""
-        return self._abandoning(self.mean_wait())
+        """The fraction of each period's arrivals who abandon, whether in that period or a later one.
+
+        Returns:
+            A probability. There is one value for each period, along the last axis.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.TimeVaryingMMc([1.0, 3.0, 1.0], service_rate=1.0, servers=2, period=2.0, abandon_rate=0.5)
+            >>> print(queue.prob_abandon().round(3))
+            [0.029 0.206 0.196]
+        """
+        wait, rate = self.mean_wait(), jnp.asarray(self._prepared().abandon_rate)[..., None]
+        return clip_rounding(rate * jnp.where(jnp.isinf(wait), 0.0, wait), 0.0, 1.0)
 
     @one_a_period
     def service_level(self, x: ArrayLike) -> Array:
-        """The share of all arrivals whose service starts within `x`."""
+        """The fraction of each period's arrivals whose service starts within the time `x`.
+
+        Customers who abandon count against it. For the whole schedule, weight the periods by their arrivals.
+
+        Args:
+            x: The target wait, in the model's unit of time; finite and at least 0. An array means separate scenarios,
+                not a value for each period.
+
+        Returns:
+            A probability. There is one value for each period, along the last axis.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.TimeVaryingMMc([1.0, 3.0, 1.0], service_rate=1.0, servers=2, period=2.0, abandon_rate=0.5)
+            >>> print(queue.service_level(0.5).round(3))
+            [0.938 0.576 0.597]
+        """
         return self._solved("service_level", x=x)
 
     @one_a_period
     def mean_in_queue(self) -> Array:
-        """The mean number waiting, averaged over the period's time."""
+        """The mean number of customers waiting, averaged over the time of each period.
+
+        Returns:
+            A number of customers. There is one value for each period, along the last axis.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.TimeVaryingMMc([1.0, 3.0, 1.0], service_rate=1.0, servers=2, period=2.0, abandon_rate=0.5)
+            >>> print(queue.mean_in_queue().round(3))
+            [0.037 0.795 0.754]
+        """
         return self._solved("mean_in_queue")
 
     @one_a_period
     def mean_in_system(self) -> Array:
-        """The mean number waiting or in service, averaged over the period's time."""
+        """The mean number of customers waiting or in service, averaged over the time of each period.
+
+        Returns:
+            A number of customers. There is one value for each period, along the last axis.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.TimeVaryingMMc([1.0, 3.0, 1.0], service_rate=1.0, servers=2, period=2.0, abandon_rate=0.5)
+            >>> print(queue.mean_in_system().round(3))
+            [0.575 2.266 2.176]
+        """
         return self._solved("mean_in_system")
 
     def mean_wait_at(self, t: ArrayLike) -> Array:
-        """The mean wait of one arrival at time `t`. At a change of staff, it meets the new ones."""
+        """The mean wait of a customer who arrives at time `t`.
+
+        A customer who arrives just as a period starts meets that period's servers.
+
+        Args:
+            t: The time since the start of the first period, at least 0. It is not the index of a period.
+
+        Returns:
+            A time for each `t`, with no axis of periods.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.TimeVaryingMMc([1.0, 3.0, 1.0], service_rate=1.0, servers=2, period=2.0, abandon_rate=0.5)
+            >>> print(queue.mean_wait_at([1.0, 4.0]).round(3))
+            [0.062 0.598]
+        """
         return self._with_fillers()._solved("mean_wait_at", t=t)
 
     def number_pmf_at(self, t: ArrayLike, n: int) -> Array:
-        """`P(N = k)` at time `t` for `k = 0..n`; zeros if a cyclic queue grows without end."""
-        return self._with_fillers()._solved("number_pmf_at", t=t, n=whole_number("n", n, 0, sizes.MOST))
+        """The distribution of the number of customers in the system, `N`, at time `t`.
 
-    def _abandoning(self, waits: Array) -> Array:
-        rate = jnp.asarray(self._prepared().abandon_rate)[..., None]
-        return clip_rounding(rate * jnp.where(jnp.isinf(waits), 0.0, waits), 0.0, 1.0)
+        Args:
+            t: The time since the start of the first period, at least 0. It is not the index of a period.
+            n: The largest number of customers to report: one plain whole number from 0 to 1,048,576.
+
+        Returns:
+            `P(N = k)` for `k = 0..n`, along the last axis. All are 0 if a cyclic queue is unstable.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.TimeVaryingMMc([1.0, 3.0, 1.0], service_rate=1.0, servers=2, period=2.0, abandon_rate=0.5)
+            >>> print(queue.number_pmf_at(t=1.0, n=3).round(3))
+            [0.531 0.335 0.105 0.024]
+        """
+        return self._with_fillers()._solved("number_pmf_at", t=t, n=whole_number("n", n, 0, sizes.MOST))
 
     def _solved(self, name: str, x: Any = 0.0, t: Any = 0.0, n: int = 0) -> Array:
         return sizes.with_enough_states(self._prepared(), lambda tried: self._solve(x, t, (name, n, tried)), x, t)
 
-    @measure(x=non_negative, t=non_negative, job=_static)
+    @measure(x=non_negative, t=non_negative, job=lambda _, job: job)
     def _solve(self, x: Any, t: Any, job: tuple[str, int, tuple[int, ...]]) -> tuple[Array, Array]:
         name, n, tried = job
         compute, limit = _MEASURES[name]
@@ -130,12 +262,11 @@ class TimeVaryingMMc(Scheduled):
         periods = periods._replace(length=periods.length * jnp.where(usable, 1.0, jnp.nan))
 
         def with_states(states: int) -> tuple[Array, Array]:
-            law = (
-                forward_equations.periodic_distribution(periods, states, _ACCURACY)
-                if self.cyclic
-                else starting_with(initial, states)
-            )
-            found, overflow = compute(self, periods, law, x if name == "service_level" else t)
+            if self.cyclic:
+                start = forward_equations.periodic_distribution(periods, states, _ACCURACY)
+            else:
+                start = starting_with(initial, states)
+            found, overflow = compute(self, periods, start, x if name == "service_level" else t)
             return jnp.pad(found, (0, n))[: n + 1] if name == "number_pmf_at" else found, overflow
 
         found, overflow = sizes.first_that_holds(tried, with_states)
@@ -153,14 +284,14 @@ class TimeVaryingMMc(Scheduled):
         return Period(rates, service_rates, servers, following, jnp.full(len(rates), self.abandon_rate), lengths)
 
     def _is_stable(self, periods: Period) -> Array:
-        """A long queue is served at the full rate, and each server who leaves finishes one more customer."""
+        """A long queue is served at the full rate, and each server that goes off duty finishes one more customer."""
         if not self.cyclic:
             return jnp.array(True)
         most = (periods.servers - NUDGE) * periods.service_rate * periods.length + periods.carried_off(periods.servers)
         return ~((self.abandon_rate == 0) & (jnp.sum(periods.rate * periods.length) >= jnp.sum(most)))
 
     def _unless_stranded(self, periods: Period, waits_found: Array, index: Any = slice(None)) -> Array:
-        """Infinite for an arrival who could still be waiting when the last staff have gone."""
+        """Infinite for an arrival who could still be waiting when the last servers have gone off duty."""
         if self.cyclic:
             return waits_found
         ahead = jnp.where(jnp.cumsum(periods.rate) > 0, jnp.inf, self.initial)
@@ -174,45 +305,46 @@ class TimeVaryingMMc(Scheduled):
         )
 
 
-# Each measure, with its overflow, from the model, its periods, the law at time 0, and the measure's argument.
+# A method takes the model, its periods, the distribution at time 0 and the measure's argument. It returns the measure,
+# and the overflow: the probability that passed beyond the last state.
 _Method = Callable[[TimeVaryingMMc, Period, Array, Array], tuple[Array, Array]]
 
 
 def _averaging(value: Callable[[Period, Array], Array]) -> _Method:
-    def compute(queue: TimeVaryingMMc, periods: Period, law: Array, _: Array) -> tuple[Array, Array]:
+    def compute(queue: TimeVaryingMMc, periods: Period, start: Array, _: Array) -> tuple[Array, Array]:
         def read(period: Period, first: Array, average: Array) -> Array:
-            return average @ value(period, jnp.arange(len(law), dtype=float))
+            return average @ value(period, jnp.arange(len(start), dtype=float))
 
-        return forward_equations.forward(periods, law, _ACCURACY, read)[1:]
+        return forward_equations.forward(periods, start, _ACCURACY, read)[1:]
 
     return compute
 
 
 def _mean_time(sojourn: bool) -> _Method:
-    def compute(queue: TimeVaryingMMc, periods: Period, law: Array, _: Array) -> tuple[Array, Array]:
-        found, overflow = waits.mean_times(periods, law, queue.cyclic, sojourn, _ACCURACY)
+    def compute(queue: TimeVaryingMMc, periods: Period, start: Array, _: Array) -> tuple[Array, Array]:
+        found, overflow = waits.mean_times(periods, start, queue.cyclic, sojourn, _ACCURACY)
         return queue._unless_stranded(periods, found), overflow
 
     return compute
 
 
-def _service_level(queue: TimeVaryingMMc, periods: Period, law: Array, x: Array) -> tuple[Array, Array]:
-    found = service_levels(periods, periods, jnp.arange(len(periods.rate)), law, x, queue.cyclic, _ACCURACY)
+def _service_level(queue: TimeVaryingMMc, periods: Period, start: Array, x: Array) -> tuple[Array, Array]:
+    found = service_levels(periods, periods, jnp.arange(len(periods.rate)), start, x, queue.cyclic, _ACCURACY)
     return found.shares, found.overflow
 
 
-def _mean_wait_at(queue: TimeVaryingMMc, periods: Period, law: Array, t: Array) -> tuple[Array, Array]:
-    now = waits.moment(periods, law, queue.cyclic, t, _ACCURACY)
+def _mean_wait_at(queue: TimeVaryingMMc, periods: Period, start: Array, t: Array) -> tuple[Array, Array]:
+    now = waits.moment(periods, start, queue.cyclic, t, _ACCURACY)
     found = waits.mean_wait_at(periods, now, queue.cyclic, _ACCURACY)
     return queue._unless_stranded(periods, found, now.period), now.overflow
 
 
-def _number_pmf_at(queue: TimeVaryingMMc, periods: Period, law: Array, t: Array) -> tuple[Array, Array]:
-    now = waits.moment(periods, law, queue.cyclic, t, _ACCURACY)
+def _number_pmf_at(queue: TimeVaryingMMc, periods: Period, start: Array, t: Array) -> tuple[Array, Array]:
+    now = waits.moment(periods, start, queue.cyclic, t, _ACCURACY)
     return now.law, now.overflow
 
 
-# With each, its limit where a cyclic queue grows without end.
+# Each measure's method, and its value where a cyclic queue is unstable.
 _MEASURES: dict[str, tuple[_Method, Any]] = {
     "prob_wait": (_averaging(lambda period, present: all_busy(period.servers, present)), 1.0),
     "mean_in_queue": (_averaging(Period.waiting), jnp.inf),

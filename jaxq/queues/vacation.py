@@ -20,15 +20,31 @@ from ..extend import (
     ratio,
     simulation,
 )
-from .mg1 import MG1, MG1Variant
+from ._methods.identities.single_server import PoissonServer
+from .mg1 import MG1
 
 
-class VacationMG1(MG1Variant):
-    """M/G/1 whose server leaves for a `vacation` whenever it finds nobody waiting, after a service or a vacation.
+class VacationMG1(PoissonServer):
+    """The M/G/1 queue with multiple vacations: the server goes away whenever it finds nobody waiting.
 
-    >>> from jaxq import Deterministic, Exponential
-    >>> print(VacationMG1(0.5, Exponential(1.0), vacation=Deterministic(3.0)).mean_wait())
-    2.5
+    If the queue is still empty when the server returns, it takes another vacation. Otherwise it serves until the queue
+    is empty. An arrival does not cut a vacation short. Vacations do not count in the utilization, and do not affect
+    stability. All measures are exact.
+
+    Args:
+        arrival_rate: Customers per unit of time (lambda), at least 0. It is a rate: 1 over the mean interarrival time.
+        service: The distribution of service times, such as `Deterministic(2.0)` or `from_scv(mean, scv)`.
+        vacation: The distribution of the length of one vacation.
+
+    Raises:
+        ValueError: A concrete parameter is out of range. A traced one gives NaN.
+        TypeError: A parameter that must be a distribution is something else, such as a number.
+
+    Example:
+        >>> import jaxq as jq
+        >>> queue = jq.VacationMG1(arrival_rate=0.5, service=jq.Exponential(1.0), vacation=jq.Deterministic(3.0))
+        >>> print(f"{queue.mean_wait():.1f}")
+        2.5
     """
 
     arrival_rate: Real = parameter(non_negative)
@@ -37,17 +53,39 @@ class VacationMG1(MG1Variant):
 
     @measure
     def mean_wait(self) -> Array:
-        """The wait in M/G/1, plus what remains of a vacation at a random moment in one."""
+        """The mean time from arrival to the start of service.
+
+        It is the mean wait in M/G/1 plus the mean residual vacation, `E[V^2] / (2 E[V])` for a vacation `V`.
+
+        Returns:
+            A time. It is `inf` if the queue is unstable, or if services or vacations have an infinite variance.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.VacationMG1(arrival_rate=0.5, service=jq.Exponential(1.0), vacation=jq.Deterministic(3.0))
+            >>> print(f"{queue.mean_wait():.1f}")
+            2.5
+        """
         mean, second = self.vacation._moment(1), self.vacation._moment(2)
         remaining = guarded((mean > 0) & ~jnp.isinf(second), ratio, second, 2 * mean, otherwise=second)
-        return plus(self._plain().mean_wait(), remaining)
+        return plus(self._without_vacations().mean_wait(), remaining)
 
     @measure
     def prob_wait(self) -> Array:
-        """1, since the server is always busy or away, unless vacations take no time."""
-        return jnp.where(self.vacation._moment(1) > 0, 1.0, self._plain().prob_wait())
+        """The probability that an arrival has to wait.
 
-    def _plain(self) -> MG1:
+        Returns:
+            1, since the server is always either busy or away. If vacations take no time, it is as in `MG1`.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.VacationMG1(arrival_rate=0.5, service=jq.Exponential(1.0), vacation=jq.Deterministic(3.0))
+            >>> print(f"{queue.prob_wait():.1f}")
+            1.0
+        """
+        return jnp.where(self.vacation._moment(1) > 0, 1.0, super().prob_wait())
+
+    def _without_vacations(self) -> MG1:
         return MG1(self.arrival_rate, self.service)
 
     @simulation(jumps="the server takes one more vacation")
@@ -67,9 +105,8 @@ class VacationMG1(MG1Variant):
         return Path(waits, waits + services)
 
     def _tails(self, draws: Array) -> dict[str, heavy_tails.Index]:
-        found = heavy_tails.also_delayed(
-            self._plain()._tails(draws), heavy_tails.squared(heavy_tails.of_distribution(self.vacation, draws))
-        )
+        residual = heavy_tails.squared(heavy_tails.of_distribution(self.vacation, draws))
+        found = heavy_tails.also_delayed(self._without_vacations()._tails(draws), residual)
         del found["prob_wait"]  # Everybody waits, whatever the tails.
         return found
 

@@ -18,16 +18,16 @@ SIZES = np.arange(60)
 )
 def test_against_a_markov_chain(batch, probs):
     rate, size = 0.3, 200
-    law = stationary(np.eye(size, k=-1) + sum(rate * p * np.eye(size, k=k) for k, p in enumerate(probs)))
+    pmf = stationary(np.eye(size, k=-1) + sum(rate * p * np.eye(size, k=k) for k, p in enumerate(probs)))
     starts, customers = rate * (1 - probs[0]), rate * np.dot(probs, np.arange(len(probs)))
-    leaves_empty = law[1] / customers
+    leaves_empty = pmf[1] / customers
     between_departures = 2 + leaves_empty * (2 / starts + 2 / starts**2)
     expected = {
-        "mean_in_system": law @ np.arange(size),
-        "prob_wait": 1 - law[0] * starts / customers,
+        "mean_in_system": pmf @ np.arange(size),
+        "prob_wait": 1 - pmf[0] * starts / customers,
         "mean_idle_period": 1 / starts,
         "idle_period_second_moment": 2 / starts**2,
-        "mean_busy_period": (1 - law[0]) / (law[0] * starts),
+        "mean_busy_period": (1 - pmf[0]) / (pmf[0] * starts),
         "departure_scv": between_departures * customers**2 - 1,
     }
     for queue in (

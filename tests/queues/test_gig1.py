@@ -43,7 +43,7 @@ def test_it_reduces_to_mg1_and_gim1(name):
 
 @pytest.mark.long
 def test_heavy_tails_on_either_side():
-    # Weibull's shape 1 is exponential, but takes the route of a law with no exponential moment.
+    # Weibull's shape 1 is exponential, but takes the route of a distribution with no exponential moment.
     arrivals = jq.Pareto([1.5, 2.1, 3.5], 1.0)
     assert_close(both(jq.GIG1(arrivals, jq.Weibull(1.0, 1.2))), both(jq.GIM1(arrivals, 1 / 1.2)), 1e-6)
     service = jq.Pareto([1.5, 2.1], 0.2)
@@ -59,7 +59,7 @@ def test_heavy_tails_on_either_side():
 
 
 @pytest.mark.parametrize(("first", "second"), [("E2", "E4"), long("H2", "H2"), long("D", "E2"), long("E4", "M")])
-def test_the_law_of_the_wait_matches_ladder_heights(first, second):
+def test_the_waiting_time_distribution_matches_ladder_heights(first, second):
     service = jq.Weibull(1.0, 0.8) if second == "M" else standard_law(second, 0.8)
     queue, p = jq.GIG1(standard_law(first, 1.0), service), np.array([0.01, 0.8, 0.99, 0.9999])
     ladder, generator = ladder_wait(phases(first, 1.0) or 1.0, phases(second, 0.8))
@@ -91,7 +91,7 @@ def test_queues_that_never_wait_or_never_settle():
 
 
 def test_ties_are_not_waits():
-    # A service as long as the gap leaves the wait as it was, so this is D/M/1 with some customers left out.
+    # A service as long as the interarrival time leaves the wait unchanged, so this is D/M/1 without some customers.
     queue = jq.GIG1(jq.Deterministic(1.0), jq.Mixture([0.5, 0.5], [jq.Deterministic(1.0), jq.Exponential(2.0)]))
     assert_close(queue.prob_wait(), -special.lambertw(-2 * np.exp(-2)).real / 2, 1e-7)
 
@@ -116,7 +116,7 @@ def test_near_ties_single_precision_and_nights(gaps, unit, cubic):
     assert_close(wait, unit * ratio / (1 - ratio), 1e-4 if gaps[2] == 3.001 else 1e-6)
 
 
-def test_a_gap_just_short_of_a_tie_causes_waits():
+def test_an_interarrival_time_just_short_of_a_tie_causes_waits():
     pmf = lindley_law(np.array([100, 200, 299]), np.array([100, 200, 100]), 2000)
     assert_close(both(jq.GIG1(jq.Empirical([1, 2, 2.99]), jq.Empirical([1, 2, 1])))[1], 1 - pmf[0], 1e-6)
     # However little shorter it is.
@@ -131,12 +131,12 @@ def test_ties_beside_a_heavy_tail():
         return jq.GIG1(jq.Deterministic(1.0), service).wait_sf(1.7)
 
     expected = lambda mean: jq.GIM1(jq.Deterministic(1.0), 1 / mean).wait_sf(1.7)
-    value, slopes = jax.jit(jax.value_and_grad(found))(np.array([0.6, 0.8]))
-    assert_close([value, *slopes], [expected(0.8), 0, jax.grad(expected)(0.8)], 0, 1e-7)
+    value, derivatives = jax.jit(jax.value_and_grad(found))(np.array([0.6, 0.8]))
+    assert_close([value, *derivatives], [expected(0.8), 0, jax.grad(expected)(0.8)], 0, 1e-7)
 
 
 @pytest.mark.long
-def test_a_far_tail_where_no_atom_of_the_service_outlasts_a_gap():
+def test_a_far_tail_where_no_atom_of_the_service_outlasts_an_interarrival_time():
     # The right values are from Lindley's recursion, run to its fixed point on a grid of 0.002.
     service = jq.Mixture([[0.7, 0.3], [0.5, 0.5]], [jq.Deterministic([1.0, 0.7]), jq.Weibull(0.5, [0.15, 0.25])])
     found = jq.GIG1(jq.Deterministic(1.0), service).wait_sf([[20.0], [40.0]])
@@ -148,7 +148,7 @@ def test_whole_seconds_a_second_short_of_a_tie():
     # The right values are from Spitzer's factorisation on whole seconds, and agree with a simulation.
     queue = jq.GIG1(jq.Empirical([3600, 7199, 10800]), jq.Empirical([3600, 7200, 3600]))
     assert_close(queue.wait_sf([1.0, 2.0, 3601.0]), [0.23168, 0.20015, 0.05477], 0, 1e-5)
-    # Here the wait rises by a second or falls to 0, with even chances.
+    # Here the wait rises by a second or falls to 0, with equal probabilities.
     queue = jq.GIG1(jq.Empirical([86399] * 3), jq.Empirical([43200, 86400, 86400], [2, 1, 1]))
     assert_close(queue.wait_quantile([0.6, 0.95, 0.99]), [1, 4, 6], 1e-9)
 
@@ -159,6 +159,6 @@ def test_derivatives_of_the_mean_wait_in_samples_on_a_lattice():
         lambda x: jq.GIG1(jq.Empirical(x[0] * np.array([1, 2, 4])), jq.Empirical([x[1], 2], x[2:])).mean_wait()
     )
     point = np.array([1.0, 1.0, 0.6, 0.4])
-    # At a tie the slopes to the two sides differ, and the derivative is their mean.
+    # At a tie the derivatives to the two sides differ, and the derivative is their mean.
     expected = [(wait(point + step) - wait(point - step)) / 2e-3 for step in 1e-3 * np.eye(4)]
     assert_close(jax.grad(wait)(point), expected, 2e-3)

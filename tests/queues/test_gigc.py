@@ -1,4 +1,4 @@
-"""Several servers with any laws, beside published values, other exact models and long simulations."""
+"""Several servers with any distributions, beside published values, other exact models and long simulations."""
 
 import jax
 import numpy as np
@@ -11,12 +11,14 @@ H2 = jq.HyperExponential([0.8, 0.2], [1.6, 0.4])
 BURSTS = jq.MMPP([1, 4], [[-0.05, 0.05], [0.2, -0.2]])
 
 
-def test_phase_type_service_with_its_slope():
+def test_phase_type_service_with_its_derivative():
     wait = jax.value_and_grad(lambda rate: jq.GIGc(jq.Exponential(rate), H2, 10).mean_wait())
-    (values, slopes) = jax.jit(jax.vmap(wait))(np.array([8.0, 10.0, 12.0]))
+    (values, derivatives) = jax.jit(jax.vmap(wait))(np.array([8.0, 10.0, 12.0]))
     assert_close(values, [0.2929743650, np.inf, np.inf], 1e-9)
     assert_close(
-        slopes, [finite_difference(lambda rate: jq.GIGc(jq.Exponential(rate), H2, 10).mean_wait(), 8.0), 0, 0], 1e-7
+        derivatives,
+        [finite_difference(lambda rate: jq.GIGc(jq.Exponential(rate), H2, 10).mean_wait(), 8.0), 0, 0],
+        1e-7,
     )
 
 
@@ -30,7 +32,7 @@ def test_constant_service(arrivals):
 
 
 @pytest.mark.long
-def test_the_two_routes_for_constant_service_have_one_law():
+def test_the_two_routes_for_constant_service_have_one_distribution():
     stages = jq.MAP([[-5.0, 5.0], [0.0, -5.0]], [[0.0, 0.0], [5.0, 0.0]])
     one, other = (jq.GIGc(arrivals, jq.Deterministic(1), 3) for arrivals in (stages, jq.Erlang(2, 5.0)))
     assert_close(one.wait_sf([0, 0.4, 2.5]), other.wait_sf([0, 0.4, 2.5]), 0, 1e-7)
@@ -66,9 +68,9 @@ def test_a_fit_where_most_services_take_no_time():
 @pytest.mark.long
 def test_a_fit_whose_variance_lies_in_a_far_tail():
     probs, means = [0.9, 0.1 - 1e-9, 1e-9], np.array([0.5, 5, 6e4])
-    laws = jq.Mixture(probs, [jq.Gamma(1.0, mean) for mean in means]), jq.HyperExponential(probs, 1 / means)
+    dists = jq.Mixture(probs, [jq.Gamma(1.0, mean) for mean in means]), jq.HyperExponential(probs, 1 / means)
     arrivals = jq.Exponential(np.array([0.5, 1, 1.5, 2, 2.1]))
-    assert_close(*(jq.GIGc(arrivals, law, 2).mean_wait() for law in laws), 0.05)
+    assert_close(*(jq.GIGc(arrivals, dist, 2).mean_wait() for dist in dists), 0.05)
     assert jq.GIGc(jq.Exponential(0.5), jq.Pareto(1.2, 1 / 6), 2).mean_wait() == np.inf
 
 

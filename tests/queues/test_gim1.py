@@ -57,11 +57,11 @@ def test_an_unstable_queue_always_waits():
 def test_the_number_and_the_wait_match_a_markov_chain():
     # Erlang-2 arrivals: a state is the number present and the stage of the next arrival.
     size, x = 300, 1.5
-    law = stationary(2 * np.eye(size, k=1) + 1.5 * np.eye(size, k=-2)).reshape(-1, 2)
-    found_by_arrivals = law[:, 1] / law[:, 1].sum()
+    dist = stationary(2 * np.eye(size, k=1) + 1.5 * np.eye(size, k=-2)).reshape(-1, 2)
+    found_by_arrivals = dist[:, 1] / dist[:, 1].sum()
     queue = jq.GIM1(jq.Erlang(2, 2.0), 1.5)
-    assert_close(queue.number_pmf(9), law.sum(1)[:10])
-    assert_close(queue.number_sf(9), 1 - np.cumsum(law.sum(1)[:10]))
+    assert_close(queue.number_pmf(9), dist.sum(1)[:10])
+    assert_close(queue.number_sf(9), 1 - np.cumsum(dist.sum(1)[:10]))
     for time, own in (("wait", 0), ("sojourn", 1)):
         tail = found_by_arrivals @ stats.poisson.cdf(np.arange(size // 2) - 1 + own, 1.5 * x)
         assert_close(getattr(queue, f"{time}_sf")([x, -1, np.inf]), [tail, 1, 0])
@@ -80,7 +80,7 @@ LOG_SIGMAS = {
 
 @pytest.mark.parametrize("family", LOG_SIGMAS)
 def test_the_quick_roots_and_their_derivatives_match_mpmath(family):
-    law, log_sigma = LOG_SIGMAS[family]
+    dist, log_sigma = LOG_SIGMAS[family]
 
     def exact(load, scv):
         miss = lambda u: -mp.expm1(log_sigma(u / load, scv)) / u - 1
@@ -91,14 +91,14 @@ def test_the_quick_roots_and_their_derivatives_match_mpmath(family):
         u = mp.findroot(miss, (low, high), solver="secant")
         return mp.exp(log_sigma(u / load, scv)) * load / u
 
-    def with_slopes(point):
-        wait = lambda point: jq.GIM1(law(point[1]), 1 / point[0]).mean_wait()
+    def with_derivatives(point):
+        wait = lambda point: jq.GIM1(dist(point[1]), 1 / point[0]).mean_wait()
         return jnp.array([wait(point), *jax.grad(wait)(point), jax.hessian(wait)(point)[0, 1]])
 
     points = np.array(list(itertools.product([0.01, 0.3, 0.9, 0.998, 0.9995], [1e-3, 0.3, 4.0, 300.0])))
     with mp.workdps(50):
         expected = [[mp.diff(exact, point, order) for order in ((0, 0), (1, 0), (0, 1), (1, 1))] for point in points]
-    found, expected = np.asarray(jax.jit(jax.vmap(with_slopes))(points)), np.array(expected, float)
+    found, expected = np.asarray(jax.jit(jax.vmap(with_derivatives))(points)), np.array(expected, float)
     assert_close(found[:, 0], expected[:, 0])
     assert_close(found[:, 1:], expected[:, 1:], 1e-10)
 

@@ -1,4 +1,4 @@
-"""Any law of patience, beside Erlang A, closed forms and SciPy's quadrature."""
+"""Any distribution of patience, beside Erlang A, closed forms and SciPy's quadrature."""
 
 import jax
 import numpy as np
@@ -25,7 +25,7 @@ def test_exponential_patience_at_any_scale():
 
 
 def by_quadrature(rate, servers, staying, queued, kinks):
-    """The chance of giving up and the mean wait, at a service rate of 1."""
+    """The probability of abandoning and the mean wait, at a service rate of 1."""
 
     def integral(weight):
         density = lambda x: weight(x) * np.exp(rate * queued(x) - servers * x)
@@ -35,17 +35,17 @@ def by_quadrature(rate, servers, staying, queued, kinks):
     return np.array([integral(lambda x: 1 - staying(x)), integral(queued)]) / (free + integral(lambda x: 1))
 
 
-def test_a_sample_with_ties_and_its_slope_in_each_value():
+def test_a_sample_with_ties_and_its_derivative_in_each_value():
     def right(samples):
         return by_quadrature(5.0, 3, lambda x: np.mean(samples > x), lambda x: np.minimum(samples, x).mean(), samples)
 
     samples = np.array([0.0, 0.7, 0.7, 2.0])
     found = lambda samples: jax.numpy.stack(together(jq.ImpatientMMc(5.0, 1.0, 3, jq.Empirical(samples)))[1:3])
-    values, slopes = jax.jit(lambda x: (found(x), jax.jacfwd(found)(x)))(samples)
+    values, derivatives = jax.jit(lambda x: (found(x), jax.jacfwd(found)(x)))(samples)
     assert_close(values, right(samples), 1e-9)
     for i in range(4):
         moved = [right(samples + h * np.eye(4)[i]) for h in (0, 1e-4, 2e-4)]
-        assert_close(slopes[:, i], np.array([-3, 4, -1]) @ moved / 2e-4, 1e-5, 1e-7)
+        assert_close(derivatives[:, i], np.array([-3, 4, -1]) @ moved / 2e-4, 1e-5, 1e-7)
 
 
 @pytest.mark.parametrize(
@@ -60,13 +60,13 @@ def test_a_sample_with_ties_and_its_slope_in_each_value():
     ids=lambda peer: peer.dist.name,
 )
 @pytest.mark.long
-def test_rough_laws(peer):
-    kinks, law = peer.ppf([0, 0.01, 0.3, 0.5, 0.8]), jq.from_scipy(peer)
+def test_rough_distributions(peer):
+    kinks, dist = peer.ppf([0, 0.01, 0.3, 0.5, 0.8]), jq.from_scipy(peer)
     path = integrate.solve_ivp(
         lambda x, _: [peer.sf(x)], (0, 60), [0.0], "DOP853", rtol=1e-12, atol=1e-14, dense_output=True, max_step=0.05
     )
     right = by_quadrature(4.0, 3, peer.sf, lambda x: path.sol(x)[0], kinks)
-    assert_close(together(jq.ImpatientMMc(4.0, 1.0, 3, law))[1:3], right, 1e-6)
+    assert_close(together(jq.ImpatientMMc(4.0, 1.0, 3, dist))[1:3], right, 1e-6)
 
 
 @pytest.mark.long
@@ -81,8 +81,8 @@ def test_a_constant_patience_caps_the_wait():
 
 @pytest.mark.long
 def test_second_derivative_in_a_constant_patience():
-    slope = jax.jit(jax.grad(lambda x: jq.ImpatientMMc(4.0, 1.0, 3, jq.Deterministic(x)).prob_abandon()))
-    assert_close(jax.jacfwd(slope)(0.8), finite_difference(slope, 0.8), 1e-7)
+    derivative = jax.jit(jax.grad(lambda x: jq.ImpatientMMc(4.0, 1.0, 3, jq.Deterministic(x)).prob_abandon()))
+    assert_close(jax.jacfwd(derivative)(0.8), finite_difference(derivative, 0.8), 1e-7)
 
 
 @pytest.mark.long

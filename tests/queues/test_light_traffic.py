@@ -31,7 +31,7 @@ def test_far_tails_below_the_number_of_servers():
 def test_a_huge_queue_costs_no_digits():
     assert_close(jq.MMcK([2.0, 1e9], 1, 1, [1e12, 1]).throughput(), [1, 1e9 / (1e9 + 1)])
     assert_close(jq.MMcK(0.5, 1, 1, 1e12).wait_sf(3.0), 0.5 * np.exp(-1.5), 1e-11)
-    # The fluid limit: half give up, and those who stay wait until half of their patience has run out.
+    # The fluid limit: half abandon, and those who stay wait until half of their patience has run out.
     queue = jq.ErlangA(2.0, 1.0, 1, 1e-12)
     assert_close([queue.prob_abandon(), queue.wait_sf(5e11)], [0.5, np.exp(-0.5)], 1e-9)
 
@@ -41,16 +41,16 @@ def chain_measures(rate, servers, capacity, theta):
     weights = [mp.mpf(1)]
     for n in range(1, capacity + 1):
         weights.append(weights[-1] * rate / (min(n, servers) + theta * max(n - servers, 0)))
-    law = [weight / mp.fsum(weights) for weight in weights]
-    seen = [p / mp.fsum(law[:-1]) for p in law[servers:-1]]
+    dist = [weight / mp.fsum(weights) for weight in weights]
+    seen = [p / mp.fsum(dist[:-1]) for p in dist[servers:-1]]
     wait = mp.fsum(p * (j + 1) / (servers + theta * (j + 1)) for j, p in enumerate(seen))
     if theta:
         terms = [mp.rf(servers / theta, j) * (-mp.expm1(-theta * X)) ** j / mp.factorial(j) for j in range(len(seen))]
     else:
         terms = [(servers * mp.mpf(X)) ** j / mp.factorial(j) for j in range(len(seen))]
     tail = mp.exp(-(servers + theta) * X) * mp.fdot(seen, np.cumsum(terms))
-    throughput = mp.fsum(p * min(n, servers) for n, p in enumerate(law))
-    return [wait, mp.fsum(seen), throughput, tail, *law[:2], 1 - law[0], 1 - law[0] - law[1]]
+    throughput = mp.fsum(p * min(n, servers) for n, p in enumerate(dist))
+    return [wait, mp.fsum(seen), throughput, tail, *dist[:2], 1 - dist[0], 1 - dist[0] - dist[1]]
 
 
 def model_measures(queue):
@@ -59,8 +59,8 @@ def model_measures(queue):
 
 
 def with_two_derivatives(fn):
-    slope = lambda fn: lambda x, *rest: jax.jvp(lambda x: fn(x, *rest), (x,), (1.0,))[1]
-    return jax.jit(lambda *args: jnp.stack([fn(*args), slope(fn)(*args), slope(slope(fn))(*args)]))
+    derivative = lambda fn: lambda x, *rest: jax.jvp(lambda x: fn(x, *rest), (x,), (1.0,))[1]
+    return jax.jit(lambda *args: jnp.stack([fn(*args), derivative(fn)(*args), derivative(derivative(fn))(*args)]))
 
 
 def differences(fn, rate):
@@ -93,23 +93,23 @@ def test_reverse_mode_at_no_load():
 
 
 def test_servers_that_are_not_whole_at_no_load():
-    # The chance of waiting starts as rate^servers.
-    slopes = jax.vmap(jax.grad(lambda rate, mu, c: jq.MMc(rate, mu, c).prob_wait(), (0, 1)), (None, None, 0))
-    in_rate, in_speed = slopes(0.0, 1.0, np.array([0.5, 1.01]))
+    # The probability of waiting starts as rate^servers.
+    derivatives = jax.vmap(jax.grad(lambda rate, mu, c: jq.MMc(rate, mu, c).prob_wait(), (0, 1)), (None, None, 0))
+    in_rate, in_speed = derivatives(0.0, 1.0, np.array([0.5, 1.01]))
     assert not np.isfinite(in_rate[0])
     assert_close([in_rate[1], *in_speed], 0)
 
 
 def embedded_measures(rate, counts, mean, capacity):
-    """M/G/1/K from the chain at departures, given the chance `counts(rate, j)` of `j` arrivals in a service."""
+    """M/G/1/K from the chain at departures, given the probability `counts(rate, j)` of `j` arrivals in a service."""
     rate = rate or mp.mpf(10) ** -70
     a, left = [counts(rate, j) for j in range(capacity)], [mp.mpf(1)]
     for j in range(capacity - 1):
         left.append((left[j] - a[j] - mp.fsum(left[i] * a[j - i + 1] for i in range(1, j + 1))) / a[0])
     left = [p / mp.fsum(left) for p in left]
-    law = [p / (left[0] + rate * mean) for p in left]
-    queued = mp.fsum(p * max(n - 1, 0) for n, p in enumerate([*law, 1 - mp.fsum(law)]))
-    return [queued / (rate * mp.fsum(law)), 1 - left[0], 1 - mp.fsum(law), law[0]]
+    dist = [p / (left[0] + rate * mean) for p in left]
+    queued = mp.fsum(p * max(n - 1, 0) for n, p in enumerate([*dist, 1 - mp.fsum(dist)]))
+    return [queued / (rate * mp.fsum(dist)), 1 - left[0], 1 - mp.fsum(dist), dist[0]]
 
 
 def constant_counts(rate, j):
@@ -139,16 +139,16 @@ def test_two_derivatives_of_mg1k_at_and_near_no_load(service, counts, capacity):
 
 @pytest.mark.long
 def test_mg1k_without_the_moments_for_a_series():
-    law = jq.Pareto(3.5, 1.0)
-    value, slope, curvature = with_two_derivatives(lambda rate: jq.MG1K(rate, law, 3).mean_wait())(0.0)
-    assert_close([value, slope], [0, 3.5 / 1.5 / 2])
+    dist = jq.Pareto(3.5, 1.0)
+    value, derivative, curvature = with_two_derivatives(lambda rate: jq.MG1K(rate, dist, 3).mean_wait())(0.0)
+    assert_close([value, derivative], [0, 3.5 / 1.5 / 2])
     assert np.isnan(curvature)
     wait = jax.jit(lambda x: jq.MG1K(x, jq.Pareto(3.5, x), 3).mean_wait())
     assert_close(jax.grad(wait)(0.5), finite_difference(wait, 0.5), 1e-7)
 
 
 def test_those_who_get_in_need_not_wait_behind_an_infinite_mean():
-    none = 0.9 * mp.expint(1.9, 1)  # the chance of no arrival in a service
+    none = 0.9 * mp.expint(1.9, 1)  # the probability of no arrival in a service
     assert_close(jq.MG1K(1.0, jq.Pareto(0.9, 1.0), 2).prob_wait(), 1 - float(none), 1e-10)
 
 
@@ -164,5 +164,5 @@ def test_a_finite_room_has_smooth_waits_from_0():
             [mp.diff(lambda x, c=case: erlang_mixture(*c[:2], x), case[2], n) for n in range(3)] for case in cases
         ]
     survival = lambda load, room, x: jq.MMcK(load, 1.0, 1, room + 1).wait_sf(x)
-    slopes = lambda *case: (survival(*case), *jax.jvp(jax.grad(partial(survival, *case[:2])), case[2:], (1.0,)))
-    assert_close(np.transpose(jax.jit(jax.vmap(slopes))(*np.transpose(cases))), expected, 1e-9, 1e-9)
+    derivatives = lambda *case: (survival(*case), *jax.jvp(jax.grad(partial(survival, *case[:2])), case[2:], (1.0,)))
+    assert_close(np.transpose(jax.jit(jax.vmap(derivatives))(*np.transpose(cases))), expected, 1e-9, 1e-9)

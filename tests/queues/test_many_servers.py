@@ -37,17 +37,17 @@ def test_finite_room_matches_its_chain(servers, capacity):
     queue = jq.MMcK(rates, 1.0, servers, capacity)
     found = np.array([*every(queue), queue.wait_sf(x), queue.number_sf(4)[:, 4]])
     for row, rate in enumerate(rates):
-        law, n = birth_death(rate, np.minimum(np.arange(1, capacity + 1), servers)), np.arange(capacity + 1)
-        seen, ahead = law[:-1] / law[:-1].sum(), np.maximum(n[:-1] - servers + 1, 0)
+        pmf, n = birth_death(rate, np.minimum(np.arange(1, capacity + 1), servers)), np.arange(capacity + 1)
+        seen, ahead = pmf[:-1] / pmf[:-1].sum(), np.maximum(n[:-1] - servers + 1, 0)
         tail = seen @ stats.poisson.cdf(ahead - 1, servers * x)
         expected = [
-            law[-1],
+            pmf[-1],
             seen[servers:].sum(),
-            law @ n,
+            pmf @ n,
             seen @ ahead / servers,
-            rate * law[:-1].sum(),
+            rate * pmf[:-1].sum(),
             tail,
-            law[5:].sum(),
+            pmf[5:].sum(),
         ]
         assert_close(found[:, row], expected, 1e-11, 1e-300)
         if tail > 1e-6:
@@ -63,26 +63,26 @@ def test_abandonment_matches_its_chain(servers, patience_rate):
     )
     for row, rate in enumerate(rates):
         queued = np.maximum(n - servers, 0)
-        law = birth_death(rate, (n - queued + patience_rate * queued)[1:])
-        expected = [law[servers:].sum(), patience_rate * law @ queued / rate, law @ n, law @ (n - queued)]
+        pmf = birth_death(rate, (n - queued + patience_rate * queued)[1:])
+        expected = [pmf[servers:].sum(), patience_rate * pmf @ queued / rate, pmf @ n, pmf @ (n - queued)]
         assert_close(found[:, row], expected, 1e-11, 1e-300)
 
 
 def test_the_wait_with_abandonment_matches_a_tagged_customer():
     rate, servers, theta, x, size = 3.5, 3, 0.4, 0.8, 80
     n = np.arange(servers + size)
-    law = birth_death(rate, (np.minimum(n, servers) + theta * np.maximum(n - servers, 0))[1:])
+    pmf = birth_death(rate, (np.minimum(n, servers) + theta * np.maximum(n - servers, 0))[1:])
     ahead = servers + theta * np.arange(size)
     generator = np.diag(ahead[1:], -1) - np.diag(ahead + theta)
-    waiting = law[servers:] @ linalg.expm(generator * x)
-    served = law[:servers].sum() + servers * np.linalg.solve(generator.T, waiting - law[servers:])[0]
+    waiting = pmf[servers:] @ linalg.expm(generator * x)
+    served = pmf[:servers].sum() + servers * np.linalg.solve(generator.T, waiting - pmf[servers:])[0]
     queue = jq.ErlangA(rate, 1.0, servers, theta)
     assert_close(
         [queue.wait_sf(x), queue.service_level(x), queue.wait_quantile(1 - waiting.sum())],
         [waiting.sum(), served, x],
         1e-10,
     )
-    assert_close(queue.number_sf(5), 1 - np.cumsum(law[:6]), 1e-11)
+    assert_close(queue.number_sf(5), 1 - np.cumsum(pmf[:6]), 1e-11)
 
 
 def test_endless_patience_is_erlang_c():
@@ -109,10 +109,10 @@ def test_gimc_matches_its_chain(servers, rate):
         yield from [((n + stage, 1 - stage), 2 * rate)] * (n < servers + 220)
         yield from [((n - 1, stage), min(n, servers))] * (n > 0)
 
-    law = solve_chain((0, 0), moves)
-    waits = 2 * sum(p for (n, stage), p in law.items() if stage and n >= servers)
+    pmf = solve_chain((0, 0), moves)
+    waits = 2 * sum(p for (n, stage), p in pmf.items() if stage and n >= servers)
     queue = jq.GIMc(jq.Erlang(2, 2 * rate), 1.0, servers)
-    assert_close([queue.prob_wait(), queue.mean_in_system()], [waits, sum(p * n for (n, _), p in law.items())], 1e-10)
+    assert_close([queue.prob_wait(), queue.mean_in_system()], [waits, sum(p * n for (n, _), p in pmf.items())], 1e-10)
 
 
 def test_the_approximation_is_exact_where_it_should_be():

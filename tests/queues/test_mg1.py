@@ -10,12 +10,12 @@ from tests.tables import TwoStages
 
 
 def count_pmf(name, rate, size):
-    """The chance of each number of arrivals in a service, from closed forms, in mpmath."""
+    """The probability of each number of arrivals in a service, from closed forms, in mpmath."""
     j, rate = range(size), mp.mpf(rate)
     poisson = lambda mean: [mp.exp(-mean) * mean**k / mp.factorial(k) for k in j]
     binomial = lambda shape, x: [mp.binomial(k + shape - 1, k) * x**k / (1 + x) ** (k + shape) for k in j]
     mix = lambda p, a, b: [p * x + (1 - p) * y for x, y in zip(a, b, strict=True)]
-    if name == "inverse Gaussian":  # mean 1, shape 2: Sichel's law
+    if name == "inverse Gaussian":  # mean 1, shape 2: Sichel's distribution
         root = mp.sqrt(1 + rate)
         bessel = [mp.besselk(0.5, 2 * root)] * 2
         for k in j:
@@ -31,7 +31,7 @@ def count_pmf(name, rate, size):
 
 
 @pytest.mark.parametrize(
-    ("name", "law"),
+    ("name", "dist"),
     [
         ("deterministic", jq.Deterministic(1.0)),
         ("gamma", jq.Gamma(0.25, 4.0)),
@@ -45,9 +45,9 @@ def count_pmf(name, rate, size):
         ("inverse Gaussian", jq.InverseGaussian(1.0, 2.0)),
     ],
 )
-def test_far_tails_match_the_balance_equations_in_high_precision(name, law):
+def test_far_tails_match_the_balance_equations_in_high_precision(name, dist):
     n, rates = 150, [2.0**-6, 0.375, 1 - 2.0**-10]
-    queue = jq.MG1(rates, law)
+    queue = jq.MG1(rates, dist)
     found = np.array(jax.jit(lambda queue: (queue.number_pmf(n), queue.number_sf(n)))(queue))
     smallest = 1.0
     for row, rate in enumerate(rates):
@@ -62,8 +62,8 @@ def test_far_tails_match_the_balance_equations_in_high_precision(name, law):
     assert found.min() >= 0
 
 
-def test_a_bare_transform_gives_the_law_to_an_absolute_error():
-    bare, phases = (jq.MG1(0.3, law).number_pmf(200) for law in (TwoStages(0.5, 2.0), jq.Coxian([2, 0.5], [1])))
+def test_a_bare_transform_gives_the_distribution_to_an_absolute_error():
+    bare, phases = (jq.MG1(0.3, dist).number_pmf(200) for dist in (TwoStages(0.5, 2.0), jq.Coxian([2, 0.5], [1])))
     assert_close(bare, phases, 0, 1e-12)
     assert bare.min() >= 0
 
@@ -72,8 +72,8 @@ def test_short_idle_unstable_and_long():
     queue = jq.MG1([0.0, 0.5, 1.0], jq.Exponential(1.0))
     assert_close(queue.number_pmf(0), [[1], [0.5], [0]])
     assert_close(queue.number_sf(1), [[0, 0], [0.5, 0.25], [1, 1]], atol=1e-150)
-    value, slope = jax.value_and_grad(lambda rate: jq.MG1(rate, jq.Exponential(1.0)).number_sf(999)[-1])(0.8)
-    assert_close([value, slope], [0.8**1000, 1000 * 0.8**999], 1e-9)
+    value, derivative = jax.value_and_grad(lambda rate: jq.MG1(rate, jq.Exponential(1.0)).number_sf(999)[-1])(0.8)
+    assert_close([value, derivative], [0.8**1000, 1000 * 0.8**999], 1e-9)
     with pytest.raises(ValueError, match="n must be a whole number from 0 to 30,000"):
         queue.number_pmf(10**9)
 
@@ -101,11 +101,11 @@ def test_time_average_variance_matches_a_markov_chain():
     generator[0, 1] = 0  # The empty system keeps one state.
     generator = np.delete(np.delete(generator, 1, 0), 1, 1)
     generator -= np.diag(generator.sum(1))
-    law, number = stationary(generator), np.delete(np.arange(2 * levels) // 2, 1)
-    centred = number - law @ number
-    expected = 2 * (law * centred) @ np.linalg.solve(law - generator, centred)
+    dist, number = stationary(generator), np.delete(np.arange(2 * levels) // 2, 1)
+    centred = number - dist @ number
+    expected = 2 * (dist * centred) @ np.linalg.solve(dist - generator, centred)
     queue = jq.MG1(rate, jq.Coxian([3.0, 0.6], [0.3]))
-    assert_close([queue.mean_in_system(), queue.time_average_variance()], [law @ number, expected], 1e-9)
+    assert_close([queue.mean_in_system(), queue.time_average_variance()], [dist @ number, expected], 1e-9)
     assert_close(queue.observation_time(0.1, 0.9), expected * (stats.norm.ppf(0.95) / 0.1) ** 2, 1e-9)
 
 

@@ -15,9 +15,9 @@ def test_finite_room_matches_a_markov_chain(capacity):
     for row, rate in enumerate(rates):
         # A state counts the stages of work present.
         stages = np.arange(2 * capacity + 1)
-        law = stationary(rate * np.eye(len(stages), k=2) + 2 * np.eye(len(stages), k=-1))
-        assert_close(pmf[row], np.append(np.bincount((stages + 1) // 2, law), 0), 1e-10)
-        assert_close(waits[row], law[:-2] @ stages[:-2] / 2 / law[:-2].sum(), 1e-10)
+        dist = stationary(rate * np.eye(len(stages), k=2) + 2 * np.eye(len(stages), k=-1))
+        assert_close(pmf[row], np.append(np.bincount((stages + 1) // 2, dist), 0), 1e-10)
+        assert_close(waits[row], dist[:-2] @ stages[:-2] / 2 / dist[:-2].sum(), 1e-10)
 
 
 def test_finite_room_at_extremes():
@@ -38,9 +38,9 @@ def test_priorities_match_a_markov_chain(preemptive):
                 stays = change == 1 and serving is not None and not preemptive
                 yield (*new, serving if stays else chosen), rates[k] if change == 1 else speeds[k]
 
-    law = solve_chain((0, 0, None), moves)
+    dist = solve_chain((0, 0, None), moves)
     queue = jq.PriorityMG1(rates, [jq.Exponential(speed) for speed in speeds], preemptive)
-    assert_close(queue.mean_in_system(), [sum(p * s[k] for s, p in law.items()) for k in range(2)], 1e-8)
+    assert_close(queue.mean_in_system(), [sum(p * s[k] for s, p in dist.items()) for k in range(2)], 1e-8)
 
 
 def test_a_high_class_outlives_an_overloaded_low_one():
@@ -66,14 +66,14 @@ def test_breakdowns_match_a_markov_chain():
         yield from [((n + 1, broken), 0.3)] * (n < 90)
         yield from [((n, False), 0.5)] if broken else [((n, True), 0.2), ((n - 1, False), 1.0)] * (n > 0)
 
-    law = solve_chain((0, False), moves)
+    dist = solve_chain((0, False), moves)
     queue = jq.BreakdownMG1(0.3, jq.Exponential(1.0), 0.2, jq.Exponential(0.5))
     assert_close(
-        [queue.mean_in_system(), queue.prob_wait()], [sum(p * s[0] for s, p in law.items()), 1 - law[0, False]], 1e-10
+        [queue.mean_in_system(), queue.prob_wait()], [sum(p * s[0] for s, p in dist.items()), 1 - dist[0, False]], 1e-10
     )
 
 
 def test_a_low_class_with_no_mean_service_blocks_the_high_one():
-    laws = [jq.Exponential(1.0), jq.Pareto(0.5, 1.0)]
-    assert_close(jq.PriorityMG1([0.5, 0.1], laws).mean_wait(), [np.inf, np.inf])
-    assert_close(jq.PriorityMG1([0.5, 0.1], laws, preemptive=True).mean_wait(), [1.0, np.inf])
+    dists = [jq.Exponential(1.0), jq.Pareto(0.5, 1.0)]
+    assert_close(jq.PriorityMG1([0.5, 0.1], dists).mean_wait(), [np.inf, np.inf])
+    assert_close(jq.PriorityMG1([0.5, 0.1], dists, preemptive=True).mean_wait(), [1.0, np.inf])

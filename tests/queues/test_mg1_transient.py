@@ -23,9 +23,9 @@ def test_the_papers_tables(method):
 def test_approximations_pass_through_utilization_one(method):
     wait = lambda rate, t: jq.MG1(rate, jq.Gamma(0.5, 2.0)).mean_wait_at(t, method=method)
     rates, times = np.array([1 - 1e-9, 1, 1 + 1e-9, 0.5, 0.5, 0.0]), np.array([30, 30, 30, 1e12, 0, 5.0])
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(wait)))(rates, times)
+    values, derivatives = jax.jit(jax.vmap(jax.value_and_grad(wait)))(rates, times)
     assert_close(values, [values[1]] * 3 + [1.5, 0, 0], 1e-7)
-    assert np.isfinite(slopes).all()
+    assert np.isfinite(derivatives).all()
 
 
 def test_approximations_refuse_what_they_do_not_cover():
@@ -71,7 +71,7 @@ def test_busy_period_transform_of_mm1():
 
 
 @pytest.mark.long
-def test_the_law_in_finite_time_matches_a_markov_chain():
+def test_the_distribution_in_finite_time_matches_a_markov_chain():
     cases = list(itertools.product([0.5, 1.0, 1.6], [0.0, 0.7, 25.0], [0.0, 0.4, 9.0], [0.0, 3.0]))
     rate, t, x, work = np.transpose(cases)
     expected = [erlang_wait_sf_at(r, 2, *rest, size=240) for r, *rest in cases]
@@ -79,7 +79,7 @@ def test_the_law_in_finite_time_matches_a_markov_chain():
 
 
 @pytest.mark.long
-def test_the_law_in_finite_time_on_a_jump():
+def test_the_distribution_in_finite_time_on_a_jump():
     # With whole times and services of 1, the work at each whole time follows a chain.
     def chain(t, x, work):
         pmf, arrivals = np.eye(80)[work], stats.poisson.pmf(np.arange(80), 0.8)
@@ -95,7 +95,7 @@ def test_the_law_in_finite_time_on_a_jump():
 @pytest.mark.long
 def test_derivatives_at_and_just_after_the_start():
     queue, t = jq.MG1(0.5, jq.Exponential(1.0)), np.array([0.0, 1e-12, 1e-7])
-    slopes = lambda fn: jax.jit(jax.vmap(jax.value_and_grad(jax.grad(fn))))(t)
-    # From the forward equations: the chance of being empty is 1 - lam t + lam (lam + mu) t^2 / 2 + ...
-    assert_close(slopes(queue.mean_wait_at), [[0.5] * 3, [-0.5] * 3], 1e-6)
-    assert_close(slopes(queue.prob_empty_at), [[-0.5] * 3, [0.75] * 3], 1e-6)
+    derivatives = lambda fn: jax.jit(jax.vmap(jax.value_and_grad(jax.grad(fn))))(t)
+    # From the forward equations: the probability of being empty is 1 - lam t + lam (lam + mu) t^2 / 2 + ...
+    assert_close(derivatives(queue.mean_wait_at), [[0.5] * 3, [-0.5] * 3], 1e-6)
+    assert_close(derivatives(queue.prob_empty_at), [[-0.5] * 3, [0.75] * 3], 1e-6)

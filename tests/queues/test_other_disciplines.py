@@ -114,8 +114,8 @@ def test_simulations_agree(queue):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("make", [jq.ProcessorSharing, lambda rate, law: jq.FiniteSourceMG1(4, rate / 3, law)])
-def test_simulated_slopes(make):
+@pytest.mark.parametrize("make", [jq.ProcessorSharing, lambda rate, dist: jq.FiniteSourceMG1(4, rate / 3, dist)])
+def test_simulated_derivatives(make):
     def both(x):
         queue = make(x[0], jq.Uniform(0, x[1]))
         return jnp.stack([jq.simulate(queue, jax.random.key(0), 20_000, 8).mean_sojourn.value, queue.mean_sojourn()])

@@ -25,8 +25,8 @@ def test_against_the_embedded_chain(threshold):
         chain = np.zeros((size, size))
         for state in range(size):
             start = max(state, 1)
-            law = (2.0, scale) if start <= threshold else (0.5, 0.8)
-            chain[state, start - 1 :] = counts(1.0, *law, size - start + 1)
+            dist = (2.0, scale) if start <= threshold else (0.5, 0.8)
+            chain[state, start - 1 :] = counts(1.0, *dist, size - start + 1)
         exact = stationary(chain)
         assert_close([pmf[row], sf[row]], [exact[:4], 1 - np.cumsum(exact[:4])], 1e-10)
         fast = exact[np.maximum(np.arange(size), 1) > threshold].sum()

@@ -40,20 +40,20 @@ def test_constant_inputs_match_takacs_and_then_pollaczek_and_khinchine():
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("law", "error"),
+    ("dist", "error"),
     # With atoms the manual promises only 3e-3.
     [(jq.LogNormal(-1.0, 1.5), 2e-5), (jq.Pareto(1.5, 0.3), 2e-5), (jq.Empirical([0.2, 0.5, 2.1]), 2e-4)],
     ids=repr,
 )
-def test_other_laws_and_a_backlog_match_the_inverted_transform(law, error):
+def test_other_distributions_and_a_backlog_match_the_inverted_transform(dist, error):
     t = np.array([1.0, 4.0, 30.0, 200.0])
     for unit in (1.0, 1e-9):
-        queue = jq.TimeVaryingMG1(0.8 / unit, law.scaled(2 * unit), 200 * unit, 2.0, initial_work=6.0 * unit)
-        assert_close(queue.mean_wait_at(t * unit) / unit, jq.MG1(0.8, law).mean_wait_at(t, 3.0), error)
+        queue = jq.TimeVaryingMG1(0.8 / unit, dist.scaled(2 * unit), 200 * unit, 2.0, initial_work=6.0 * unit)
+        assert_close(queue.mean_wait_at(t * unit) / unit, jq.MG1(0.8, dist).mean_wait_at(t, 3.0), error)
 
 
 @pytest.mark.long
-def test_slopes_match_those_of_the_inverted_transform():
+def test_derivatives_match_those_of_the_inverted_transform():
     varying = lambda rate, scv, t: jq.TimeVaryingMG1(rate, jq.from_scv(1.0, scv), 50.0).mean_wait_at(t)
     constant = lambda rate, scv, t: jq.MG1(rate, jq.from_scv(1.0, scv)).mean_wait_at(t)
     assert_close(*(jax.grad(wait, (0, 1, 2))(0.9, 2.0, 20.0) for wait in (varying, constant)), 1e-5)

@@ -72,10 +72,10 @@ def test_gradients_match_differences_of_dense_exponentials():
     rates, servers = np.array([2.0, 5, 1]), np.array([3.0, 4, 2])
     in_rates, in_servers = jax.grad(queued, (0, 1))(rates, servers)
     assert_close(in_rates[1], finite_difference(dense, 5.0, 1e-2), 1e-7)
-    # At whole numbers it is the mean of the slopes on the two sides.
+    # At whole numbers it is the mean of the derivatives on the two sides.
     sides = [(queued(rates, servers + step) - queued(rates, servers - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
     assert_close(in_servers, sides, 1e-5)
-    # With no servers it is the slope to the right.
+    # With no servers it is the derivative to the right.
     for closed in (np.array([3.0, 0, 2]), np.array([0.0, 0, 2])):
         right = (queued(rates, closed + 1e-6 * np.eye(3)[1]) - queued(rates, closed)) / 1e-6
         assert_close(jax.grad(queued, (0, 1))(rates, closed)[1][1], right, 1e-5)

@@ -46,7 +46,7 @@ def test_idle_unstable_and_too_far_out():
     assert np.isnan(quantiles[2])
 
 
-def test_slopes_at_and_near_zero():
+def test_derivatives_at_and_near_zero():
     queue, x = jq.MG1(0.5, jq.Exponential(1.0)), np.array([0.0, 1e-12, 1e-3, 0.1])
     both = lambda x: jnp.stack([queue.wait_sf(x), queue.sojourn_sf(x)])
     found = jax.jit(jax.vmap(lambda x: jax.jvp(both, (x,), (1.0,))))(x)

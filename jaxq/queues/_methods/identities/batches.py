@@ -1,4 +1,4 @@
-"""One server fed by batches, from the queue in which each batch is one customer."""
+"""One server with batch arrivals, solved through the queue in which each batch is one customer."""
 
 from typing import NamedTuple
 
@@ -22,14 +22,14 @@ class Merged(NamedTuple):
 
 
 class BatchServer(SingleServer):
-    """Kraemer and Langenbach-Belz's section 4: every measure from the wait of the first of a batch."""
+    """Every measure follows from the wait of a batch's first customer (Kraemer and Langenbach-Belz, section 4)."""
 
     def _instants(self) -> tuple[Array, Array]:
         """The rate and the SCV of the instants at which batches, empty or not, arrive."""
         raise NotImplementedError
 
     def _batches(self) -> tuple[Distribution, Array, Array, Array]:
-        """The service law, with `P(K > 0)`, `E[K]` and `E[K (K - 1)]` for the batch size `K`."""
+        """The service distribution, with `P(K > 0)`, `E[K]` and `E[K (K - 1)]` for the batch size `K`."""
         raise NotImplementedError
 
     @staticmethod
@@ -43,21 +43,51 @@ class BatchServer(SingleServer):
 
     @measure
     def mean_wait(self) -> Array:
-        """The mean wait over all customers, including the time behind others of the same batch."""
+        """The mean wait of a customer, including any time spent behind others of the same batch.
+
+        Returns:
+            A time, averaged over customers and not over batches. It is `inf` if the queue is unstable.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.BatchMG1(0.25, jq.Exponential(1.0), jq.Batch.geometric(2.0))
+            >>> print(f"{queue.mean_wait():.2f}")
+            3.00
+        """
         service, _, size, pairs = self._batches()
         first = guarded(self._is_stable(), self._first_wait, self._merged())
         return plus(first, times(pairs / (2 * size), service._moment(1)))
 
     @measure
     def prob_wait(self) -> Array:
-        """The chance that a customer waits. All but the first of a batch do."""
+        """The probability that a customer has to wait. In a batch, all but the first always do.
+
+        Returns:
+            A probability, which is 1 if the queue is unstable.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.BatchMG1(0.25, jq.Exponential(1.0), jq.Batch.geometric(2.0))
+            >>> print(f"{queue.prob_wait():.2f}")
+            0.75
+        """
         _, nonempty, size, _ = self._batches()
         first = guarded(self._is_stable(), self._first_prob_wait, self._merged(), otherwise=1.0)
         return jnp.where(self._is_stable(), (size - nonempty + nonempty * first) / size, 1.0)
 
     @measure
     def idle_period_second_moment(self) -> Array:
-        """`E[I^2]` for an idle period `I`, by Marshall's relation; 0 if the queue grows without end."""
+        """The second moment of the length of an idle period, by Marshall's relation.
+
+        Returns:
+            `E[I^2]` for an idle period `I`, in units of time squared. It is 0 if the queue is unstable.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.BatchMG1(0.25, jq.Exponential(1.0), jq.Batch.geometric(2.0))
+            >>> print(f"{queue.idle_period_second_moment():.1f}")
+            32.0
+        """
 
         def moment(queue: BatchServer) -> Array:
             return ratio(queue._idle_squares(), queue.entry_rate() ** 2 * queue._prob_no_wait())
@@ -66,7 +96,19 @@ class BatchServer(SingleServer):
 
     @measure
     def departure_scv(self) -> Array:
-        """The SCV of the times between departures; that of the service if the queue grows without end."""
+        """The squared coefficient of variation (SCV) of the times between departures.
+
+        Customers depart one at a time, even if they arrived in a batch.
+
+        Returns:
+            Their variance over their squared mean. If the queue is unstable, it is the SCV of the service time.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.BatchMG1(0.25, jq.Exponential(1.0), jq.Batch.geometric(2.0))
+            >>> print(f"{queue.departure_scv():.2f}")
+            2.00
+        """
         scv = self._batches()[0]._scv()
 
         def stable(queue: BatchServer, scv: Array) -> Array:
@@ -104,14 +146,12 @@ class BatchServer(SingleServer):
     def mean_service(self) -> Array:
         return self._batches()[0]._moment(1)
 
-    def _fourth_moment_of_size(self) -> Array:
-        batch = getattr(self, "batch", None)
-        return jnp.ones(()) if batch is None else batch._fourth_moment()
-
     def _tails(self, draws: Array) -> dict[str, heavy_tails.Index]:
         service, _, size, pairs = self._batches()
         # Large batches may be so rare that a run meets too few of them.
-        rare = heavy_tails.of_rare_values(pairs + size, self._fourth_moment_of_size(), draws / size)
+        batch = getattr(self, "batch", None)
+        fourth = jnp.ones(()) if batch is None else batch._fourth_moment()
+        rare = heavy_tails.of_rare_values(pairs + size, fourth, draws / size)
         own = heavy_tails.heaviest(heavy_tails.of_distribution(service, draws), rare)
         found = heavy_tails.of_queue(own, heavy_tails.only_if(self._instants()[0] > 0, own))
         return heavy_tails.also_delayed(found, heavy_tails.only_if(pairs > 0, own))  # by the others of a batch

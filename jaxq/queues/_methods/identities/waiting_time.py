@@ -18,7 +18,10 @@ from ...base import Queue
 
 
 class WaitingTime(Queue):
-    """A queue with a known law of waiting. The hooks are called for a stable queue, and finite `x >= 0`."""
+    """A queue whose waiting-time distribution is known.
+
+    The hooks `_survival` and `_quantile` are called only for a stable queue, and for finite `x >= 0`.
+    """
 
     def _survival(self, x: Array, sojourn: bool) -> Array:
         """`P(wait > x)`, or `P(sojourn > x)`."""
@@ -30,17 +33,62 @@ class WaitingTime(Queue):
 
     @measure(x=extended_real)
     def wait_sf(self, x: ArrayLike) -> Array:
-        """The chance of waiting longer than `x`."""
+        """The probability of waiting longer than `x`: the survival function of the wait.
+
+        It is over all customers who enter, including those who do not wait. Blocked customers are left out. In a model
+        with abandonment, a wait ends when service starts or when the customer abandons.
+
+        Args:
+            x: A time, in the unit of the model's parameters. It may be negative or infinite, but not NaN.
+
+        Returns:
+            `P(wait > x)`, which is 1 if the queue is unstable.
+
+        Example:
+            >>> import jaxq as jq
+            >>> print(f"{jq.MMc(arrival_rate=1.5, service_rate=1.0, servers=2).wait_sf(1.0):.4f}")
+            0.3899
+        """
         return self._sf(jnp.asarray(x), sojourn=False)
 
     @measure(x=extended_real)
     def wait_cdf(self, x: ArrayLike) -> Array:
-        """The chance of waiting at most `x`."""
+        """The probability of waiting at most `x`: the distribution function of the wait.
+
+        It is `1 - wait_sf(x)`. Where customers are blocked or abandon, it is higher than `service_level(x)`: it leaves
+        blocked customers out, and counts an early abandonment as a short wait.
+
+        Args:
+            x: A time, in the unit of the model's parameters. It may be negative or infinite, but not NaN.
+
+        Returns:
+            `P(wait <= x)`, which is 0 if the queue is unstable. A priority model gives one value for each class.
+
+        Example:
+            >>> import jaxq as jq
+            >>> print(f"{jq.MMc(arrival_rate=1.5, service_rate=1.0, servers=2).wait_cdf(1.0):.4f}")
+            0.6101
+        """
         return 1 - self.wait_sf(x)
 
     @measure(x=non_negative)
     def service_level(self, x: ArrayLike) -> Array:
-        """The share of all arrivals whose service starts within `x`. Those who are turned away count against it."""
+        """The fraction of all arrivals whose service starts within the time `x`.
+
+        Blocked customers count as not served in time.
+
+        Args:
+            x: The target wait, in the model's unit of time; finite and at least 0.
+
+        Returns:
+            A probability, which is 0 if the queue is unstable. A priority model gives one value for each class.
+
+        Example:
+            >>> import jaxq as jq
+            >>> centre = jq.MMc(arrival_rate=100 / 3600, service_rate=1 / 180, servers=8)  # in seconds
+            >>> print(f"{centre.service_level(20.0):.1%}")
+            88.0%
+        """
         return self.wait_cdf(x) * self._prob_admitted()
 
     def _prob_admitted(self) -> Array:
@@ -48,7 +96,22 @@ class WaitingTime(Queue):
 
     @measure(p=probability)
     def wait_quantile(self, p: ArrayLike) -> Array:
-        """The wait that a share `p` of customers do not exceed; 0 if so many do not wait at all."""
+        """The wait that a fraction `p` of customers do not exceed.
+
+        It is over all customers who enter, including those who do not wait. Blocked customers are left out. In a model
+        with abandonment, a wait ends when service starts or when the customer abandons.
+
+        Args:
+            p: A probability from 0 to 1, such as 0.95 for the 95th percentile.
+
+        Returns:
+            A time. It is 0 if at least a fraction `p` do not wait at all, and `inf` if the queue is unstable.
+
+        Example:
+            >>> import jaxq as jq
+            >>> print(f"{jq.MMc(arrival_rate=1.5, service_rate=1.0, servers=2).wait_quantile(0.95):.4f}")
+            5.1078
+        """
         return self._inverse(jnp.asarray(p), sojourn=False)
 
     def _sf(self, x: Array, sojourn: bool) -> Array:
@@ -74,21 +137,63 @@ class WaitingTime(Queue):
 
 
 class SojournTime(WaitingTime):
-    """A queue whose hooks also give the law of the sojourn."""
+    """A queue whose hooks also give the distribution of the sojourn time."""
 
     @measure(x=extended_real)
     def sojourn_sf(self, x: ArrayLike) -> Array:
-        """The chance of being in the system longer than `x`."""
+        """The probability that the sojourn (the wait plus the service) is longer than `x`.
+
+        Blocked customers are left out.
+
+        Args:
+            x: A time, in the unit of the model's parameters. It may be negative or infinite, but not NaN.
+
+        Returns:
+            `P(sojourn > x)`, which is 1 if the queue is unstable.
+
+        Example:
+            >>> import jaxq as jq
+            >>> print(f"{jq.MMc(arrival_rate=1.5, service_rate=1.0, servers=2).sojourn_sf(2.0):.4f}")
+            0.4343
+        """
         return self._sf(jnp.asarray(x), sojourn=True)
 
     @measure(x=extended_real)
     def sojourn_cdf(self, x: ArrayLike) -> Array:
-        """The chance of being in the system for at most `x`."""
+        """The probability that the sojourn (the wait plus the service) is at most `x`.
+
+        Blocked customers are left out.
+
+        Args:
+            x: A time, in the unit of the model's parameters. It may be negative or infinite, but not NaN.
+
+        Returns:
+            `P(sojourn <= x)`, which is 0 if the queue is unstable.
+
+        Example:
+            >>> import jaxq as jq
+            >>> print(f"{jq.MMc(arrival_rate=1.5, service_rate=1.0, servers=2).sojourn_cdf(2.0):.4f}")
+            0.5657
+        """
         return 1 - self.sojourn_sf(x)
 
     @measure(p=probability)
     def sojourn_quantile(self, p: ArrayLike) -> Array:
-        """The time in the system that a share `p` of customers do not exceed."""
+        """The sojourn, or response time, that a fraction `p` of customers do not exceed.
+
+        It includes the service. Blocked customers are left out.
+
+        Args:
+            p: A probability from 0 to 1, such as 0.95 for the 95th percentile.
+
+        Returns:
+            A time, which is `inf` if the queue is unstable.
+
+        Example:
+            >>> import jaxq as jq
+            >>> print(f"{jq.MMc(arrival_rate=1.5, service_rate=1.0, servers=2).sojourn_quantile(0.95):.4f}")
+            6.4766
+        """
         return self._inverse(jnp.asarray(p), sojourn=True)
 
 
@@ -104,7 +209,10 @@ def exponential_quantile(p: Array, prob_wait: Array, rate: Array) -> Array:
 def smooth_quantile(
     survival: Callable[..., Array], p: Array, beyond_zero: Array, start: Array, *operands: Any
 ) -> Array:
-    """Where `survival(*operands, x)`, which is `beyond_zero` at 0, falls to `1 - p`; 0 if it starts there."""
+    """The `x` at which `survival(*operands, x)` falls to `1 - p`, searched for from `start`.
+
+    `beyond_zero` is the survival probability at 0. If that is already at most `1 - p`, the result is 0.
+    """
 
     def exact(*arguments: Any) -> Approximate:
         return Approximate(survival(*arguments), jnp.zeros(()))
@@ -115,7 +223,7 @@ def smooth_quantile(
 def approximate_quantile(
     survival: Callable[..., Approximate], p: Array, beyond_zero: Array, start: Array, *operands: Any
 ) -> Approximate:
-    """The same for a `survival` that knows its error, with that error at the quantile."""
+    """As `smooth_quantile`, for a `survival` that estimates its error. The error at the quantile is returned too."""
     positive = ~(p <= 1 - beyond_zero) & (p > 0)
     p, operands = gate(positive, (p, operands))
 

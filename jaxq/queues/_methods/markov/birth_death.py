@@ -1,5 +1,8 @@
-"""What the Markovian queues with many servers share. Each state is weighed against the one in which all
-servers are just busy, by an integral that is also defined for a number of servers that is not whole."""
+"""What the Markovian queues with many servers share.
+
+The *weight* of a state is its probability relative to the state in which all servers are busy and nobody waits. Sums of
+weights are written as integrals, which are also defined for a number of servers that is not whole.
+"""
 
 import math
 
@@ -11,13 +14,15 @@ from ...._core.domains import Condition
 from ...._core.measure import measure
 from ...._core.parameters import Real
 from ...._jax.derivatives import by_derivatives
-from ...._jax.guards import clip_rounding, nan_unless
+from ...._jax.guards import clip_rounding, guarded, nan_unless
 from ...._jax.sharding import eagerly
 from ...._numerics.gamma_integral import gamma_integral
 from ...._numerics.near_zero import SMALL, exp_tail, power
 from ...._numerics.recursions import sums_beyond
+from ...._sample_paths.runs import draw_customers, poisson
+from ....distributions.gamma import Exponential
 from ...base import Queue
-from ..level_crossing.number import level
+from ..level_crossing.number import ENDLESS, level
 
 
 @by_derivatives
@@ -30,7 +35,7 @@ def _log_free_weight(load: Array, servers: Array) -> Array:
     overloaded = load > jnp.maximum(servers, 1.0)
     log_integral = gamma_integral(servers + jnp.where(overloaded, 0.0, 1.0) - load, load, 1.0)[0]
     log_weight = jnp.log(jnp.where(overloaded, servers, load)) + log_integral
-    # With next to no servers, rounding could take this share below 0.
+    # With almost no servers, rounding could take this fraction below 0.
     less_one = jnp.maximum(-jnp.expm1(-jnp.where(overloaded, 1.0, log_weight)), 1e-100)
     return jnp.where(overloaded, log_weight, log_weight + jnp.log(less_one))
 
@@ -80,7 +85,6 @@ class BirthDeath(Queue):
 
     @measure
     def utilization(self) -> Array:
-        """The offered load a server. It may exceed 1."""
         return self.arrival_rate / (self.servers * self.service_rate)
 
     def _is_light(self) -> Array:
@@ -88,12 +92,12 @@ class BirthDeath(Queue):
         return self.arrival_rate < SMALL * jnp.minimum(self.servers, 1.0) * self.service_rate
 
     def _light_rate(self) -> Array:
-        """The arrival rate in light traffic, and a harmless one elsewhere."""
+        """The arrival rate in light traffic, and a placeholder that keeps the formulas finite elsewhere."""
         harmless = lax.stop_gradient(SMALL * jnp.minimum(self.servers, 1.0) * self.service_rate)
         return jnp.where(self._is_light(), self.arrival_rate, harmless)
 
     def _usual_load(self) -> Array:
-        """The load, and a harmless one in light traffic."""
+        """The offered load, or in light traffic a placeholder that keeps the formulas finite."""
         return jnp.where(self._is_light(), SMALL, self.arrival_rate / self.service_rate)
 
     @measure
@@ -129,39 +133,72 @@ class BirthDeath(Queue):
         return jnp.exp(self._log_free() - self._log_unit() - self._log_total())
 
     def number_pmf(self, n: int) -> Array:
-        """`P(N = k)` for `k = 0..n`, where `N` is the number in the system. `servers` must be whole."""
-        return self._checked_number_law(n)[..., 0, :]
+        """The steady-state distribution of the number of customers in the system, `N`.
+
+        `N` includes those in service, and each probability is a fraction of time.
+
+        Args:
+            n: The largest number of customers to report: one plain whole number from 0 to 30,000, which cannot be
+                traced.
+
+        Returns:
+            `P(N = k)` for `k = 0..n`, along the last axis. All are 0 if the queue is unstable.
+
+        Raises:
+            ValueError: `servers`, or the `capacity` of an `MMcK`, is not a whole number. A traced one gives NaN.
+
+        Example:
+            >>> import jaxq as jq
+            >>> print(jq.MMc(arrival_rate=1.5, service_rate=1.0, servers=2).number_pmf(3).round(4))
+            [0.1429 0.2143 0.1607 0.1205]
+        """
+        return self._checked_pmf_and_sf(n)[..., 0, :]
 
     def number_sf(self, n: int) -> Array:
-        """`P(N > k)` for `k = 0..n`. `servers` must be whole."""
-        return self._checked_number_law(n)[..., 1, :]
+        """The probability that more than `k` customers are in the system, those in service included.
 
-    def _checked_number_law(self, n: int) -> Array:
+        Args:
+            n: The largest number of customers to report: one plain whole number from 0 to 30,000, which cannot be
+                traced.
+
+        Returns:
+            `P(N > k)` for `k = 0..n`, along the last axis. All are 1 if the queue is unstable.
+
+        Raises:
+            ValueError: `servers`, or the `capacity` of an `MMcK`, is not a whole number. A traced one gives NaN.
+
+        Example:
+            >>> import jaxq as jq
+            >>> print(jq.MMc(arrival_rate=1.5, service_rate=1.0, servers=2).number_sf(3).round(4))
+            [0.8571 0.6429 0.4821 0.3616]
+        """
+        return self._checked_pmf_and_sf(n)[..., 1, :]
+
+    def _checked_pmf_and_sf(self, n: int) -> Array:
         with eagerly(self):
             for name, size in self._sizes().items():
-                Condition(
-                    size // 1 == size, f"The law of the number needs a whole {name}, but got {{}}.", (size,)
-                ).enforce()
-        return self._batched_number_law(n)
+                message = f"number_pmf and number_sf need a whole {name}, but got {{}}."
+                Condition(size // 1 == size, message, (size,)).enforce()
+        return self._batched_pmf_and_sf(n)
 
     def _sizes(self) -> dict[str, Array]:
         return {"number of servers": self.servers}
 
     @measure(n=level)
-    def _batched_number_law(self, n: int) -> Array:
-        return nan_unless(
-            jnp.all(jnp.array([size // 1 == size for size in self._sizes().values()])), self._number_law(n)
-        )
+    def _batched_pmf_and_sf(self, n: int) -> Array:
+        are_whole = jnp.array([size // 1 == size for size in self._sizes().values()])
+        found = guarded(self._is_stable(), lambda queue: queue._pmf_and_sf(n), self, otherwise=ENDLESS)
+        return nan_unless(jnp.all(are_whole), found)
 
-    def _number_law(self, n: int) -> Array:
+    def _pmf_and_sf(self, n: int) -> Array:
         # Tails are sums of positive terms, taken so far past `n` that the rest is the queue's or is negligible.
         top = math.ceil(_poisson_reach(n + 1))
         weights, beyond = self._state_weights(top)
-        law = jnp.stack([weights, sums_beyond(weights) + beyond])[:, : n + 1] / (jnp.sum(weights) + beyond)
-        # Failing both, the weights still rise at `n`, so no tail is small.
+        summed = jnp.stack([weights, sums_beyond(weights) + beyond])[:, : n + 1] / (jnp.sum(weights) + beyond)
+        # If the rest is neither, the weights are still rising at `n`. No tail is then small, so subtraction is safe.
         rising = (top < self.servers) & (self.arrival_rate > (n + 1) * self.service_rate)
         pmf = self._poisson_start(n, rising)
-        return jnp.where(rising, jnp.stack([pmf, clip_rounding(1 - jnp.cumsum(pmf))]), law)
+        return jnp.where(rising, jnp.stack([pmf, clip_rounding(1 - jnp.cumsum(pmf))]), summed)
 
     def _state_weights(self, top: int) -> tuple[Array, Array]:
         """Weights in proportion to `P(N = k)` for `k = 0..top`; and to `P(N > top)`, or 0 if a server is then free."""
@@ -180,9 +217,16 @@ class BirthDeath(Queue):
         """`P(N = k)` for `k = 0..n`, where `needed`: there `n` is less than the load and the number of servers."""
         servers, load, counts = self.servers, self._usual_load(), jnp.arange(n + 1.0)
         log_empty = gammaln(servers + 1) - servers * jnp.log(load) - self._log_unit() - self._log_total()
-        # With servers to spare the law is Poisson's, and that difference of large terms is not needed.
+        # With servers to spare the distribution is Poisson, and that difference of large terms is not needed.
         log_empty = jnp.where(servers > _poisson_reach(load), -load, log_empty)
         return jnp.exp(jnp.where(needed, log_empty + counts * jnp.log(load) - gammaln(counts + 1), 0.0))
 
     def mean_service(self) -> Array:
         return 1 / self.service_rate
+
+    def entry_rate(self) -> Array:
+        return self.arrival_rate
+
+    def _draw_customers(self, key: Array, count: int) -> tuple[Array, Array]:
+        """The interarrival times and service times of a simulated run."""
+        return draw_customers(key, count, poisson(self.arrival_rate), Exponential(self.service_rate))

@@ -10,15 +10,26 @@ from ..identities.waiting_time import SojournTime, exponential_quantile, smooth_
 
 
 class ExponentialWait(SojournTime):
-    """Every measure from the chance of waiting and the rate of the wait."""
+    """Every measure follows from the probability of waiting and the exponential rate of a positive wait."""
 
     def _solution(self) -> tuple[Array, Array]:
-        """That chance and that rate; 1 and 0 if the queue is unstable."""
+        """That probability and that rate; 1 and 0 if the queue is unstable."""
         raise NotImplementedError
 
     @measure
     def prob_wait(self) -> Array:
-        """The chance that an arrival finds every server busy."""
+        """The probability that an arrival finds every server busy, and so has to wait.
+
+        For `MMc` this is the Erlang C formula.
+
+        Returns:
+            A probability, which is 1 if the queue is unstable.
+
+        Example:
+            >>> import jaxq as jq
+            >>> print(f"{jq.MMc(arrival_rate=1.5, service_rate=1.0, servers=2).prob_wait():.4f}")
+            0.6429
+        """
         return self._solution()[0]
 
     @measure
