@@ -19,3 +19,8 @@ def test_both_estimators_have_the_spread_that_they_claim():
 def test_an_impossible_path_is_named():
     with pytest.raises(ValueError, match=r"arrived at 2\.0 departs earlier"):
         jq.estimate_mean_in_system([0, 2, 3], [1, 1.5, 4])
+
+
+def test_a_window_in_which_nobody_stayed_has_an_upper_bound():
+    direct = jq.estimate_mean_in_system([0, 5, 6], [1, 5, 6], start=2, end=10).direct
+    assert direct.low == direct.value == 0 < direct.high < np.inf
