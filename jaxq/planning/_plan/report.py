@@ -25,10 +25,10 @@ def as_renderable(plan: Findings) -> Group:
     If the recorded waits contradict the replay, that comes before everything else.
     """
     first, later = plan.warnings[: plan._doubts], closing(plan.warnings[plan._doubts :])
-    answer, read = Text(headline(plan), "bold"), [Text(_about_log(plan)), bullets(plan.notes), Text()]
+    answer, read = Text(headline(plan), "bold"), Group(Text(_about_log(plan)), bullets(plan.notes), Text())
     if plan.current.get("contradicted"):
-        return Group(answer, Text(first[0]), Text(), *doubts(first[1:]), *read, _figures(plan), *later)
-    return Group(*doubts(first), *read, answer, Text(), _figures(plan), *_sensitivity(plan), *later)
+        return Group(answer, Text(first[0]), Text(), *doubts(first[1:]), read, _figures(plan), *later)
+    return Group(*doubts(first), read, answer, Text(), _figures(plan), *_sensitivity(plan), *later)
 
 
 def _sensitivity(plan: Findings) -> list[Text]:
