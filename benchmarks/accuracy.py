@@ -9,7 +9,7 @@ from scipy import linalg
 
 import jaxq as jq
 from tests import oracles
-from tests.tables import standard_law
+from tests.tables import standard_distribution
 
 LOADS = np.array([0.2, 0.5, 0.8, 0.9, 0.99])
 LETTERS = ["D", "E4", "E2", "M", "H2"]
@@ -52,20 +52,20 @@ def finite_time():
         ("mean_wait_at", relative, oracles.takacs_mean_wait),
         ("prob_empty_at", absolute, oracles.takacs_prob_empty),
     ):
-        for kind, laws in kinds.items():
+        for kind, distributions in kinds.items():
             errors = [
-                error(getattr(jq.MG1(rate, law), name)(t, work), [oracle(r, k, 1, *c) for r, *c in cases])
-                for law, k in laws
+                error(getattr(jq.MG1(rate, distribution), name)(t, work), [oracle(r, k, 1, *c) for r, *c in cases])
+                for distribution, k in distributions
             ]
             yield f"`MG1.{name}`", kind, "Takacs's ballot formula", error.__name__, max(errors)
-    for kind, law, stages in (("Erlang", jq.Erlang(2, 2.0), 2), ("by quadrature", QUADRATURE, 1)):
+    for kind, distribution, stages in (("Erlang", jq.Erlang(2, 2.0), 2), ("by quadrature", QUADRATURE, 1)):
         exact = [oracles.erlang_wait_sf_at(r, stages, time, 1.5, w) for r, time, w in cases]
         yield (
             "`MG1.wait_sf_at`",
             kind,
             "Markov chain",
             "absolute",
-            absolute(jq.MG1(rate, law).wait_sf_at(t, 1.5, work), exact),
+            absolute(jq.MG1(rate, distribution).wait_sf_at(t, 1.5, work), exact),
         )
 
 
@@ -74,9 +74,9 @@ def ladder_sf(first, second, load):
     return np.vectorize(lambda x: (ladder @ linalg.expm(generator * x)).sum())
 
 
-def waiting_laws():
+def waiting_distributions():
     x, p = np.array([0.01, 0.3, 2.0, 15.0, 200.0]), np.array([0.995, 0.999, 0.9999])
-    service = lambda name, load: QUADRATURE.scaled(load) if name == "M" else standard_law(name, load)
+    service = lambda name, load: QUADRATURE.scaled(load) if name == "M" else standard_distribution(name, load)
     for model, kind, pairs in (
         ("MG1", "closed form", [("M", "E4"), ("M", "H2")]),
         ("MG1", "by quadrature", [("M", "M")]),
@@ -86,8 +86,12 @@ def waiting_laws():
     ):
         tails, quantiles = [], []
         for (first, second), load in itertools.product(pairs, LOADS[1:]):
-            law, survival = service(second, load), ladder_sf(first, second, load)
-            queue = jq.MG1(1.0, law) if model == "MG1" else jq.GIG1(standard_law(first, 1.0), law)
+            distribution, survival = service(second, load), ladder_sf(first, second, load)
+            queue = (
+                jq.MG1(1.0, distribution)
+                if model == "MG1"
+                else jq.GIG1(standard_distribution(first, 1.0), distribution)
+            )
             found = np.asarray(queue.wait_quantile(p))
             elasticity = np.log(survival(found * 0.999) / survival(found * 1.001)) / 0.002
             tails.append(absolute(queue.wait_sf(x), survival(x)))
@@ -109,8 +113,8 @@ def waiting_laws():
 def general_means():
     errors = {}
     for first, second in itertools.product(LETTERS, [*LETTERS, "quadrature"]):
-        service = QUADRATURE.scaled(LOADS) if second == "quadrature" else standard_law(second, LOADS)
-        queue = jq.GIG1(standard_law(first, 1.0), service)
+        service = QUADRATURE.scaled(LOADS) if second == "quadrature" else standard_distribution(second, LOADS)
+        queue = jq.GIG1(standard_distribution(first, 1.0), service)
         exact = [oracles.standard_means(first, second.replace("quadrature", "M"), load) for load in LOADS]
         kind = (
             "one side deterministic"
@@ -155,24 +159,30 @@ def approximations():
     """Rows of signed errors, one cell a load."""
     cells = lambda pairs: [span(*np.array(pairs)[:, :, i].T) for i in range(len(LOADS))]
     for first in ("D", "E4", "E2", "H2"):
-        laws = [(standard_law(first, 1.0), standard_law(second, LOADS)) for second in LETTERS if first + second != "DD"]
+        distributions = [
+            (standard_distribution(first, 1.0), standard_distribution(second, LOADS))
+            for second in LETTERS
+            if first + second != "DD"
+        ]
         yield (
             f"`KLB.mean_wait`, {first}/G/1",
-            cells([(jq.approx.KLB(*p).mean_wait(), jq.GIG1(*p).mean_wait()) for p in laws]),
+            cells([(jq.approx.KLB(*p).mean_wait(), jq.GIG1(*p).mean_wait()) for p in distributions]),
         )
     for servers in (2, 10):
-        exact = [(standard_law(first, 1.0), jq.Exponential(1 / (servers * LOADS))) for first in ("D", "E2", "H2")]
+        exact = [
+            (standard_distribution(first, 1.0), jq.Exponential(1 / (servers * LOADS))) for first in ("D", "E2", "H2")
+        ]
         pairs = [(jq.approx.GIGc(a, s, servers).mean_wait(), jq.GIMc(a, s.rate, servers).mean_wait()) for a, s in exact]
         yield f"`approx.GIGc.mean_wait`, GI/M/{servers}", cells(pairs)
         queues = [
-            jq.approx.GIGc(jq.Exponential(1.0), law.scaled(servers * LOADS), servers)
-            for law in (jq.Deterministic(1.0), standard_law("H2", 1.0))
+            jq.approx.GIGc(jq.Exponential(1.0), distribution.scaled(servers * LOADS), servers)
+            for distribution in (jq.Deterministic(1.0), standard_distribution("H2", 1.0))
         ]
         runs = [jq.simulate(queue, jax.random.key(0), 500_000, 16).mean_wait for queue in queues]
         resolved = np.all([run.stderr < 0.02 * run.value for run in runs], axis=0)
         found = cells([(queue.mean_wait(), run.value) for queue, run in zip(queues, runs, strict=True)])
         yield f"`approx.GIGc.mean_wait`, M/D/{servers} and M/H2/{servers}, simulated", np.where(resolved, found, "")
-    laws = [
+    distributions = [
         jq.Gamma(0.3, 1),
         jq.Gamma(3, 1),
         jq.InverseGaussian(2, 1),
@@ -185,10 +195,15 @@ def approximations():
         ("`from_moments`, three", jq.from_moments),
         ("`from_moments`, two", lambda m1, m2, _: jq.from_moments(m1, m2)),
     ):
-        number = lambda law: jq.GIM1(law, 1 / (LOADS * law.mean)).mean_in_system()
+        number = lambda distribution: jq.GIM1(distribution, 1 / (LOADS * distribution.mean)).mean_in_system()
         yield (
             f"{name}: `GIM1.mean_in_system`",
-            cells([(number(fit(*map(law.moment, (1, 2, 3)))), number(law)) for law in laws]),
+            cells(
+                [
+                    (number(fit(*map(distribution.moment, (1, 2, 3)))), number(distribution))
+                    for distribution in distributions
+                ]
+            ),
         )
     queue, t = jq.MG1(LOADS, jq.from_scv(1.0, [[[0.25]], [[1.0]], [[5.0]]])), np.geomspace(0.1, 1e5, 25)[:, None]
     for method in ("exponential", "heavy_traffic", "busy_period"):
@@ -197,8 +212,10 @@ def approximations():
 
 
 if __name__ == "__main__":
-    print("| measure | laws | against | error | worst |\n| --- | --- | --- | --- | --- |")
-    for *labels, error in itertools.chain(transforms(), finite_time(), waiting_laws(), general_means(), many_servers()):
+    print("| measure | distributions | against | error | worst |\n| --- | --- | --- | --- | --- |")
+    for *labels, error in itertools.chain(
+        transforms(), finite_time(), waiting_distributions(), general_means(), many_servers()
+    ):
         print(f"| {' | '.join(labels)} | {error:.0e} |", flush=True)
     print(f"\n| approximation | {' | '.join(f'load {load}' for load in LOADS)} |\n{'| --- ' * (len(LOADS) + 1)}|")
     for name, cells in approximations():

@@ -52,7 +52,7 @@ def flows(shape, random):
 
 
 def networks(seed, repeats):
-    """So many for each shape and kind of servers. In a third of them, all laws have one SCV."""
+    """So many for each shape and kind of servers. In a third of them, all distributions have one SCV."""
     random = np.random.default_rng(seed)
     for kind, servers in SERVERS.items():
         for shape in SHAPES * repeats:

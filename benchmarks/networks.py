@@ -58,12 +58,12 @@ def hard():
 
 
 def with_ciw(outside, routing, means, servers, scv, customers):
-    def law(mean):
+    def distribution(mean):
         return ciw.dists.Exponential(1 / mean) if scv == 1 else ciw.dists.Gamma(1 / scv, mean * scv)
 
-    gaps = [law(1 / rate) if rate else None for rate in outside]
+    gaps = [distribution(1 / rate) if rate else None for rate in outside]
     network = ciw.create_network(
-        gaps, service_distributions=list(map(law, means)), number_of_servers=servers, routing=routing.tolist()
+        gaps, service_distributions=list(map(distribution, means)), number_of_servers=servers, routing=routing.tolist()
     )
     ciw.Simulation(network).simulate_until_max_customers(customers)
 

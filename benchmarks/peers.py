@@ -77,28 +77,35 @@ def finite_time_waits(loads, shapes, times):
 @numba.njit(fastmath=True)
 def uniformised_queues(rates, service_rate, servers, period, abandon_rate, states):
     """The mean queue in each period of M(t)/M/c(t)+M, by uniformisation to 1e-9."""
-    law, queues, present = np.zeros(states + 2), np.zeros(len(rates)), np.arange(-1.0, states + 1)
-    law[1] = 1.0  # There is a 0 at each end.
+    distribution, queues, present = np.zeros(states + 2), np.zeros(len(rates)), np.arange(-1.0, states + 1)
+    distribution[1] = 1.0  # There is a 0 at each end.
     for i in range(len(rates)):
         if i and servers[i] < servers[i - 1]:
             for n in range(servers[i] + 1, states):
-                law[1 + n - min(n, servers[i - 1]) + servers[i]] += law[1 + n]
-                law[1 + n] = 0.0
+                distribution[1 + n - min(n, servers[i - 1]) + servers[i]] += distribution[1 + n]
+                distribution[1 + n] = 0.0
         waiting = np.maximum(present - servers[i], 0.0)
         deaths = np.maximum(present - waiting, 0.0) * service_rate + waiting * abandon_rate
         fastest = rates[i] + deaths[-2]
         up, down, events = rates[i] / fastest, deaths / fastest, fastest * period
         stay = 1 - up - down
         stay[-2] += up
-        end, average, other, beyond = np.zeros_like(law), np.zeros_like(law), np.zeros_like(law), 1.0
+        end, average, other, beyond = (
+            np.zeros_like(distribution),
+            np.zeros_like(distribution),
+            np.zeros_like(distribution),
+            1.0,
+        )
         for k in range(int(events + 6 * math.sqrt(events) + 10)):
             weight = math.exp(k * math.log(events) - events - math.lgamma(k + 1))
             beyond -= weight
             for n in range(1, states + 1):
-                end[n] += weight * law[n]
-                average[n] += beyond * law[n]
+                end[n] += weight * distribution[n]
+                average[n] += beyond * distribution[n]
                 # The last term keeps the far tail from becoming subnormal, which is slow.
-                other[n] = up * law[n - 1] + stay[n] * law[n] + down[n + 1] * law[n + 1] + 1e-100
-            law, other = other, law
-        law, queues[i] = end / end.sum(), np.sum(average * waiting) / events
+                other[n] = (
+                    up * distribution[n - 1] + stay[n] * distribution[n] + down[n + 1] * distribution[n + 1] + 1e-100
+                )
+            distribution, other = other, distribution
+        distribution, queues[i] = end / end.sum(), np.sum(average * waiting) / events
     return queues

@@ -13,7 +13,7 @@ print(jq.sweep(wait, grid).nbytes / 2**20, time.perf_counter() - start)
 SAMPLES = """
 import sys, jax, numpy as np, jaxq as jq
 samples = np.random.default_rng(0).gamma(2.0, 0.4, 10**6)
-assert np.isfinite(jax.grad(lambda x: eval(sys.argv[1], {"jq": jq, "law": jq.Empirical(x)}))(samples)).all()
+assert np.isfinite(jax.grad(lambda x: eval(sys.argv[1], {"jq": jq, "distribution": jq.Empirical(x)}))(samples)).all()
 """
 
 if __name__ == "__main__":
@@ -26,9 +26,9 @@ if __name__ == "__main__":
             "beyond the result |"
         )
     for measure in (
-        "GIM1(law, 2.0).mean_wait()",
-        "MG1(1.0, law).mean_wait_at(20.0)",
-        "MG1(1.0, law).wait_quantile(0.9)",
+        "GIM1(distribution, 2.0).mean_wait()",
+        "MG1(1.0, distribution).mean_wait_at(20.0)",
+        "MG1(1.0, distribution).wait_quantile(0.9)",
     ):
         run = process("-c", SAMPLES, f"jq.{measure}")
         print(

@@ -26,13 +26,13 @@ def day(servers):
     return jq.TimeVaryingMMc(CALLS / 300, 1 / 240, servers, 300.0, 1 / 300)
 
 
-def with_scipy(laws):
+def with_scipy(distributions):
     present, ends = np.arange(STATES), []
-    for law, calls, servers in zip(laws, CALLS[::PART], SERVERS[::PART], strict=True):
+    for distribution, calls, servers in zip(distributions, CALLS[::PART], SERVERS[::PART], strict=True):
         births = np.full(STATES - 1, calls)
         deaths = np.minimum(present, servers) * 300 / 240 + np.maximum(present - servers, 0)
         moves = sparse.diags_array([births, -deaths - np.append(births, 0), deaths[1:]], offsets=[-1, 0, 1])
-        ends.append(expm_multiply(moves.tocsr(), law))
+        ends.append(expm_multiply(moves.tocsr(), distribution))
     return ends
 
 

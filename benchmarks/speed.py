@@ -159,11 +159,13 @@ def simulation():
 
     def with_ciw():
         ciw.seed(0)
-        laws = {
+        distributions = {
             "arrival_distributions": [ciw.dists.Exponential(1.0)],
             "service_distributions": [ciw.dists.Exponential(2.0)],
         }
-        (run := ciw.Simulation(ciw.create_network(**laws, number_of_servers=[1]))).simulate_until_max_customers(20_000)
+        (
+            run := ciw.Simulation(ciw.create_network(**distributions, number_of_servers=[1]))
+        ).simulate_until_max_customers(20_000)
         return [np.mean([record.waiting_time for record in run.get_all_records()])]
 
     run = lambda: jq.simulate(jq.MG1(1.0, jq.Exponential(2.0)), jax.random.key(0), 20_000, 256, warmup=0)

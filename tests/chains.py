@@ -7,25 +7,25 @@ from tests.helpers import solve_chain
 
 X, TOP, LEVELS = 1.3, 4, 70
 
-# Phase-type laws: where they start, and the rates between phases.
+# Phase-type distributions: where they start, and the rates between phases.
 EXPONENTIAL = np.array([1.0]), np.array([[-1.0]])
 ERLANG = np.array([1.0, 0.0]), np.array([[-2.0, 2.0], [0.0, -2.0]])
 MIXED = np.array([0.25, 0.75]), np.diag([-1.0, -3.0])
 
 
-def timed(law, rate):
-    return law[0], law[1] * rate
+def timed(distribution, rate):
+    return distribution[0], distribution[1] * rate
 
 
-def steps(law, phase):
+def steps(distribution, phase):
     """Each next phase with its rate; None for the end."""
-    yield from ((other, rate) for other, rate in enumerate(law[1][phase]) if rate > 0)
-    if (ending := -law[1][phase].sum()) > 0:
+    yield from ((other, rate) for other, rate in enumerate(distribution[1][phase]) if rate > 0)
+    if (ending := -distribution[1][phase].sum()) > 0:
         yield None, ending
 
 
-def starts(law):
-    return [(phase, chance) for phase, chance in enumerate(law[0]) if chance > 0]
+def starts(distribution):
+    return [(phase, chance) for phase, chance in enumerate(distribution[0]) if chance > 0]
 
 
 def moments(start, generator):
@@ -37,21 +37,21 @@ class Chain:
     """A queue whose states begin with the number present. `waiting(state)` of them have not started service."""
 
     def __init__(self, start, moves, waiting):
-        law = solve_chain(start, moves)
-        index = {state: i for i, state in enumerate(law)}
-        self.states, self.law = list(law), np.array(list(law.values()))
-        self.present, self.waiting = np.array([[state[0], waiting(state)] for state in law]).T
-        self.rates = np.zeros((len(law), len(law)))
-        for state in law:
+        distribution = solve_chain(start, moves)
+        index = {state: i for i, state in enumerate(distribution)}
+        self.states, self.distribution = list(distribution), np.array(list(distribution.values()))
+        self.present, self.waiting = np.array([[state[0], waiting(state)] for state in distribution]).T
+        self.rates = np.zeros((len(distribution), len(distribution)))
+        for state in distribution:
             for target, rate in moves(state):
                 self.rates[index[state], index[target]] += rate
         self.change = self.present - self.present[:, None]
         self.ups, self.downs = self.rates * (self.change > 0), self.rates * (self.change < 0)
-        self.entry_rate = self.law @ (self.ups * self.change).sum(1)
+        self.entry_rate = self.distribution @ (self.ups * self.change).sum(1)
 
     def means(self, servers=1):
-        queued, present = self.law @ self.waiting, self.law @ self.present
-        delayed = self.law @ (self.ups * np.minimum(self.change, self.waiting)).sum(1)
+        queued, present = self.distribution @ self.waiting, self.distribution @ self.present
+        delayed = self.distribution @ (self.ups * np.minimum(self.change, self.waiting)).sum(1)
         return {
             "utilization": (present - queued) / servers,
             "throughput": self.entry_rate,
@@ -63,7 +63,7 @@ class Chain:
         }
 
     def number_distribution(self):
-        pmf = np.bincount(self.present, self.law)
+        pmf = np.bincount(self.present, self.distribution)
         return {("number_pmf", TOP): pmf[: TOP + 1], ("number_sf", TOP): 1 - np.cumsum(pmf)[: TOP + 1]}
 
     def until(self, rates, stops):
@@ -71,34 +71,37 @@ class Chain:
         return rates - np.diag((rates + stops).sum(1))
 
     def departure_scv(self):
-        start = self.law @ self.downs
+        start = self.distribution @ self.downs
         first, second = moments(start / start.sum(), self.until(self.rates - self.downs, self.downs))
         return {"departure_scv": second / first**2 - 1}
 
     def idle_moments(self):
         empty = self.present == 0
-        start = (self.law @ self.downs)[empty]
+        start = (self.distribution @ self.downs)[empty]
         return moments(start / start.sum(), self.until(self.rates, 0)[np.ix_(empty, empty)])
 
     def periods(self):
-        cycles, idle = (self.law @ self.downs)[self.present == 0].sum(), self.law[self.present == 0].sum()
+        cycles, idle = (
+            (self.distribution @ self.downs)[self.present == 0].sum(),
+            self.distribution[self.present == 0].sum(),
+        )
         return {"mean_idle_period": idle / cycles, "mean_busy_period": (1 - idle) / cycles} | self.departure_scv()
 
     def wait(self):
-        """The wait as a phase-type law: with later arrivals left out, it lasts until nobody is waiting."""
+        """The wait as a phase-type distribution: with later arrivals left out, it lasts until nobody is waiting."""
         queued = self.waiting > 0
         generator = self.until(self.rates - self.ups, 0)[np.ix_(queued, queued)]
-        return (self.law @ self.ups)[queued] / self.entry_rate, generator
+        return (self.distribution @ self.ups)[queued] / self.entry_rate, generator
 
-    def waiting_laws(self, service):
+    def waiting_distributions(self, service):
         start, generator = self.wait()
         onward = np.outer(-generator.sum(1), service[0])
         both = np.block([[generator, onward], [np.zeros_like(onward.T), service[1]]])
-        return law_of("wait", start, generator) | law_of(
+        return distribution_of("wait", start, generator) | distribution_of(
             "sojourn", np.append(start, (1 - start.sum()) * service[0]), both
         )
 
 
-def law_of(name, start, generator):
+def distribution_of(name, start, generator):
     tail = float((start @ linalg.expm(generator * X)).sum())
     return {(f"{name}_sf", X): tail, (f"{name}_cdf", X): 1 - tail, (f"{name}_quantile", 1 - tail): X}

@@ -85,17 +85,24 @@ def table_of_models():
     return "\n".join(f"| {' | '.join(cells)} |" for cells in [header, ["---"] * len(header), *rows.values()])
 
 
-def table_of_laws():
-    laws = [getattr(jq, name) for name in jq.__all__]
-    laws = [law for law in laws if inspect.isclass(law) and jq.Distribution in law.__mro__[1:]]
-    rows = [f"| `{signature(law.__name__, law)}` | {inspect.getdoc(law).splitlines()[0]} |" for law in laws]
-    return "\n".join(["| law | what it is |", "| --- | --- |", *rows])
+def table_of_distributions():
+    distributions = [getattr(jq, name) for name in jq.__all__]
+    distributions = [
+        distribution
+        for distribution in distributions
+        if inspect.isclass(distribution) and jq.Distribution in distribution.__mro__[1:]
+    ]
+    rows = [
+        f"| `{signature(distribution.__name__, distribution)}` | {inspect.getdoc(distribution).splitlines()[0]} |"
+        for distribution in distributions
+    ]
+    return "\n".join(["| distribution | what it is |", "| --- | --- |", *rows])
 
 
 def models_page():
     """The page, with each table put in place of the one whose header starts in the same way."""
     text = MODELS_PAGE.read_text("utf-8")
-    for table in (table_of_models(), table_of_laws()):
+    for table in (table_of_models(), table_of_distributions()):
         start = "| " + table.split("|")[1].strip() + " |"
         text = re.sub(rf"(?m)^{re.escape(start)}.*(\n\|.*)*", lambda _, table=table: table, text, count=1)
     return text

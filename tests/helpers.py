@@ -51,19 +51,19 @@ def finite_difference(fn, x, step=1e-4):
 
 
 def stationary(generator):
-    """The stationary law of a generator or a stochastic matrix, by the subtraction-free GTH algorithm."""
+    """The stationary distribution of a generator or a stochastic matrix, by the subtraction-free GTH algorithm."""
     a = np.array(generator, float)
     for k in range(len(a) - 1, 0, -1):
         a[:k, k] /= a[k, :k].sum()
         a[:k, :k] += np.outer(a[:k, k], a[k, :k])
-    law = np.ones(len(a))
+    distribution = np.ones(len(a))
     for k in range(1, len(a)):
-        law[k] = law[:k] @ a[:k, k]
-    return law / law.sum()
+        distribution[k] = distribution[:k] @ a[:k, k]
+    return distribution / distribution.sum()
 
 
 def solve_chain(start, moves):
-    """The stationary law, by state, of the chain whose `moves(state)` yields (next state, rate)."""
+    """The stationary distribution, by state, of the chain whose `moves(state)` yields (next state, rate)."""
     index, rates = {start: 0}, []
     states = [start]
     for state in states:

@@ -45,7 +45,7 @@ def pareto_laplace(shape, s):
 
 
 def phases(name, mean):
-    """Kendall's letters as a phase-type law (initial, generator); None for D."""
+    """Kendall's letters as a phase-type distribution (initial, generator); None for D."""
     if name == "D":
         return None
     if name == "H2":  # balanced, with SCV 4
@@ -58,7 +58,7 @@ def phases(name, mean):
 def ladder_wait(arrivals, service):
     """The wait in GI/PH/1 as (a, U), with P(W > x) = a exp(U x) 1, by Asmussen's ladder-height iteration.
 
-    `arrivals` is a phase-type law, or a sample of gaps, or one number.
+    `arrivals` is a phase-type distribution, or a sample of gaps, or one number.
     """
     initial, generator = service
     exits, ladder = -generator.sum(1), np.zeros(len(initial))
@@ -84,7 +84,7 @@ def ladder_wait(arrivals, service):
 
 
 def phase_type_arrivals_constant_service(arrivals, value):
-    """The mean wait and the chance of waiting in PH/D/1, from the roots that give the idle period's law."""
+    """The mean wait and the chance of waiting in PH/D/1, from the roots that give the idle period's distribution."""
     start, moves = arrivals
     # The idle period is the ladder height of the reversed walk: a D/PH/1 queue that is overloaded.
     exits, ladder = -moves.sum(1), start
@@ -102,7 +102,7 @@ def phase_type_arrivals_constant_service(arrivals, value):
 
 
 def lattice_wait(gaps, services, size=4000):
-    """The law of the wait for samples of whole numbers, from Lindley's recursion as a linear system."""
+    """The distribution of the wait for samples of whole numbers, from Lindley's recursion as a linear system."""
     steps, counts = np.unique(np.subtract.outer(services, gaps), return_counts=True)
     matrix = np.zeros((size, size))
     for step, count in zip(steps, counts, strict=True):
@@ -145,9 +145,9 @@ def erlang_wait_sf_at(rate, stages, t, x, work=0.0, size=400):
     """P(W_t > x) in M/Ek/1 with unit mean service, by the chain that counts the stages of work present."""
     arrive = rate * (np.eye(size, k=stages) - np.eye(size))
     serve = stages * (np.eye(size, k=-1) - np.diag(np.arange(size) > 0))
-    law = linalg.expm(arrive * min(t, work))[0] @ linalg.expm((arrive + serve) * max(t - work, 0))
+    distribution = linalg.expm(arrive * min(t, work))[0] @ linalg.expm((arrive + serve) * max(t - work, 0))
     level = x - max(work - t, 0)
-    return 1.0 if level < 0 else law @ stats.poisson.cdf(np.arange(size) - 1, stages * level)
+    return 1.0 if level < 0 else distribution @ stats.poisson.cdf(np.arange(size) - 1, stages * level)
 
 
 def standard_means(first, second, load):
@@ -172,33 +172,33 @@ def erlang_b(load, servers):
 
 
 def birth_death(rate, deaths):
-    """The stationary law when births come at `rate`, and deaths from state k at `deaths[k - 1]`."""
+    """The stationary distribution when births come at `rate`, and deaths from state k at `deaths[k - 1]`."""
     logs = np.append(0, np.cumsum(np.log(np.longdouble(rate) / deaths)))
     weights = np.exp(logs - logs.max())
     return (weights / weights.sum()).astype(float)
 
 
-def lindley_law(gaps, services, size):
-    """The law of the wait for samples of whole numbers, by running Lindley's recursion on it until it settles."""
-    law = _lindley_law(np.minimum(gaps, size + services.max()), services, size)
-    return law if law[-(size // 8) :].sum() < 1e-9 else lindley_law(gaps, services, 2 * size)
+def lindley_distribution(gaps, services, size):
+    """The distribution of the wait for samples of whole numbers, by running Lindley's recursion until it settles."""
+    distribution = _lindley_distribution(np.minimum(gaps, size + services.max()), services, size)
+    return distribution if distribution[-(size // 8) :].sum() < 1e-9 else lindley_distribution(gaps, services, 2 * size)
 
 
-def _lindley_law(gaps, services, size):
+def _lindley_distribution(gaps, services, size):
     step = np.convolve(np.bincount(services), np.bincount(gaps)[::-1]) / (len(gaps) * len(services))
-    law = np.eye(1, size)[0]
+    distribution = np.eye(1, size)[0]
     for _ in range(200_000):
-        moved = signal.convolve(law, step)
+        moved = signal.convolve(distribution, step)
         new = np.append(moved[: gaps.max() + 1].sum(), moved[gaps.max() + 1 :])
         new = np.pad(new, (0, size))[:size]
-        law, change = new / new.sum(), np.abs(new / new.sum() - law).sum()
+        distribution, change = new / new.sum(), np.abs(new / new.sum() - distribution).sum()
         if change < 1e-11:
-            return law
+            return distribution
     raise AssertionError("Lindley's recursion did not settle")
 
 
 def two_point_means(gaps, gap_prob, services, service_prob, terms=3000):
-    """The mean wait and the chance of waiting where each law has two values, by enumerating Spitzer's sums."""
+    """The mean wait and the chance of waiting where each distribution has two values, by enumerating Spitzer's sums."""
     wait = exponent = 0.0
     for n in range(1, terms + 1):
         k = np.arange(n + 1)

@@ -35,7 +35,7 @@ class DenseDay:
         before, after = self.servers[i], self.servers[self.own(i + 1)]
         return np.eye(len(self.n))[self.n - np.maximum(np.minimum(self.n, before) - after, 0)]
 
-    def law(self, i, u):
+    def distribution(self, i, u):
         return self.firsts[i] @ linalg.expm(self.generator(i) * u)
 
     def tagged(self, i):
@@ -51,7 +51,7 @@ class DenseDay:
     def followed(self, i, u, horizon):
         """For an arrival `u` into period `i`, up to `horizon`: its mean time in each state, and chance of service."""
         size, left, served = len(self.n), self.lengths[i] - u, 0.0
-        state = np.append(self.law(i, u), [0, 0]) @ self.promotion(self.servers[i])
+        state = np.append(self.distribution(i, u), [0, 0]) @ self.promotion(self.servers[i])
         spent, served = np.zeros(size + 2), state[size]
         while horizon > 0 and state[:-1].sum() > 1e-13:
             own, step = self.own(i), min(left, horizon)
@@ -80,9 +80,15 @@ class DenseDay:
 
     def measures(self, x, t, top):
         def numbers(i, u):
-            law, spent = self.law(i, u), self.followed(i, u, np.inf)[0]
+            distribution, spent = self.distribution(i, u), self.followed(i, u, np.inf)[0]
             beyond = self.n - self.servers[i]
-            return [law @ (beyond >= 0), law @ np.maximum(beyond, 0), law @ self.n, spent[:-2].sum(), spent[:-1].sum()]
+            return [
+                distribution @ (beyond >= 0),
+                distribution @ np.maximum(beyond, 0),
+                distribution @ self.n,
+                spent[:-2].sum(),
+                spent[:-1].sum(),
+            ]
 
         names = "prob_wait", "mean_in_queue", "mean_in_system", "mean_wait", "mean_sojourn"
         found = dict(zip(names, self.averaged(numbers), strict=True))
@@ -93,7 +99,7 @@ class DenseDay:
             "prob_abandon": self.theta * found["mean_wait"],
             ("service_level", x): self.averaged(lambda i, u: self.followed(i, u, x)[1], x),
             ("mean_wait_at", t): self.followed(i, t - self.edges[i], np.inf)[0][:-2].sum(),
-            ("number_pmf_at", t, top): self.law(i, t - self.edges[i])[: top + 1],
+            ("number_pmf_at", t, top): self.distribution(i, t - self.edges[i])[: top + 1],
         }
 
 

@@ -1,4 +1,4 @@
-"""Every law and every model, once. A new one is a row here, and inherits its tests and its line in the manual."""
+"""Every distribution and every model, once. A new one is a row here, and inherits its tests and manual entry."""
 
 import dataclasses
 import inspect
@@ -64,7 +64,7 @@ class TextbookTriangle(jq.Distribution):
         return sum(weight * point ** (k + 2) for point, weight in self._weights()) / ((k + 1) * (k + 2))
 
 
-# Each row makes its law from two positive numbers, and is valid near `POINT`.
+# Each row makes its distribution from two positive numbers, and is valid near `POINT`.
 DISTRIBUTIONS = {
     "Exponential": lambda a, b: jq.Exponential(b / a),
     "Deterministic": lambda a, b: jq.Deterministic(a / b),
@@ -97,8 +97,8 @@ class Point(NamedTuple):
     unit: Any = 1.0  # of time
     family: Callable = jq.from_scv
 
-    def law(self, mean):
-        """A law with this mean and the point's SCV."""
+    def distribution(self, mean):
+        """A distribution with this mean and the point's SCV."""
         return self.family(mean, self.scv)
 
 
@@ -135,7 +135,7 @@ class Row:
     # Measures that the contract's tests leave to another row; or all that they call, with the arguments.
     leave_out: tuple = ()
     calls: dict | None = None
-    # The same, and its waiting law is so slow that even there it gets few random points.
+    # The same, and its waiting distribution is so slow that even there it gets few random points.
     very_costly: bool = False
     # How closely a quantile gives back its tail, at a load of 1 - 1e-9 too.
     tail_error: float = 1e-5
@@ -150,7 +150,7 @@ class Row:
             return {"": self.calls}
         kinds = {}
         for name, needed in measures_of(type(self.example)).items():
-            kind = "in time" if "t" in needed else "laws" if {"x", "p"} & set(needed) else ""
+            kind = "in time" if "t" in needed else "distributions" if {"x", "p"} & set(needed) else ""
             if name not in self.leave_out:
                 kinds.setdefault(kind, {})[name] = tuple(ARGUMENTS[each] for each in needed)
         return kinds
@@ -161,11 +161,11 @@ LAWS = tuple(f"{time}_{kind}" for time in ("wait", "sojourn") for kind in ("cdf"
 
 
 def mg1(p):
-    return jq.MG1(p.load / p.unit, p.law(p.unit))
+    return jq.MG1(p.load / p.unit, p.distribution(p.unit))
 
 
 def priorities(p, preemptive):
-    return jq.PriorityMG1(vector(p.load, p.load) / (2 * p.unit), [p.law(p.unit)] * 2, preemptive)
+    return jq.PriorityMG1(vector(p.load, p.load) / (2 * p.unit), [p.distribution(p.unit)] * 2, preemptive)
 
 
 def with_feedback(p):
@@ -190,7 +190,9 @@ def staffed_day(p, cyclic=False):
 
 
 def rush(p):
-    return jq.TimeVaryingMG1(vector(p.load, 1.1), p.law(1.0), vector(p.scv, 2.5), vector(1.0, p.scv), p.load / 2)
+    return jq.TimeVaryingMG1(
+        vector(p.load, 1.1), p.distribution(1.0), vector(p.scv, 2.5), vector(1.0, p.scv), p.load / 2
+    )
 
 
 def two_speeds(p):
@@ -226,22 +228,26 @@ MODELS = {
         for method in ("exponential", "heavy_traffic", "busy_period")
     },
     "MG1 from a backlog": Row(mg1, calls={"mean_wait_at": (3.0, 0.5)}, costly=True),
-    "GIM1": Row(lambda p: jq.GIM1(p.law(p.unit / p.load), 1 / p.unit), needs_load=True),
-    "GIG1": Row(lambda p: jq.GIG1(p.law(p.unit / p.load), jq.Erlang(2, 2 / p.unit)), very_costly=True, needs_load=True),
+    "GIM1": Row(lambda p: jq.GIM1(p.distribution(p.unit / p.load), 1 / p.unit), needs_load=True),
+    "GIG1": Row(
+        lambda p: jq.GIG1(p.distribution(p.unit / p.load), jq.Erlang(2, 2 / p.unit)), very_costly=True, needs_load=True
+    ),
     "GIG1 with any service": Row(
-        lambda p: jq.GIG1(jq.Erlang(2, 2 * p.load / p.unit), p.law(p.unit)),
+        lambda p: jq.GIG1(jq.Erlang(2, 2 * p.load / p.unit), p.distribution(p.unit)),
         very_costly=True,
         needs_load=True,
         leave_out=LAWS,
     ),
-    "MG1K": Row(lambda p: jq.MG1K(p.load / p.unit, p.law(p.unit), 5)),
-    "ThresholdMG1": Row(lambda p: jq.ThresholdMG1(p.load / p.unit, p.law(2 * p.unit), p.law(p.unit), 2)),
-    "BatchMG1": Row(lambda p: jq.BatchMG1(p.load / (2 * p.unit), p.law(p.unit), jq.Batch.geometric(2.0))),
+    "MG1K": Row(lambda p: jq.MG1K(p.load / p.unit, p.distribution(p.unit), 5)),
+    "ThresholdMG1": Row(
+        lambda p: jq.ThresholdMG1(p.load / p.unit, p.distribution(2 * p.unit), p.distribution(p.unit), 2)
+    ),
+    "BatchMG1": Row(lambda p: jq.BatchMG1(p.load / (2 * p.unit), p.distribution(p.unit), jq.Batch.geometric(2.0))),
     "PriorityMG1": Row(lambda p: priorities(p, False)),
     "PriorityMG1 preemptive": Row(lambda p: priorities(p, True)),
-    "VacationMG1": Row(lambda p: jq.VacationMG1(p.load / p.unit, jq.Exponential(1 / p.unit), p.law(p.unit))),
+    "VacationMG1": Row(lambda p: jq.VacationMG1(p.load / p.unit, jq.Exponential(1 / p.unit), p.distribution(p.unit))),
     "BreakdownMG1": Row(
-        lambda p: jq.BreakdownMG1(p.load / (2 * p.unit), jq.Exponential(1 / p.unit), 1 / p.unit, p.law(p.unit))
+        lambda p: jq.BreakdownMG1(p.load / (2 * p.unit), jq.Exponential(1 / p.unit), 1 / p.unit, p.distribution(p.unit))
     ),
     "MMc": Row(
         lambda p: jq.MMc(p.load * (0.125 + p.scv) / p.unit, 1 / p.unit, 0.125 + p.scv),
@@ -261,7 +267,7 @@ MODELS = {
         leave_out=tuple(NUMBERS),
     ),
     "ErlangA numbers": Row(lambda p: jq.ErlangA(3 * p.load, p.scv, 2, p.load), calls=NUMBERS, costly=True),
-    "GIMc": Row(lambda p: jq.GIMc(p.law(p.unit / (3 * p.load)), 1 / p.unit, 3), costly=True, needs_load=True),
+    "GIMc": Row(lambda p: jq.GIMc(p.distribution(p.unit / (3 * p.load)), 1 / p.unit, 3), costly=True, needs_load=True),
     "GIGc": Row(
         lambda p: jq.GIGc(jq.Erlang(2, 4 * p.load / p.unit), two_speeds(p), 2),
         accuracy="exact or [fitted](accuracy.md#several-servers)",
@@ -294,16 +300,16 @@ MODELS = {
         lambda p: jq.PriorityMMc(vector(*[p.load * (2 + p.scv) / (2 * p.unit)] * 2), 1 / p.unit, 2 + p.scv),
         costly=True,
     ),
-    "FiniteSourceMG1": Row(lambda p: jq.FiniteSourceMG1(5, p.load / (5 * p.unit), p.law(p.unit))),
-    "ProcessorSharing": Row(lambda p: jq.ProcessorSharing(p.load / p.unit, p.law(p.unit))),
+    "FiniteSourceMG1": Row(lambda p: jq.FiniteSourceMG1(5, p.load / (5 * p.unit), p.distribution(p.unit))),
+    "ProcessorSharing": Row(lambda p: jq.ProcessorSharing(p.load / p.unit, p.distribution(p.unit))),
     "KLB": Row(
-        lambda p: jq.approx.KLB(p.law(2 * p.unit / p.load), p.law(p.unit), jq.Batch.poisson(2.0)),
+        lambda p: jq.approx.KLB(p.distribution(2 * p.unit / p.load), p.distribution(p.unit), jq.Batch.poisson(2.0)),
         accuracy="approximate",
         costly=True,
         needs_load=True,
     ),
     "approx.GIGc": Row(
-        lambda p: jq.approx.GIGc(p.law(p.unit / (2 * p.load)), p.law(p.unit), 2),
+        lambda p: jq.approx.GIGc(p.distribution(p.unit / (2 * p.load)), p.distribution(p.unit), 2),
         accuracy="approximate",
         needs_load=True,
     ),
@@ -335,7 +341,7 @@ def for_the_contract(row):
     return lambda load, scv: row.make(Point(load, scv, 1.0, quickly_compiled))
 
 
-def standard_law(name, mean):
+def standard_distribution(name, mean):
     """One of Kendall's D, E4, E2, M and H2."""
     if name == "H2":
         probs, generator = phases(name, 1.0)

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import jaxq as jq
+from jaxq.planning.logs._rows.outcomes import NOT_SERVED
 from tests import generate
 
 PACKAGE = Path(jq.__file__).parent
@@ -140,6 +141,11 @@ def test_nothing_can_be_taken_out_of_the_pinned_api():
     assert not generate.lost(pinned, "MG1(rate, law, extra=1)\n    wait(t, *, how=0)\n    mean\n    more\nsolve(fn)\n")
     broken = "MG1(law, rate)\n    wait(t, needed)\nsolve(fn)\n"
     assert generate.lost(pinned, broken) == ["MG1", "MG1.wait", "MG1.mean"]
+
+
+def test_only_the_commands_name_their_flags():
+    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("cli/*.py")):
+        assert not re.findall(r"(?<![\w-])--[a-z][a-z-]+", path.read_text("utf-8").replace(NOT_SERVED, "")), path
 
 
 def test_the_manual_shows_no_doctest_marks():

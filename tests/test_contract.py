@@ -16,20 +16,28 @@ from tests.helpers import assert_close, compilations, finite_difference, long
 from tests.tables import DISTRIBUTIONS, MODELS, POINT, for_the_contract, measures_of
 
 
-def distribution_measures(law):
-    wave = law.laplace(0.3 + 2j)
-    return [law.mean, law.variance, law.scv, law.moment(3), law.laplace(0.05), wave.real, wave.imag]
+def distribution_measures(distribution):
+    wave = distribution.laplace(0.3 + 2j)
+    return [
+        distribution.mean,
+        distribution.variance,
+        distribution.scv,
+        distribution.moment(3),
+        distribution.laplace(0.05),
+        wave.real,
+        wave.imag,
+    ]
 
 
-def tails_and_quantile(law):
-    return [law.cdf(0.6), law.sf(1.1), law.quantile(0.77)]
+def tails_and_quantile(distribution):
+    return [distribution.cdf(0.6), distribution.sf(1.1), distribution.quantile(0.77)]
 
 
 def calling(calls):
     return lambda queue: [getattr(queue, name)(*args) for name, args in calls.items()]
 
 
-# Hessians take long to compile, and so do the laws of waiting. The quick run has them for these rows alone.
+# Hessians take long to compile, and so do the distributions of waiting. The quick run has them for these rows alone.
 IN_FULL = {"Gamma", "Empirical", "LogNormal", "GIM1", "MMc", "MG1 exponential"}
 
 
@@ -80,13 +88,13 @@ def test_transformations_broadcasting_and_lowering_for_a_gpu(make, measures, sec
 
 
 def test_the_tables_list_everything_public():
-    laws = {type(make(*POINT)) for make in DISTRIBUTIONS.values()}
+    distributions = {type(make(*POINT)) for make in DISTRIBUTIONS.values()}
     covered = {}
     for row in MODELS.values():
         covered.setdefault(type(row.example), set()).update(*row.calls_by_kind().values())
     for cls in [getattr(module, name) for module in (jq, jq.approx) for name in module.__all__]:
         if inspect.isclass(cls) and issubclass(cls, jq.Distribution) and cls is not jq.Distribution:
-            assert cls in laws, f"{cls.__name__} needs a row in tests/tables.py"
+            assert cls in distributions, f"{cls.__name__} needs a row in tests/tables.py"
         elif hasattr(cls, "mean_wait"):
             assert covered.get(cls) == set(measures_of(cls)), f"{cls.__name__} needs a row in tests/tables.py"
 

@@ -13,7 +13,7 @@ from scipy import linalg, special, stats
 
 import jaxq as jq
 from jaxq._core.measure import measure
-from tests.chains import ERLANG, EXPONENTIAL, LEVELS, MIXED, Chain, X, law_of, moments, starts, steps, timed
+from tests.chains import ERLANG, EXPONENTIAL, LEVELS, MIXED, Chain, X, distribution_of, moments, starts, steps, timed
 from tests.helpers import assert_close, solve_chain
 from tests.tables import MODELS, measures_of
 
@@ -27,12 +27,16 @@ def name_of(key):
 
 
 def one_server(arrivals, service, capacity=LEVELS, sizes=(0, 1), choose=None):
-    """States hold the number, the arrival's phase, and the law and phase of the service. `choose(n)` picks a law."""
-    laws = service if choose else [service]
+    """States hold the number, the arrival's phase, and the kind and phase of the service. `choose(n)` picks a kind."""
+    distributions = service if choose else [service]
 
     def begin(n, gap, rate):
         kind = choose(n) if choose else 0
-        return [((n, gap, kind, phase), rate * p) for phase, p in starts(laws[kind])] if n else [((0, gap, 0, 0), rate)]
+        return (
+            [((n, gap, kind, phase), rate * p) for phase, p in starts(distributions[kind])]
+            if n
+            else [((0, gap, 0, 0), rate)]
+        )
 
     def moves(state):
         n, gap, kind, phase = state
@@ -44,7 +48,7 @@ def one_server(arrivals, service, capacity=LEVELS, sizes=(0, 1), choose=None):
                 for size, q in starts([sizes]):
                     more = min(n + size, capacity)
                     yield from [((more, fresh, kind, phase), rate * p * q)] if n else begin(more, fresh, rate * p * q)
-        for other, rate in steps(laws[kind], phase) if n else ():
+        for other, rate in steps(distributions[kind], phase) if n else ():
             yield from begin(n - 1, gap, rate) if other is None else [((n, gap, kind, other), rate)]
 
     return Chain((0, 0, 0, 0), moves, lambda state: max(state[0] - 1, 0))
@@ -67,18 +71,18 @@ POISSON = timed(EXPONENTIAL, 0.8)
 
 def gig1():
     chain = one_server(timed(ERLANG, 0.8), MIXED)
-    return jq.GIG1(jq.Erlang(2, 1.6), SERVICE), chain.means() | chain.periods() | chain.waiting_laws(MIXED)
+    return jq.GIG1(jq.Erlang(2, 1.6), SERVICE), chain.means() | chain.periods() | chain.waiting_distributions(MIXED)
 
 
 def gim1():
     chain = one_server(timed(ERLANG, 0.5), EXPONENTIAL)
-    expected = chain.means() | chain.periods() | chain.waiting_laws(EXPONENTIAL) | chain.number_distribution()
+    expected = chain.means() | chain.periods() | chain.waiting_distributions(EXPONENTIAL) | chain.number_distribution()
     return jq.GIM1(jq.Erlang(2, 1.0), 1.0), expected | {"sigma": expected["prob_wait"]}
 
 
 def mg1():
     chain = one_server(POISSON, MIXED)
-    return jq.MG1(0.8, SERVICE), chain.means() | chain.periods() | chain.waiting_laws(
+    return jq.MG1(0.8, SERVICE), chain.means() | chain.periods() | chain.waiting_distributions(
         MIXED
     ) | chain.number_distribution()
 
@@ -86,16 +90,16 @@ def mg1():
 def mg1_in_time():
     chain = one_server(POISSON, MIXED)
     generator, busy = chain.until(chain.rates, 0), chain.present > 0
-    law = linalg.expm(2.0 * generator)[0]
+    distribution = linalg.expm(2.0 * generator)[0]
     draining = chain.until(chain.rates - chain.ups, 0)[np.ix_(busy, busy)]
-    centred = chain.present - chain.law @ chain.present
-    variance = 2 * (chain.law * centred) @ np.linalg.solve(chain.law - generator, centred)
+    centred = chain.present - chain.distribution @ chain.present
+    variance = 2 * (chain.distribution * centred) @ np.linalg.solve(chain.distribution - generator, centred)
     inside = generator[np.ix_(busy, busy)]
     ends = np.linalg.solve(0.7 * np.eye(busy.sum()) - inside, -inside.sum(1))
     return jq.MG1(0.8, SERVICE), {
-        ("prob_empty_at", 2.0): law[0],
-        ("mean_wait_at", 2.0): moments(law[busy], draining)[0],
-        ("wait_sf_at", 2.0, X): (law[busy] @ linalg.expm(X * draining)).sum(),
+        ("prob_empty_at", 2.0): distribution[0],
+        ("mean_wait_at", 2.0): moments(distribution[busy], draining)[0],
+        ("wait_sf_at", 2.0, X): (distribution[busy] @ linalg.expm(X * draining)).sum(),
         ("busy_period_laplace", 0.7): chain.ups[0, busy] @ ends / 0.8,
         "time_average_variance": variance,
         ("observation_time", 0.1): variance * (stats.norm.ppf(0.975) / 0.1) ** 2,
@@ -104,7 +108,7 @@ def mg1_in_time():
 
 def mg1k():
     chain = one_server(POISSON, MIXED, capacity=5)
-    lost = {"utilization": 0.8 * 0.5, "prob_blocked": chain.law[chain.present == 5].sum()}
+    lost = {"utilization": 0.8 * 0.5, "prob_blocked": chain.distribution[chain.present == 5].sum()}
     return jq.MG1K(0.8, SERVICE, 5), chain.means() | chain.number_distribution() | lost
 
 
@@ -124,7 +128,7 @@ def klb():
 
 def threshold():
     chain = one_server(POISSON, [ERLANG, MIXED], choose=lambda n: int(n > 2))
-    fast = (chain.law * [state[2] for state in chain.states]) @ chain.downs.sum(1) / 0.8
+    fast = (chain.distribution * [state[2] for state in chain.states]) @ chain.downs.sum(1) / 0.8
     expected = chain.means() | chain.number_distribution() | {"fast_share": fast, "slow_share": 1 - fast}
     return jq.ThresholdMG1(0.8, jq.Erlang(2, 2.0), SERVICE, 2), expected
 
@@ -157,9 +161,9 @@ def priority():
                 left = counts - step
                 yield (*left, int(np.argmax(left > 0)) if left.any() else None), services[rank]
 
-    law = solve_chain((0, 0, None), moves)
-    present = sum(p * np.array(state[:2]) for state, p in law.items())
-    busy = np.array([sum(p for state, p in law.items() if state[2] == rank) for rank in (0, 1)])
+    distribution = solve_chain((0, 0, None), moves)
+    present = sum(p * np.array(state[:2]) for state, p in distribution.items())
+    busy = np.array([sum(p for state, p in distribution.items() if state[2] == rank) for rank in (0, 1)])
     expected = by_class(present, busy, arrivals) | {"throughput": busy * services, "prob_wait": [busy.sum()] * 2}
     return jq.PriorityMG1(arrivals, [jq.Exponential(rate) for rate in services]), expected
 
@@ -176,7 +180,9 @@ def by_class(present, busy, rates):
 
 def mmc():
     chain = many_servers(timed(EXPONENTIAL, 1.5), 3)
-    expected = chain.means(3) | chain.number_distribution() | chain.departure_scv() | chain.waiting_laws(EXPONENTIAL)
+    expected = (
+        chain.means(3) | chain.number_distribution() | chain.departure_scv() | chain.waiting_distributions(EXPONENTIAL)
+    )
     return jq.MMc(1.5, 1.0, 3), expected
 
 
@@ -188,13 +194,15 @@ def approximate_gigc():
 
 def gimc():
     chain = many_servers(timed(ERLANG, 1.8), 3)
-    return jq.GIMc(jq.Erlang(2, 3.6), 1.0, 3), chain.means(3) | chain.waiting_laws(EXPONENTIAL)
+    return jq.GIMc(jq.Erlang(2, 3.6), 1.0, 3), chain.means(3) | chain.waiting_distributions(EXPONENTIAL)
 
 
 def mmck():
     chain = many_servers(timed(EXPONENTIAL, 3.5), 3, capacity=7)
-    lost = {"utilization": 3.5 / 3, "prob_blocked": chain.law[chain.present == 7].sum()}
-    return jq.MMcK(3.5, 1.0, 3, 7), chain.means(3) | chain.number_distribution() | law_of("wait", *chain.wait()) | lost
+    lost = {"utilization": 3.5 / 3, "prob_blocked": chain.distribution[chain.present == 7].sum()}
+    return jq.MMcK(3.5, 1.0, 3, 7), chain.means(3) | chain.number_distribution() | distribution_of(
+        "wait", *chain.wait()
+    ) | lost
 
 
 def erlang_a():
@@ -209,7 +217,9 @@ def erlang_a():
         "prob_abandon": 0.4 * expected["mean_in_queue"] / 3.5,
         ("service_level", X): 1 - start.sum() + served_late,
     }
-    return jq.ErlangA(3.5, 1.0, 3, 0.4), expected | chain.number_distribution() | law_of("wait", start, generator)
+    return jq.ErlangA(3.5, 1.0, 3, 0.4), expected | chain.number_distribution() | distribution_of(
+        "wait", start, generator
+    )
 
 
 def gigc():
@@ -228,7 +238,7 @@ def gigc():
             yield from begin(n - 1, gap, slow, 3.0 * quick, n > 2)
 
     chain = Chain((0, 0, 0), moves, lambda state: max(state[0] - 2, 0))
-    return jq.GIGc(jq.Erlang(2, 4.0), SERVICE, 2), chain.means(2) | law_of("wait", *chain.wait())
+    return jq.GIGc(jq.Erlang(2, 4.0), SERVICE, 2), chain.means(2) | distribution_of("wait", *chain.wait())
 
 
 def impatient():
@@ -247,15 +257,17 @@ def state_dependent():
     states = {(n, k): i for i, (n, k) in enumerate((n, k) for n in range(1, 7) for k in range(max(n - 1, 1)))}
     generator, start = np.zeros((len(states),) * 2), np.zeros(len(states))
     for (n, k), i in states.items():
-        start[i] = chain.law[n - 1] * births[n - 1] / chain.entry_rate if k == max(n - 2, 0) else 0
+        start[i] = chain.distribution[n - 1] * births[n - 1] / chain.entry_rate if k == max(n - 2, 0) else 0
         generator[i, states[min(n + 1, 6), k]] += births[n]
         generator[i, i] -= births[n] + deaths[n]
         if n > 1:
             generator[i, states[n - 1, max(k - 1, 0)]] += deaths[n] if k else deaths[n] / 2
-    queued, expected, offered = np.array([k > 0 for _, k in states]), chain.means(2), chain.law @ births
+    queued, expected, offered = np.array([k > 0 for _, k in states]), chain.means(2), chain.distribution @ births
     expected |= {"utilization": expected["utilization"] * offered / chain.entry_rate}
     expected |= chain.number_distribution() | {"prob_blocked": 1 - chain.entry_rate / offered}
-    expected |= law_of("wait", start[queued], generator[np.ix_(queued, queued)]) | law_of("sojourn", start, generator)
+    expected |= distribution_of("wait", start[queued], generator[np.ix_(queued, queued)]) | distribution_of(
+        "sojourn", start, generator
+    )
     return jq.StateDependentQueue(births, deaths[1:], 2), expected
 
 
@@ -272,11 +284,11 @@ def priority_mmc():
         if busy:
             yield (2, high - 1, low) if high else (2, 0, low - 1) if low else (busy - 1, 0, 0), busy
 
-    law = solve_chain((0, 0, 0), moves)
-    queued, tails = sum(p * np.array(state[1:]) for state, p in law.items()), []
+    distribution = solve_chain((0, 0, 0), moves)
+    queued, tails = sum(p * np.array(state[1:]) for state, p in distribution.items()), []
     for rank, overtaking in enumerate([0.0, 0.4]):
         start = np.zeros(2 * top)  # by the number ahead
-        for (busy, high, low), p in law.items():
+        for (busy, high, low), p in distribution.items():
             start[high + rank * low] += p if busy == 2 else 0
         size = len(start)
         generator = overtaking * np.eye(size, k=1) + 2 * np.eye(size, k=-1) - (2 + overtaking) * np.eye(size)
@@ -310,16 +322,16 @@ def processor_sharing():
             yield (n - 1, slow), 3 * (n - slow) / n
 
     chain = Chain((0, 0), moves, lambda state: 0)
-    expected = chain.means() | chain.number_distribution() | {"utilization": 1 - chain.law[0]}
+    expected = chain.means() | chain.number_distribution() | {"utilization": 1 - chain.distribution[0]}
     # A sojourn is in proportion to the need, and the slow branch needs 1 on average.
-    slow = chain.law @ [state[1] for state in chain.states] / (0.8 / 4)
+    slow = chain.distribution @ [state[1] for state in chain.states] / (0.8 / 4)
     return jq.ProcessorSharing(0.8, SERVICE), expected | {("mean_sojourn_given", 1.0): slow}
 
 
 def network_counts(start, moves):
-    law = solve_chain(start, moves)
-    states, law = np.array(list(law)), np.array(list(law.values()))
-    return law @ states, law @ (states > 0)
+    distribution = solve_chain(start, moves)
+    states, distribution = np.array(list(distribution)), np.array(list(distribution.values()))
+    return distribution @ states, distribution @ (states > 0)
 
 
 def open_network():
@@ -425,7 +437,7 @@ def test_no_measure_is_left_out():
 
 
 @pytest.mark.parametrize(
-    ("law", "peer"),
+    ("distribution", "peer"),
     [
         (jq.LogNormal(0.3, 0.8), stats.lognorm(0.8, scale=np.exp(0.3))),
         (jq.Weibull(1.7, 2.0), stats.weibull_min(1.7, scale=2.0)),
@@ -437,16 +449,24 @@ def test_no_measure_is_left_out():
     ],
     ids=lambda value: type(value).__name__,
 )
-def test_moments_match_scipy(law, peer):
-    found = jax.jit(lambda law: [law.mean, law.variance, law.scv, law.moment(3), law.scaled(2.0).moment(2)])(law)
+def test_moments_match_scipy(distribution, peer):
+    found = jax.jit(
+        lambda distribution: [
+            distribution.mean,
+            distribution.variance,
+            distribution.scv,
+            distribution.moment(3),
+            distribution.scaled(2.0).moment(2),
+        ]
+    )(distribution)
     assert_close(found, [peer.mean(), peer.var(), peer.var() / peer.mean() ** 2, peer.moment(3), 4 * peer.moment(2)])
 
 
 def test_batch_sizes_match_scipy():
     binomial = jq.Batch(special.comb(3, np.arange(4)) / 8)
-    for law, peer in [
+    for distribution, peer in [
         (binomial, stats.binom(3, 0.5)),
         (jq.Batch.geometric(2.5), stats.geom(0.4)),
         (jq.Batch.poisson(1.4), stats.poisson(1.4)),
     ]:
-        assert_close([law.mean, law.variance], peer.stats())
+        assert_close([distribution.mean, distribution.variance], peer.stats())

@@ -84,13 +84,13 @@ def check_rush_speed(names, printed):
     """Erlang's two stages make it a Markov chain, on the number of stages still to be done."""
 
     def cost(speeds):
-        stages, law, total = np.arange(120), np.eye(120)[0], 3 * speeds @ speeds
+        stages, distribution, total = np.arange(120), np.eye(120)[0], 3 * speeds @ speeds
         for jobs, speed in zip(names["JOBS"], speeds, strict=True):
             moves = jobs * np.eye(120, k=2) + 20 * speed * np.eye(120, k=-1)
             moved = linalg.expm(
                 np.block([[moves - np.diag(moves.sum(1)), (stages[:, None] + 1) // 2], [np.zeros(121)]])
             )
-            law, total = law @ moved[:-1, :-1], total + law @ moved[:-1, -1]
+            distribution, total = distribution @ moved[:-1, :-1], total + distribution @ moved[:-1, -1]
         return total
 
     assert names["best"].converged

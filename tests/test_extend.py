@@ -38,9 +38,10 @@ class SimulatedNoRoom(NoRoom):
             gap, service = customer
             return jnp.maximum(jnp.where(work > 0, work, service) - gap, 0.0), work > 0
 
-        laws = jq.Exponential(self.arrival_rate), self.service
+        distributions = jq.Exponential(self.arrival_rate), self.service
         gaps, services = (
-            law.sample(own, sizes.customers) for law, own in zip(laws, jax.random.split(key), strict=True)
+            distribution.sample(own, sizes.customers)
+            for distribution, own in zip(distributions, jax.random.split(key), strict=True)
         )
         blocked = jax.lax.scan(arrive, 0.0, (gaps, services))[1]
         return Path(0 * services, services, blocked=blocked)

@@ -83,11 +83,11 @@ def test_means(name):
         if hasattr(row.example, "wait_sf")
     ],
 )
-def test_waiting_laws(name):
+def test_waiting_distributions(name):
     # At load 0.5 the median can be the very end of the atom at 0, where GIG1 is known to have no slope.
     p = np.array([0.0, 0.55 if name.startswith("GIG1") else 0.5, 0.9, 0.9999])
 
-    def law(queue):
+    def distribution(queue):
         quantiles = queue.wait_quantile(p)
         tails = queue.wait_sf(quantiles)
         if quantiles.ndim > 1:  # By class, each at its own quantiles.
@@ -96,7 +96,7 @@ def test_waiting_laws(name):
 
     # The gradients of these rows' quantiles take seconds a point, and a batch takes as long as its hardest for each.
     count, at_once = (min(RANDOM_POINTS, 13), 1) if WHOLE_MODELS[name].very_costly else (RANDOM_POINTS, 14)
-    found = at_every_point(name, law, count, at_once)
+    found = at_every_point(name, distribution, count, at_once)
     stable, quantiles = np.isfinite(found["quantile"][..., 0]), found["quantile"]
     assert np.all(quantiles[..., 1:] >= quantiles[..., :-1])
     assert_close(
@@ -126,16 +126,19 @@ def test_finite_time_and_the_number_present():
 
 @pytest.mark.parametrize("name", [n for n in DISTRIBUTIONS if n != "ThreeMoment"])
 @pytest.mark.long
-def test_every_law_in_any_unit_and_within_the_bounds(name):
+def test_every_distribution_in_any_unit_and_within_the_bounds(name):
     loads = np.array([0.1, 0.5, 0.95])
 
-    def measures(law):
-        queue, arrivals = jq.MG1(loads / law.mean, law), jq.GIM1(law, 1 / (loads * law.mean))
-        waits = queue.mean_wait_at(3.3 * law.mean), queue.sojourn_quantile(0.99), arrivals.mean_wait()
-        low, high = jq.approx.sigma_bounds(arrivals.service_rate, *map(law.moment, (1, 2, 3)))
-        kingman = jq.approx.kingman_bound(law, jq.Exponential(arrivals.service_rate))
+    def measures(distribution):
+        queue, arrivals = (
+            jq.MG1(loads / distribution.mean, distribution),
+            jq.GIM1(distribution, 1 / (loads * distribution.mean)),
+        )
+        waits = queue.mean_wait_at(3.3 * distribution.mean), queue.sojourn_quantile(0.99), arrivals.mean_wait()
+        low, high = jq.approx.sigma_bounds(arrivals.service_rate, *map(distribution.moment, (1, 2, 3)))
+        kingman = jq.approx.kingman_bound(distribution, jq.Exponential(arrivals.service_rate))
         slack = arrivals.sigma() - low, high - arrivals.sigma(), 1 - waits[2] / kingman
-        return jnp.stack([*(wait / law.mean for wait in waits), queue.number_sf(3)[:, 3]]), jnp.stack(slack)
+        return jnp.stack([*(wait / distribution.mean for wait in waits), queue.number_sf(3)[:, 3]]), jnp.stack(slack)
 
     found, slack = map(np.asarray, measure(lambda self: measures(self))(DISTRIBUTIONS[name](*POINT).scaled(UNITS)))
     assert_close(found, [found[0]] * 3, 1e-6)
@@ -145,9 +148,11 @@ def test_every_law_in_any_unit_and_within_the_bounds(name):
 
 @pytest.mark.long
 def test_degenerate_samples():
-    def measures(law):
-        queue = jq.MG1(0.4, law)
-        return jnp.stack([queue.mean_wait(), queue.mean_wait_at(2.5), queue.number_sf(2)[2], jq.GIM1(law, 2.0).sigma()])
+    def measures(distribution):
+        queue = jq.MG1(0.4, distribution)
+        return jnp.stack(
+            [queue.mean_wait(), queue.mean_wait_at(2.5), queue.number_sf(2)[2], jq.GIM1(distribution, 2.0).sigma()]
+        )
 
     together = measure(lambda self: measures(self))
     samples = np.array([[1, 1, 1], [0, 0, 0], [0, 3, 0], [0, 1, 7]], np.float32)
@@ -162,17 +167,17 @@ def test_degenerate_samples():
 @pytest.mark.long
 def test_infinite_moments_give_infinite_means_with_zero_gradients():
     def waits(x):
-        rate, law = x[0], jq.Pareto(x[1], 1.0)
+        rate, distribution = x[0], jq.Pareto(x[1], 1.0)
         queues = [
-            jq.MG1(rate, law),
-            jq.BatchMG1(rate, law, jq.Batch.geometric(1.1)),
-            jq.VacationMG1(rate, jq.Exponential(1.0), law),
-            jq.BreakdownMG1(rate, jq.Exponential(1.0), 0.1, law),
-            jq.PriorityMG1([rate], [law]),
-            jq.ThresholdMG1(rate, law, jq.Exponential(1.0), 1),
-            jq.approx.KLB(jq.Exponential(rate), law),
-            jq.approx.GIGc(jq.Exponential(rate), law, 2),
-            jq.GIG1(jq.Exponential(rate), law),
+            jq.MG1(rate, distribution),
+            jq.BatchMG1(rate, distribution, jq.Batch.geometric(1.1)),
+            jq.VacationMG1(rate, jq.Exponential(1.0), distribution),
+            jq.BreakdownMG1(rate, jq.Exponential(1.0), 0.1, distribution),
+            jq.PriorityMG1([rate], [distribution]),
+            jq.ThresholdMG1(rate, distribution, jq.Exponential(1.0), 1),
+            jq.approx.KLB(jq.Exponential(rate), distribution),
+            jq.approx.GIGc(jq.Exponential(rate), distribution, 2),
+            jq.GIG1(jq.Exponential(rate), distribution),
         ]
         found = jnp.stack([jnp.sum(queue.mean_in_system()) for queue in queues])
         return jnp.sum(found), found

@@ -86,27 +86,29 @@ def test_a_number_handed_out_is_not_the_models():
 @pytest.mark.parametrize(
     "remake",
     [
-        lambda law, given: law,
-        lambda law, given: copy.copy(law),
-        lambda law, given: copy.deepcopy(law),
-        lambda law, given: pickle.loads(pickle.dumps(law)),
-        lambda law, given: reloaded(law, law),
-        lambda law, given: jax.tree.map(lambda leaf: leaf * 1, law),
-        lambda law, given: eqx.tree_at(lambda law: law.samples, law, given),
-        lambda law, given: eqx.tree_at(lambda law: law.samples, law, np.broadcast_to(given, 3)),
+        lambda distribution, given: distribution,
+        lambda distribution, given: copy.copy(distribution),
+        lambda distribution, given: copy.deepcopy(distribution),
+        lambda distribution, given: pickle.loads(pickle.dumps(distribution)),
+        lambda distribution, given: reloaded(distribution, distribution),
+        lambda distribution, given: jax.tree.map(lambda leaf: leaf * 1, distribution),
+        lambda distribution, given: eqx.tree_at(lambda distribution: distribution.samples, distribution, given),
+        lambda distribution, given: eqx.tree_at(
+            lambda distribution: distribution.samples, distribution, np.broadcast_to(given, 3)
+        ),
     ],
 )
-def test_nothing_changes_a_law(remake):
+def test_nothing_changes_a_distribution(remake):
     given = np.array([1.0, 2.0, 6.0])
-    law = remake(jq.Empirical(given), given)
+    distribution = remake(jq.Empirical(given), given)
     given *= 2
-    for array in (law.samples, *jax.tree.leaves(law)):
+    for array in (distribution.samples, *jax.tree.leaves(distribution)):
         with pytest.raises(ValueError, match="read-only"):
             array[0] = 5
     with pytest.raises(dataclasses.FrozenInstanceError):
-        law.samples = given
-    assert_close(law.mean, 3)
-    assert {law: "found"}[jq.Empirical([1, 2, 6])] == "found"
+        distribution.samples = given
+    assert_close(distribution.mean, 3)
+    assert {distribution: "found"}[jq.Empirical([1, 2, 6])] == "found"
 
 
 def test_a_copy_can_be_collected():
@@ -133,19 +135,24 @@ def test_a_users_constructor_may_leave_a_default():
         def __init__(self, mean):
             self.rate = 1 / mean
 
-    assert_close(jq.sensitivity(lambda law: law.variance, law=Named(2.0)).elasticity["law"].rate, -2)
+    assert_close(
+        jq.sensitivity(lambda distribution: distribution.variance, distribution=Named(2.0))
+        .elasticity["distribution"]
+        .rate,
+        -2,
+    )
 
 
 def test_what_is_put_in_is_checked():
-    law = jq.HyperExponential([0.5, 0.5], [1.0, 2.0])
-    assert_close(eqx.tree_at(lambda d: d.rates, law, [1, 0.5]).mean, 1.5)
+    distribution = jq.HyperExponential([0.5, 0.5], [1.0, 2.0])
+    assert_close(eqx.tree_at(lambda d: d.rates, distribution, [1, 0.5]).mean, 1.5)
     for where, value, message in [
         (lambda q: q.service.rates, np.ones(1), "probs has 2 and rates has 1"),
         (lambda q: q.service.probs, np.ones(2), "sum to 1"),
         (lambda q: q.arrival_rate, -1, "arrival_rate must be"),
     ]:
         with pytest.raises(ValueError, match=message):
-            eqx.tree_at(where, jq.MG1(0.5, law), value).mean_wait()
+            eqx.tree_at(where, jq.MG1(0.5, distribution), value).mean_wait()
 
 
 def test_a_networks_scvs_are_parameters_when_left_at_1():
@@ -216,23 +223,23 @@ class OwnTable(jq.Distribution):
         lambda: OwnTable(np.array([1, 10**6]), np.array([1, 1])),
     ],
 )
-def test_a_users_law_may_hold_any_kind_of_number(make):
+def test_a_users_distribution_may_hold_any_kind_of_number(make):
     # For M/M/1 it is 2 load (1 + load) / (rate (1 - load)^4).
     assert_close(jq.MG1(5e5, make()).time_average_variance(), 2.4e-5)
 
 
-def test_a_users_law_keeps_its_counts_and_not_its_callers_arrays():
-    law = OwnErlang(2, 4)
-    assert (type(law.stages), type(law.rate)) == (int, int)
-    found = jq.sensitivity(lambda law: law.mean, law=law).elasticity["law"]
+def test_a_users_distribution_keeps_its_counts_and_not_its_callers_arrays():
+    distribution = OwnErlang(2, 4)
+    assert (type(distribution.stages), type(distribution.rate)) == (int, int)
+    found = jq.sensitivity(lambda distribution: distribution.mean, distribution=distribution).elasticity["distribution"]
     assert found.stages is None
     assert_close(found.rate, -1)
     assert_close(reloaded(OwnExponential(2.5), OwnExponential(1)).mean, 0.4)
-    assert_close(jax.jit(lambda law: law.variance)(jax.tree.map(int, OwnExponential(1e10))), 1e-20)
+    assert_close(jax.jit(lambda distribution: distribution.variance)(jax.tree.map(int, OwnExponential(1e10))), 1e-20)
     rates = np.array([1.0, 2.0])
-    law = OwnTable(rates, np.array([0, 1]))
+    distribution = OwnTable(rates, np.array([0, 1]))
     rates *= 2
-    assert_close(law.mean, 0.75)
+    assert_close(distribution.mean, 0.75)
 
 
 def test_a_whole_exponent_stays_whole():

@@ -15,7 +15,7 @@ def balanced(scv):
 
 D, E4, E2, M, H2 = jq.Deterministic(1.0), jq.Erlang(4, 4.0), jq.Erlang(2, 2.0), jq.Exponential(1.0), balanced(4.0)
 SERVICES = {"D": D, "E2": E2, "M": M, "H2": H2}
-# Title: the law of the time between batches, the measure, and the kind of batch.
+# Title: the distribution of the time between batches, the measure, and the kind of batch.
 FIGURES = {
     "3.1  D/G/1": (D, "mean_wait", None),
     "3.2  H2/G/1": (H2, "mean_wait", None),
@@ -57,7 +57,7 @@ axes[0, 0].legend(title="service (lines: KLB, dots: replay)")
 figure.savefig("kraemer_langenbach_belz.png", dpi=100)
 print("Wrote kraemer_langenbach_belz.png")
 
-# Figure 3.5: three laws with the same two moments, between which the approximation cannot tell.
+# Figure 3.5: three distributions with the same two moments, between which the approximation cannot tell.
 steps = np.arange(1.0, 60)
 ALIKE = {
     "E2": E2,

@@ -32,7 +32,7 @@ class Spec(NamedTuple):
 
 
 def parameter(
-    domain: Domain, *, rank: int = 0, time: int = 0, shared: bool = False, observations: bool = False, **options: object
+    domain: Domain, *, rank: int = 0, time: int = 0, shared: bool = False, observations: bool = False, **options: Any
 ) -> Any:
     """Declare a numeric field of a model or a distribution, which is then checked, and broadcasts over scenarios.
 
@@ -57,7 +57,11 @@ def converted(convert: Callable[[str, Any], Any], **options: Any) -> Any:
 
 def fixed_size(name: str, low: int, high: int) -> Any:
     """A field that holds one whole number, which sets the size of a computation and is compiled in."""
-    return eqx.field(static=True, converter=lambda value: whole_number(name, value, low, high))
+
+    def convert(value: int) -> int:
+        return whole_number(name, value, low, high)
+
+    return eqx.field(static=True, converter=convert)
 
 
 def size_bound(name: str, limit: int, least: int = 16) -> Any:

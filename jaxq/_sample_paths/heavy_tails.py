@@ -19,7 +19,7 @@ from ..distributions.pareto import Pareto
 # The central limit theorem for the wait needs no moment beyond the fourth.
 _ORDERS = 4
 # Up to this index the wait itself has infinite variance, and no multiple of the standard error is a safe upper bound.
-NO_LIMIT = 1.5
+NO_UPPER_BOUND = 1.5
 # Above this index the central limit theorem holds.
 NORMAL = 2.0
 # If a second moment rests on fewer effective draws than this, its estimate is as skewed as one with infinite variance.
@@ -88,7 +88,7 @@ def of_rare_values(moment: Array, of_square: Array, draws: Array, power: int = 2
     `of_square` is the moment of twice that order. Where it is infinite or unknown, the result is a light tail.
     """
     effective = jnp.where(of_square < jnp.inf, draws * moment**2 / of_square, jnp.inf)
-    apparent = jnp.where(effective < 1, NO_LIMIT, jnp.where(effective < _FEW_DRAWS, NORMAL, jnp.inf))
+    apparent = jnp.where(effective < 1, NO_UPPER_BOUND, jnp.where(effective < _FEW_DRAWS, NORMAL, jnp.inf))
     return Index(power * apparent, jnp.inf)
 
 

@@ -182,7 +182,7 @@ def _idle(servers: Array | int, sizes: Sizes) -> Array:
     return idle_servers(servers, sizes.servers)
 
 
-GIVING_UP = "a customer abandons or stays"
+ABANDONMENT = "a customer abandons or stays"
 
 
 def fcfs_with_abandonment(interarrivals: Array, services: Array, patience: Array, sizes: Sizes, servers: Array) -> Path:
@@ -200,7 +200,7 @@ def fcfs_with_abandonment(interarrivals: Array, services: Array, patience: Array
 BLOCKING = "a customer is blocked or let in"
 
 
-def serve_with_room(
+def fcfs_with_blocking(
     interarrivals: Array, services: Array, sizes: Sizes, servers: Array | int, capacity: Array | int
 ) -> Path:
     """Like `serve_in_order`, but an arrival who finds `capacity` customers present is blocked and lost."""

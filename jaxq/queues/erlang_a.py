@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from .._jax.guards import clip_rounding
 from .._numerics.gamma_integral import about_peak, exponent, gamma_integral, shifted
 from .._numerics.special import exp_ratios
-from .._sample_paths.runs import GIVING_UP, draw_others, fcfs_with_abandonment
+from .._sample_paths.runs import ABANDONMENT, draw_others, fcfs_with_abandonment
 from ..distributions.gamma import Exponential
 from ..extend import Path, Real, Sizes, guarded, measure, non_negative, parameter, positive, simulation
 from ._methods.identities.waiting_time import WaitingTime, smooth_quantile
@@ -208,7 +208,7 @@ class ErlangA(BirthDeath, WaitingTime):
         """
         return self._prob_served() / self.service_rate
 
-    @simulation(jumps=GIVING_UP)
+    @simulation(jumps=ABANDONMENT)
     def _run(self, key: Array, sizes: Sizes) -> Path:
         patience = draw_others(key, sizes.customers, Exponential(self.abandon_rate))
         return fcfs_with_abandonment(*self._draw_customers(key, sizes.customers), patience, sizes, self.servers)

@@ -21,9 +21,9 @@ from ..extend import Distribution, Real, counting, distribution, measure, parame
 from ._methods.identities.many_servers import ManyServers
 from ._methods.identities.waiting_time import WaitingTime
 from ._methods.phases import fits
-from ._methods.phases.busy_servers import Reach, crowd_of
+from ._methods.phases.busy_servers import Truncation, busy_servers_of
 from ._methods.phases.constant import ConstantService
-from ._methods.phases.forms import chances_of_starting, own_form
+from ._methods.phases.forms import initial_probability_sums, phase_type_form
 from ._methods.phases.levels import Arrivals, Levels
 from ._methods.phases.route import Route, choose_route
 from .gig1 import GIG1
@@ -105,7 +105,9 @@ class GIGc(ManyServers, WaitingTime):
     def _conditions(self) -> Iterator[Condition]:
         if self._route.arrivals and not isinstance(self.arrivals, Stream):
             message = "for PhaseType interarrival times, initial must sum to 1, but it sums to {}."
-            yield from (Condition(total > 1 - 1e-6, message, (total,)) for total in chances_of_starting(self.arrivals))
+            yield from (
+                Condition(total > 1 - 1e-6, message, (total,)) for total in initial_probability_sums(self.arrivals)
+            )
 
     @measure
     def prob_wait(self) -> Array:
@@ -134,7 +136,7 @@ class GIGc(ManyServers, WaitingTime):
             wait += fits.wait_from_far_tail(queue.service, fit, servers - queue.entry_rate() * queue.mean_service())
         return jnp.where(endless, jnp.inf, self._with_limits(wait, if_unstable=jnp.inf))
 
-    def _detail(self) -> fits.Detail:
+    def _detail(self) -> fits.FitSize:
         return fits.FOR_A_FEW if self._most <= fits.FEW_SERVERS else fits.FINE
 
     def _survival(self, x: Array, sojourn: bool) -> Array:
@@ -171,13 +173,13 @@ class GIGc(ManyServers, WaitingTime):
             return ConstantService(stream, service.value, servers, self._route.width)
         return self._levels(arrivals, service, self._detail())
 
-    def _stream(self, arrivals: Any, service: Distribution, detail: fits.Detail) -> Arrivals:
+    def _stream(self, arrivals: Any, service: Distribution, detail: fits.FitSize) -> Arrivals:
         if isinstance(arrivals, Stream):
             quiet, arriving = arrivals._matrices()
             ones = jnp.ones(len(quiet))
         else:
             if self._route.arrivals:
-                form = own_form(arrivals, self._route.arrivals)
+                form = phase_type_form(arrivals, self._route.arrivals)
             else:
                 form = fits.fitted_arrivals(arrivals, service, lax.stop_gradient(self.servers), detail)
             quiet, ones = form.generator, form.ones
@@ -185,18 +187,18 @@ class GIGc(ManyServers, WaitingTime):
         # NaN ends the iterations of a scenario that has no solution.
         return Arrivals(quiet * jnp.where(self._is_solved(), 1.0, jnp.nan), arriving, ones)
 
-    def _levels(self, arrivals: Any, service: Distribution, detail: fits.Detail) -> Levels:
+    def _levels(self, arrivals: Any, service: Distribution, detail: fits.FitSize) -> Levels:
         stream, servers = self._stream(arrivals, service, detail), lax.stop_gradient(self.servers)
         if self._route.service:
-            form = own_form(service, self._route.service)
-            reach = Reach((1,) * (sum(self._route.service) - 1), self._most)
+            form = phase_type_form(service, self._route.service)
+            reach = Truncation((1,) * (sum(self._route.service) - 1), self._most)
             # Customers with a service time of 0 wait as the others do, and delay nobody.
             taking = jnp.sum(form.start)
             stream = Arrivals(stream.quiet + (1 - taking) * stream.arriving, taking * stream.arriving, stream.ones)
             form = form._replace(start=form.start / taking)
         else:
             form, reach = fits.fitted_service(service, servers, detail), detail.reach
-        return Levels(stream, crowd_of(form, reach), servers, self._most, not self._route.service)
+        return Levels(stream, busy_servers_of(form, reach), servers, self._most, not self._route.service)
 
     def _rough_means(self) -> Array:
         """The probability of waiting and the mean wait of a stable queue, by a fit that takes a tenth of the time."""

@@ -15,7 +15,7 @@ from .._jax.guards import clip_rounding
 from .._numerics.near_zero import power
 from .._numerics.tails import Tails, least_reaching
 from .._sample_paths.heavy_tails import Index
-from .._sample_paths.runs import GIVING_UP, draw_others, fcfs_with_abandonment
+from .._sample_paths.runs import ABANDONMENT, draw_others, fcfs_with_abandonment
 from ..extend import (
     Distribution,
     Path,
@@ -226,7 +226,7 @@ class ImpatientMMc(BirthDeath, WaitingTime):
         """
         return self._prob_served() / self.service_rate
 
-    @simulation(jumps=GIVING_UP)
+    @simulation(jumps=ABANDONMENT)
     def _run(self, key: Array, sizes: Sizes) -> Path:
         patience = draw_others(key, sizes.customers, self.patience)
         return fcfs_with_abandonment(*self._draw_customers(key, sizes.customers), patience, sizes, self.servers)

@@ -37,7 +37,7 @@ from ._methods.identities.fcfs import PlainFCFS
 from ._methods.identities.number import NumberInSystem
 from ._methods.identities.single_server import PoissonServer, SingleServer
 from ._methods.identities.waiting_time import SojournTime
-from ._methods.inversion.single_server import WORST_QUANTILE_ERROR, PoissonWait, inverted_quantile, inverted_survival
+from ._methods.inversion.single_server import WORST_QUANTILE_ERROR, WaitTransform, inverted_quantile, inverted_survival
 from ._methods.inversion.terms import WORST_ERROR
 from ._methods.level_crossing.number import ENDLESS, level, level_weights, number_distribution
 
@@ -266,8 +266,8 @@ class MG1(PoissonServer, SingleServer, SojournTime, NumberInSystem, PlainFCFS):
 
         return tuple(guarded(self._is_stable(), stable, self, otherwise=ENDLESS))
 
-    def _wait_transform(self) -> PoissonWait:
-        return PoissonWait(self.utilization(), self.arrival_rate / self._prob_no_wait())
+    def _wait_transform(self) -> WaitTransform:
+        return WaitTransform(self.utilization(), self.arrival_rate / self._prob_no_wait())
 
     def _survival(self, x: Array, sojourn: bool) -> Array:
         return inverted_survival(self._wait_transform(), self.service, x, sojourn).within(WORST_ERROR)

@@ -6,7 +6,7 @@ from jax import Array
 from .._core.parameters import fixed_size
 from .._numerics.near_zero import unknown_from
 from .._sample_paths import heavy_tails
-from .._sample_paths.runs import BLOCKING, draw_customers, poisson, serve_with_room
+from .._sample_paths.runs import BLOCKING, draw_customers, fcfs_with_blocking, poisson
 from ..distributions._moments import first_moments
 from ..extend import (
     Distribution,
@@ -163,7 +163,7 @@ class MG1K(FiniteRoom, NumberInSystem):
     @simulation(jumps=BLOCKING)
     def _run(self, key: Array, sizes: Sizes) -> Path:
         gaps, services = draw_customers(key, sizes.customers, poisson(self.arrival_rate), self.service)
-        return serve_with_room(gaps, services, sizes, 1, self.capacity)
+        return fcfs_with_blocking(gaps, services, sizes, 1, self.capacity)
 
     def _tails(self, draws: Array) -> dict[str, heavy_tails.Index]:
         # Only a few customers can wait behind a long service, since the rest are blocked.

@@ -11,7 +11,7 @@ from .._core.domains import Condition
 from .._numerics.gamma_integral import gamma_integral
 from .._numerics.near_zero import SMALL, exp_tail, power
 from .._numerics.special import exp_ratios
-from .._sample_paths.runs import BLOCKING, serve_with_room
+from .._sample_paths.runs import BLOCKING, fcfs_with_blocking
 from ..extend import Path, Real, Sizes, guarded, measure, nan_unless, non_negative, parameter, positive, simulation
 from ._methods.identities.waiting_time import WaitingTime, smooth_quantile
 from ._methods.markov.birth_death import BirthDeath
@@ -220,7 +220,7 @@ class MMcK(FiniteRoom, BirthDeath, WaitingTime):
 
     @simulation(jumps=BLOCKING)
     def _run(self, key: Array, sizes: Sizes) -> Path:
-        return serve_with_room(*self._draw_customers(key, sizes.customers), sizes, self.servers, self.capacity)
+        return fcfs_with_blocking(*self._draw_customers(key, sizes.customers), sizes, self.servers, self.capacity)
 
     def _may_wait(self) -> Array:
         return self.capacity > self.servers

@@ -25,7 +25,7 @@ from ..extend import (
     times,
 )
 from ._methods.schedules import work
-from ._methods.schedules.base import Day, Scheduled, one_a_period
+from ._methods.schedules.base import Day, Scheduled, one_per_period
 from ._methods.schedules.basis import Basis, basis_for
 from ._methods.schedules.periods import locate
 
@@ -79,7 +79,7 @@ class TimeVaryingMG1(Scheduled):
 
     _by_period = ("arrival_rates", "speeds", "period")
 
-    @one_a_period
+    @one_per_period
     @measure
     def utilization(self) -> Array:
         """The offered load in each period: the arrival rate times the mean service time, over the speed.
@@ -97,7 +97,7 @@ class TimeVaryingMG1(Scheduled):
         load = times(rates, self.service._moment(1))
         return jnp.where(load + speeds > 0, ratio(load, speeds), 0.0)
 
-    @one_a_period
+    @one_per_period
     @measure
     def prob_wait(self) -> Array:
         """The fraction of each period's arrivals who find the server busy or stopped.
@@ -113,7 +113,7 @@ class TimeVaryingMG1(Scheduled):
         """
         return self._converged(work.prob_wait)
 
-    @one_a_period
+    @one_per_period
     @measure
     def prob_abandon(self) -> Array:
         """The fraction of each period's arrivals who abandon. In this model nobody does.
@@ -129,7 +129,7 @@ class TimeVaryingMG1(Scheduled):
         """
         return jnp.zeros_like(self._schedule()[0])
 
-    @one_a_period
+    @one_per_period
     @measure(x=non_negative)
     def service_level(self, x: ArrayLike) -> Array:
         """The fraction of each period's arrivals whose service starts within the time `x`.
@@ -149,7 +149,7 @@ class TimeVaryingMG1(Scheduled):
         """
         return self._converged(functools.partial(work.service_level, x=jnp.asarray(x)))
 
-    @one_a_period
+    @one_per_period
     @measure
     def mean_wait(self) -> Array:
         """The mean time from arrival to the start of service, for each period's arrivals.
@@ -166,7 +166,7 @@ class TimeVaryingMG1(Scheduled):
         """
         return self._time(functools.partial(work.mean_time, sojourn=False), *self._by_the_end_of_each())
 
-    @one_a_period
+    @one_per_period
     @measure
     def mean_sojourn(self) -> Array:
         """The mean time from arrival to departure, for each period's arrivals.
@@ -208,7 +208,7 @@ class TimeVaryingMG1(Scheduled):
         never_served = jnp.append(self._by_the_end_of_each()[1], self.speeds[-1] == 0)[index]
         return self._time(functools.partial(work.mean_wait_at, t=jnp.asarray(t)), any_before, never_served)
 
-    @one_a_period
+    @one_per_period
     @measure
     def mean_in_queue(self) -> Array:
         """The mean number of customers waiting, averaged over the time of each period.
@@ -224,7 +224,7 @@ class TimeVaryingMG1(Scheduled):
         """
         return self._converged(functools.partial(work.mean_number, in_service=False), jnp.ones(()))
 
-    @one_a_period
+    @one_per_period
     @measure
     def mean_in_system(self) -> Array:
         """The mean number of customers waiting or in service, averaged over the time of each period.

@@ -17,7 +17,7 @@ from .._numerics.linear_ode import Accuracy
 from ..distributions.gamma import Exponential
 from ..extend import Real, measure, nan_unless, non_negative, parameter, positive, ratio
 from ._methods.schedules import forward_equations, sizes, waits
-from ._methods.schedules.base import Day, Scheduled, flag, one_a_period
+from ._methods.schedules.base import Day, Scheduled, flag, one_per_period
 from ._methods.schedules.periods import NUDGE, Period, all_busy, starting_with
 from ._methods.schedules.service_level import service_levels
 
@@ -80,7 +80,7 @@ class TimeVaryingMMc(Scheduled):
 
     _by_period = ("arrival_rates", "service_rate", "servers", "period")
 
-    @one_a_period
+    @one_per_period
     @measure
     def utilization(self) -> Array:
         """The offered load per server in each period: the arrival rate over `servers * service_rate`.
@@ -97,7 +97,7 @@ class TimeVaryingMMc(Scheduled):
         rates, service_rates, servers, _ = self._schedule()
         return jnp.where(rates + servers > 0, ratio(rates, service_rates * servers), 0.0)
 
-    @one_a_period
+    @one_per_period
     def prob_wait(self) -> Array:
         """The fraction of each period's arrivals who find every server busy.
 
@@ -112,7 +112,7 @@ class TimeVaryingMMc(Scheduled):
         """
         return self._solved("prob_wait")
 
-    @one_a_period
+    @one_per_period
     def mean_wait(self) -> Array:
         """The mean time in the queue of each period's arrivals, until service starts or they abandon.
 
@@ -128,7 +128,7 @@ class TimeVaryingMMc(Scheduled):
         """
         return self._solved("mean_wait")
 
-    @one_a_period
+    @one_per_period
     def mean_sojourn(self) -> Array:
         """The mean time from arrival to the end of service, or to abandonment, of each period's arrivals.
 
@@ -143,7 +143,7 @@ class TimeVaryingMMc(Scheduled):
         """
         return self._solved("mean_sojourn")
 
-    @one_a_period
+    @one_per_period
     def prob_abandon(self) -> Array:
         """The fraction of each period's arrivals who abandon, whether in that period or a later one.
 
@@ -159,7 +159,7 @@ class TimeVaryingMMc(Scheduled):
         wait, rate = self.mean_wait(), jnp.asarray(self._prepared().abandon_rate)[..., None]
         return clip_rounding(rate * jnp.where(jnp.isinf(wait), 0.0, wait), 0.0, 1.0)
 
-    @one_a_period
+    @one_per_period
     def service_level(self, x: ArrayLike) -> Array:
         """The fraction of each period's arrivals whose service starts within the time `x`.
 
@@ -180,7 +180,7 @@ class TimeVaryingMMc(Scheduled):
         """
         return self._solved("service_level", x=x)
 
-    @one_a_period
+    @one_per_period
     def mean_in_queue(self) -> Array:
         """The mean number of customers waiting, averaged over the time of each period.
 
@@ -195,7 +195,7 @@ class TimeVaryingMMc(Scheduled):
         """
         return self._solved("mean_in_queue")
 
-    @one_a_period
+    @one_per_period
     def mean_in_system(self) -> Array:
         """The mean number of customers waiting or in service, averaged over the time of each period.
 
@@ -287,7 +287,9 @@ class TimeVaryingMMc(Scheduled):
         """A long queue is served at the full rate, and each server that goes off duty finishes one more customer."""
         if not self.cyclic:
             return jnp.array(True)
-        most = (periods.servers - NUDGE) * periods.service_rate * periods.length + periods.carried_off(periods.servers)
+        most = (periods.servers - NUDGE) * periods.service_rate * periods.length + periods.leaving_with_servers(
+            periods.servers
+        )
         return ~((self.abandon_rate == 0) & (jnp.sum(periods.rate * periods.length) >= jnp.sum(most)))
 
     def _unless_stranded(self, periods: Period, waits_found: Array, index: Any = slice(None)) -> Array:
@@ -334,14 +336,14 @@ def _service_level(queue: TimeVaryingMMc, periods: Period, start: Array, x: Arra
 
 
 def _mean_wait_at(queue: TimeVaryingMMc, periods: Period, start: Array, t: Array) -> tuple[Array, Array]:
-    now = waits.moment(periods, start, queue.cyclic, t, _ACCURACY)
+    now = waits.snapshot(periods, start, queue.cyclic, t, _ACCURACY)
     found = waits.mean_wait_at(periods, now, queue.cyclic, _ACCURACY)
     return queue._unless_stranded(periods, found, now.period), now.overflow
 
 
 def _number_pmf_at(queue: TimeVaryingMMc, periods: Period, start: Array, t: Array) -> tuple[Array, Array]:
-    now = waits.moment(periods, start, queue.cyclic, t, _ACCURACY)
-    return now.law, now.overflow
+    now = waits.snapshot(periods, start, queue.cyclic, t, _ACCURACY)
+    return now.pmf, now.overflow
 
 
 # Each measure's method, and its value where a cyclic queue is unstable.

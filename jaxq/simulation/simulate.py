@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from .._core.domains import random_key, whole_number
 from .._core.parameters import Result
 from .._jax.internals.tracers import is_traced
-from .._sample_paths.runs import BLOCKING, GIVING_UP
+from .._sample_paths.runs import ABANDONMENT, BLOCKING
 from ..networks.multiclass import MulticlassNetwork
 from ..queues._methods.schedules.base import Scheduled
 from ..queues.base import Queue
@@ -87,7 +87,7 @@ class Simulation(Result):
     @property
     def prob_abandon(self) -> Interval:
         """The probability that an arrival abandons the queue. It is exactly 0 in a model without abandonment."""
-        return self._get("prob_abandon", GIVING_UP)
+        return self._get("prob_abandon", ABANDONMENT)
 
     @property
     def service_level(self) -> Interval:

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._sample_paths.heavy_tails import NO_LIMIT, NORMAL
+from .._sample_paths.heavy_tails import NO_UPPER_BOUND, NORMAL
 from ..queues.base import UnlimitedRoom
 from . import intervals
 from .intervals import DRIFT, FEW_EVENTS, MEANS, SETTLING, SKEW_FACTOR, Findings, Interval, Margins, exact_where, wilson
@@ -36,7 +36,7 @@ def summarise(queue: Any, runs: dict[str, Array], quantile: Array) -> Findings:
         if name in tails:
             least, most = tails[name]
             is_known, known_value = unstable | (most <= 1), greatest
-            above = jnp.where(least <= NO_LIMIT, jnp.inf, jnp.where(least <= NORMAL, SKEW_FACTOR * above, above))
+            above = jnp.where(least <= NO_UPPER_BOUND, jnp.inf, jnp.where(least <= NORMAL, SKEW_FACTOR * above, above))
             heavy |= (least <= NORMAL) & ~is_known
         low, high = jnp.maximum(value - below, 0.0), jnp.minimum(value + above, greatest)
         high = jnp.where(jnp.isinf(high), jnp.inf, high)  # An infinite bound has no derivative.

@@ -13,8 +13,8 @@ def test_elasticities_of_pollaczek_khinchine():
 
 
 def test_a_distribution_can_be_a_parameter():
-    result = jq.sensitivity(lambda law: law.variance, law=jq.Gamma(2.0, 3.0))
-    assert_close([result.elasticity["law"].shape, result.elasticity["law"].scale], [1, 2])
+    result = jq.sensitivity(lambda distribution: distribution.variance, distribution=jq.Gamma(2.0, 3.0))
+    assert_close([result.elasticity["distribution"].shape, result.elasticity["distribution"].scale], [1, 2])
 
 
 def test_an_invalid_value_raises():

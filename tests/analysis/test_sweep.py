@@ -23,17 +23,19 @@ def test_a_large_grid_with_gradients_compiles_once():
 
 
 def test_dicts_arrays_fixed_values_and_looped_axes():
-    def measures(load, law, power, extra):
-        queue = jq.MG1(load, law)
+    def measures(load, distribution, power, extra):
+        queue = jq.MG1(load, distribution)
         return {
             "wait": queue.mean_wait() + extra,
             "pair": load * np.array([1, 2]),
-            "moment": law.moment(power),
+            "moment": distribution.moment(power),
         }
 
-    laws = [jq.Exponential(1.0), jq.Deterministic(1.0)]
-    table = jq.sweep(measures, {"load": [0.5, 1.5], "law": laws, "power": [2, 3], "extra": 1}, grad=True)
-    assert table.pair.dims == ("load", "law", "power", "pair_dim_0")
+    distributions = [jq.Exponential(1.0), jq.Deterministic(1.0)]
+    table = jq.sweep(
+        measures, {"load": [0.5, 1.5], "distribution": distributions, "power": [2, 3], "extra": 1}, grad=True
+    )
+    assert table.pair.dims == ("load", "distribution", "power", "pair_dim_0")
     assert_close(table.wait.sel(power=2).values, [[2, 1.5], [np.inf, np.inf]])
     assert_close(table.moment.sel(load=0.5).values, [[2, 6], [1, 1]])
     assert_close(table.d_wait_d_load.sel(power=2).values, [[4, 2], [0, 0]])
@@ -65,13 +67,16 @@ def test_a_bad_grid_is_named(grid, message):
 
 
 def test_an_axis_of_distributions_can_be_selected_and_tabulated():
-    laws = [jq.Exponential(1.0), jq.Exponential(2.0), jq.Empirical([0.5, 1.5])]
-    table = jq.sweep(lambda load, law: jq.MG1(load, law).mean_wait(), {"load": [0.5, 0.8], "law": laws})
-    assert_close(table.value.sel(law=jq.Empirical([0.5, 1.5])).values, [0.625, 2.5])
-    assert_close(table.value.sel(law=laws[:2], load=0.5).values, [1, 1 / 6])
+    distributions = [jq.Exponential(1.0), jq.Exponential(2.0), jq.Empirical([0.5, 1.5])]
+    table = jq.sweep(
+        lambda load, distribution: jq.MG1(load, distribution).mean_wait(),
+        {"load": [0.5, 0.8], "distribution": distributions},
+    )
+    assert_close(table.value.sel(distribution=jq.Empirical([0.5, 1.5])).values, [0.625, 2.5])
+    assert_close(table.value.sel(distribution=distributions[:2], load=0.5).values, [1, 1 / 6])
     frame = table.to_dataframe()
     assert_close(frame.value.xs(0.5, level="load").values, [1, 1 / 6, 0.625])
-    assert list(frame.xs(0.5, level="load").index) == laws
+    assert list(frame.xs(0.5, level="load").index) == distributions
 
 
 def test_numbers_among_text_stay_numbers():
@@ -80,10 +85,12 @@ def test_numbers_among_text_stay_numbers():
 
 
 def test_an_axis_of_distributions_can_be_saved(tmp_path):
-    laws = [jq.Exponential(1.0), jq.Deterministic(0.5)]
-    jq.sweep(lambda law, x: law.mean * x, {"law": laws, "x": [1.0, 3.0]}).to_netcdf(tmp_path / "table.nc")
+    distributions = [jq.Exponential(1.0), jq.Deterministic(0.5)]
+    jq.sweep(lambda distribution, x: distribution.mean * x, {"distribution": distributions, "x": [1.0, 3.0]}).to_netcdf(
+        tmp_path / "table.nc"
+    )
     saved = xarray.load_dataset(tmp_path / "table.nc")
-    assert list(saved.law.values) == list(map(str, laws))
+    assert list(saved.distribution.values) == list(map(str, distributions))
     assert_close(saved.value, [[1, 3], [0.5, 1.5]])
 
 

@@ -9,7 +9,7 @@ from tests.helpers import stationary
 
 pytestmark = pytest.mark.long
 
-TOP = 60  # the length of the laws of the number
+TOP = 60  # the length of the distributions of the number
 MEANS, NUMBER_LAW, WAITING_LAW = 1e-11, 1e-9, 1e-8
 UNDERFLOW = 1e-280
 
@@ -31,7 +31,7 @@ def any_load(rng, stable):
 
 
 def birth_death(rate, deaths):
-    """The stationary law in extended precision, multiplied out from its likeliest state."""
+    """The stationary distribution in extended precision, multiplied out from its likeliest state."""
     ratios = np.longdouble(rate) / deaths
     mode = int(np.sum(ratios > 1))
     with np.errstate(under="ignore"):
@@ -39,8 +39,8 @@ def birth_death(rate, deaths):
     return weights / weights.sum()
 
 
-def number_laws(law, beyond=0.0):
-    padded = np.pad(law, (0, TOP + 2))
+def number_distributions(distribution, beyond=0.0):
+    padded = np.pad(distribution, (0, TOP + 2))
     return {"number_pmf": padded[: TOP + 1], "number_sf": np.cumsum(padded[::-1])[::-1][1 : TOP + 2] + beyond}
 
 
@@ -53,12 +53,12 @@ def exponential_wait(rng, waits, decay):
 def mmc_case(rng):
     servers = round(log_uniform(rng, 1, 3000))
     rate = servers * any_load(rng, stable=True)
-    law = birth_death(rate, np.minimum(np.arange(1, servers + TOP + 2), servers))
+    distribution = birth_death(rate, np.minimum(np.arange(1, servers + TOP + 2), servers))
     spare = servers - np.longdouble(rate)
-    beyond = law[-1] * rate / spare
-    law, beyond = law / (1 + beyond), beyond / (1 + beyond)
-    x, expected = exponential_wait(rng, law[servers:].sum() + beyond, spare)
-    expected |= number_laws(law, beyond) | {"mean_in_system": rate + rate * expected["mean_wait"]}
+    beyond = distribution[-1] * rate / spare
+    distribution, beyond = distribution / (1 + beyond), beyond / (1 + beyond)
+    x, expected = exponential_wait(rng, distribution[servers:].sum() + beyond, spare)
+    expected |= number_distributions(distribution, beyond) | {"mean_in_system": rate + rate * expected["mean_wait"]}
     unit = time_unit(rng)
     return jq.MMc(rate / unit, 1 / unit, servers), unit, x, expected
 
@@ -67,16 +67,16 @@ def mmck_case(rng):
     servers = round(log_uniform(rng, 1, 3000))
     room = rng.choice([0, 1, round(log_uniform(rng, 2, 50)), round(log_uniform(rng, 50, 1e5))])
     rate, n = servers * any_load(rng, stable=False), np.arange(servers + room + 1)
-    law = birth_death(rate, np.minimum(n[1:], servers))
-    seen, ahead = law[servers:-1] / law[:-1].sum(), np.arange(1, room + 1)
+    distribution = birth_death(rate, np.minimum(n[1:], servers))
+    seen, ahead = distribution[servers:-1] / distribution[:-1].sum(), np.arange(1, room + 1)
     mean_wait = seen @ ahead / servers
     x = float(mean_wait / seen.sum() if seen.sum() > 0 else 1.0) * log_uniform(rng, 0.01, 30)
-    expected = number_laws(law) | {
-        "prob_blocked": law[-1],
+    expected = number_distributions(distribution) | {
+        "prob_blocked": distribution[-1],
         "prob_wait": seen.sum(),
         "mean_wait": mean_wait,
-        "mean_in_system": law @ n,
-        "throughput": rate * law[:-1].sum(),
+        "mean_in_system": distribution @ n,
+        "throughput": rate * distribution[:-1].sum(),
         "wait_sf": seen @ special.gammaincc(ahead, servers * x),
     }
     unit = time_unit(rng)
@@ -92,8 +92,8 @@ def erlang_a_case(rng):
     size = int(max(rate - servers, 0) / theta + 45 * np.sqrt(rate / theta)) + 300
     n = np.arange(servers + size)
     queued = np.maximum(n - servers, 0)
-    law = birth_death(rate, (n - queued + np.longdouble(theta) * queued)[1:])
-    mean_wait, waits = law @ queued / rate, law[servers:].sum()
+    distribution = birth_death(rate, (n - queued + np.longdouble(theta) * queued)[1:])
+    mean_wait, waits = distribution @ queued / rate, distribution[servers:].sum()
     x = float(mean_wait / waits if waits > 0 else 1 / (servers + theta)) * log_uniform(rng, 0.01, 30)
     # With j ahead, the wait offered is a sum of exponentials at rates servers + i theta, for i = 0..j.
     shape, stages = servers / theta, np.arange(1, size + 1)
@@ -101,20 +101,20 @@ def erlang_a_case(rng):
         offered = special.betaincc(stages, shape, -np.expm1(-theta * x))
     else:
         offered = special.betainc(shape, stages, np.exp(-theta * x))
-    expected = number_laws(law) | {
+    expected = number_distributions(distribution) | {
         "prob_wait": waits,
         "prob_abandon": theta * mean_wait,
         "mean_wait": mean_wait,
-        "mean_in_system": law @ n,
-        "throughput": law @ (n - queued),
-        "wait_sf": np.exp(-theta * x) * (law[servers:] @ offered),
+        "mean_in_system": distribution @ n,
+        "throughput": distribution @ (n - queued),
+        "wait_sf": np.exp(-theta * x) * (distribution[servers:] @ offered),
     }
     unit = time_unit(rng)
     return jq.ErlangA(rate / unit, 1 / unit, servers, theta / unit), unit, x, expected
 
 
 def renewal_chain(rng, servers):
-    """Two-phase arrivals at a load up to 0.8: their rates and branching, and the laws over time and at arrivals."""
+    """Two-phase arrivals at a load up to 0.8: rates, branching, and the distributions over time and at arrivals."""
     load = rng.choice([log_uniform(rng, 1e-9, 0.02), rng.uniform(0.02, 0.8)])
     onward, second = rng.uniform(0.3, 1.0), log_uniform(rng, 0.7, 30)
     rates = np.array([1, second]) * (1 + onward / second) * load * servers
@@ -125,28 +125,28 @@ def renewal_chain(rng, servers):
         generator[n, :, min(n + 1, levels - 1), 0] += rates * [1 - onward, 1]
         if n:
             generator[n, [0, 1], n - 1, [0, 1]] = min(n, servers)
-    law = stationary(generator.reshape(2 * levels, -1)).reshape(levels, 2)
-    seen = law @ (rates * [1 - onward, 1])
-    return rates, onward, law.sum(1), seen / seen.sum()
+    distribution = stationary(generator.reshape(2 * levels, -1)).reshape(levels, 2)
+    seen = distribution @ (rates * [1 - onward, 1])
+    return rates, onward, distribution.sum(1), seen / seen.sum()
 
 
 def renewal_case(rng, servers):
-    rates, onward, law, seen = renewal_chain(rng, servers)
+    rates, onward, distribution, seen = renewal_chain(rng, servers)
     ahead = np.arange(1, len(seen) - servers + 1)
     x = log_uniform(rng, 1e-3, 60) / servers
     expected = {
         "prob_wait": seen[servers:].sum(),
         "mean_wait": seen[servers:] @ ahead / servers,
-        "mean_in_system": law @ np.arange(len(law)),
+        "mean_in_system": distribution @ np.arange(len(distribution)),
         "wait_sf": seen[servers:] @ special.gammaincc(ahead, servers * x),
     }
     unit = time_unit(rng)
-    return jq.Coxian(rates / unit, [onward]), unit, x, expected, law
+    return jq.Coxian(rates / unit, [onward]), unit, x, expected, distribution
 
 
 def gim1_case(rng):
-    arrivals, unit, x, expected, law = renewal_case(rng, 1)
-    return jq.GIM1(arrivals, 1 / unit), unit, x, expected | number_laws(law)
+    arrivals, unit, x, expected, distribution = renewal_case(rng, 1)
+    return jq.GIM1(arrivals, 1 / unit), unit, x, expected | number_distributions(distribution)
 
 
 def gimc_case(rng):

@@ -1,4 +1,4 @@
-"""Generated cases, most of them awkward, through GIG1 and the waiting laws, beside answers by other methods.
+"""Generated cases, most of them awkward, through GIG1 and the waiting distributions, beside answers by other methods.
 
 Each result must be within its stated accuracy or NaN, and under 1% of the cases of each kind may have a NaN.
 """
@@ -10,7 +10,7 @@ from scipy import linalg, optimize
 
 import jaxq as jq
 from tests import oracles
-from tests.tables import TextbookTriangle, TextbookUniform, standard_law
+from tests.tables import TextbookTriangle, TextbookUniform, standard_distribution
 
 pytestmark = pytest.mark.long
 
@@ -39,7 +39,7 @@ class Tally:
         assert unanswered < 0.01 * self.cases, self.unanswered
 
 
-def sample_law(values, size):
+def sample_distribution(values, size):
     """Padded with weights of 0, so that few sizes are compiled."""
     padding = size - len(values)
     return jq.Empirical(np.pad(values, (0, padding), mode="edge"), np.pad(np.ones(len(values)), (0, padding)))
@@ -62,17 +62,19 @@ def check_lattice(tally, random, gaps, services, unit, size, single=False):
     tally.case((gaps, services, unit, single))
     usual = np.minimum(gaps, np.sort(gaps)[-2:].min() + services.max()) if len(gaps) > 1 else gaps
     gap = max(usual.mean() - services.mean(), 0.05 * services.mean())
-    law = oracles.lindley_law(gaps, services, int(12 * services.max() + 14 * (usual.var() + services.var()) / gap))
+    distribution = oracles.lindley_distribution(
+        gaps, services, int(12 * services.max() + 14 * (usual.var() + services.var()) / gap)
+    )
     precision = np.float32 if single else float
-    queue = jq.GIG1(*(sample_law((times * unit).astype(precision), size) for times in (gaps, services)))
+    queue = jq.GIG1(*(sample_distribution((times * unit).astype(precision), size) for times in (gaps, services)))
     coarse = services.mean() + usual.mean() < 100
-    mean = law @ np.arange(len(law))
+    mean = distribution @ np.arange(len(distribution))
     tally.check("mean_wait", queue.mean_wait() / unit, mean, 1e-5, 1e-12)
-    tally.check("prob_wait", queue.prob_wait(), 1 - law[0], 1e-5 if coarse else 1e-3, 1e-12)
+    tally.check("prob_wait", queue.prob_wait(), 1 - distribution[0], 1e-5 if coarse else 1e-3, 1e-12)
     sojourn = random.random() < 0.3
     if sojourn:
-        law = np.convolve(law, np.bincount(services) / len(services))
-    cdf, name = np.cumsum(law), "sojourn" if sojourn else "wait"
+        distribution = np.convolve(distribution, np.bincount(services) / len(services))
+    cdf, name = np.cumsum(distribution), "sojourn" if sojourn else "wait"
     x = np.append(services[0], random.uniform(0, 3, 2) * (mean + services.mean()))
     tally.check("sf", getattr(queue, f"{name}_sf")(x * unit), 1 - cdf[x.astype(int)], atol=1e-3)
     p = np.array([random.uniform(0.3, 0.95), 0.999])
@@ -134,9 +136,11 @@ def check_ladder(tally, random, queue, ladder, generator, unit, rtol):
 
 
 def phase_service(random, mean, unit):
-    """A law, in `unit`, with its phases. Weibull's shape 1 is exponential, but takes the route of a heavy tail."""
+    """A distribution, in `unit`, with its phases. Weibull's shape 1 is exponential, but is solved as a heavy tail."""
     name = random.choice(["M", "E2", "E4", "H2"])
-    return jq.Weibull(1.0, mean * unit) if name == "M" else standard_law(name, mean * unit), oracles.phases(name, mean)
+    return jq.Weibull(1.0, mean * unit) if name == "M" else standard_distribution(name, mean * unit), oracles.phases(
+        name, mean
+    )
 
 
 def test_logged_gaps_beside_ladder_heights():
@@ -150,18 +154,18 @@ def test_logged_gaps_beside_ladder_heights():
         service, phases = phase_service(random, gaps.mean() * random.uniform(0.3, 1.3 if night else 0.99), unit)
         gaps = np.append(gaps, [10 ** random.uniform(2.5, 5)] * night)
         tally.case((gaps, service, unit))
-        queue = jq.GIG1(sample_law(gaps * unit, size), service)
+        queue = jq.GIG1(sample_distribution(gaps * unit, size), service)
         check_ladder(tally, random, queue, *oracles.ladder_wait(gaps, phases), unit, 1e-5)
     tally.conclude()
 
 
-def test_smooth_laws_beside_ladder_heights():
+def test_smooth_distributions_beside_ladder_heights():
     random, tally = np.random.default_rng(5), Tally()
     for _ in range(150):
         first, unit = random.choice(["M", "E2", "E4", "H2"]), random.choice([1.0, 1e-9, 1e9])
         service, phases = phase_service(random, 1 - 10 ** random.uniform(-3, -0.05), unit)
         tally.case((first, service, unit))
-        queue = jq.GIG1(standard_law(first, unit), service)
+        queue = jq.GIG1(standard_distribution(first, unit), service)
         check_ladder(tally, random, queue, *oracles.ladder_wait(oracles.phases(first, 1.0), phases), unit, 1e-8)
     tally.conclude()
 
@@ -188,12 +192,12 @@ def test_rounded_service_times_beside_erlangs_series():
         size, unit = random.choice([8, 64]), random.choice([1.0, 0.1, 1e9])
         services = random.poisson(random.uniform(1, 6), random.integers(1, size))
         services[0] += random.choice([1, 1, 25])
-        rate, law = random.uniform(0.1, 0.98) / services.mean(), sample_law(services * unit, size)
+        rate, distribution = random.uniform(0.1, 0.98) / services.mean(), sample_distribution(services * unit, size)
         x = np.array([services[0], random.integers(1, 12), random.uniform(0, 30)])  # on kinks, and between them
         tally.case((services, rate, unit, x))
         expected = [oracles.discrete_mg1_wait_sf(rate, services, each) for each in x]
-        tally.check("MG1", jq.MG1(rate / unit, law).wait_sf(x * unit), expected, atol=1e-5)
-        tally.check("GIG1", jq.GIG1(jq.Exponential(rate / unit), law).wait_sf(x * unit), expected, atol=1e-3)
+        tally.check("MG1", jq.MG1(rate / unit, distribution).wait_sf(x * unit), expected, atol=1e-5)
+        tally.check("GIG1", jq.GIG1(jq.Exponential(rate / unit), distribution).wait_sf(x * unit), expected, atol=1e-3)
     tally.conclude()
 
 
@@ -201,15 +205,15 @@ def test_textbook_transforms_beside_roots_in_high_precision():
     random, tally = np.random.default_rng(8), Tally()
     for _ in range(150):
         points = np.cumsum([random.choice([0, 1, 10]), *random.uniform(0.2, 2, 2)]) * random.choice([1.0, 1e-9, 1e9])
-        law = TextbookUniform(*points[:2]) if random.random() < 0.5 else TextbookTriangle(*points)
+        distribution = TextbookUniform(*points[:2]) if random.random() < 0.5 else TextbookTriangle(*points)
         load = 1 - 10 ** random.uniform(-6, -0.1)
-        rate = 1 / (load * float(law.mean))
-        tally.case((law, load))
+        rate = 1 / (load * float(distribution.mean))
+        tally.case((distribution, load))
         with mp.workdps(80):
             a, c, b = map(mp.mpf, points)
 
-            def laplace(s, a=a, c=c, b=b, law=law):
-                if isinstance(law, TextbookUniform):
+            def laplace(s, a=a, c=c, b=b, distribution=distribution):
+                if isinstance(distribution, TextbookUniform):
                     return (mp.exp(-a * s) - mp.exp(-c * s)) / (s * (c - a))
                 rising, falling = (
                     (mp.exp(-a * s) - mp.exp(-c * s)) / (c - a),
@@ -219,6 +223,6 @@ def test_textbook_transforms_beside_roots_in_high_precision():
 
             free = mp.findroot(lambda u, rate=rate: (1 - laplace(rate * u)) / u - 1, (1e-8, 1), solver="anderson")
             wait = float((1 - free) / (free * rate))
-        tally.check("GIM1", jq.GIM1(law, rate).mean_wait(), wait, 1e-8 + 1e-13 / (1 - load))
-        tally.check("GIG1", jq.GIG1(law, jq.Exponential(rate)).mean_wait(), wait, 1e-5)
+        tally.check("GIM1", jq.GIM1(distribution, rate).mean_wait(), wait, 1e-8 + 1e-13 / (1 - load))
+        tally.check("GIG1", jq.GIG1(distribution, jq.Exponential(rate)).mean_wait(), wait, 1e-5)
     tally.conclude()

@@ -34,7 +34,10 @@ def exact(servers, theta):
     weights = (CALLS + 1e-12).reshape(-1, 2)
     level = day.averaged(lambda i, u: day.followed(i, u, 30.0)[1], 30.0)
     wait, busy = day.averaged(
-        lambda i, u: [day.followed(i, u, np.inf)[0][:-2].sum(), day.law(i, u) @ np.minimum(day.n, day.servers[i])]
+        lambda i, u: [
+            day.followed(i, u, np.inf)[0][:-2].sum(),
+            day.distribution(i, u) @ np.minimum(day.n, day.servers[i]),
+        ]
     )
     by_customer = [np.average(each.reshape(-1, 2), axis=1, weights=weights) for each in (level, wait)]
     return *by_customer, busy.reshape(-1, 2).mean(axis=1) / servers

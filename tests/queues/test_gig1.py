@@ -6,8 +6,8 @@ from scipy import linalg, special
 import jaxq as jq
 from jaxq._core.measure import measure
 from tests.helpers import assert_close, long
-from tests.oracles import ladder_wait, lattice_wait, lindley_law, phases, standard_means
-from tests.tables import DISTRIBUTIONS, POINT, standard_law
+from tests.oracles import ladder_wait, lattice_wait, lindley_distribution, phases, standard_means
+from tests.tables import DISTRIBUTIONS, POINT, standard_distribution
 
 LOADS = np.array([0.2, 0.5, 0.9, 0.99])
 QUICK = ("Empirical",)
@@ -18,7 +18,7 @@ both = measure(lambda self: (self.mean_wait(), self.prob_wait()))
 @pytest.mark.long
 def test_all_standard_pairs_match_ladder_heights(first):
     for second in ["D", "E4", "E2", "M", "H2"]:
-        found = both(jq.GIG1(standard_law(first, 1.0), standard_law(second, LOADS)))
+        found = both(jq.GIG1(standard_distribution(first, 1.0), standard_distribution(second, LOADS)))
         assert_close(
             np.transpose(found),
             [standard_means(first, second, load) for load in LOADS],
@@ -52,7 +52,7 @@ def test_heavy_tails_on_either_side():
     light = jq.Pareto([2.05, 3.5], 1.0)
     assert_close(both(jq.GIG1(jq.Erlang(1, 1e-4), light)), both(jq.MG1(1e-4, light)), 1e-7)
     for first in ("D", "E4", "H2"):
-        found = both(jq.GIG1(standard_law(first, 1.0), jq.Weibull(1.0, LOADS)))
+        found = both(jq.GIG1(standard_distribution(first, 1.0), jq.Weibull(1.0, LOADS)))
         assert_close(
             np.transpose(found), [standard_means(first, "M", load) for load in LOADS], 1e-6 if first == "D" else 1e-9
         )
@@ -60,8 +60,8 @@ def test_heavy_tails_on_either_side():
 
 @pytest.mark.parametrize(("first", "second"), [("E2", "E4"), long("H2", "H2"), long("D", "E2"), long("E4", "M")])
 def test_the_waiting_time_distribution_matches_ladder_heights(first, second):
-    service = jq.Weibull(1.0, 0.8) if second == "M" else standard_law(second, 0.8)
-    queue, p = jq.GIG1(standard_law(first, 1.0), service), np.array([0.01, 0.8, 0.99, 0.9999])
+    service = jq.Weibull(1.0, 0.8) if second == "M" else standard_distribution(second, 0.8)
+    queue, p = jq.GIG1(standard_distribution(first, 1.0), service), np.array([0.01, 0.8, 0.99, 0.9999])
     ladder, generator = ladder_wait(phases(first, 1.0) or 1.0, phases(second, 0.8))
     survival = np.vectorize(lambda x: (ladder @ linalg.expm(generator * x)).sum())
     x = np.array([0.0, 1e-3, 0.3, 2.0, 15.0, 60.0])
@@ -117,7 +117,7 @@ def test_near_ties_single_precision_and_nights(gaps, unit, cubic):
 
 
 def test_an_interarrival_time_just_short_of_a_tie_causes_waits():
-    pmf = lindley_law(np.array([100, 200, 299]), np.array([100, 200, 100]), 2000)
+    pmf = lindley_distribution(np.array([100, 200, 299]), np.array([100, 200, 100]), 2000)
     assert_close(both(jq.GIG1(jq.Empirical([1, 2, 2.99]), jq.Empirical([1, 2, 1])))[1], 1 - pmf[0], 1e-6)
     # However little shorter it is.
     assert_close(both(jq.GIG1(jq.Empirical([1, 2, 2.99999812345]), jq.Empirical([1, 2, 1])))[1], 1 - pmf[0], 1e-4)

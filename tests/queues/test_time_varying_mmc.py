@@ -64,7 +64,7 @@ def test_a_backlog_outgrows_the_first_size_and_too_few_states_give_nan():
 def test_gradients_match_differences_of_dense_exponentials():
     def dense(rate):
         day = DenseDay([2, rate, 1], 1.0, [3, 4, 2], 1.5, 0.5, states=40)
-        return day.averaged(lambda i, u: day.law(i, u) @ np.maximum(day.n - day.servers[i], 0)).sum()
+        return day.averaged(lambda i, u: day.distribution(i, u) @ np.maximum(day.n - day.servers[i], 0)).sum()
 
     def queued(rates, servers):
         return jq.TimeVaryingMMc(rates, 1.0, servers, 1.5, 0.5, states=64).mean_in_queue().sum()

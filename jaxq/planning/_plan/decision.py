@@ -38,12 +38,12 @@ def decide(log: Log, assumptions: Assumptions, goal: PlanGoal, arrival_rate: flo
         if log.arrivals is not None:
             notes.append("The log's arrival times were not used, since an arrival rate was given.")
     current = _figures(engine, goal, now)
-    planned = _no_plan(engine, goal, current) if verdict.spoils else _planned(engine, goal, now, current)
-    current |= recorded.figures(log, goal["percentile"]) | {"contradicted": verdict.spoils}
+    planned = _no_plan(engine, goal, current) if verdict.contradicts else _planned(engine, goal, now, current)
+    current |= recorded.figures(log, goal["percentile"]) | {"contradicted": verdict.contradicts}
 
     doubts = [*log.warnings, *skipped_rows(log.skipped), *doubts]
     warnings += diagnosis.about_rows(log)
-    if not verdict.spoils:
+    if not verdict.contradicts:
         doubts += diagnosis.about_service_level(engine, goal, planned)
         warnings += diagnosis.about_figures(engine, goal, current, planned)
     if verdict.warning:

@@ -25,10 +25,10 @@ _TICKS = 60.0, 1.0
 
 
 class Verdict(NamedTuple):
-    """The outcome of the check. `spoils` says that the log contradicts the replay, so no advice may rest on it."""
+    """The outcome of the check. `contradicts` says that the log contradicts the replay, so no advice may rest on it."""
 
     warning: str | None = None
-    spoils: bool = False
+    contradicts: bool = False
 
 
 def agree(first: float, second: float) -> bool:
@@ -87,7 +87,7 @@ def verdict(
     if percentile and not agree(recorded, replayed) and difference > max(_DEVIATIONS * draws.std(), serious):
         causes = "The means agree, so some customers may have priority, or part of a wait may not be queueing."
         remedy = "Plan for the mean wait, or read the log with `wait=False` to assume a plain queue."
-        return Verdict(f"{text} {causes} {remedy}", spoils=True)
+        return Verdict(f"{text} {causes} {remedy}", contradicts=True)
     if target and min(recorded, replayed) < target < max(recorded, replayed) and difference > _SLIGHT * target:
         hint = "" if percentile else " Give `calibrate=True`."
         return Verdict(f"{text} The target lies between them, so the advice may point the wrong way.{hint}")
@@ -127,11 +127,11 @@ def _verdict_on_the_mean(
         if math.isfinite(enough) and fits(mean_with(enough)):
             hint = f"The recorded waits fit {counted(int(enough), 'server')}: give `servers={enough}`."
             # One server is only the default, and a search for servers does not depend on where it starts.
-            return Verdict(f"{text} {hint}", spoils=not (seeks_servers and now.servers == 1))
+            return Verdict(f"{text} {hint}", contradicts=not (seeks_servers and now.servers == 1))
     return Verdict(
         f"{text} {causes} Give `calibrate=True` to fit the replay to the recorded waits, or read the log with "
         "`wait=False` if they are not waits for these servers.",
-        spoils=True,
+        contradicts=True,
     )
 
 

@@ -42,9 +42,9 @@ def calibrate(log: Log | None, assumptions: Assumptions, has_servers: bool, day:
         raise ValueError("The log has too few customers to be replayed with its own staff.")
     engine, now, notes, warnings, doubts = system_of(log, assumptions)
     verdict = recorded.verdict(log, engine, now, goal["target_wait"], seeks_servers=False)
-    if verdict.spoils and assumptions.overhead is None:
+    if verdict.contradicts and assumptions.overhead is None:
         raise ValueError(f"{verdict.warning} To get a schedule anyway, give `overhead`, even if only as `overhead=1`.")
-    if verdict.spoils:
+    if verdict.contradicts:
         doubts.insert(0, f"{verdict.warning} Until then, do not trust this schedule.")
     return Calibration(engine.patience, engine.overhead, notes, warnings, doubts)
 

@@ -103,7 +103,7 @@ class Engine:
             wait = found = self._over_scenarios(period, servers, pmfs, None)
         assert found is not None
         share, mean = (math.nan * found.busy if each is None else each.value for each in (level, wait))
-        return Figures(share, mean, found.busy, found.law)
+        return Figures(share, mean, found.busy, found.pmf)
 
     def through(self, servers: Any, in_full: bool = False) -> Iterator[Figures]:
         """The measures of each period in turn."""

@@ -11,6 +11,9 @@ from .rows import Rows
 
 _NOBODY = {"", "noserver", "noagent", "nobody", "none", "null", "nan", "na", "unknown", "unassigned"}
 
+# This reason is a key of `Log.skipped` and of the JSON, so it keeps the flag that it was released with.
+NOT_SERVED = "nobody served it, and --abandoned does not mark it"
+
 
 class Outcomes(NamedTuple):
     """One entry for each row of the table. `served_by` numbers the servers, and is -1 where none is named."""
@@ -39,7 +42,7 @@ def outcomes(rows: Rows, services: np.ndarray) -> Outcomes:
         if count := rows.set_aside(unserved & ((waits == 0) | (np.isnan(waits) & ~abandoned))):
             rows.notes.append(f"Left out {counted(count, 'row')} with no wait and no service: they never joined.")
     if served_by is not None and tests:
-        rows.skip(unserved & ~abandoned, "not served, and not marked as abandoned")
+        rows.skip(unserved & ~abandoned, NOT_SERVED)
     elif served_by is not None and waits is not None and (abandoned := unserved & rows.keep).any():
         rows.warn(
             f"Nobody served {counted(int(abandoned.sum()), 'row')} with a wait, so they were taken to have abandoned. "

@@ -54,9 +54,6 @@ class WaitTransform(eqx.Module):
         return jnp.zeros(())
 
 
-PoissonWait = WaitTransform
-
-
 def inverted_quantile(wait: WaitTransform, service: Distribution, p: Array, sojourn: bool) -> Approximate:
     """The `p` quantile of the wait or sojourn time. Its error is a share of itself plus the scale of the tail."""
     at_zero, mean = survival_at_zero(wait.prob_wait, service, sojourn), service._moment(1)

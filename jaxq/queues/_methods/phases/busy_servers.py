@@ -16,7 +16,7 @@ from jax import Array
 from .forms import Form
 
 
-class Reach(NamedTuple):
+class Truncation(NamedTuple):
     """A truncation of the states. One is kept if its counts, weighted by `costs`, sum to at most `budget`."""
 
     costs: tuple[int, ...]  # one for each phase after the first
@@ -24,7 +24,7 @@ class Reach(NamedTuple):
 
 
 @functools.cache
-def states(reach: Reach) -> np.ndarray:
+def states(reach: Truncation) -> np.ndarray:
     """The states that are kept, one per row."""
     partial: list[tuple[tuple[int, ...], int]] = [((), reach.budget)]
     for cost in reach.costs:
@@ -33,7 +33,7 @@ def states(reach: Reach) -> np.ndarray:
 
 
 @functools.cache
-def _neighbours(reach: Reach) -> tuple[np.ndarray, np.ndarray]:
+def _neighbours(reach: Truncation) -> tuple[np.ndarray, np.ndarray]:
     """By phase and state, the index of the state with one more server in that phase, and of that with one fewer.
 
     Where there is no such state, the index is one past the last.
@@ -58,7 +58,7 @@ class BusyServers(NamedTuple):
     least_busy: Array  # the fewest busy servers with which each state exists
 
 
-def crowd_of(service: Form, reach: Reach) -> BusyServers:
+def busy_servers_of(service: Form, reach: Truncation) -> BusyServers:
     """The transitions of servers that each have this `service` time."""
     counts, (more, fewer) = states(reach), _neighbours(reach)
     size = len(counts)

@@ -13,25 +13,25 @@ from jax import Array
 
 from ...._jax.guards import guarded
 from ....distributions.base import Distribution
-from .busy_servers import Reach
+from .busy_servers import Truncation
 from .forms import Form, fitted_form
 
 
-class Detail(NamedTuple):
+class FitSize(NamedTuple):
     """The size of a fit."""
 
     arrival_states: int
     order: tuple[int, ...]  # the service's rates from the most important to the least, where 0 is the slowest rate
-    reach: Reach  # its costs are in that order
+    reach: Truncation  # its costs are in that order
 
 
 # The usual fit.
-FINE = Detail(7, (2, 3, 1, 0), Reach((1, 1, 2, 2), 5))
+FINE = FitSize(7, (2, 3, 1, 0), Truncation((1, 1, 2, 2), 5))
 # With this few servers, the wait depends more on the shapes of the distributions, and every state can be kept.
 FEW_SERVERS = 3
-FOR_A_FEW = Detail(9, (0, 1, 2, 3, 4), Reach((1,) * 5, FEW_SERVERS))
+FOR_A_FEW = FitSize(9, (0, 1, 2, 3, 4), Truncation((1,) * 5, FEW_SERVERS))
 # A second, smaller fit, which checks the first.
-ROUGH = Detail(6, (1, 2, 0), Reach((1, 1, 2), 4))
+ROUGH = FitSize(6, (1, 2, 0), Truncation((1, 1, 2), 4))
 
 # The slowest rate is this divided by mean * (1 + SCV), which is slow enough to capture nearly all of the variance.
 _SLOWEST = 0.08
@@ -47,7 +47,7 @@ def _geometric(low: Array, high: Array, count: int) -> Array:
     return low * (high / low) ** np.linspace(0, 1, count)
 
 
-def fitted_service(service: Distribution, servers: Array, detail: Detail) -> Form:
+def fitted_service(service: Distribution, servers: Array, detail: FitSize) -> Form:
     """The fit to a service time. Each deviation from equilibrium is scaled by its typical size, `servers^-1/2`."""
     rates = _geometric(_SLOWEST / (1 + service._scv()), jnp.asarray(_FASTEST), len(detail.order)) / service._moment(1)
     start, generator, ones = fitted_form(service, rates[np.array(detail.order)])
@@ -68,7 +68,7 @@ def wait_from_far_tail(service: Distribution, fit: Form, spare: Array) -> Array:
     return guarded(spare < 1, wait, service, fit, spare, otherwise=0.0)
 
 
-def fitted_arrivals(arrivals: Distribution, service: Distribution, servers: Array, detail: Detail) -> Form:
+def fitted_arrivals(arrivals: Distribution, service: Distribution, servers: Array, detail: FitSize) -> Form:
     """The fit to an interarrival time, at rates from the queue's relaxation rate up to the total service rate."""
     interarrival, mean = arrivals._moment(1), service._moment(1)
     slack = 1 - mean / (servers * interarrival)

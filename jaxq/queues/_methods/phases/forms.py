@@ -68,12 +68,12 @@ def phase_counts(dist: Distribution) -> tuple[int, ...]:
     return tuple(counts)
 
 
-def chances_of_starting(dist: Distribution) -> list[Any]:
+def initial_probability_sums(dist: Distribution) -> list[Any]:
     """For each part that may have an atom at 0, the probability that its time is positive."""
     return [part.initial.sum(-1) for part in _parts(dist) if isinstance(part, PhaseType)]
 
 
-def own_form(dist: Distribution, counts: Sequence[int]) -> Form:
+def phase_type_form(dist: Distribution, counts: Sequence[int]) -> Form:
     """The exact form of a phase-type distribution that has these `phase_counts`."""
     start, generator = _phases(dist, iter(counts))
     return Form(start, generator, jnp.ones(len(start)))

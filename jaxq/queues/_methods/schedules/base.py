@@ -114,7 +114,7 @@ class Scheduled(Parametric):
         return self._replaced(**longer, _fillers=float(length - ready._count()))
 
 
-def one_a_period(method: Method) -> Method:
+def one_per_period(method: Method) -> Method:
     """Decorate a measure with one value per period, so that it runs on the padded model and drops the fillers."""
 
     @functools.wraps(method)

@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
 
     value: Any  # the service level or the mean wait
     busy: Any  # the mean number of busy servers
-    law: Any  # the pmf of the number in the system at the end, before the servers change
+    pmf: Any  # the pmf of the number in the system at the end, before the servers change
     overflow: Any
 
 

@@ -101,7 +101,9 @@ def periodic_distribution(periods: Period, states: int, accuracy: Accuracy) -> A
     """
     present = jnp.arange(states)
     births = lax.stop_gradient(jnp.sum(periods.rate * periods.length))
-    deaths = sum_periods(periods, lambda each: each.departure_rate(present) * each.length + each.carried_off(present))
+    deaths = sum_periods(
+        periods, lambda each: each.departure_rate(present) * each.length + each.leaving_with_servers(present)
+    )
 
     shift = _SHIFT * (births + deaths[-1:])
     below, diagonal, above = _bands(shift[:, None], births, deaths)

@@ -48,7 +48,7 @@ class Period(NamedTuple):
     def mean_busy(self, pmf: Array) -> Array:
         return pmf @ jnp.minimum(jnp.arange(len(pmf)), self.servers)
 
-    def carried_off(self, present: Array) -> Array:
+    def leaving_with_servers(self, present: Array) -> Array:
         """The number of customers who stop being counted at the end of the period, because their server goes off."""
         return jnp.maximum(jnp.minimum(present, self.servers) - self.next_servers, 0.0)
 

@@ -167,13 +167,13 @@ class Snapshot(NamedTuple):
     """The queue at one instant."""
 
     period: Array  # the index of the current period, or of the last one after the schedule has ended
-    law: Array  # the pmf of the number in the system
+    pmf: Array  # the pmf of the number in the system
     time_left: Array  # in the current period
     occupancy: Array  # for `position_weights`
     overflow: Array
 
 
-def moment(periods: Period, pmf: Array, cyclic: bool, t: Array, accuracy: Accuracy) -> Snapshot:
+def snapshot(periods: Period, pmf: Array, cyclic: bool, t: Array, accuracy: Accuracy) -> Snapshot:
     """The queue at time `t`, starting from `pmf`. Nobody arrives after the last period, unless it is `cyclic`."""
 
     def read(period: Period, first: Array, average: Array) -> tuple[Array, Array]:
@@ -195,6 +195,6 @@ def mean_wait_at(periods: Period, now: Snapshot, cyclic: bool, accuracy: Accurac
     """The mean wait of a customer who arrives `now`."""
     period, weights = periods.at(now.period), position_weights(now.occupancy)
     at_end = _remaining_times(periods, cyclic, False, weights, accuracy)[now.period]
-    taken = position_on_arrival(now.law, period.servers, len(weights))
+    taken = position_on_arrival(now.pmf, period.servers, len(weights))
     state = at_end, counted_positions(len(weights), sojourn=False)
     return taken @ evolve(BackwardEquations(period, position_weights(taken)), state, now.time_left, accuracy).end[0]
