@@ -383,7 +383,7 @@ def as_distribution(name: str, value: Any) -> Distribution:
         raise TypeError(f"{name} must be a distribution, but got its class. Write {value.__name__}(...).")
     raise TypeError(
         f"{name} must be a distribution, but got {value!r}. Write Exponential(rate), Deterministic(value), "
-        "from_scv(mean, scv), or Empirical(samples) for data."
+        "from_scv(mean, scv), Empirical(samples) for data, or from_scipy(frozen) for a SciPy distribution."
     )
 
 

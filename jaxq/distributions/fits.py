@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -140,6 +141,18 @@ class ThreeMomentFit(Distribution):
         return jnp.where(self._scv() > ROUNDING, draws, self.m1) * unless_differentiated(probs)
 
 
+@contextmanager
+def _errors_naming(function: str) -> Iterator[None]:
+    """Make errors about the arguments name `function`, which the user called, and not the class that it builds."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if type(error) in (TypeError, ValueError):  # Subclasses, such as JAX's, have messages of their own.
+            message = str(error).removeprefix("TwoMomentFit: ").removeprefix("ThreeMomentFit: ")
+            error.args = (f"{function}: {message}",)
+        raise
+
+
 def from_moments(m1: ArrayLike, m2: ArrayLike, m3: ArrayLike | None = None) -> Distribution:
     """Fit a distribution to two or three raw moments, `E[X]`, `E[X^2]` and `E[X^3]`.
 
@@ -170,8 +183,11 @@ def from_moments(m1: ArrayLike, m2: ArrayLike, m3: ArrayLike | None = None) -> D
         >>> print(f"{jq.from_moments(2.0, 12.0, 152.0).laplace(1.0):.6f}")  # an inverse Gaussian: exp(-1)
         0.367879
     """
-    if m3 is not None:
-        return ThreeMomentFit(m1, m2, m3)
+    with _errors_naming("from_moments"):
+        return _from_two_moments(m1, m2) if m3 is None else ThreeMomentFit(m1, m2, m3)
+
+
+def _from_two_moments(m1: ArrayLike, m2: ArrayLike) -> Distribution:
     mean, second = checked("m1", m1, positive), checked("m2", m2, positive)
     with eagerly(mean, second):
         (feasible,) = feasible_moments(mean, second)
@@ -205,4 +221,5 @@ def from_scv(mean: ArrayLike, scv: ArrayLike) -> Distribution:
         >>> print(jq.from_scv(mean=2.0, scv=0.5).variance)
         2.0
     """
-    return TwoMomentFit(mean, scv)
+    with _errors_naming("from_scv"):
+        return TwoMomentFit(mean, scv)

@@ -105,11 +105,14 @@ def from_scipy(frozen: FrozenDistribution) -> Distribution:
         )
     if hasattr(stats, family.name) and family.__class__ is getattr(stats, family.name).__class__:
         *shapes, shift, scale = (np.asarray(given[name], float) for name in names)
-        if family.name == "uniform":
-            return Uniform(low, high)
-        if family.name in _FAMILIES and np.all(shift >= 0):
-            dist = _FAMILIES[family.name](*shapes, scale)
-            return Shifted(dist, shift) if np.any(shift) or shift.size > 1 else dist
+        try:
+            if family.name == "uniform":
+                return Uniform(low, high)
+            if family.name in _FAMILIES and np.all(shift >= 0):
+                dist = _FAMILIES[family.name](*shapes, scale)
+                return Shifted(dist, shift) if np.any(shift) or shift.size > 1 else dist
+        except ValueError as error:
+            raise ValueError(f"{title} is out of range for the jaxq family that it converts to. {error}") from None
     if np.ndim(low):
         raise ValueError(f"{title} is tabulated, so it takes one value of each parameter, but got {given}.")
     with warnings.catch_warnings(), np.errstate(all="ignore"):

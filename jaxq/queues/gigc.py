@@ -56,12 +56,19 @@ class GIGc(ManyServers, WaitingTime):
     whatever `fit` is. For squared coefficients of variation (SCVs) from 0.1 to 10, the mean wait is then usually within
     5% of the true one, provided that at least 1% of customers wait. It can be much worse if both distributions are
     nearly constant or take few values. A fitted result is NaN if a second, rougher fit gives a mean wait more than 25%
-    away, unless under 0.5% wait. `simulate` gives an independent check.
+    away, unless under 0.5% wait.
+
+    Those figures are for the mean wait only. The error of a fit's percentiles (`wait_quantile`) and tail probabilities
+    (`wait_sf`) has not been measured, and the second fit does not check them. `simulate` gives an independent check.
 
     `servers` sets the size of the computation, so it cannot be traced: keep it fixed under `jit`, `vmap` and `grad`,
     and in `minimize`, `solve` and `sensitivity`. The derivative of a wait with respect to it is NaN. To compare numbers
     of servers, give them as one array, which compiles once, or use `fewest_servers` or `sweep`. The parameters of the
     distributions can be traced and differentiated as usual.
+
+    For example, `service = LogNormal(mu=-0.5, sigma=1.0)` is a lognormal service time with a mean of 1, which is
+    fitted. With 8 arrivals per unit of time, this finds that 11 servers keep the mean wait within 0.1:
+    `fewest_servers(lambda c: GIGc(Exponential(8.0), service, c).mean_wait(), target=0.1, lower=9).x`.
 
     Args:
         arrivals: The distribution of the times between arrivals, not a rate. For Poisson arrivals, give

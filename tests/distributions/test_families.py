@@ -104,6 +104,22 @@ def test_two_moments_reach_the_deterministic_distribution_smoothly():
     assert jq.from_moments(0.1, 0.01).scv == 0
 
 
+@pytest.mark.parametrize(
+    ("fit", "arguments", "error", "message"),
+    [
+        (jq.from_moments, (1, 3, 8), ValueError, "m3 must be at least"),
+        (jq.from_moments, (-1, 3, 10), ValueError, "m1 must be positive"),
+        (jq.from_moments, (2, 3), ValueError, "m2 must be at least"),
+        (jq.from_moments, (-1, 3), ValueError, "m1 must be positive"),
+        (jq.from_scv, (1, -1), ValueError, "scv must be non-negative"),
+        (jq.from_scv, ("one", 1), TypeError, "mean must be a real number"),
+    ],
+)
+def test_an_error_from_a_fit_names_the_function_that_was_called(fit, arguments, error, message):
+    with pytest.raises(error, match=f"^{fit.__name__}: {message}"):
+        fit(*arguments)
+
+
 def test_a_constant_draw_has_no_derivative_in_its_scv():
     square = lambda mean, scv: (jq.from_scv(mean, scv).sample(jax.random.key(0), 10) ** 2).mean()
     in_mean, in_scv = jax.grad(square, (0, 1))(1.0, 0.0)

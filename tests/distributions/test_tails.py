@@ -148,6 +148,7 @@ def test_heavy_tails_and_counts_from_scipy():
         (stats.norm(5, 1), ValueError, "norm goes down to -inf"),
         (stats.gamma(2, loc=-0.1), ValueError, "down to -0.1.*floc=0"),
         (stats.gamma(-1), ValueError, "does not allow"),
+        (stats.lognorm(6.0), ValueError, "^from_scipy: lognorm is out of range.*sigma must be positive and at most 5"),
         (stats.gamma, TypeError, "frozen distribution"),
         (stats.beta([1, 2], 3), ValueError, "one value of each"),
         (stats.zipf(1.5), ValueError, "values that matter"),
@@ -156,6 +157,11 @@ def test_heavy_tails_and_counts_from_scipy():
 def test_what_cannot_be_converted_is_named(given, error, message):
     with pytest.raises(error, match=message):
         jq.from_scipy(given)
+
+
+def test_a_scipy_distribution_given_directly_is_told_of_from_scipy():
+    with pytest.raises(TypeError, match=r"service must be a distribution.*from_scipy\(frozen\)"):
+        jq.MG1(0.5, TWO_STAGES)
 
 
 @pytest.mark.parametrize("p", [0.1, 0.9])
