@@ -1,7 +1,8 @@
 """Turning the keywords in a message into the flags of a command.
 
 The library's messages put each keyword in backquotes, with or without a value: `target_wait`, `days="several"` or
-`wait=False`. One that belongs to another function may be written as a call, such as `read_log(arrival=...)`.
+`wait=False`. One that belongs to another function may be written as a call, such as `read_log(arrival=...)`. Advice
+to use `staff` becomes advice to use its command.
 """
 
 import ast
@@ -11,6 +12,7 @@ import shlex
 from .options import Group
 
 _KEYWORD = re.compile(r"`(?P<call>\w+\()?(?P<name>[a-z_]+)(?:=(?P<value>[^`]+?))?(?(call)\))`")
+_STAFF = re.compile(r"`staff(\(read_counts\(\.\.\.\)\))?`")
 
 
 def as_flags(message: str, groups: dict[str, Group]) -> str:
@@ -33,7 +35,7 @@ def as_flags(message: str, groups: dict[str, Group]) -> str:
             return found[0]
         return flags[name, None] if value == "..." else f"{flags[name, None]} {_for_a_shell(value)}"
 
-    return _KEYWORD.sub(replace, message)
+    return _KEYWORD.sub(replace, _STAFF.sub("jaxq staff", message))
 
 
 def _for_a_shell(literal: str) -> str:

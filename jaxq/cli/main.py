@@ -20,6 +20,9 @@ from ..planning.staff import staff
 from .flags import as_flags
 from .options import PLAN, STAFF, Group
 
+# The status that a shell reports for a command whose output pipe was closed: 128 + SIGPIPE.
+_CLOSED_PIPE = 141
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -112,6 +115,8 @@ def main(argv: list[str] | None = None) -> int:
         result = command.run(options)._reworded(reword)
         if options["plot"]:
             result.plot(options["plot"])
+    except BrokenPipeError:
+        raise  # `run` ends quietly.
     except (ValueError, RuntimeError, OSError) as error:
         cause = f"{error.strerror}: {error.filename!r}" if isinstance(error, OSError) and error.filename else error
         print(f"jaxq {parsed.command}: {reword(str(cause))}", file=sys.stderr)
@@ -134,4 +139,11 @@ def run() -> None:
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with contextlib.suppress(OSError):  # The cache only saves time.
             cache_compilations()
-    sys.exit(main())
+    try:
+        try:
+            sys.exit(main())
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:  # The reader has stopped, as `head` does. Python would fail to flush again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(_CLOSED_PIPE)

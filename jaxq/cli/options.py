@@ -90,7 +90,7 @@ STAFF: dict[str, Group] = {
     "the system": {
         "--service-time": ("the mean service time (average handle time), in place of a column", _SECONDS),
         **_as_in_plan("--patience --overhead --calibrate"),
-        "--servers": ("for --calibrate without --served-by: the number of servers in the log", _number("N", int)),
+        "--servers": ("how many worked in a log, to calibrate; for your own schedule see --given", _number("N", int)),
         "--period": ("how often staffing may change (default: the file's interval, or 1800 for customers)", _SECONDS),
         "--shrinkage": ("the share of paid time in which staff are unavailable, such as 30", _SHARE | {"default": 0.0}),
         "--shifts": ("a table of shifts: name, start, end, and optionally breaks, cost and most", _FILE),

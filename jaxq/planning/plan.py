@@ -12,9 +12,10 @@ import numpy as np
 from .._core.domains import Domain, one_of
 from .._jax.precision import require_double_precision
 from ._checks import Assumptions, checked_assumptions, optional_number, optional_share, raise_first
+from ._keywords import naming_the_reader
 from ._output.result import Reported
 from ._plan.findings import Findings, PlanGoal, has_goal
-from .logs.log import Log
+from .logs.log import Log, read_log
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,13 +27,22 @@ _PERCENTILE = Domain("a share such as 0.95 or a percentage such as 95", lambda p
 class Plan(Findings, Reported):
     """The result of `plan`. It prints as a report, and can be pickled. All times are in seconds.
 
+    Its parts are plain dicts, whose main keys are below. The "Planning and staffing" page of the API reference
+    (docs/api/planning.md) describes every key.
+
     Attributes:
         method: "replay" if the log's own arrivals were replayed, or "model" if `arrival_rate` was given.
-        goal: What was asked for, as a dict with the keys of `PlanGoal`.
-        log: A summary of the log, as a dict with the keys of `LogSummary`.
-        current: The figures at today's capacity, as a dict with the keys of `PlanFigures`.
-        plan: The figures at the planned capacity, also with the keys of `PlanFigures`. If there is no goal, the
-            planned capacity is today's.
+        goal: What was asked for, under the names of the arguments: "adjust", "target_wait", "percentile",
+            "holding_cost", "capacity_cost" and "horizon".
+        log: A summary of the log: "rows", "rows_skipped", "arrival_rate" (per second), "arrival_scv", "mean_service",
+            "service_scv", "patience", "columns" and more.
+        current: The figures at today's capacity: "speed", "servers", "overhead", "utilization", "mean_wait",
+            "prob_abandon" and, where they apply, "percentile_wait", "service_level", "cost" and "recorded_mean_wait".
+            A key that ends in "_limits", such as "mean_wait_limits", holds a 95% confidence interval. "contradicted"
+            is true if the recorded waits contradict the replay, so that no advice is given.
+        plan: The figures at the planned capacity, which is today's if there is no goal. It has the keys of `current`,
+            apart from "contradicted" and the recorded figures. It adds "elasticity" and, with a goal, either
+            "speed_limits" or "servers_limits" and "servers_added".
         notes: Sentences that say what was assumed.
         warnings: Sentences that say what may have been misread, and why the figures may mislead.
     """
@@ -120,7 +130,7 @@ def plan(
         A `Plan`, which prints as a report and has `plot()` and `to_dict()`. Its `current` and `plan` are dicts of the
         figures at today's capacity and at the planned one. Their main keys are "speed", "servers", "utilization",
         "mean_wait" and, with a percentile, "percentile_wait". A key that ends in "_limits" holds a 95% confidence
-        interval. `PlanFigures` describes every key. Read the plan's `warnings` before you rely on it.
+        interval. `help(type(result))` lists more. Read the plan's `warnings` before you rely on it.
 
         If the log records waits that contradict the replay, no advice is given: `current["contradicted"]` is true,
         and the figures that depend on the goal are NaN. Check `servers`, or try `calibrate=True`.
@@ -159,8 +169,9 @@ def plan(
     )
     assumptions = checked_assumptions(servers, period, patience, overhead, calibrate)
     raise_first(_faults(log, goal, arrival_rate, assumptions))
-    check(log, assumptions)
-    return Plan(**vars(decide(log, assumptions, goal, arrival_rate)))
+    with naming_the_reader(read_log) as reword:
+        check(log, assumptions)
+        return Plan(**vars(decide(log, assumptions, goal, arrival_rate)))._reworded(reword)
 
 
 def _faults(log: Log, goal: PlanGoal, arrival_rate: float | None, assumed: Assumptions) -> dict[str, object]:

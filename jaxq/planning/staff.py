@@ -15,10 +15,11 @@ import numpy as np
 from .._core.domains import Domain, non_negative, whole_number
 from .._jax.precision import require_double_precision
 from ._checks import checked_assumptions, optional_number, optional_share, raise_first
+from ._keywords import naming_the_reader
 from ._output.result import Reported
 from ._staff.findings import Findings, Goal
 from .logs._options import Source
-from .logs.counts import Counts
+from .logs.counts import Counts, read_counts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,19 +44,24 @@ _SHRINKAGE = Domain(
 class Staffing(Findings, Reported):
     """The schedule that `staff` found, and the service that it delivers. Print it for a report.
 
-    Its parts are plain dicts and lists. Times are in seconds unless a key says hours, and shares are from 0 to 1. Each
-    type named below describes its keys: see `help(jaxq.planning._staff.findings)` or the API reference.
+    Its parts are plain dicts and lists. Times are in seconds unless a key says hours, and shares are from 0 to 1. The
+    main keys are below. The "Planning and staffing" page of the API reference (docs/api/planning.md) has them all.
 
     Attributes:
         method: `"forecast"` if the counts were taken as a forecast, `"history"` if a day was forecast from them, or
             `"given"` if they came with a column of staff.
-        goal: The `Goal` that every period was asked to meet.
-        system: What was read and what was assumed, as a `System`.
-        periods: One `Period` for each period, in order of time: its `start`, `arrivals`, `servers`, `scheduled`,
+        goal: What every period was asked to meet: `target_wait`, `percentile`, `max_abandon` and `max_occupancy`.
+        system: What was read and what was assumed: `rows`, `columns`, `interval`, `period`, `mean_service`,
+            `overhead`, `patience`, `shrinkage` and more.
+        periods: A dict for each period, in order of time: its `start`, `arrivals`, `servers`, `scheduled`,
             `service_level`, `mean_wait`, `prob_abandon`, `occupancy` and more.
-        total: The `Total` over all periods: `server_hours`, `scheduled_hours`, `service_level`, `mean_wait` and more.
-        shifts: One `Shift` for each shift on each day, with the `people` who work it. None if no shifts were given.
-        history: How the day was forecast, and the backtest in its `record`, as a `HistorySummary`. None unless
+        total: The figures over all periods: `arrivals`, `server_hours`, `scheduled_hours`, `finishing_hours`,
+            `service_level`, `mean_wait`, `prob_abandon`, `occupancy`, `periods_missed` and, with shifts, `people` and
+            `cost`. A key that starts with `erlang_c_`, here or in a period, is for Erlang C's schedule.
+        shifts: A dict for each shift on each day: its `name`, `start`, `end`, `people` and `cost`. None if no shifts
+            were given.
+        history: How the day was forecast: `day`, `past_days`, `scenarios` and more. Its `record` is the backtest, with
+            the mean `server_hours`, `service_level` and `mean_wait`, and a dict for each of its `days`. None unless
             `history=True`.
         notes: Sentences about what was read and assumed.
         warnings: Sentences about anything that may make the schedule unreliable. Read them before using it.
@@ -75,7 +81,7 @@ class Staffing(Findings, Reported):
         Args:
             file: The path to write. An existing file is overwritten.
         """
-        from ._staff.spreadsheet import write
+        from ._staff.csv_export import write
 
         write(self, file)
 
@@ -125,8 +131,12 @@ def staff(
 
     The model is `TimeVaryingMMc`: Poisson arrivals, exponential service and patience, and a queue that carries over
     from each period to the next, which Erlang C ignores. The queue starts empty, and does so again after any gap in
-    the counts, which is taken as closed hours. A count of 0 is an open period, and is staffed. No period of the answer
-    can spare a server, but the search does not prove that no other schedule is cheaper.
+    the counts, which is taken as closed hours. A count of 0 is an open period, and is staffed so that a single
+    customer who arrived in it would meet the goal. No period of the answer can spare a server, but the search does not
+    prove that no other schedule is cheaper.
+
+    When the number of servers falls, idle ones go off duty first, and a busy one finishes its customer before it goes.
+    That time is in `total["finishing_hours"]`, and not in the server-hours.
 
     **Every time is in seconds.** A share may be a fraction or a percentage: 0.8 and 80 mean the same. Write 1% as 0.01.
 
@@ -175,7 +185,8 @@ def staff(
         calibrate: Whether to estimate `overhead`, so that a replay of the log has the recorded mean wait. It needs a
             log of customers with service times and waits, and its staff: `servers`, or `read_counts(served_by=...)`.
         servers: The number of servers who worked *in the log*, a whole number from 1. It is used to calibrate, and to
-            check the recorded waits against a replay. It does not limit the schedule.
+            check the recorded waits against a replay. It does not limit the schedule: to assess the staff that you
+            have, use `read_counts(given=...)`.
 
     Returns:
         A `Staffing`, which prints as a report. Its `servers` is an array with one number for each period, `periods` and
@@ -248,4 +259,5 @@ def staff(
     }
     raise_first(faults)
     request = Request(goal, assumptions, has_servers, service_time, shrinkage, bool(history), day, record_days, shifts)
-    return Staffing(**vars(decide(counts, request, progress)))
+    with naming_the_reader(read_counts) as reword:
+        return Staffing(**vars(decide(counts, request, progress)))._reworded(reword)

@@ -1,4 +1,8 @@
 import json
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -44,7 +48,33 @@ def test_a_warning_names_flags_in_the_command_and_keywords_in_python(tmp_path, c
     warning = json.loads(capsys.readouterr().out)["warnings"][0]
     assert "Give --calibrate to" in warning and "--no-wait" in warning and "`" not in warning
     warning = jq.plan(jq.read_log(path)).warnings[0]
-    assert "Give `calibrate=True` to" in warning and "`wait=False`" in warning and "--" not in warning
+    assert "Give `calibrate=True` to" in warning and "`read_log(wait=False)`" in warning and "--" not in warning
+
+
+@pytest.mark.parametrize(
+    ("page", "keyword", "flag"),
+    [
+        ("staffing", "count=False", "--customers"),
+        ("staffing", "since", "--from"),
+        ("staffing", "wait=False", "--no-wait"),
+        ("logs", "since", "--from"),
+        ("logs", "wait=False", "--no-wait"),
+    ],
+)
+def test_the_manual_gives_the_keywords_that_differ_from_their_flags(page, keyword, flag):
+    assert as_flags(f"`{keyword}`", STAFF if page == "staffing" else PLAN) == flag
+    text = (Path(__file__).parents[2] / "docs" / f"{page}.md").read_text("utf-8")
+    assert f"`{flag}` is `{keyword}`" in " ".join(text.split())
+
+
+def test_a_closed_pipe_ends_the_command_quietly(log, tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-c", "from jaxq.cli.main import run; run()", "plan", log]
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    with open(writer, "wb") as pipe:
+        ended = subprocess.run(command, stdout=pipe, stderr=subprocess.PIPE, env=environment, check=False)
+    assert ended.returncode == 141 and b"BrokenPipeError" not in ended.stderr
 
 
 def test_an_unknown_option_points_to_its_commands_help(log, capsys):
@@ -65,7 +95,10 @@ def test_an_unknown_option_points_to_its_commands_help(log, capsys):
         (["--calibrate"], "--calibrate needs recorded waits. Read their column with --wait."),
         (["--servers", "0"], "--servers must be"),
         (["--where", "at>3"], "COLUMN=VALUE"),
-        (["--where", "at=7"], "No rows are left"),
+        (["--where", "at=7"], "No rows are left: --where removed all 4."),
+        (["--from", "9"], "--from removed all 3. The last is 4 seconds after the first."),
+        (["--until", "2030-01-01"], "--until has a date"),
+        (["--from", "09:00", "--until", "2030-01-01"], "--from and --until must both be times of day"),
         (["--plot", "no/such/folder.png"], "no folder"),
     ],
 )
@@ -83,6 +116,7 @@ def test_bad_input_is_one_message_and_status_2(log, options, message, capsys):
         ("`calibrate=True`, `calibrate`, `wait=False`, `wait`", PLAN, "--calibrate, --calibrate, --no-wait, --wait"),
         ("""`days="several"`, `where='a b=1'`, `servers=3`""", PLAN, "--days several, --where 'a b=1', --servers 3"),
         ("`read_log(arrival=...)` or `sheet=NAME`", PLAN, "--arrival or --sheet NAME"),
+        ("`staff(read_counts(...))` or `staff`", PLAN, "jaxq staff or jaxq staff"),
         ("`count=False`, `time`, `unknown`", STAFF, "--customers, --time, `unknown`"),
     ],
 )

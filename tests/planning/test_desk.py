@@ -151,12 +151,12 @@ def test_staff_calibrates_as_plan_does(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("reading", "options", "message"),
     [
-        ({}, {"servers": 3}, "`servers` or read the log with `served_by`"),
+        ({}, {"servers": 3}, r"`servers` or `read_log\(served_by=...\)`"),
         ({}, {"calibrate": True, "overhead": 2}, "not both"),
         ({}, {"arrival_rate": 0.1}, "need a replay"),
         ({}, {"overhead": 0}, "`overhead` must be positive"),
         ({}, {"overhead": 1.37, "target_wait": 900}, "letting every customer abandon"),
-        ({"wait": False}, {}, "`wait`, or give `patience`"),
+        ({"wait": False}, {}, r"Give `patience`, or .* `read_log\(wait=...\)`"),
         ({"wait": False}, {"calibrate": True, "patience": 9}, "`calibrate` needs"),
         ({"served_by": None}, {"period": 60}, "`period` goes with"),
     ],
@@ -164,6 +164,26 @@ def test_staff_calibrates_as_plan_does(tmp_path, capsys):
 def test_options_that_do_not_fit(reading, options, message):
     with pytest.raises(ValueError, match=message):
         jq.plan(read(**reading), **options)
+
+
+@pytest.mark.parametrize("command", [["plan"], ["staff", "--target-wait", "60"]], ids=["plan", "staff"])
+def test_the_advice_to_ignore_the_waits_can_be_followed(command, tmp_path, capsys):
+    rows = [f"{60 * n + n % 7},{400 + n},{20 + n % 5},{'HANG' if n % 4 == 0 else 'AGENT'}" for n in range(40)]
+    (path := tmp_path / "log.csv").write_text("\n".join(["arrival,wait,service,outcome", *rows]))
+    arguments = [*command, str(path), "--abandoned", "outcome=HANG", "--servers", "1"]
+    main(arguments)
+    advice = re.search(r"--no-wait and --patience (\S+) together", " ".join("".join(capsys.readouterr()).split()))
+    assert main([*arguments, "--no-wait", "--patience", advice[1]]) == 0
+    assert "contradict" not in capsys.readouterr().out
+
+
+def test_nights_in_which_the_queue_is_still_served_are_kept_with_a_note():
+    log = read(served_by=None, abandoned=(), wait=False)
+    one, enough = jq.plan(log), jq.plan(log, servers=8)
+    assert any("not left out as closed hours" in note for note in one.notes)
+    assert not any("closed hours" in note for note in enough.notes)
+    assert enough.log["arrival_rate"] > 1.5 * one.log["arrival_rate"]
+    assert any("`read_log(abandoned=...)`" in warning for warning in one.warnings)
 
 
 def test_a_staffed_replay_agrees_with_the_public_replay():

@@ -224,7 +224,8 @@ def test_a_goal_that_cannot_be_met_is_named(options, message):
         ("--target-wait 30 --day 2030-01-07", "--day goes with --history. .* with --from and --until."),
         ("--target-wait 30 --history --day 2030-01-12", "--day 2030-01-12 is a Saturday"),
         ("--target-wait 30 --record-days -1", "--record-days must be"),
-        ("--target-wait 30 --calibrate", "--calibrate and --servers need a log.* with --wait."),
+        ("--target-wait 30 --calibrate", "staff: --calibrate needs a log[^-]* with --wait."),
+        ("--target-wait 30 --servers 10", "staff: --servers says[^-]* with --given.$"),
         ("--max-abandon 5", "--max-abandon needs --patience or --abandoned."),
     ],
 )
@@ -234,6 +235,15 @@ def test_the_command_names_flags_in_errors(options, message, tmp_path, capsys):
     error = capsys.readouterr().err
     assert re.search(message, error)
     assert "`" not in error
+
+
+def test_the_report_of_a_roster_has_its_cost_and_paid_hours():
+    shifts = pd.DataFrame({"start": ["09:00"], "end": ["11:00"], "cost": [70]})
+    found = jq.staff(jq.read_counts(frame(CALLS)), shifts=shifts, shrinkage=25, **GOAL)
+    report, people = str(found), found.total["people"]
+    assert f"minimised: {70 * people:,}." in report and f"without breaks: {2 * people}." in report
+    assert f"Without shifts, {column(found, 'needed').sum() / 2:g} server-hours" in report
+    assert "Erlang C, without shifts" in report
 
 
 def test_notes_name_keywords_in_python_and_flags_in_the_command(morning, tmp_path, capsys):

@@ -98,7 +98,7 @@ def _about_arrivals(engine: Replay, servers: int) -> dict[str, str]:
         effect = ", which overloads the servers" if peak / mean * engine.mean_service / servers >= 1 else ""
         found["a changing rate"] = (
             f"The arrival rate changes over time: the busiest {duration(times[-1] / _SEGMENTS)} has {peak:.1f} "
-            f"times the average rate{effect}. To plan for the peak, read the log with `since` and `until`, "
+            f"times the average rate{effect}. To plan for the peak, give `since` and `until`, "
             "or use `staff` to choose the servers for each period."
         )
     run = min(20, len(intervals) // 30)

@@ -22,8 +22,10 @@ _BATCH_LOAD = 1.5
 _BATCH_SERVICES = 3
 
 
-def open_interarrivals(log: Log, servers: float | None) -> tuple[np.ndarray, float]:
-    """The interarrival times without the closed time, and the seconds of closure that were detected.
+def open_interarrivals(log: Log, servers: float | None) -> tuple[np.ndarray, float, float]:
+    """The interarrival times without the closed time, the seconds of closure that were detected, and those not used.
+
+    A closure is not used, and counts as open time, if the servers need it to finish the work that arrived before it.
 
     Time outside a daily window, which `since` and `until` set, is taken out too, but does not count as detected.
     """
@@ -40,9 +42,9 @@ def open_interarrivals(log: Log, servers: float | None) -> tuple[np.ndarray, flo
         is_batch = intervals.sum() < _BATCH_SERVICES * service * (1 + np.sum(given - intervals >= _SHORTEST))
     else:
         is_batch = service * len(intervals) > _BATCH_LOAD * servers * intervals.sum()
-    if closed <= _LEAST_SHARE * given.sum() or is_batch:
-        return given, 0.0
-    return intervals, closed
+    if closed <= _LEAST_SHARE * given.sum():
+        return given, 0.0, 0.0
+    return (given, 0.0, closed) if is_batch else (intervals, closed, 0.0)
 
 
 def _nights(log: Log) -> np.ndarray | float:

@@ -86,12 +86,19 @@ def verdict(
     text = _comparison(f"p{100 * percentile:g}" if percentile else "mean", recorded, replayed, service)
     if percentile and not agree(recorded, replayed) and difference > max(_DEVIATIONS * draws.std(), serious):
         causes = "The means agree, so some customers may have priority, or part of a wait may not be queueing."
-        remedy = "Plan for the mean wait, or read the log with `wait=False` to assume a plain queue."
+        remedy = f"Plan for the mean wait, or give {_to_ignore_waits(log, engine)} to assume a plain queue."
         return Verdict(f"{text} {causes} {remedy}", contradicts=True)
     if target and min(recorded, replayed) < target < max(recorded, replayed) and difference > _SLIGHT * target:
         hint = "" if percentile else " Give `calibrate=True`."
         return Verdict(f"{text} The target lies between them, so the advice may point the wrong way.{hint}")
     return found
+
+
+def _to_ignore_waits(log: Log, engine: Replay) -> str:
+    """The options that set the recorded waits aside. Without those waits, the patience cannot be estimated."""
+    if log.abandoned is None or not engine.patience:
+        return "`wait=False`"
+    return f"`wait=False` and `patience={engine.patience:.4g}` together"
 
 
 def _comparison(statistic: str, recorded: float, replayed: float, service: float) -> str:
@@ -119,7 +126,7 @@ def _verdict_on_the_mean(
     too_long = "There may be more servers" + ("." if engine.patience else ", or customers may abandon.")
     causes = too_long if replayed > recorded else "Staff may do other work between customers."
     if engine.duty is None:
-        causes += " If the staff vary, read the log with `served_by`."
+        causes += " If the staff vary, give `served_by`."
     elif replayed > recorded:
         causes += " A longer `period` counts more of them."
     if engine.duty is None and replayed > recorded:
@@ -129,8 +136,8 @@ def _verdict_on_the_mean(
             # One server is only the default, and a search for servers does not depend on where it starts.
             return Verdict(f"{text} {hint}", contradicts=not (seeks_servers and now.servers == 1))
     return Verdict(
-        f"{text} {causes} Give `calibrate=True` to fit the replay to the recorded waits, or read the log with "
-        "`wait=False` if they are not waits for these servers.",
+        f"{text} {causes} Give `calibrate=True` to fit the replay to the recorded waits, or "
+        f"{_to_ignore_waits(log, engine)} if they are not waits for these servers.",
         contradicts=True,
     )
 

@@ -1,6 +1,6 @@
 """Building the replay of a log, from the log and from what the user says about the service.
 
-Both `plan` and `staff` show these messages, so they do not name the function that read the log.
+Both `plan` and `staff` show these messages, so they do not name the function that read the log. `_keywords` adds it.
 """
 
 import math
@@ -43,7 +43,7 @@ def check(log: Log, assumed: Assumptions) -> None:
     """Raise `ValueError` if the assumptions do not fit each other or the log."""
     faults: dict[str, object] = {
         "Give `overhead` or `calibrate`, not both.": assumed.calibrate and assumed.overhead,
-        "Give `servers` or read the log with `served_by`, not both.": assumed.servers > 1 and log.served_by is not None,
+        "Give `servers` or `served_by`, not both.": assumed.servers > 1 and log.served_by is not None,
         "`calibrate` needs recorded waits. Read their column with `wait`.": assumed.calibrate and not has_waits(log),
     }
     raise_first(faults)
@@ -60,7 +60,7 @@ def patience_of(
     kept = slice(None) if left_out is None else ~left_out
     if given or log.abandoned is None or not log.abandoned[kept].any():
         return given, [], []
-    abandoned, remedy = log.abandoned[kept], "Read the log with `wait`, or give `patience`."
+    abandoned, remedy = log.abandoned[kept], "Give `patience`, or name a column of waits with `wait`."
     waits = np.full(len(abandoned), np.nan) if log.waits is None else log.waits[kept]
     if not (known := int(np.sum(abandoned & ~np.isnan(waits)))):
         raise ValueError(f"The log does not say how long customers waited before they abandoned. {remedy}")
@@ -106,7 +106,12 @@ def system_of(log: Log, assumed: Assumptions, seeks_servers: bool = False) -> Sy
     now, overhead = Setting(servers=duty.peak if duty else assumed.servers), assumed.overhead or 1.0
     # One server is only the default from which a search for servers starts. It says nothing about the real service.
     servers = None if seeks_servers and now.servers == 1 else now.servers / overhead
-    opened, closed = open_interarrivals(log, servers)
+    opened, closed, worked_through = open_interarrivals(log, servers)
+    if worked_through:
+        notes.append(
+            f"Long spells with no arrivals, {duration(worked_through)} in all, were not left out as closed hours: "
+            "the servers would still be working off the queue in them. If there are more servers, give `servers`."
+        )
     interarrivals, known_patience = np.diff(log.arrivals), np.full(log.rows, np.nan)
     if duty and log.waits is not None and unanswered.any():
         known_patience[unanswered] = log.waits[unanswered]
@@ -122,7 +127,7 @@ def system_of(log: Log, assumed: Assumptions, seeks_servers: bool = False) -> Sy
     if closed:
         warnings.append(
             f"Closed hours: {duration(closed)}, {closed / (closed + opened.sum()):.0%} of the time, are left out of "
-            "the arrival rate and the utilization. To set the open hours, read the log with `since` and `until`."
+            "the arrival rate and the utilization. To set the open hours, give `since` and `until`."
         )
 
     def engine(overhead: float) -> Replay:
@@ -157,6 +162,6 @@ def _calibrated_overhead(log: Log, engine: Replay, now: Setting) -> float:
     if speed * _LEAST_OVERHEAD > 1:
         raise ValueError(
             f"The recorded waits would need an overhead of {1 / speed:.3g}, but a service occupies its server for as "
-            "long as it lasts. There were more servers: give `servers`, read the log with `served_by`, or check units."
+            "long as it lasts. There were more servers: give `servers` or `served_by`, or check the units."
         )
     return 1 / speed

@@ -9,5 +9,5 @@ Data flows one way, and `decision` calls the steps in this order:
 5. `search` finds a schedule in whole servers. `trades` then improves it, or `roster` fits it to the `shifts` of a file.
    Both solve integer programmes from `milp`.
 6. `assessment` measures the result, beside the schedule from `erlang`. `backtest` repeats the method on past days.
-7. `diagnosis` adds notes and warnings to the `findings`, which `report`, `plot` and `spreadsheet` show.
+7. `diagnosis` adds notes and warnings to the `findings`, which `report`, `plot` and `csv_export` show.
 """

@@ -25,9 +25,15 @@ def calibrate(log: Log | None, assumptions: Assumptions, has_servers: bool, day:
     """If there is a `day`, counted from the log's first, only the rows before it are used."""
     overhead = assumptions.overhead or 1.0
     if log is None:
-        if assumptions.calibrate or has_servers:
+        if has_servers and not assumptions.calibrate:
             raise ValueError(
-                "`calibrate=True` and `servers` need a log of customers, with their service times and their waits. "
+                "`servers` says how many worked in a log of customers with recorded waits, and does not set or limit "
+                "the schedule. To assess the staff that you have, put their number in a column beside each "
+                "interval's count, and name it with `read_counts(given=...)`."
+            )
+        if assumptions.calibrate:
+            raise ValueError(
+                "`calibrate=True` needs a log of customers, with their service times and their waits. "
                 "Name the column of waits with `read_counts(wait=...)`."
             )
         return Calibration(assumptions.patience, overhead, [], [], [])

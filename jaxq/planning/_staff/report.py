@@ -112,11 +112,12 @@ def _table(first: str, columns: list[_Column], rows: Iterable[tuple[str, Mapping
     return table
 
 
-def _comparison(found: Findings, totals: Mapping[str, Any], *more: _Column) -> Table:
+def _comparison(found: Findings, totals: Mapping[str, Any], *more: _Column, has_shifts: bool = False) -> Table:
     columns: list[_Column] = [("server_hours", "server-hours", _hours), *_measures(found), *more]
-    rows = [("this schedule", totals)]
+    rows = [("this roster" if has_shifts else "this schedule", totals)]
     if "erlang_c_server_hours" in totals:
-        rows.append(("Erlang C", {key: totals[f"erlang_c_{key}"] for key, _, _ in columns}))
+        label = "Erlang C, without shifts" if has_shifts else "Erlang C"
+        rows.append((label, {key: totals[f"erlang_c_{key}"] for key, _, _ in columns}))
     return _table("", columns, rows)
 
 
@@ -128,8 +129,9 @@ def _periods(found: Findings) -> list[Any]:
         columns.append(("needed", "needed", "{:g}".format))
     columns += _measures(found)
     if "erlang_c_server_hours" in found.total:
-        key, show = ("service_level", _share) if found.goal["percentile"] else ("mean_wait", _wait)
-        columns += [("erlang_c_servers", "Erlang C", str), (f"erlang_c_{key}", "gives", show)]
+        shown = "service_level" if found.goal["percentile"] else "mean_wait"
+        key, heading, show = next(column for column in columns if column[0] == shown)
+        columns += [("erlang_c_servers", "Erlang C\nservers", str), (f"erlang_c_{key}", f"Erlang C\n{heading}", show)]
     labels = [found._demand.label(i) for i in range(min(len(found.periods), _MAX_ROWS))]
     more = len(found.periods) - len(labels)
     if found._demand.date and len({label[:10] for label in labels}) == 1 and not more:
@@ -147,6 +149,18 @@ def _shifts(shifts: list[Shift]) -> Table:
     return _table("shift", columns, [(shift["name"], shift) for shift in shifts if shift["people"]])
 
 
+def _about_roster(found: Findings) -> str:
+    """What the roster costs, and the server-hours to compare with a schedule that has no shifts."""
+    total, needed = found.total, sum(period["needed"] * period["length"] for period in found.periods) / 3600
+    text = (
+        f"Cost of the shifts, which is what was minimised: {total['cost']:,.10g}.\n"
+        f"Paid hours, with any shrinkage but without breaks: {_hours(total['scheduled_hours'])}.\n"
+    )
+    if found.method == "given":
+        return f"{text}The staff given come to {_hours(needed)} server-hours."
+    return f"{text}Without shifts, {_hours(needed)} server-hours would meet the goal."
+
+
 def _backtest(found: Findings, record: Backtest) -> list[Any]:
     days, by_level = record["days"], bool(found.goal["percentile"])
     worst = sorted(days, key=lambda day: day["service_level"] if by_level else -day["mean_wait"])[:_WORST_DAYS]
@@ -160,7 +174,10 @@ def _backtest(found: Findings, record: Backtest) -> list[Any]:
 def as_renderable(found: Findings) -> Group:
     missed = [("periods_missed", "periods missed", str)] if _goal(found) else []
     parts: list[Any] = [*doubts(found.warnings[: found._doubts]), Text(_inputs(found)), bullets(found.notes)]
-    parts += [Text(), Text(headline(found), "bold"), Text(), _comparison(found, found.total, *missed)]
+    parts += [Text(), Text(headline(found), "bold")]
+    if found.shifts is not None:
+        parts.append(Text(_about_roster(found)))
+    parts += [Text(), _comparison(found, found.total, *missed, has_shifts=found.shifts is not None)]
     if found.history and found.history["record"]:
         parts += _backtest(found, found.history["record"])
     if found.shifts is not None:

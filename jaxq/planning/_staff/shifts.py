@@ -13,7 +13,7 @@ from scipy import sparse
 
 from .._output.formatting import duration, first_few
 from ..logs._cells.kinds import kind
-from ..logs._cells.numbers import example, parse_numbers
+from ..logs._cells.numbers import Notation, example, parse_numbers
 from ..logs._cells.times import DAY, from_text
 from ..logs._columns.picker import listed
 from ..logs._formats.sources import open_table
@@ -129,9 +129,9 @@ def _columns(table: Table) -> tuple[dict[str, pd.Series], list[str]]:
     return {role: cells[i] for role, i in positions.items()}, warnings
 
 
-def _numbers(table: Table, cells: pd.Series, role: str, decimal: str | None) -> np.ndarray:
+def _numbers(cells: pd.Series, role: str, notation: Notation) -> np.ndarray:
     """The column `cost` or `most` as numbers. Only `most` may have empty cells, which become NaN."""
-    values = parse_numbers(cells, role, decimal or table.decimal, table.delimiter).to_numpy(float)
+    values = parse_numbers(cells, role, notation).to_numpy(float)
     bad = ~((values >= 0) & (values < np.inf)) & ((cells != "").to_numpy() | (role == "cost"))
     what = "number"
     if role == "most":
@@ -206,8 +206,11 @@ def read_shifts(source: Any, demand: Demand, unit: float, options: dict[str, Any
     clock, lines = _Clock(demand, unit, options.get("date_order")), cells["start"].index
     spans = cells["start"] + "-" + cells["end"]
     names = cells.get("name", spans).where(cells.get("name", spans) != "", spans)
+    notation = Notation(
+        table, options.get("decimal") or table.decimal, lambda doubt: warnings.append(f"`shifts`: {doubt}")
+    )
     costs, most = (
-        _numbers(table, cells[role], role, options.get("decimal")) if role in cells else np.full(len(lines), np.nan)
+        _numbers(cells[role], role, notation) if role in cells else np.full(len(lines), np.nan)
         for role in ("cost", "most")
     )
     entries: list[tuple[Any, ...]] = []

@@ -23,6 +23,7 @@ class Options:
     Attributes:
         columns: The name or number of each column that the caller gave, by role.
         ignored: The roles that the caller switched off with False.
+        reader: The name of the function that was called, for use in messages.
         arrival_keyword: The reader's keyword for the column of arrival times, for use in messages.
         service_scale: Seconds per unit of the service times, if the caller gave a scale or a unit.
         arrival_scale: Seconds per unit of the arrival times, if the caller gave a unit.
@@ -33,6 +34,7 @@ class Options:
         named = {role: arguments[role] for role in _ROLES.split() if arguments.get(role) is not None}
         self.columns = {role: name for role, name in named.items() if name is not False}
         self.ignored = named.keys() - self.columns.keys()
+        self.reader = "read_counts" if "time" in arguments else "read_log"
         self.arrival_keyword = "time" if "time" in arguments else "arrival"
         self.service_scale = _service_scale(arguments["service_scale"], arguments["service_unit"])
         self.arrival_scale = _seconds_per("`arrival_unit`", arguments["arrival_unit"])

@@ -137,7 +137,7 @@ def read_log(
         days: For times of day without dates that step backwards: `"several"` if each restart is a new day, or
             `"one"` if the rows are those of one day, out of order. By default it is inferred.
         decimal: The decimal mark, `"."` or `","`. The other is then the thousands separator. By default it is
-            inferred, which a column of numbers such as `1,234` may not allow.
+            inferred. A column of numbers such as `1,234` may not allow that, and then gives an error or a warning.
         encoding: The encoding of a text file, such as `"cp1251"`. By default UTF-8 and UTF-16 are detected. Anything
             else is read in a common code page in which the names that you gave appear, or else as Windows-1252.
         sheet: The name of the sheet to read, which is needed if several sheets of a workbook have data.

@@ -85,6 +85,56 @@ def test_messages_name_the_keywords_of_read_counts(text, options, message):
         read(text, **options)
 
 
+READERS = pytest.mark.parametrize(
+    ("reader", "header", "field"), [(jq.read_counts, "calls", "counts"), (jq.read_log, "service", "services")]
+)
+
+
+def with_semicolons(header, cells):
+    times = ["09:00", "09:30", "10:00", "10:30"]
+    return io.StringIO("\n".join([f"time;{header};x", *map(";".join, zip(times, cells.split(), strict=False))]))
+
+
+@READERS
+@pytest.mark.parametrize("cells", ["870;a 1,250;a 1,100;a", "9;a 400;a 1,100;a", "1,870;4.5 1,250;3 1,100;2"])
+def test_commas_that_seem_to_separate_thousands_are_refused(reader, header, field, cells):
+    with pytest.raises(ValueError, match=r"suggest thousands\. Give `decimal="):
+        reader(with_semicolons(header, cells))
+    assert getattr(reader(with_semicolons(header, cells), decimal="."), field)[2] == 1100
+
+
+@READERS
+@pytest.mark.parametrize(
+    ("cells", "warns"),
+    [
+        ("1,870;a 1,250;a 1,100;a", True),
+        ("1.870;a 1.250;a 1.100;a", True),
+        ("2;a 1,250;a 0;a", True),
+        ("870;4,5 1,250;3 1,100;2", True),
+        ("1,870;4,5 1,250;3 1,100;2", False),
+        ("870;a 1,250;a 0,100;a", False),
+    ],
+)
+def test_a_decimal_mark_that_nothing_settles_comes_with_a_warning(reader, header, field, cells, warns):
+    found = reader(with_semicolons(header, cells))
+    assert getattr(found, field)[1] == 1.25
+    assert any("`decimal=" in warning for warning in found.warnings) == warns
+
+
+def test_counts_that_are_named_as_the_times_come_with_a_warning():
+    text = "time,calls,service/09:00,21,5/09:30,26,5/10:00,44,5/10:30,45,5"
+    assert "The times in 'time' were not used" in read(text, time="calls").warnings[0]
+    assert "The times in 'time' were not used" in jq.read_log(io.StringIO(text.replace("/", "\n")), "calls").warnings[0]
+    assert not read(text, time="time").warnings
+
+
+def test_a_window_that_leaves_no_rows_gives_the_dates_of_the_file():
+    with pytest.raises(
+        ValueError, match=r"`since` removed all 2\. They run from 2030-01-07 09:00:00 to 2030-01-07 09:30"
+    ):
+        read("time,calls/2030-01-07 09:00,4/2030-01-07 09:30,1", since="2031-01-01")
+
+
 def test_a_lone_date_that_could_be_either_way_round_is_pointed_out():
     assert (
         read("time,calls/03-04-2030 09:00,4/03-04-2030 09:30,1")

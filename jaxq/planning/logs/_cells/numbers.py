@@ -3,14 +3,28 @@
 import contextlib
 import re
 import unicodedata
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .._formats.table import Table
 from .._names import SECONDS
 
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 _PART = r"(\d+(?:[.,]\d+)?)\s*([a-zμ]+)\.?[\s,]*"
+# Two numbers are about as large as each other if they are within this factor.
+_SIMILAR = 10
+_GIVE_DECIMAL = 'Give `decimal="."` or `decimal=","` to say which is the decimal mark.'
+
+
+class Notation(NamedTuple):
+    """How a table writes its numbers. `decimal` is None if it must be inferred, and `warn` is told of any doubt."""
+
+    table: Table
+    decimal: str | None
+    warn: Callable[[str], None]
 
 
 def example(cells: pd.Series) -> str:
@@ -20,34 +34,35 @@ def example(cells: pd.Series) -> str:
     return f"{cells.iloc[0][:60]!r} on line {line}"
 
 
-def parse_numbers(cells: pd.Series, name: str, decimal: str | None, delimiter: str | None) -> pd.Series:
+def parse_numbers(cells: pd.Series, name: str, notation: Notation) -> pd.Series:
     """Floats, or integers if every cell is one, so that nanoseconds keep their digits."""
-    if isinstance(cells.index, pd.MultiIndex) and not (decimal or delimiter):  # Each file may have its own mark.
+    if isinstance(cells.index, pd.MultiIndex) and not (notation.decimal or notation.table.delimiter):
+        # Each file may have its own mark.
         files = cells.index.get_level_values(0)
-        parts = [_parse_one_way(cells[files == file], name, None, None).to_numpy() for file in files.unique()]
+        parts = [_parse_one_way(cells[files == file], name, notation).to_numpy() for file in files.unique()]
         order = np.argsort(np.argsort(pd.factorize(files)[0], kind="stable"))
         return pd.Series(np.concatenate(parts)[order], cells.index)
-    return _parse_one_way(cells, name, decimal, delimiter)
+    return _parse_one_way(cells, name, notation)
 
 
-def _parse_one_way(cells: pd.Series, name: str, decimal: str | None, delimiter: str | None) -> pd.Series:
-    if decimal != "," and (delimiter != ";" or decimal):
+def _parse_one_way(cells: pd.Series, name: str, notation: Notation) -> pd.Series:
+    if notation.decimal == "." or (notation.decimal is None and notation.table.delimiter != ";"):
         for number, dtype in ((int, np.int64), (float, np.float64), (lambda cell: float(cell or "nan"), np.float64)):
             with contextlib.suppress(ValueError, OverflowError):
                 return pd.Series(np.fromiter(map(number, cells.to_numpy()), dtype, len(cells)), cells.index)
     codes = pd.factorize(cells.to_numpy())[0]
     distinct = cells.iloc[np.unique(codes, return_index=True)[1]]
-    return _parse_written(distinct, name, decimal, delimiter).take(codes).set_axis(cells.index)
+    return _parse_written(distinct, name, notation).take(codes).set_axis(cells.index)
 
 
-def _parse_written(cells: pd.Series, name: str, decimal: str | None, delimiter: str | None) -> pd.Series:
+def _parse_written(cells: pd.Series, name: str, notation: Notation) -> pd.Series:
     cells = (
         cells.str.normalize("NFKC")
         .str.replace(r"(?<=\d)[\s'\u2019](?=\d{3}\b)|^'", "", regex=True)
         .str.replace("\u2212", "-")
     )
-    decimal = decimal or _decimal_mark(
-        cells[cells.str.fullmatch(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?")], name, delimiter
+    decimal = notation.decimal or _decimal_mark(
+        cells[cells.str.fullmatch(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?")], name, notation
     )
     group = "," if decimal == "." else "."
     grouped = cells.str.fullmatch(_GROUPED % re.escape(group) + rf"(?:{re.escape(decimal)}\d*)?")
@@ -56,7 +71,7 @@ def _parse_written(cells: pd.Series, name: str, decimal: str | None, delimiter: 
     return pd.to_numeric(cleaned.mask(stray), errors="coerce")
 
 
-def _decimal_mark(cells: pd.Series, name: str, delimiter: str | None) -> str:
+def _decimal_mark(cells: pd.Series, name: str, notation: Notation) -> str:
     with_mark = {mark: cells[cells.str.contains(mark, regex=False)] for mark in ".,"}
     votes = {".": 0, ",": 0}
     for mark, other in (".,", ",."):
@@ -69,23 +84,50 @@ def _decimal_mark(cells: pd.Series, name: str, delimiter: str | None) -> str:
         return max(votes, key=lambda mark: votes[mark])
     # Every mark is followed by three digits, so it may separate thousands. The mark that is usual with this delimiter
     # is taken as the decimal mark. So is a point in a file of semicolons, if every number has one.
-    native, foreign = (",", ".") if delimiter == ";" else (".", ",")
+    has_semicolons = notation.table.delimiter == ";"
+    native, foreign = (",", ".") if has_semicolons else (".", ",")
     if len(with_mark[foreign]) and (foreign == "," or len(with_mark[foreign]) < len(cells)):
-        raise ValueError(
-            f"In column {name!r}, {example(with_mark[foreign])} could have a decimal mark or a thousands separator. "
-            'Give `decimal="."` or `decimal=","` to say which is the decimal mark.'
-        )
-    return foreign if len(with_mark[foreign]) else native
+        raise ValueError(f"{_ambiguity(with_mark[foreign], name)} {_GIVE_DECIMAL}")
+    mark = foreign if len(with_mark[foreign]) else native
+    if has_semicolons and len(with_mark[mark]):  # Such files are written with either mark.
+        _check_assumed_mark(cells, mark, name, notation)
+    return mark
+
+
+def _ambiguity(marked: pd.Series, name: str) -> str:
+    return f"In column {name!r}, {example(marked)} could have a decimal mark or a thousands separator."
+
+
+def _check_assumed_mark(cells: pd.Series, mark: str, name: str, notation: Notation) -> None:
+    """Refuse a decimal comma if the file's evidence is against it. Warn unless the evidence is all for `mark`."""
+    has_mark = cells.str.contains(mark, regex=False)
+    values = pd.to_numeric(cells.str.replace(",", ".", regex=False), errors="coerce").abs()
+    # Beside 870, the cell 1,250 is more likely to be 1250 than 1.25.
+    fits_thousands = _SIMILAR * values[~has_mark].max() >= 1000 * values[has_mark].median()
+    elsewhere, doubt = _clear_decimal_marks(notation.table), _ambiguity(cells[has_mark], name)
+    if mark == "," and mark not in elsewhere and (fits_thousands or elsewhere):
+        raise ValueError(f"{doubt} The file's other numbers suggest thousands. {_GIVE_DECIMAL}")
+    if fits_thousands or mark not in elsewhere:
+        other = "." if mark == "," else ","
+        notation.warn(f'{doubt} It was read as a decimal mark. If it separates thousands, give `decimal="{other}"`.')
+
+
+def _clear_decimal_marks(table: Table) -> set[str]:
+    """The marks that can only be decimal marks, somewhere in the first rows of any column."""
+    cells = pd.Series(table.sample.to_numpy().ravel(), dtype=object)
+    # A cell such as 09.30 may be a time or a date.
+    unclear = cells.str.fullmatch(_GROUPED % "[.,]" + r"|\d\d?\.\d\d")
+    return {mark for mark in ".," if (cells.str.fullmatch(rf"[-+]?\d+\{mark}\d+") & ~unclear).any()}
 
 
 def parse_durations(
-    cells: pd.Series, name: str, scale: float | None, keyword: str, decimal: str | None, delimiter: str | None
+    cells: pd.Series, name: str, scale: float | None, keyword: str, notation: Notation
 ) -> tuple[pd.Series, pd.Series]:
     """The durations in seconds, and a mask of the cells that were bare numbers.
 
     Bare numbers are multiplied by `scale`, if there is one. `keyword` is the option that sets it, for messages.
     """
-    seconds = parse_numbers(cells, name, decimal, delimiter).astype(float) * (scale or 1.0)
+    seconds = parse_numbers(cells, name, notation).astype(float) * (scale or 1.0)
     bare = seconds.notna()
     rest = cells[~bare]
     distinct = rest.drop_duplicates()

@@ -7,11 +7,23 @@ import pandas as pd
 
 from ..._output.formatting import first_few
 from .._cells.kinds import DURATIONS, TIMES, are_midnights, as_compact_clocks, could_be_dates, kind
-from .._cells.numbers import parse_numbers
+from .._cells.numbers import Notation, parse_numbers
 from .._formats.key_value import common_key, without_key
 from .._formats.table import Table
 from .._names import best_named, plain
 from .._options import Options
+
+# What the column of each keyword holds, for a message that asks the user to name it.
+_CONTENTS = {
+    "arrival": "the arrival times",
+    "time": "the time of each interval or arrival",
+    "arrival_date": "the dates of arrival",
+    "interarrival": "the interarrival times",
+    "count": "the number of arrivals in each interval",
+    "service": "the service times",
+    "service_start": "the times at which service started",
+    "service_end": "the times at which service ended",
+}
 
 
 def listed(table: Table, positions: list[int] | None = None) -> str:
@@ -49,6 +61,7 @@ class Picker:
 
     def __init__(self, table: Table, options: Options) -> None:
         self.table, self.arrival_keyword = table, options.arrival_keyword
+        self.decimal = options.decimal or table.decimal
         self.keys = {i: common_key(table.sample[i]) for i in range(len(table.names))}
         self.kinds = {i: kind(self.sample(i)) for i in self.keys}
         self.roles = {role: locate(table, name, role) for role, name in options.columns.items()}
@@ -179,7 +192,8 @@ class Picker:
         if not best_named("date", {0: self.table.names[date]}):
             return False
         both = self.table.load([position, date])
-        numbers = parse_numbers(both[position], self.table.names[position], self.table.decimal, self.table.delimiter)
+        notation = Notation(self.table, self.decimal, warn=lambda doubt: None)  # It warns when the column is read.
+        numbers = parse_numbers(both[position], self.table.names[position], notation)
         days = numbers.groupby(both[date].to_numpy()).agg(["min", "max"]).drop("", errors="ignore").sort_values("min")
         starts_over = (days["min"].to_numpy()[1:] < days["max"].to_numpy()[:-1]).any()
         return bool(starts_over and numbers.max() < 240_000)
@@ -212,5 +226,7 @@ class Picker:
             keyword = self.arrival_keyword if role == "arrival" else role
             which = "Candidates" if candidates else "The columns are"
             names = listed(self.table, candidates or None)
-            raise ValueError(f"It is not clear which column to use: name it with `{keyword}`. {which}: {names}.")
+            raise ValueError(
+                f"It is not clear which column holds {_CONTENTS[keyword]}: name it with `{keyword}`. {which}: {names}."
+            )
         self.take(role, candidates[0])

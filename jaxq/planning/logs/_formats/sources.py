@@ -1,11 +1,8 @@
-"""From a path, a stream or a DataFrame to a table of text."""
+"""Opening a path, a stream or a DataFrame, detecting its format, and passing it to that format's reader."""
 
 import codecs
-import io
-import json
 import os
 import sys
-import warnings
 from typing import Any
 
 import pandas as pd
@@ -13,7 +10,10 @@ import pandas as pd
 from .archives import decompressed, members, require_within
 from .delimited import read_delimited
 from .joined import joined
-from .table import Table, from_frame, from_records
+from .json_records import read_json
+from .parquet import read_parquet
+from .table import Table, from_frame
+from .workbook import read_workbook
 
 # Reading takes about ten times a file's size in memory.
 MAX_BYTES = 2**30
@@ -70,9 +70,10 @@ def _table(data: Any, wanted: list[str], encoding: str | None, sheet: str | None
         return from_frame(data)
     if isinstance(data, bytes):
         if data.startswith(b"PK\x03\x04"):
-            return _read_workbook(data, wanted, sheet, decimal or ".")
+            members(data, MAX_BYTES)  # which checks its size
+            return read_workbook(data, wanted, sheet, decimal or ".")
         if data.startswith(b"PAR1"):
-            return _read_parquet(data)
+            return read_parquet(data)
         if data.startswith((b"\xd0\xcf\x11\xe0", b"\x28\xb5\x2f\xfd", b"7z\xbc", b"Rar!")) or data[257:262] == b"ustar":
             raise ValueError("The log is an xls, tar, Zstandard, 7z or RAR file. Use CSV, xlsx, zip or gzip.")
         data = _decode(data, wanted, encoding)
@@ -85,7 +86,7 @@ def _table(data: Any, wanted: list[str], encoding: str | None, sheet: str | None
     start = "".join(text[:1000].split())
     if not start and not text.strip():
         raise ValueError("The log is empty.")
-    return _read_json(text, start[0] == "[") if start.startswith(("{", "[{")) else read_delimited(text, wanted)
+    return read_json(text, start[0] == "[") if start.startswith(("{", "[{")) else read_delimited(text, wanted)
 
 
 def _read(source: Any) -> bytes | str:
@@ -122,58 +123,3 @@ def _decode(data: bytes, wanted: list[str], encoding: str | None) -> str:
         if all(word in text.casefold() for word in words):
             return text
     return data.decode("cp1252", "replace")
-
-
-def _read_parquet(data: bytes) -> Table:
-    try:
-        frame = pd.read_parquet(io.BytesIO(data))
-    except ImportError:
-        raise ValueError("Reading Parquet needs pyarrow: pip install pyarrow.") from None
-    except (ValueError, OSError, NotImplementedError) as error:
-        raise ValueError(f"The Parquet file is damaged or cut short: {str(error).splitlines()[0]}") from None
-    return from_frame(frame)
-
-
-def _read_workbook(data: bytes, wanted: list[str], sheet: str | None, decimal: str) -> Table:
-    """Numbers are written with the mark `decimal`, so that they agree with any that the workbook holds as text."""
-    members(data, MAX_BYTES)  # which checks its size
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # about styles and other things that are not read
-            sheets = pd.read_excel(
-                io.BytesIO(data), None, header=None, dtype=object, keep_default_na=False, engine="openpyxl"
-            )
-    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
-        raise ValueError(f"The workbook is damaged or cut short, or is not an xlsx file ({error}).") from None
-    names = [name for name, cells in sheets.items() if (name == sheet if sheet else len(cells))]
-    if len(names) != 1:
-        raise ValueError(f"Choose a sheet with `sheet`. The workbook has: {', '.join(map(repr, sheets))}.")
-
-    def written(cell: Any) -> str:
-        if pd.isna(cell):
-            return ""
-        return str(cell).replace(".", decimal) if isinstance(cell, float) else str(cell)
-
-    rows = [list(map(written, row)) for row in sheets[names[0]].to_numpy()]
-    return from_records(lambda: enumerate(rows, 1), wanted, decimal=decimal)
-
-
-def _read_json(text: str, is_array: bool) -> Table:
-    def load(document: str) -> Any:
-        try:  # Numbers stay text, so that nanoseconds keep their digits.
-            return json.loads(document, parse_int=str, parse_float=str)
-        except (ValueError, RecursionError):
-            return None
-
-    if is_array:
-        records = dict(enumerate(load(text) or [], 1))
-    else:
-        records = {number: load(line) for number, line in enumerate(text.split("\n"), 1) if line.strip()}
-    good = {number: record for number, record in records.items() if isinstance(record, dict)}
-    if not good:
-        raise ValueError("The log looks like JSON, but is neither one object per line nor an array of objects.")
-    nested = any(isinstance(value, dict) for record in good.values() for value in record.values())
-    frame = pd.json_normalize(list(good.values())) if nested else pd.DataFrame(list(good.values()))
-    table = from_frame(frame, lines=list(good))
-    table.skipped["not a JSON object"] = [number for number in records if number not in good]
-    return table

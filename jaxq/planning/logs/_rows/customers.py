@@ -24,6 +24,8 @@ def read(source: Any, options: Options, are_customers: bool) -> dict[str, Any]:
     rows = Rows(opened)
     summaries.drop_job_steps(rows)
     times = rows.arrivals()
+    if times is not None:
+        plausibility.check_named_arrivals(rows, times)
     if times is not None and not are_customers:
         plausibility.check_rows_are_customers(rows, times.seconds[rows.keep])
     if "service" in rows.roles:

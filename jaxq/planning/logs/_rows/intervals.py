@@ -102,6 +102,7 @@ class _Intervals(Rows):
             self.rewrite("arrival", self._as_timestamps(self.column("arrival"), self.kinds[self.roles["arrival"]]))
         times = self.arrivals()
         assert times is not None
+        plausibility.check_named_arrivals(self, times)
         return times
 
     def _as_timestamps(self, cells: pd.Series, kind: str) -> pd.Series:
@@ -119,7 +120,7 @@ class _Intervals(Rows):
     def numbers(self, role: str, what: str) -> np.ndarray:
         """A column's numbers for the rows in use, all of which must be readable and at least 0."""
         cells = self.column(role)[self.keep]
-        values = parse_numbers(cells, self.name(role), self.decimal, self.table.delimiter).to_numpy(float)
+        values = parse_numbers(cells, self.name(role), self.notation).to_numpy(float)
         for bad, fault in ((~np.isfinite(values), "is not a number"), (values < 0, "is negative")):
             if bad.any():
                 hint = (

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..._output.formatting import duration
 from .._cells.dates import SERIALS
-from .._cells.kinds import as_compact_clocks
+from .._cells.kinds import TIMESTAMPS, as_compact_clocks
 from .._cells.times import DAY, Times, from_text
 from .._columns.picker import Picker, listed
 from .._names import SECONDS, best_named, plain, words_in
@@ -31,7 +31,7 @@ _ABANDONED = re.compile(r"(?i)hang(ed)?( ?up)?|hung ?up|abandon\w*|reneged?|miss
 _EVENTS = {"start", "complete", "started", "completed", "end", "begin", "finish"}
 # Evenly spaced times that are closer than this many seconds may be those of a load test, not of intervals.
 _SHORTEST_INTERVAL = 60
-_USE_STAFF = "For counts by interval, use `jaxq staff` (in Python, `read_counts`)."
+_USE_STAFF = "For counts by interval, use `staff(read_counts(...))`."
 
 
 def _count_columns(picker: Picker) -> list[int]:
@@ -123,6 +123,22 @@ def _about_events(picker: Picker) -> str:
     return ""
 
 
+def check_named_arrivals(rows: Rows, times: Times) -> None:
+    """Warn if the user named plain numbers as the times, although they look like counts or another column has times."""
+    picker = rows.picker
+    if times.kind != "number" or "arrival" in picker.picked:
+        return
+    name, keyword = rows.name("arrival"), rows.options.arrival_keyword
+    if rows.time_unit("arrival") or any(best_named(role, {0: name}) for role in ("arrival", "interval")):
+        return
+    reading = f"{name!r} was given as `{keyword}`, so its numbers were read as times in seconds."
+    named = picker.named("arrival", (*TIMESTAMPS, "date")) or picker.named("interval", TIMESTAMPS)
+    if others := named or picker.free(("datetime",)):
+        rows.warn(f"{reading} The times in {listed(rows.table, others)} were not used. Check `{keyword}`.")
+    elif best_named("count", {0: name}):
+        rows.warn(f"{reading} Its name suggests counts. Check `{keyword}`.")
+
+
 def check_arrival_column(rows: Rows, times: Times, has_waits: bool) -> None:
     """Warn if the arrival times may really be service starts or ends, or if midnight may be a placeholder."""
     name = rows.name("arrival")
@@ -200,7 +216,8 @@ def check_for_abandonment(rows: Rows) -> None:
         if words and position not in tested and cells.nunique() <= 12 and words != ["left"]:
             rows.warn(
                 f"Some rows have {words[0]!r} in column {listed(rows.table, [position])}. If those customers "
-                "abandoned, say so with `abandoned`: otherwise they count as served, or are skipped."
+                f"abandoned, say so with `{rows.options.reader}(abandoned=...)`: otherwise they count as served, or "
+                "are skipped."
             )
 
 

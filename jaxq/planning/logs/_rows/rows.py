@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._cells.numbers import example, parse_durations, parse_numbers
+from .._cells.numbers import Notation, example, parse_durations, parse_numbers
 from .._cells.times import DAY, Times, across_midnight, as_clock_text, from_numbers, from_text, from_two_columns
 from .._cells.zones import in_zone
 from .._columns.picker import Picker, listed, locate
@@ -14,7 +14,7 @@ from .._formats.sources import open_table
 from .._formats.table import A_TOTAL
 from .._names import SECONDS
 from .._options import Options
-from .selection import equals, in_window, split_condition
+from .selection import equals, extent, in_window, split_condition
 
 # If more than this share of the rows are at exactly 0:00:00, that time is a placeholder or a batch.
 _MIDNIGHT_SHARE = 0.02
@@ -85,11 +85,12 @@ class Rows:
         self.skipped = {reason: list(lines) for reason, lines in self.table.skipped.items() if lines}
         self.notes = [f"Took {self.name(role)!r} as the {self._title(role)} column." for role in self.picker.picked]
         self.warnings: list[str] = []
-        self.decimal = self.options.decimal or self.table.decimal
+        self.notation = Notation(self.table, self.picker.decimal, self.warn)
         self.keep = np.ones(len(self.cells), bool)
         for test in self.where:
             self.keep &= self.passes(test, self.notes)
         self.filtered = int(np.sum(~self.keep))
+        self._none_passed = bool(self.where) and not self.keep.any()
         self.first_fault = ""
         self._columns: dict[int, pd.Series] = {}
 
@@ -168,7 +169,7 @@ class Rows:
         own_scale = SECONDS[unit] if unit and (scale is None or role == "wait") else scale
         if role != "interarrival" and not self.keep.all():  # Later arrivals depend on every interarrival time.
             cells = cells.where(self.keep, "0")
-        seconds, bare = parse_durations(cells, self.name(role), own_scale, keyword, self.decimal, self.table.delimiter)
+        seconds, bare = parse_durations(cells, self.name(role), own_scale, keyword, self.notation)
         bare, written = (flags.to_numpy() & self.keep for flags in (bare, seconds.notna() & ~bare))
         if own_scale is None and written.any() and (mixed := bare & (seconds.to_numpy() != 0)).any():
             raise ValueError(
@@ -176,7 +177,7 @@ class Rows:
                 f"with `{keyword}`."
             )
         unread = cells[seconds.isna().to_numpy()]
-        if self.decimal == "." and (commas := unread.str.fullmatch(r"\d[\d.]*,\d+")).any():
+        if self.notation.decimal == "." and (commas := unread.str.fullmatch(r"\d[\d.]*,\d+")).any():
             cell = f"In column {self.name(role)!r}, {example(unread[commas])}"
             advice = f'{cell} has a comma. If that is the decimal mark, give `decimal=","` so that such rows are read.'
             if commas.sum() > self.keep.sum() / 2:
@@ -211,7 +212,7 @@ class Rows:
         name, order, count = self.name(roles[0]), self.options.date_order, len(roles)
         cells, scale = pd.concat([self.column(role) for role in roles]), self.time_unit(roles[0])
         is_numeric = self.kinds[self.roles[roles[0]]] in ("number", "epoch")
-        numbers = parse_numbers(cells, name, self.decimal, self.table.delimiter) if is_numeric else None
+        numbers = parse_numbers(cells, name, self.notation) if is_numeric else None
         if with_dates:
             clocks = cells if numbers is None else as_clock_text(cells, numbers, name, scale)
             own = [self.date_of(role) for role in roles]
@@ -298,6 +299,11 @@ class Rows:
         if times is None:
             raise ValueError("`since` and `until` need arrival times. Name their column with `arrival`.")
         inside, closed = in_window(times, *self.options.window, self.options.date_order)
+        if self.keep.any() and not (self.keep & inside).any():
+            self.check_enough()
+            edges = zip(("`since`", "`until`"), self.options.window, strict=True)
+            given = " and ".join(keyword for keyword, edge in edges if edge is not None)
+            raise ValueError(f"No rows are left: {given} removed all {self.keep.sum():,}. {extent(times, self.keep)}")
         self.set_aside(~inside)
         return closed
 
@@ -311,7 +317,8 @@ class Rows:
                 f"Most rows cannot be used ({reasons}).{self.first_fault} Check the columns, or filter with `where`."
             )
         if not used:
-            message = f"No rows are left: `where` and the time window removed all {self.filtered:,}."
+            cause = f"`where` removed all {self.filtered:,}" if self._none_passed else "every one was left out"
+            message = f"No rows are left: {cause}."
             raise ValueError(" ".join([message, *self.notes]))
 
     def reading_report(self) -> dict[str, Any]:

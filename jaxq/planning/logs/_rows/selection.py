@@ -41,24 +41,41 @@ def in_window(
     start, end = _edge(since, "`since`", date_order), _edge(until, "`until`", date_order)
     kinds = {edge.kind for edge in (start, end) if edge}
     if "clock" in kinds:
-        if not times.has_clock or len(kinds) > 1:
-            raise ValueError("A window in times of day needs a log with clock times, and both ends as times of day.")
+        if len(kinds) > 1:
+            raise ValueError(
+                f"`since` and `until` must both be times of day, or neither, but got {since!r} and {until!r}."
+            )
+        if not times.has_clock:
+            keyword = "`since`" if start else "`until`"
+            raise ValueError(f"{keyword} is a time of day, but the log has none. Give seconds from the first arrival.")
         opens, closes = start.seconds[0] if start else 0.0, end.seconds[0] if end else DAY
         length = (closes - opens) % DAY or DAY
         inside = (local - opens) % DAY < length
         return inside, closed_so_far(np.floor((local - opens) / DAY), inside, length) - times.offsets
 
-    def position(edge: Times) -> np.ndarray:
+    def position(edge: Times, keyword: str) -> np.ndarray:
         """Each arrival's seconds after `edge`."""
         if edge.origin is None:
             return times.seconds - np.nanmin(times.seconds) - edge.seconds[0]
         if times.origin is None or not times.has_year:
-            raise ValueError("A window with dates needs a log with dates, and with their year.")
+            raise ValueError(f"{keyword} has a date, so it needs a log with dates, and with their year.")
         own = times.seconds if edge.is_absolute else times.seconds + times.offsets
         return own + (times.origin - edge.origin).total_seconds() - edge.seconds[0]
 
-    inside = (position(start) >= 0 if start else True) & (position(end) < 0 if end else True)
+    inside = (position(start, "`since`") >= 0 if start else True) & (position(end, "`until`") < 0 if end else True)
     return np.broadcast_to(inside, local.shape), np.zeros(len(local))
+
+
+def extent(times: Times, rows: np.ndarray) -> str:
+    """A sentence that says when the first and the last of these rows are."""
+    clock, date = times.from_first_midnight(rows)
+    if not times.has_clock:
+        return f"The last is {np.ptp(clock):,.10g} seconds after the first."
+    form = "%H:%M:%S"
+    if date:
+        form = f"%Y-%m-%d {form}" if times.has_year else f"%d %b {form}"
+    first, last = (pd.Timestamp(date or 0) + pd.Timedelta(seconds=end) for end in (clock.min(), clock.max()))
+    return f"They run from {first:{form}} to {last:{form}}."
 
 
 def closed_so_far(days: np.ndarray, inside: np.ndarray, length: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A schedule as CSV."""
+"""Writing a schedule as CSV."""
 
 import os
 from typing import Any
