@@ -65,7 +65,7 @@ check-device: $(VENV)/.installed
 # The peers hold pandas back, so they get an environment of their own.
 bench:
 	$(MAKE) VENV=.venv-bench .venv-bench/.installed-bench
-	for name in speed first_answers schedules allocation scale logs networks; do .venv-bench/bin/python -m benchmarks.$$name || exit; done
+	for name in speed optimisers first_answers schedules allocation scale logs networks; do .venv-bench/bin/python -m benchmarks.$$name || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,4 +1,11 @@
-"""Differentiable queueing theory on JAX. Importing it switches JAX to double precision."""
+"""Differentiable queueing theory on JAX. Importing it switches JAX to double precision.
+
+Make a model, such as `MMc`, `ErlangA`, `MG1`, `GIGc`, `TimeVaryingMMc` or `OpenNetwork`, and call one of its measures,
+such as `mean_wait()` or `wait_quantile(0.95)`. Times come from a distribution, such as `from_scv`, `LogNormal` or
+`Empirical`. Any function of those measures can then go into `minimize`, `solve`, `fewest_servers`, `sweep` or
+`sensitivity`. `simulate` checks a model, and `replay` runs recorded customers. To start from a file, use `read_log` and
+`plan`, or `read_counts` and `staff`. `help` describes each of them, and the results that they return.
+"""
 
 from . import approx, extend
 from ._core.scenarios import ScenarioWarning

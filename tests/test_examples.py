@@ -37,6 +37,27 @@ def lindley(gaps, services):
     return walk - np.minimum.accumulate(walk)
 
 
+def check_appointments(names, printed):
+    def cost(intervals):
+        times = names["planned_on"]
+        waits = np.array([lindley(intervals, session) for session in times])
+        return np.mean(waits.sum(1) + 5 * (intervals.sum() + waits[:, -1] - times[:, :-1].sum(1)))
+
+    best = np.asarray(names["best"].x)
+    assert "Converged: True" in printed
+    assert_close(names["best"].value, cost(best), 1e-10)
+    assert all(cost(best + move) > cost(best) for move in 0.1 * np.vstack([np.eye(19), -np.eye(19)]))
+    assert names["best_cost"] < names["even_cost"]
+
+
+def check_frontier(names, printed):
+    """Kleinrock's square-root rule."""
+    flows, frontier = np.array([2, 2.5, 2.5]), names["frontier"]
+    spare = np.sum(np.sqrt(flows * names["PRICES"])) ** 2 / (2 * frontier.hours)
+    assert_close(frontier.cost, flows @ names["PRICES"] + spare, 1e-8)
+    assert_close(frontier.price_of_an_hour, spare / frontier.hours, 1e-6)
+
+
 def check_call_centre(names, printed):
     def answered(rate, agents):
         """A caller with `k` ahead moves up at the rate of the agents and of those `k`, and must outlast all of it."""

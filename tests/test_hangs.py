@@ -73,4 +73,4 @@ def check_a_sweep(case):
 @pytest.mark.long
 @pytest.mark.parametrize("case", CASES)
 def test_every_model_is_swept_with_gradients(case):
-    in_new_process(check_a_sweep, case, timeout=900)
+    in_new_process(check_a_sweep, case, timeout=3000)

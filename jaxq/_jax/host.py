@@ -25,6 +25,7 @@ State = TypeVar("State")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _in_numpy = ContextVar("in_numpy", default=False)
+_after_each_kernel: ContextVar[Callable[[], None]] = ContextVar("after_each_kernel", default=lambda: None)
 
 
 class _Namespace:
@@ -46,6 +47,16 @@ def _using(numpy: bool) -> Iterator[None]:
         yield
     finally:
         _in_numpy.reset(token)
+
+
+@contextlib.contextmanager
+def calling_after_each_kernel(report: Callable[[], None]) -> Iterator[None]:
+    """A way to show the progress of a search in NumPy."""
+    token = _after_each_kernel.set(report)
+    try:
+        yield
+    finally:
+        _after_each_kernel.reset(token)
 
 
 def can_run(*operands: Any) -> bool:
@@ -72,7 +83,9 @@ def kernel(fn: Function) -> Function:
         if not in_numpy():
             return compiled(*args)
         with _using(numpy=False):
-            return jax.tree.map(np.asarray, compiled(*args))
+            found = jax.tree.map(np.asarray, compiled(*args))
+        _after_each_kernel.get()()
+        return found
 
     return cast(Function, call)
 

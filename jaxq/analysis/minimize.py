@@ -3,30 +3,28 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.typing import ArrayLike
 
 from .._core.domains import real, whole_number
 from .._core.labels import require_same_order
+from .._core.progress import progress_bar
 from .._jax import host
-from .._jax.guards import nan_unless
-from .._jax.loops import implicitly
+from .._jax.kinks import may_have_kinks
 from .._jax.precision import require_double_precision
 from .._jax.staging import Staged, search_on_each_device, stage
-from .._numerics.linalg import solve
 from ._arguments import Constraint, PyTree, as_bounds, as_constraints, as_numbers
 from ._minimize import first_order
-from ._minimize.constrained import Caution, Landing, augmented_lagrangian, unconstrained
-from ._minimize.newton import Box, Descent, newton
-from ._minimize.problem import Layout, Merit, Pricing, Problem, flatten
-from ._minimize.restarts import Answer, search
-from .results import Optimum, Status
+from ._minimize.derivatives import differentiable
+from ._minimize.methods import Method
+from ._minimize.problem import Box, Layout, Problem, flatten
+from .results import Optimum
 
 if TYPE_CHECKING:
     import optax
@@ -40,14 +38,16 @@ def minimize(
     lower: PyTree | None = None,
     upper: PyTree | None = None,
     constraints: Constraint | Sequence[Constraint] | None = None,
-    method: str | optax.GradientTransformation = "newton",
+    method: str | optax.GradientTransformation = "auto",
     max_steps: int | None = None,
+    progress: bool | None = None,
 ) -> Optimum:
     """Find a local minimum of a cost, within bounds and constraints. The minimum is itself differentiable.
 
     An infinite or NaN cost counts as outside the domain, so no bound is needed to keep a queue stable, and the search
     may start where one is unstable. A plateau, a maximum or a saddle is not taken for a minimum: the search goes on
-    from a lower point. It also runs under `jit` and `vmap`.
+    from a lower point. A minimum at a kink is a minimum, so the cost may come from `replay`, `simulate` with a fixed
+    key, or a schedule. It also runs under `jit` and `vmap`.
 
     Args:
         fn: The cost, called as `fn(x, *args)`, which returns one number. It is traced by JAX, so write it with
@@ -60,19 +60,24 @@ def minimize(
             A dict may leave keys out.
         upper: The greatest value of each variable, in the same form.
         constraints: A function of `x` whose results must all be **at most 0** (SciPy has the opposite sign), or a list
-            of such functions. For `a <= b`, return `a - b`. Each may return a number, an array or a pytree, and is
-            given `args` too if it has parameters for them. A parameter with a default keeps it, unless `fn` has one of
-            the same name in the same place, or ignores that argument.
-        method: `"newton"` for projected Newton's method, `"lbfgsb"` for thousands of variables, or an Optax optimiser
-            for a noisy cost.
-        max_steps: The most iterations of each search, at least 1. The default is 300 for Newton's method, and 5,000
-            for the others.
+            of such functions. For `a <= b`, return `a - b`. Each may return a number, an array or a pytree. One that
+            has further parameters is given `args` too. To bind a value of your own, as in `lambda x, limit=9: ...`,
+            use a name that `fn` does not: that default is kept, unless `fn` never reads the argument in its place.
+        method: The default, `"auto"`, suits up to several hundred variables. It is `"sqp"`, which needs only gradients
+            and copes with kinks; but inside `jit`, `vmap`, `grad` or `sweep` a cost with no sign of kinks gets
+            `"newton"`, which compiles sooner there. `"lbfgsb"` is for thousands of variables, and an Optax optimiser
+            for steps of your own choice.
+        max_steps: The most iterations of each search, at least 1. The default is 500 plus 50 for each variable with
+            `"sqp"`, 300 with `"newton"`, and 5,000 with the others.
+        progress: Whether a plain call shows a running count of its evaluations. By default it does so on a terminal,
+            after a second. A compiled search, which `"lbfgsb"` and Optax always are, cannot.
 
     Returns:
-        An `Optimum`, with `x`, `value`, `multipliers` (the shadow prices of the constraints), `converged` and
-        `message`. Always check `converged`: if it is false, `x` is the last point tried, and `message` says what went
-        wrong. `x`, `value` and `multipliers` are differentiable with respect to `args`, the bounds, and anything that
-        the functions close over. Those derivatives are NaN if the search did not converge.
+        An `Optimum`, with `x`, `value`, `multipliers` (how much the cost would fall if each constraint were relaxed by
+        one unit), `evaluations`, `converged` and `message`. Always check `converged`: if it is false, `x` is the last
+        point tried, and `message` says what went wrong. `x`, `value` and `multipliers` are differentiable with respect
+        to `args`, the bounds, and anything that the functions close over. Those derivatives are NaN if the search did
+        not converge. At a kink that involves several variables, as a sample average has, only `value` has a derivative.
 
     Raises:
         ValueError: `fn` does not return one number, `x0` is empty or not finite, or the bounds cross or do not fit
@@ -89,10 +94,9 @@ def minimize(
     """
     require_double_precision()
     is_optax = hasattr(method, "init") and hasattr(method, "update")
-    if not is_optax and method not in ("newton", "lbfgsb"):
-        raise ValueError(f'method must be "newton", "lbfgsb" or an Optax optimiser, but got {method!r}.')
-    default_steps = 300 if method == "newton" else 5000
-    steps = whole_number("max_steps", default_steps if max_steps is None else max_steps, 1, 10**9)
+    if not is_optax and method not in ("auto", "sqp", "newton", "lbfgsb"):
+        raise ValueError(f'method must be "auto", "sqp", "newton", "lbfgsb" or an Optax optimiser, but got {method!r}.')
+    steps = None if max_steps is None else whole_number("max_steps", max_steps, 1, 10**9)
     args = args if isinstance(args, tuple) else (args,)
     require_same_order({"x0": x0, "lower": lower, "upper": upper} | {f"args[{i}]": arg for i, arg in enumerate(args)})
     x0 = as_numbers("x0", x0, real)
@@ -109,88 +113,37 @@ def minimize(
         found = f"shape {shape.shape}" if hasattr(shape, "shape") else type(shape).__name__
         raise ValueError(f"fn must return one number, but it returned {found}. Sum it, or use jax.vmap.")
     optimiser = first_order.Optimiser.of(method, x0) if is_optax else None
-    method = "optax" if is_optax else method
 
     def run(staged: Staged, *numbers: Any) -> Optimum:
         problem = Problem(staged, Layout.of(x0), Layout.of(limit_shapes))
-        if method == "newton" and host.can_run(staged, numbers):
-            return host.run(functools.partial(_plain_optimum, max_steps=steps), problem, *numbers)
-        return _differentiable_optimum(problem, *numbers, optimiser, method, steps)
+        is_plain, name = host.can_run(staged, numbers), "optax" if is_optax else method
+        if name == "auto":
+            # Inside a transformation the whole search is compiled, and Newton's is much the smaller program.
+            name = "sqp" if is_plain or may_have_kinks(staged.program.jaxpr) else "newton"
+        if is_plain and name in ("sqp", "newton"):
+            count = itertools.count(1)
+            with (
+                progress_bar("Evaluations of the cost", None, progress) as show,
+                host.calling_after_each_kernel(lambda: show(next(count))),
+            ):
+                return host.run(functools.partial(_plain_optimum, method=Method(name, steps)), problem, *numbers)
+        return _differentiable_optimum(problem, *numbers, optimiser, Method(name, steps))
 
     return search_on_each_device(run, with_limits, staged, x0, x0, lower, upper)
 
 
-def _search(problem: Problem, start: Array, box: Box, optimiser: Any, method: str, max_steps: int) -> Answer:
-    is_newton = method == "newton"
-
-    def local(x: Array, typical: Array, caution: Caution) -> Landing:
-        def descend(cost: Merit, x: Array, tolerance: Array | float) -> Descent:
-            if is_newton:
-                return newton(cost, x, box, typical, max_steps, tolerance)
-            if method == "lbfgsb":
-                return first_order.lbfgsb(cost.__call__, x, box, max_steps, caution.careful)
-            unflatten = problem.variables.unflatten
-            return first_order.with_optax(optimiser, unflatten, cost.__call__, x, box, max_steps, caution.careful)
-
-        if problem.limits.size == 0:
-            return unconstrained(descend(Merit(problem, Pricing.at_first(0)), x, 1e-8))
-        begun = Descent.starting_at(x, with_hessian=is_newton)
-        return augmented_lagrangian(problem, descend, begun, typical, 1e-10 if is_newton else 1e-6, caution)
-
-    found = search(problem, local, box.clip(start), box, method)
-    return found._replace(status=host.xp.where(host.xp.all(box.lower <= box.upper), found.status, Status.INFEASIBLE))
-
-
-def _plain_optimum(problem: Problem, x0: Any, lower: Any, upper: Any, max_steps: int) -> Optimum:
-    found = _search(problem, flatten(x0), Box(flatten(lower), flatten(upper)), None, "newton", max_steps)
+def _plain_optimum(problem: Problem, x0: Any, lower: Any, upper: Any, method: Method) -> Optimum:
+    found = method.minimum(problem, flatten(x0), Box(flatten(lower), flatten(upper)))
     x, multipliers = problem.variables.unflatten(found.x), problem.limits.unflatten(found.multipliers)
-    return Optimum(found.status, x, found.cost, multipliers)
+    return Optimum(found.status, x, found.cost, multipliers, found.evaluations)
 
 
-@functools.partial(jax.jit, static_argnames=("method", "max_steps"))
+@functools.partial(jax.jit, static_argnames="method")
 def _differentiable_optimum(
-    problem: Problem, x0: Any, lower: Any, upper: Any, optimiser: Any, method: str, max_steps: int
+    problem: Problem, x0: Any, lower: Any, upper: Any, optimiser: Any, method: Method
 ) -> Optimum:
     start, box = flatten(x0), Box(flatten(lower), flatten(upper))
-    x, prices, status, cost, _ = _search(*lax.stop_gradient((problem, start, box, optimiser)), method, max_steps)
-    active = _Active(x <= box.lower, x >= box.upper, prices > 0, status == Status.CONVERGED)
-    unknowns = implicitly(jnp.concatenate([x, prices]), _optimality, _tangent_solve, problem, box, active)
-    x, prices = jnp.split(unknowns, [len(start)])
-    value = _already_known(cost, problem(x)[0])
-    return Optimum(status, problem.variables.unflatten(x), value, problem.limits.unflatten(prices))
-
-
-@jax.custom_jvp
-def _already_known(known: Array, computed: Array) -> Array:
-    """`computed`, which equals `known`. Its code is compiled only if a derivative is asked for."""
-    return known
-
-
-@_already_known.defjvp
-def _already_known_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return primals[1], tangents[1]
-
-
-class _Active(NamedTuple):
-    at_lower: Array
-    at_upper: Array
-    binding: Array
-    converged: Array
-
-
-def _optimality(unknowns: Array, problem: Problem, box: Box, active: _Active) -> Array:
-    """Karush, Kuhn and Tucker's conditions, with the active set held as it is."""
-    x, prices = jnp.split(unknowns, [len(box.lower)])
-    (_, limits), pull_back = jax.vjp(problem, x)
-    (gradient,) = pull_back((jnp.ones(()), prices))
-    stationary = jnp.where(active.at_lower, x - box.lower, jnp.where(active.at_upper, x - box.upper, gradient))
-    return jnp.concatenate([stationary, jnp.where(active.binding, limits, prices)])
-
-
-def _tangent_solve(linear: Callable[[Array], Array], y: Array, problem: Problem, box: Box, active: _Active) -> Array:
-    matrix = jax.jacfwd(linear)(jnp.zeros_like(y))
-    # A variable that nothing depends on stays where it is.
-    unused = jnp.all(matrix == 0, axis=1)
-    matrix = matrix + jnp.diag(unused.astype(float))
-    rows = lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1))
-    return nan_unless(active.converged, solve(matrix / rows[:, None], y / rows))
+    found = method.minimum(*lax.stop_gradient((problem, start, box, optimiser)))
+    x, cost, multipliers = differentiable(problem, box, found, start, may_be_kinked=method.name == "sqp")
+    x, multipliers = problem.variables.unflatten(x), problem.limits.unflatten(multipliers)
+    return Optimum(found.status, x, cost, multipliers, found.evaluations)

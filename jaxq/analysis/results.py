@@ -31,8 +31,8 @@ _MESSAGES = {
     Status.OUT_OF_STEPS: "Ran out of steps. Raise max_steps, or add bounds if the cost falls without end.",
     Status.NO_START: "The function is infinite or NaN at x0 and at every other point tried. Start where every "
     "queue is stable and every parameter is valid.",
-    Status.STALLED: "No step lowers the cost, yet its derivative is not zero. It may have a kink here, or be noisy: "
-    "try an Optax optimiser.",
+    Status.STALLED: "No step lowers the cost, yet its derivative is not zero. It may jump here, or become infinite: "
+    'if so, make that edge a bound or a constraint. For a cost with kinks, use method="sqp".',
     Status.UNBOUNDED: "The problem is unbounded: the cost keeps falling as x runs away. Add bounds.",
     Status.FLAT: "The cost is flat here, so this need not be a minimum. Start elsewhere, or add bounds.",
     Status.INFEASIBLE: "Infeasible: no point was found that meets all the constraints within the bounds.",
@@ -73,11 +73,14 @@ class Optimum(_Outcome):
         value: The cost at `x`.
         multipliers: The Lagrange multipliers, or shadow prices, with the structure of the constraints' results; None if
             there are no constraints. Each is the fall in cost if that constraint were relaxed by one unit.
+        evaluations: How many times the search evaluated the cost, with or without its derivatives. It is None for
+            `optimal_service_rate`, which solves an equation in place of searching.
     """
 
     x: Any
     value: Array
     multipliers: Any = None
+    evaluations: Array | None = None
 
     _shown = ("x", "value", "multipliers", "converged")
 

@@ -13,6 +13,7 @@ from .._core.measure import measure
 from .._core.padding import is_worth_padding, padded, shared_length
 from .._core.parameters import Parametric, Real, parameter
 from .._jax.guards import gate
+from .._jax.kinks import with_kinks
 
 # The half-width of the band of ranks, in log-odds, falls as n^(-1/5), the usual rate for a kernel estimate. It is wider
 # in a tail, where values are few. A wider band has a steadier derivative and a larger bias. These make the band of a
@@ -119,7 +120,7 @@ class Sample(Parametric):
         return passed / self._count(), (self._count() - passed) / self._count()
 
     def _weighted(self, weights: Array) -> Array:
-        ordered = jnp.sort(self.values)
+        ordered = with_kinks(jnp.sort(self.values))
         is_finite = jnp.isfinite(ordered)
         infinite = lax.stop_gradient(jnp.sum(ordered, where=~is_finite & (weights > 0)))
         return gate(infinite == 0, weights @ jnp.where(is_finite, ordered, 0.0)) + infinite

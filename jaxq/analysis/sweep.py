@@ -31,7 +31,7 @@ def sweep(
             an array, or a dict of them.
         grid: The axes: each keyword of `fn`, with a list or a one-dimensional array of its values. A single number is
             held fixed. An axis of strings, of distributions, or of whole numbers that set a size (a capacity, a
-            population) is looped over, and has no derivatives.
+            population, the servers of `GIGc`) is looped over, and has no derivatives.
         grad: Whether to give the derivatives along each real axis too.
         progress: Whether to show a progress bar. By default a sweep that lasts over a second shows one on a terminal.
 
@@ -45,9 +45,9 @@ def sweep(
 
     Example:
         >>> import jaxq as jq
-        >>> wait = lambda load, scv: jq.MG1(load, jq.from_scv(1.0, scv)).mean_wait()
-        >>> table = jq.sweep(wait, {"load": [0.5, 0.8], "scv": [0, 1, 4]}, grad=True)
-        >>> print(f"{table.d_value_d_load.sel(load=0.8, scv=1).item():.1f}")
+        >>> wait = lambda rate, scv: jq.MG1(rate, jq.from_scv(1.0, scv)).mean_wait()
+        >>> table = jq.sweep(wait, {"rate": [0.5, 0.8], "scv": [0, 1, 4]}, grad=True)
+        >>> print(f"{table.d_value_d_rate.sel(rate=0.8, scv=1).item():.1f}")
         25.0
     """
     require_double_precision()

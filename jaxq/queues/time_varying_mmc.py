@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from .._core.domains import whole_number
 from .._jax.guards import clip_rounding, gate
+from .._jax.kinks import with_kinks
 from .._numerics.linear_ode import Accuracy
 from ..distributions.gamma import Exponential
 from ..extend import Real, measure, nan_unless, non_negative, parameter, positive, ratio
@@ -278,7 +279,7 @@ class TimeVaryingMMc(Scheduled):
 
     def _periods(self) -> Period:
         rates, service_rates, servers, lengths = self._schedule()
-        servers += NUDGE
+        servers = with_kinks(servers) + NUDGE
         following = jnp.append(servers[1:], servers[jnp.argmax(self._is_real()) if self.cyclic else -1])
         following = jnp.where(self._is_real(), following, servers)
         return Period(rates, service_rates, servers, following, jnp.full(len(rates), self.abandon_rate), lengths)

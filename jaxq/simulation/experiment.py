@@ -22,6 +22,7 @@ from jax import Array, lax
 from .._core.domains import open_probability
 from .._core.measure import measure
 from .._core.parameters import Parametric, Real, parameter
+from .._jax.kinks import with_kinks
 from .._numerics.student import student_quantile
 from .intervals import Findings
 
@@ -49,7 +50,7 @@ class Experiment(Parametric):
         """Simulate every scenario. `design` holds the plain numbers that set the sizes of arrays."""
         quantile = student_quantile((1 + self.level) / 2, replications - 1) if replications > 1 else jnp.array(jnp.nan)
         intervals, doubts = self._estimate(design, replications, quantile)
-        return intervals, {name: applies.astype(float) for name, applies in doubts.items()}
+        return with_kinks(intervals), {name: applies.astype(float) for name, applies in doubts.items()}
 
     def _estimate(self, design: Any, replications: int, quantile: Array) -> Findings:
         """Simulate one scenario. `quantile` is that of Student's t distribution, for the confidence level."""

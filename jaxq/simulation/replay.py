@@ -12,6 +12,7 @@ from .._core.domains import Domain, checked, counting, non_negative, one_of, pos
 from .._core.measure import measure
 from .._core.padding import is_worth_padding, padded, shared_length, trimmed
 from .._core.parameters import Parametric, Real, parameter, size_bound
+from .._jax.kinks import with_kinks
 from .._sample_paths.fcfs import MAX_SERVERS, first_come_first_served, idle_servers
 from .._sample_paths.fcfs_with_shifts import offered_starts
 
@@ -110,7 +111,9 @@ class Trace(Parametric):
     @measure
     def waits(self) -> Array:
         interarrivals = jnp.append(self.interarrivals, 0.0)[: len(self.services)]
-        return first_come_first_served(interarrivals, self.services, idle_servers(self.servers, self._slots))
+        return first_come_first_served(
+            interarrivals, with_kinks(self.services), idle_servers(self.servers, self._slots)
+        )
 
 
 class ScheduledTrace(Parametric):
@@ -135,7 +138,7 @@ class ScheduledTrace(Parametric):
     def waits(self, offered: bool) -> Array:
         arrivals = self.start + jnp.cumsum(jnp.append(0.0, self.interarrivals))[: len(self.services)]
         lengths, deadlines = jnp.broadcast_to(self.period, self.servers.shape), arrivals + self.patience
-        starts = offered_starts(arrivals, self.services, deadlines, self.servers, lengths, self._slots)
+        starts = offered_starts(arrivals, with_kinks(self.services), deadlines, self.servers, lengths, self._slots)
         # Rounding must not make a served customer's wait exceed its patience, nor an abandoning one's fall within it.
         stayed, waits = starts <= deadlines, starts - arrivals
         longer = jnp.nextafter(lax.stop_gradient(self.patience), jnp.inf)

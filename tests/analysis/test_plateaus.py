@@ -12,7 +12,7 @@ from tests.helpers import assert_close, long
 
 ADAM = optax.adam(optax.exponential_decay(0.05, 1000, 0.3))
 EVERY_METHOD = pytest.mark.parametrize(
-    "method", ["newton", long("lbfgsb"), long(ADAM)], ids=["newton", "lbfgsb", "adam"]
+    "method", ["auto", long("newton"), long("lbfgsb"), long(ADAM)], ids=["auto", "newton", "lbfgsb", "adam"]
 )
 
 
@@ -55,14 +55,16 @@ def test_a_probability_as_the_constraint(method):
     )
 
 
-@pytest.mark.parametrize("method", ["newton", long("lbfgsb"), long(optax.adam(0.05))], ids=["newton", "lbfgsb", "adam"])
+@pytest.mark.parametrize(
+    "method", ["auto", "newton", long("lbfgsb"), long(optax.adam(0.05))], ids=["auto", "newton", "lbfgsb", "adam"]
+)
 def test_a_price_does_not_drag_an_unstable_queue_to_its_bound(method):
     expected = optimize.brentq(lambda rate: 100 * late_formula(rate) * (1 + 1 / rate) - 1, 1, 20)
     for lower in (0.1, 0.0, None):
         assert_finds(jq.minimize(lambda rate: rate + 100 * late(rate), 0.5, lower=lower, method=method), expected, 1e-4)
 
 
-@pytest.mark.parametrize("method", ["newton", long("lbfgsb")])
+@pytest.mark.parametrize("method", ["auto", "newton", long("lbfgsb")])
 def test_no_queue_is_left_unstable_when_it_pays_to_serve_it(method):
     waiting = lambda rates: jq.MMc([1, 4], rates, 1).prob_wait().sum()
     best = lambda budget: jq.minimize(waiting, [3, 3], lower=0.1, constraints=lambda r: r.sum() - budget, method=method)
@@ -77,7 +79,7 @@ def test_derivatives_after_a_restart_under_vmap():
     assert_close([value, slope], np.outer([1, -4 / 3], np.full(4, late_formula(3))), 1e-8)
 
 
-@pytest.mark.parametrize("method", ["newton", long("lbfgsb")])
+@pytest.mark.parametrize("method", ["auto", "newton", long("lbfgsb")])
 def test_a_maximum_and_an_inflection(method):
     quartic = lambda x, a, b, c: a * (x * x - 1) ** 2 + b * ((x - 1) ** 3 + c)
     best = lambda start, *args: jq.minimize(quartic, start, args=args, lower=-2, method=method)

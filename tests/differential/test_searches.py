@@ -30,9 +30,9 @@ def judge(found, converged, expected, rtol=0.0):
     assert missed.size < 0.01 * len(converged), (missed, found[missed], expected[missed])
 
 
-def each(search, *columns):
-    """The result for every row, from one compilation."""
-    compiled = jax.jit(search)
+def each(search, *columns, method=None):
+    """The result for every row, from one compilation. The default method of `minimize` is tried in plain calls."""
+    compiled = search if method == "auto" else jax.jit(search)
     return jax.tree.map(lambda *leaves: np.stack(leaves), *(compiled(*row) for row in zip(*columns, strict=True)))
 
 
@@ -125,7 +125,9 @@ def one_queue(rng, count, unit_range):
     return arrivals, spread(rng, 0.05, 3, count) / arrivals, start, arrivals * rng.choice([0, 1e-3, 0.04], count)
 
 
-@pytest.mark.parametrize(("method", "count", "rtol"), [("newton", 200, 1e-7), ("lbfgsb", 100, 1e-4)])
+@pytest.mark.parametrize(
+    ("method", "count", "rtol"), [("auto", 200, 1e-7), ("sqp", 200, 1e-7), ("newton", 200, 1e-7), ("lbfgsb", 100, 1e-4)]
+)
 def test_a_probability_as_the_cost_or_the_constraint(method, count, rtol):
     rng = np.random.default_rng(5)
     arrivals, time, start, lower = one_queue(rng, count, 1e6)
@@ -144,14 +146,14 @@ def test_a_probability_as_the_cost_or_the_constraint(method, count, rtol):
         root(lambda r, a=a, t=t, p=p: late_formula(a, r, t) - p, a, 1e4 * a)
         for a, t, p in zip(arrivals, time, target, strict=True)
     ]
-    result = each(best, arrivals, time, start, lower, is_cost, budget, target)
+    result = each(best, arrivals, time, start, lower, is_cost, budget, target, method=method)
     judge(result.x, result.converged, np.where(is_cost, budget, slowest), rtol)
 
 
 @pytest.mark.parametrize(
     ("method", "unit_range"),
-    [("newton", 1e9), ("lbfgsb", 1e9), (optax.adam(0.05), 1.5)],
-    ids=["newton", "lbfgsb", "adam"],
+    [("auto", 1e9), ("sqp", 1e9), ("newton", 1e9), ("lbfgsb", 1e9), (optax.adam(0.05), 1.5)],
+    ids=["auto", "sqp", "newton", "lbfgsb", "adam"],
 )
 def test_a_priced_probability(method, unit_range):
     rng = np.random.default_rng(6)
@@ -164,11 +166,12 @@ def test_a_priced_probability(method, unit_range):
 
     rates = arrivals[:, None] * np.geomspace(1e-3, 100, 40_000)
     costs = rates / arrivals[:, None] + fine[:, None] * late_formula(arrivals[:, None], rates, time[:, None])
-    result = each(best, arrivals, time, start, lower, fine)
+    result = each(best, arrivals, time, start, lower, fine, method=method)
     judge(result.value, result.converged, costs.min(1), 1e-6)
 
 
-def test_a_budget_shared_among_probabilities():
+@pytest.mark.parametrize("method", ["auto", "newton"])
+def test_a_budget_shared_among_probabilities(method):
     """With `arrivals / rate` as each chance of waiting, the square-root rule is best among the stable allocations."""
     rng = np.random.default_rng(7)
     arrivals = spread(rng, 0.5, 4, (150, 3)) * spread(rng, 1e-6, 1e6, (150, 1))
@@ -179,13 +182,15 @@ def test_a_budget_shared_among_probabilities():
 
     def best(arrivals, budget, start):
         waiting = lambda rates: jq.MMc(arrivals, rates, 1).prob_wait().sum()
-        return jq.minimize(waiting, start, lower=0.05 * arrivals, constraints=lambda rates: rates.sum() - budget)
+        return jq.minimize(
+            waiting, start, lower=0.05 * arrivals, constraints=lambda rates: rates.sum() - budget, method=method
+        )
 
-    result = each(best, arrivals, budget, start)
+    result = each(best, arrivals, budget, start, method=method)
     judge(result.x, result.converged, budget[:, None] * roots / roots.sum(1, keepdims=True), 1e-7)
 
 
-@pytest.mark.parametrize("method", ["newton", "lbfgsb"])
+@pytest.mark.parametrize("method", ["auto", "sqp", "newton", "lbfgsb"])
 def test_starts_with_no_slope(method):
     """A tilted frame in which the cost is a bowl one way, and has a maximum or an inflection the other."""
     rng = np.random.default_rng(8)
@@ -199,7 +204,7 @@ def test_starts_with_no_slope(method):
 
         return jq.minimize(cost, centre, method=method)
 
-    result = each(best, angle, centre, height, is_inflection)
+    result = each(best, angle, centre, height, is_inflection, method=method)
     judge(result.value, result.converged, height, 1e-6)
 
 

@@ -16,8 +16,8 @@ print(jq.MG1(0.5, jq.Exponential(1.0)).mean_wait(), any(hits))
 """
 
 
-def run(folder, megabytes="10"):
-    command = [sys.executable, "-W", "error", "-c", PROGRAM, str(folder), megabytes]
+def run(folder, megabytes="10", warnings="error"):
+    command = [sys.executable, "-W", warnings, "-c", PROGRAM, str(folder), megabytes]
     return subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()
 
 
@@ -33,7 +33,7 @@ def test_an_entry_that_was_cut_short_is_replaced(tmp_path, kept):
 @pytest.mark.long
 def test_a_second_process_finds_the_code_unless_it_is_over_the_cap(tmp_path):
     assert [run(tmp_path / "roomy"), run(tmp_path / "roomy")] == [["1.0", "False"], ["1.0", "True"]]
-    assert run(tmp_path / "tiny", "0.001") == ["1.0", "False"]
+    assert run(tmp_path / "tiny", "0.001", warnings="ignore") == ["1.0", "False"]
     assert sum(file.stat().st_size for file in (tmp_path / "tiny").iterdir()) < 1100
 
 

@@ -7,8 +7,7 @@ from jax import Array
 
 from ..._jax.host import cond, either, in_numpy, select, while_loop, xp
 from ..results import Status
-from .newton import Descent, variable_sizes
-from .problem import Merit, Pricing, Problem
+from .problem import Descent, Landing, Merit, Pricing, Problem, Support, variable_sizes
 
 Inner = Callable[[Merit, Array, Array], Descent]  # given a merit, a start and a tolerance
 
@@ -23,16 +22,8 @@ _CEILING = 0.9
 _ROUNDS = 40
 
 
-class Landing(NamedTuple):
-    """Where a local search ended. The descent's `value` and `flat` are those of the cost itself."""
-
-    descent: Descent
-    limits: Array
-    pricing: Pricing
-
-
 def unconstrained(descent: Descent) -> Landing:
-    return Landing(descent, xp.zeros(0), Pricing.at_first(0))
+    return Landing(descent, xp.zeros(0), Pricing.at_first(0), Support.at(descent.x))
 
 
 class Caution(NamedTuple):
@@ -40,6 +31,7 @@ class Caution(NamedTuple):
 
     careful: Array  # take longer, and keep off plateaus
     cost_to_beat: Array
+    is_late: Array  # two searches have already ended short of a minimum
 
 
 class _Start(NamedTuple):
@@ -71,8 +63,8 @@ def augmented_lagrangian(
         """Judge the last descent, and make the next."""
         x, found, old, first = state.descent.x, state.descent.status, state.pricing, state.rounds == 0
         # From Python, Newton's own kernel gives the derivatives, which saves compiling another.
-        cost, limits, cost_derivatives, derivatives = (
-            problem.expansion(x, old)[0] if in_numpy() else problem.derivatives(x)
+        _, cost, limits, cost_derivatives, derivatives = (
+            problem.expansion(x, old)[0] if in_numpy() else problem.first_order(x)
         )
         error = xp.max(xp.abs(xp.minimum(-limits / old.units, old.prices / old.penalty)))
         settled = (found == Status.CONVERGED) | ((found == Status.FLAT) & xp.all(limits <= 0))
@@ -95,7 +87,9 @@ def augmented_lagrangian(
         units = _unit(xp.abs(derivatives) @ size + xp.abs(limits))
         multipliers = xp.where(first, 0.0, old.pressure(limits) * old.cost_unit / old.units)
         pricing = Pricing(multipliers * units / cost_unit, old.penalty, cost_unit, units)
-        result = Landing(state.descent._replace(value=cost, status=status, flat=cost_derivatives == 0), limits, pricing)
+        evaluations = state.result.descent.evaluations + state.descent.evaluations + 1
+        judged = state.descent._replace(value=cost, status=status, flat=cost_derivatives == 0, evaluations=evaluations)
+        result = Landing(judged, limits, pricing, Support.at(x), xp.zeros(()))
 
         # Where the constraints fail, the merit may be unbounded, or a constraint may be flat and show no way back.
         # Either needs a larger penalty, from the old point.
@@ -115,7 +109,7 @@ def augmented_lagrangian(
     x, count = begun.x, problem.limits.size
     pricing = Pricing.at_first(count, xp.where(caution.careful, _GENTLE_PENALTY, _FIRST_PENALTY))
     start = _Start(x, xp.zeros(()), xp.zeros(count), xp.zeros((count, len(x)), bool))
-    result = Landing(begun, xp.zeros(count), pricing)
+    result = Landing(begun, xp.zeros(count), pricing, Support.at(x), xp.zeros(()))
     state = _State(begun, start, xp.full(count, xp.inf, float), pricing, xp.ones(()), result, xp.array(0))
     return while_loop(lambda state: state.result.descent.status == Status.RUNNING, iterate, state).result
 

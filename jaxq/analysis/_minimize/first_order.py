@@ -13,8 +13,7 @@ from ..._jax.host import select
 from ..._jax.staging import Staged, stage
 from ..._numerics.linalg import with_lapack
 from ..results import Status
-from .newton import Box, Descent, typical_size
-from .problem import flatten
+from .problem import Box, Descent, flatten, typical_size
 
 Cost = Callable[[Array], Array]
 
@@ -38,7 +37,9 @@ def _is_stationary(x: Array, value: Array, gradient: Array, box: Box, typical: A
     return jnp.max(effect) <= _STATIONARY * jnp.maximum(jnp.abs(value), _STATIONARY * jnp.abs(first))
 
 
-def _verdict(cost: Cost, x: Array, box: Box, typical: Array, first: Array, restarted: Array) -> Descent:
+def _verdict(
+    cost: Cost, x: Array, box: Box, typical: Array, first: Array, restarted: Array, evaluations: Array
+) -> Descent:
     """The descent that ends at `x`, from a start where the cost was `first`. NaN means that `x` is the start."""
     # A cost that only levels off is stationary too, but is lower still farther out.
     (value, farther), (gradient, _) = lax.map(jax.value_and_grad(cost), jnp.stack([x, box.clip(2 * x)]))
@@ -49,7 +50,7 @@ def _verdict(cost: Cost, x: Array, box: Box, typical: Array, first: Array, resta
         [Status.NO_START, Status.UNBOUNDED, Status.CONVERGED],
         Status.OUT_OF_STEPS,
     )
-    return Descent(x, value, status, gradient == 0, None)
+    return Descent(x, value, status, gradient == 0, None, evaluations + 2)
 
 
 def lbfgsb(cost: Cost, x0: Array, box: Box, max_steps: int, restarted: Array) -> Descent:
@@ -57,7 +58,7 @@ def lbfgsb(cost: Cost, x0: Array, box: Box, max_steps: int, restarted: Array) ->
         warnings.simplefilter("ignore", DeprecationWarning)
         from jaxopt import LBFGSB
 
-    def descend(x: Array, value: Array) -> Array:
+    def descend(x: Array, value: Array) -> tuple[Array, Array]:
         size, unit = jnp.maximum(jnp.abs(x), _LEAST_SIZE * typical), typical_size(value)
 
         def scaled(y: Array) -> Array:
@@ -66,16 +67,19 @@ def lbfgsb(cost: Cost, x0: Array, box: Box, max_steps: int, restarted: Array) ->
             return jnp.where(relative < jnp.inf, relative, 2.0)
 
         solver = LBFGSB(scaled, maxiter=max_steps, tol=1e-9, implicit_diff=False, unroll=False, verbose=False)
-        y = with_lapack(lambda: solver.run(x / size, bounds=(box.lower / size, box.upper / size)).params)
-        return jnp.where(y <= box.lower / size, box.lower, jnp.where(y >= box.upper / size, box.upper, y * size))
+        y, state = with_lapack(lambda: tuple(solver.run(x / size, bounds=(box.lower / size, box.upper / size))))
+        x = jnp.where(y <= box.lower / size, box.lower, jnp.where(y >= box.upper / size, box.upper, y * size))
+        return x, state.num_fun_eval.astype(int)
 
     def run(state: tuple[Descent, Array, Array]) -> tuple[Descent, Array, Array]:
         """Round 0 only judges the start. Each later one rescales the variables and the cost by their latest sizes."""
         old, first, rounds = state
-        x = lax.cond(rounds == 0, lambda x, _: x, descend, old.x, old.value)
-        new = _verdict(cost, x, box, typical, first, restarted)
+        x, evaluations = lax.cond(rounds == 0, lambda x, _: (x, jnp.zeros((), int)), descend, old.x, old.value)
+        new = _verdict(cost, x, box, typical, first, restarted, old.evaluations + evaluations)
         kept = (rounds == 0) | (new.value <= old.value)
-        descent = jax.tree.map(lambda new, old: jnp.where(kept, new, old), new, old)
+        descent = jax.tree.map(lambda new, old: jnp.where(kept, new, old), new, old)._replace(
+            evaluations=new.evaluations
+        )
         return descent, jnp.where(rounds == 0, new.value, first), rounds + 1
 
     def unfinished(state: tuple[Descent, Array, Array]) -> Array:
@@ -157,5 +161,5 @@ def with_optax(
         return x, memory, first, done, count + 1
 
     start = x0, optimiser.init(unravel(x0)), jnp.zeros(()), jnp.array(False), jnp.array(0)
-    x, _, first, _, _ = lax.while_loop(lambda state: ~state[3] & (state[4] < max_steps), iterate, start)
-    return _verdict(cost, x, box, typical, first, restarted)
+    x, _, first, _, steps = lax.while_loop(lambda state: ~state[3] & (state[4] < max_steps), iterate, start)
+    return _verdict(cost, x, box, typical, first, restarted, 2 * steps)

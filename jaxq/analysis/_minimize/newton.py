@@ -8,14 +8,12 @@ from jax import Array
 from ..._jax.host import if_needed, select, while_loop, xp
 from ..._numerics.linalg import cholesky_solver, symmetric_eigenvectors
 from ..results import Status
-from .problem import Merit
+from .problem import Box, Descent, Merit, typical_size, variable_sizes
 
 # No step is longer than this many times the size of its variable.
 _REACH = 10.0
 # Measures that come from an inversion are this noisy, relatively. Smaller changes of cost mean nothing.
 _NOISE = 1e-10
-# A variable near 0 is measured against this share of its typical size.
-_LEAST_SIZE = 1e-6
 # In the scaled Hessian, whose diagonal is 1: an eigenvalue that is rounding, and one that is truly negative.
 _ZERO_CURVATURE, _NEGATIVE_CURVATURE = 1e-12, -1e-7
 # A step must gain this share of what its slope promises (Armijo's rule). It is halved down to `_SHORT_STEP`, and
@@ -23,37 +21,6 @@ _ZERO_CURVATURE, _NEGATIVE_CURVATURE = 1e-12, -1e-7
 _ENOUGH_GAIN, _SHORT_STEP, _SHORTEST_STEP = 1e-4, 1e-2, 1e-30
 # Relative steps: one that only changes the last digits, and one so short that noise may be why it gains nothing.
 _LAST_DIGITS, _NOISY_STEP = 1e-14, 1e-6
-
-
-class Box(NamedTuple):
-    lower: Array
-    upper: Array
-
-    def clip(self, x: Array) -> Array:
-        return xp.clip(x, self.lower, self.upper)
-
-
-class Descent(NamedTuple):
-    """The end of a search on a box."""
-
-    x: Array
-    value: Array
-    status: Array
-    flat: Array  # the variables in which the slope is exactly 0
-    hessian: Array | None  # at the last point but one, if the method has it
-
-    @classmethod
-    def starting_at(cls, x: Array, with_hessian: bool = False) -> "Descent":
-        running, hessian = xp.array(int(Status.RUNNING)), xp.zeros((len(x), len(x))) if with_hessian else None
-        return cls(x, xp.full((), xp.inf, float), running, xp.zeros(len(x), bool), hessian)
-
-
-def typical_size(x: Array) -> Array:
-    return xp.where(x == 0, 1.0, xp.abs(x))
-
-
-def variable_sizes(x: Array, typical: Array) -> Array:
-    return xp.maximum(xp.abs(x), _LEAST_SIZE * typical)
 
 
 def softest_direction(matrix: Array) -> Array:
@@ -107,7 +74,7 @@ def _direction(x: Array, gradient: Array, hessian: Array, box: Box, size: Array)
 
 def _line_search(
     cost: Merit, x: Array, value: Array, gradient: Array, step: Array, box: Box
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
         length = state[3]
         trial = box.clip(x + length * step)
@@ -116,13 +83,15 @@ def _line_search(
         noise = _NOISE * xp.abs(value)
         unresolvable = (length == 1) & (xp.abs(predicted) <= noise) & (predicted < 0) & (new <= value + noise)
         good = (new < value + _ENOUGH_GAIN * xp.minimum(predicted, 0.0)) | unresolvable
-        return trial, new, good, length * xp.where(length < _SHORT_STEP, 0.2, 0.5)
+        return trial, new, good, length * xp.where(length < _SHORT_STEP, 0.2, 0.5), state[4] + 1
 
     def searching(state: tuple[Any, ...]) -> Array:
         return ~state[2] & (state[3] > _SHORTEST_STEP) & (xp.any(state[0] != x) | (state[3] == 1))
 
-    trial, new, good, _ = while_loop(searching, attempt, (x, value, xp.array(False), xp.array(1.0)))
-    return xp.where(good, trial, x), xp.where(good, new, value), good
+    trial, new, good, _, trials = while_loop(
+        searching, attempt, (x, value, xp.array(False), xp.array(1.0), xp.array(0))
+    )
+    return xp.where(good, trial, x), xp.where(good, new, value), good, trials
 
 
 class _State(NamedTuple):
@@ -150,7 +119,7 @@ def newton(cost: Merit, x: Array, box: Box, typical: Array, max_steps: int, tole
             (length <= _LAST_DIGITS) & (gain <= 1e-3 * xp.abs(value) + 1e-9 * xp.abs(start_value))
         )
         step = select([outside, small & saddle], [0.0, bend], step)
-        new_x, new_value, moved = _line_search(cost, x, value, gradient, step, box)
+        new_x, new_value, moved, trials = _line_search(cost, x, value, gradient, step, box)
         at_noise = ~moved & (length <= _NOISY_STEP) & (gain <= _NOISE * (xp.abs(value) + xp.abs(start_value)))
         status = select(
             [
@@ -164,7 +133,10 @@ def newton(cost: Merit, x: Array, box: Box, typical: Array, max_steps: int, tole
             [Status.NO_START, Status.UNBOUNDED, Status.FLAT, Status.CONVERGED, Status.STALLED, Status.OUT_OF_STEPS],
             Status.RUNNING,
         )
-        return _State(Descent(new_x, new_value, status, gradient == 0, hessian), start_value, state.steps + 1)
+        evaluations = state.descent.evaluations + 1 + trials
+        return _State(
+            Descent(new_x, new_value, status, gradient == 0, hessian, evaluations), start_value, state.steps + 1
+        )
 
     state = _State(Descent.starting_at(x, with_hessian=True), xp.zeros(()), xp.array(0))
     return while_loop(lambda state: state.descent.status == Status.RUNNING, iterate, state).descent

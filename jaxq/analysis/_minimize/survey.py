@@ -5,6 +5,7 @@ point was a plateau, a maximum, a saddle or an inflection. A variable at a bound
 as a service rate does when its queue is unstable and it has a price; so its rays go on past a rise.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,8 @@ from jax import Array
 
 from ..._jax.host import cond, select, while_loop, xp
 from ..results import Status
-from .constrained import Landing
-from .newton import Box, softest_direction, typical_size
-from .problem import Problem
+from .newton import softest_direction
+from .problem import Box, Landing, typical_size
 
 # Distances along a ray, as multiples of the variable's size. They are closest where the edge of stability is likely.
 _RUNGS = 2.0 ** np.concatenate(
@@ -38,11 +38,15 @@ _LEAST_SIZE = 1 / 16
 _RAYS = 4
 
 
+Values = Callable[[Array], tuple[Array, Array]]  # the cost and the constraints at a point
+
+
 class Survey(NamedTuple):
     move: Array  # to a promising start; zeros if there is none
     refuted: Array  # the cost falls before it rises
     plateau: Array  # the cost is level for a long way in some variable
     rises: Array  # the cost is higher somewhere
+    evaluations: Array
 
 
 class _Walk(NamedTuple):
@@ -118,7 +122,7 @@ class _Rays:
         return xp.clip(xp.where(group == self.soft, straight, xp.where(is_new, move, 0.0)), lower - x, upper - x)
 
 
-def survey(problem: Problem, landing: Landing, box: Box, typical: Array, noise: float, wanted: Array) -> Survey:
+def survey(problem: Values, landing: Landing, box: Box, typical: Array, noise: Array, wanted: Array) -> Survey:
     """Look around `landing`, if that is `wanted`. Relative changes of cost below `noise` count as none."""
     rays, pricing = _Rays(landing, box, typical), landing.pricing
     x, cost, status = landing.descent.x, landing.descent.value, landing.descent.status
@@ -170,6 +174,7 @@ def survey(problem: Problem, landing: Landing, box: Box, typical: Array, noise: 
             walk.survey.refuted | refutes,
             walk.survey.plateau | level,
             walk.survey.rises | (new_cost > cost + margin),
+            walk.survey.evaluations + ~blocked,
         )
 
         suspect = (status != Status.CONVERGED) | (xp.all(rays.at_bound | ~members) & (walk.group != rays.soft))
@@ -194,7 +199,7 @@ def survey(problem: Problem, landing: Landing, box: Box, typical: Array, noise: 
     # An infinite cost is seldom mended by one variable, and trying each would be slow.
     first_group = xp.where(lost & (len(x) > 1), rays.everything, rays.following(-1))
     no = xp.array(False)
-    nothing = Survey(xp.zeros_like(x), no, no, no)
+    nothing = Survey(xp.zeros_like(x), no, no, no, xp.array(0))
     start = _Walk(first_group, xp.array(0), first_rung, last_rung, no, no, no, xp.full((), xp.inf, float), nothing)
     return while_loop(lambda walk: wanted & (walk.group < rays.groups), step, start).survey
 
