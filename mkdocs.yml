@@ -41,10 +41,11 @@ plugins:
       handlers:
         python:
           options:
-            extensions: [docs/fence_examples.py]
+            extensions: [docs/griffe_extension.py]
             filters: ["!^_"]
             inherited_members: true
             show_bases: false
+            merge_init_into_class: true
             show_source: false
             show_root_heading: true
             show_root_full_path: false
