@@ -118,6 +118,7 @@ def check_releasing():
 
 
 @on_linux
+@pytest.mark.long
 def test_programs_are_released_before_the_limit():
     in_new_process(check_releasing)
 

@@ -171,6 +171,7 @@ def test_the_cost_has_its_derivative_at_a_kink_in_a_constraint():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long
 def test_the_small_jumps_that_overtaking_makes_are_noise(seed):
     random = np.random.default_rng(seed)
     arrivals, needs = np.cumsum(random.exponential(1.0, 1000)), random.exponential(1.0, (2, 1000))

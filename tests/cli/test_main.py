@@ -67,6 +67,7 @@ def test_the_manual_gives_the_keywords_that_differ_from_their_flags(page, keywor
     assert f"`{flag}` is `{keyword}`" in " ".join(text.split())
 
 
+@pytest.mark.long
 def test_a_closed_pipe_ends_the_command_quietly(log, tmp_path):
     reader, writer = os.pipe()
     os.close(reader)

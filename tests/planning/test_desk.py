@@ -167,6 +167,7 @@ def test_options_that_do_not_fit(reading, options, message):
 
 
 @pytest.mark.parametrize("command", [["plan"], ["staff", "--target-wait", "60"]], ids=["plan", "staff"])
+@pytest.mark.long
 def test_the_advice_to_ignore_the_waits_can_be_followed(command, tmp_path, capsys):
     rows = [f"{60 * n + n % 7},{400 + n},{20 + n % 5},{'HANG' if n % 4 == 0 else 'AGENT'}" for n in range(40)]
     (path := tmp_path / "log.csv").write_text("\n".join(["arrival,wait,service,outcome", *rows]))
@@ -177,6 +178,7 @@ def test_the_advice_to_ignore_the_waits_can_be_followed(command, tmp_path, capsy
     assert "contradict" not in capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_nights_in_which_the_queue_is_still_served_are_kept_with_a_note():
     log = read(served_by=None, abandoned=(), wait=False)
     one, enough = jq.plan(log), jq.plan(log, servers=8)
@@ -213,6 +215,7 @@ def test_a_target_between_the_recorded_and_the_replayed_wait_earns_a_warning():
     assert "wrong way" in jq.plan(log, servers=3, target_wait=1.1 * markovian_waits().mean()).warnings[0]
 
 
+@pytest.mark.long
 def test_ringing_earns_a_warning_when_it_is_calibrated_as_load():
     log = Log(MARKOVIAN.arrivals, MARKOVIAN.services, 1 + markovian_waits())
     assert "ringing" in jq.plan(log, servers=3, calibrate=True).warnings[0]
