@@ -95,7 +95,7 @@ def check_clinic(names, printed):
 
 
 def check_shifts(names, printed):
-    for found in (names["free"], names["rostered"]):
+    for found in (names["flexible"], names["rostered"]):
         levels = simulated_levels(names["forecast"].counts, 900, found.servers, 1800, 240, 300, 20, 1500)
         assert_close(levels, [period["service_level"] for period in found.periods], 0, 0.015)
         assert levels.min() > 0.79
