@@ -92,9 +92,9 @@ def _with_kinks(problem: Problem, box: Box, found: Answer, active: _Active, x0: 
         return jnp.sum(lax.map(jax.checkpoint(term), support[:3]))
 
     cost = replace_where(is_enveloped, envelope, problem(moving[0])[0])
-    unknown = gate(is_enveloped, problem), gate(~is_regular, (problem, box))
-    point, multipliers = (without_derivative_in_any(_floats(unknown[1]), each) for each in moving)
-    return point, _first_derivative_only(cost, _floats(unknown[0])), multipliers
+    inputs_if_irregular = _floats(gate(~is_regular, (problem, box)))
+    point, multipliers = (without_derivative_in_any(inputs_if_irregular, each) for each in moving)
+    return point, _first_derivative_only(cost, _floats(gate(is_enveloped, problem))), multipliers
 
 
 def _floats(tree: Any) -> list[Array]:
