@@ -1,8 +1,11 @@
-"""First answers in a new process, beside an earlier commit. Usage: python -m benchmarks.first_answers [COMMIT]
+"""First answers in a new process, beside an earlier commit.
+
+Usage: python -m benchmarks.first_answers [light|heavy] [COMMIT] [--rounds N]
 
 Each program runs in turn on both, and the best time of each is taken. The cached run follows one that fills the cache.
 """
 
+import argparse
 import json
 import os
 import subprocess
@@ -12,12 +15,12 @@ from pathlib import Path
 
 import numpy as np
 
-ROOT, ROUNDS = Path(__file__).parent.parent, 3
+ROOT = Path(__file__).parent.parent
 
 FRAME = """
 import json, time
 start = time.perf_counter()
-import jaxq as jq, numpy as np
+import jax, jaxq as jq, numpy as np
 imported = time.perf_counter()
 {cache}
 {program}
@@ -25,7 +28,7 @@ answer = float(answer)
 print(json.dumps([time.perf_counter() - imported, imported - start, answer]))
 """
 
-PROGRAMS = {
+LIGHT = {
     "`minimize` on `GIM1`": """
 arrivals = jq.InverseGaussian(mean=2.0, shape=1.0)
 answer = jq.minimize(lambda rate: jq.GIM1(arrivals, rate).mean_in_system() + 5 * rate, 1.0, lower=0.5).x
@@ -51,6 +54,30 @@ answer = jq.minimize(sojourn, 1.2 * flows, lower=1.0001 * flows, constraints=ove
 """,
 }
 
+HEAVY = {
+    "the gradient of a day's `service_level`": """
+hours = 7 + (np.arange(168) + 0.5) / 12
+calls = 80 + 235 * np.exp(-((hours - 10.5) ** 2) / 5) + 170 * np.exp(-((hours - 15) ** 2) / 8)
+staff = np.repeat(np.ceil(0.8 * calls.reshape(-1, 6).mean(axis=1) + 3), 6)
+level = lambda staff: jq.TimeVaryingMMc(calls / 300, 1 / 240, staff, 300.0, 1 / 300).service_level(20.0) @ calls
+answer = jax.jit(jax.grad(level))(staff).sum()
+""",
+    "the gradient of a fitted `GIGc` percentile": """
+wait = lambda rate, sigma: jq.GIGc(jq.Exponential(rate), jq.LogNormal(-0.5, sigma), 10).wait_quantile(0.95)
+answer = sum(jax.grad(wait, (0, 1))(8.0, 1.0))
+""",
+    "`fewest_servers` on a fitted `GIGc`": """
+answer = jq.fewest_servers(lambda c: jq.GIGc(jq.Exponential(8.0), jq.LogNormal(-0.5, 1.0), c).mean_wait(), 0.1).x
+""",
+    "`fewest_servers` around `simulate`": """
+admissions = np.array([7.0, 7.5, 7.0, 6.5, 6.0, 4.0, 4.0])
+ward = lambda beds: jq.TimeVaryingMGc(admissions, jq.from_scv(5.0, 1.2), beds, 1.0, cyclic=True)
+answer = jq.fewest_servers(lambda c: jq.simulate(ward(c), jax.random.key(0)).prob_wait.value.max(), 0.1, 25, 50).x
+""",
+}
+# Each set of programs, and the commit to set it beside.
+SUITES = {"light": (LIGHT, "551852a"), "heavy": (HEAVY, "91590b8")}
+
 
 def run(folder, program, cache=None):
     """Seconds after the import, seconds of the import, and the answer."""
@@ -64,22 +91,28 @@ def row(name, before, now, cached):
     print(f"| {name} | {before:.1f} s | {now:.1f} s | {before / now:.1f} | {cached:.1f} s | {before / cached:.1f} |")
 
 
-def compare(commit, folder, cache):
+def compare(programs, commit, rounds, folder, cache):
     archive = subprocess.run(["git", "archive", commit, "jaxq"], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     print(f"| first answer | at {commit} | now | times as fast | cached | times as fast |\n" + "| --- " * 6 + "|")
     totals = np.zeros((3, 2))
-    for name, program in PROGRAMS.items():
+    for name, program in programs.items():
         run(ROOT, program, cache)
-        runs = np.array([[run(folder, program), run(ROOT, program), run(ROOT, program, cache)] for _ in range(ROUNDS)])
+        runs = np.array([[run(folder, program), run(ROOT, program), run(ROOT, program, cache)] for _ in range(rounds)])
         np.testing.assert_allclose(runs[..., 2], runs[0, 0, 2], 1e-8)
         best = runs[..., :2].min(axis=0)
         totals += best
         row(name, *best[:, 0])
-    row("all five", *totals[:, 0])
-    row("all five, with the imports", *totals.sum(axis=1))
+    row("all", *totals[:, 0])
+    row("all, with the imports", *totals.sum(axis=1))
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as cache:
-        compare(sys.argv[1] if len(sys.argv) > 1 else "551852a", folder, cache)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suite", nargs="?", choices=SUITES, help="by default, both")
+    parser.add_argument("commit", nargs="?")
+    parser.add_argument("--rounds", type=int, default=3)
+    given = parser.parse_args()
+    for programs, commit in [SUITES[given.suite]] if given.suite else SUITES.values():
+        with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as cache:
+            compare(programs, given.commit or commit, given.rounds, folder, cache)

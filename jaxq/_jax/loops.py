@@ -1,7 +1,6 @@
-"""Loops whose length depends on the numbers, and that can still be differentiated in any mode."""
+"""Searches that run without derivatives, and ways to give their results the right ones afterwards."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,63 +11,21 @@ from jax import Array, lax
 from .elementary import stored
 from .guards import in_any_scenario, is_zero_tangent
 from .internals.primitives import with_rule
-from .internals.programs import is_linear_solve
 
 State = TypeVar("State")
 
-# A reversible loop is a nest of scans of this length, so that an early end skips whole inner scans.
-_SCAN_LENGTH = 32
 # Up to this many numbers, forward mode compiles to much less work than reverse mode.
 _FEW_NUMBERS = 6
 
 
 def repeat_while(is_active: Callable[[State], Array], step: Callable[[Array, State], State], state: State) -> State:
     """Apply `step(index, state)` while the state is active. Under `vmap` the index stays one number."""
-    unfinished, advance = _masked(is_active, step)
-    return lax.while_loop(unfinished, advance, (jnp.zeros((), int), state))[1]
 
-
-def reversible_while(
-    is_active: Callable[[State], Array], step: Callable[..., State], state: State, limit: int | None, *operands: Any
-) -> State:
-    """The same for `step(index, state, *operands)`, which ends within `limit` steps, with derivatives in any mode.
-
-    `step` must reach every array through its arguments. With no `limit` it has forward mode only.
-    """
-    if limit is None:
-        return repeat_while(is_active, lambda index, state: step(index, state, *operands), state)
-
-    @jax.custom_jvp
-    def run(state: State, operands: Any) -> State:
-        return repeat_while(is_active, lambda index, state: step(index, state, *operands), state)
-
-    def by_scans(state: State, operands: Any) -> State:
-        unfinished, advance = _masked(is_active, lambda index, state: step(index, state, *operands))
-
-        def repeated(body: Callable[[Any], Any], carry: Any) -> Any:
-            def maybe(carry: Any, _: None) -> tuple[Any, None]:
-                return lax.cond(unfinished(carry), body, lambda same: same, carry), None
-
-            kept = is_linear_solve if limit <= _SCAN_LENGTH else None  # A short loop can afford to keep its solves.
-            return lax.scan(jax.checkpoint(maybe, policy=kept), carry, length=min(limit, _SCAN_LENGTH))[0]
-
-        for _ in range(math.ceil(math.log2(limit) / math.log2(_SCAN_LENGTH))):
-            advance = functools.partial(repeated, advance)
-        return advance((jnp.zeros((), int), state))[1]
-
-    run.defjvp(functools.partial(_jvp_of, by_scans), symbolic_zeros=True)
-    return run(state, operands)
-
-
-def _masked(is_active: Callable[[Any], Array], step: Callable[[Array, Any], Any]) -> tuple[Any, Any]:
-    def unfinished(carry: tuple[Array, Any]) -> Array:
-        return in_any_scenario(is_active(carry[1]))
-
-    def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+    def advance(carry: tuple[Array, State]) -> tuple[Array, State]:
         index, state = carry
         return index + 1, jax.tree.map(functools.partial(jnp.where, is_active(state)), step(index, state), state)
 
-    return unfinished, advance
+    return lax.while_loop(lambda carry: in_any_scenario(is_active(carry[1])), advance, (jnp.zeros((), int), state))[1]
 
 
 def _jvp_of(fn: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
@@ -81,14 +38,14 @@ def _jvp_of_leaves(fn: Callable[..., Any], tree: Any, leaves: list[Array], direc
     moving = moving_leaves(directions)
 
     def of_moving(*varied: Array) -> Any:
-        return fn(*jax.tree.unflatten(tree, _replaced(leaves, moving, varied)))
+        return fn(*jax.tree.unflatten(tree, replaced(leaves, moving, varied)))
 
     return jax.jvp(of_moving, [leaves[i] for i in moving], [directions[i] for i in moving])
 
 
-def _replaced(leaves: list[Array], moving: list[int], varied: Any) -> list[Array]:
-    replaced = dict(zip(moving, varied, strict=True))
-    return [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+def replaced(leaves: list[Array], moving: list[int], varied: Any) -> list[Array]:
+    new = dict(zip(moving, varied, strict=True))
+    return [new.get(i, leaf) for i, leaf in enumerate(leaves)]
 
 
 def moving_leaves(tangents: list[Any]) -> list[int]:
@@ -101,7 +58,7 @@ def linearised(
     """`jax.vjp` of `fn(leaves)`, a vector with an auxiliary result, in the leaves that `moving` lists."""
 
     def of_moving(varied: Any) -> tuple[Array, Any]:
-        return fn(_replaced(leaves, moving, varied))
+        return fn(replaced(leaves, moving, varied))
 
     points = [leaves[i] for i in moving]
     if 0 < len(points) <= _FEW_NUMBERS and not any(point.ndim or jnp.iscomplexobj(point) for point in points):
@@ -153,30 +110,3 @@ def implicitly(x: Array, equations: Callable[..., Array], solve: Callable[..., A
         return [-solve(jax.linearize(lambda x: equations(x, *own), *values)[1], change, *own)]
 
     return with_rule([x], rule, leaves)[0]
-
-
-def as_sum_of_blocks(value: Array, block: Callable[..., Array], count: Array, limit: int, *operands: Any) -> Array:
-    """`value`, with the derivatives of the sum of all entries of `block(i, *operands)` for `i < count <= limit`.
-
-    A search that has already found the sum, and how many blocks it needs, is thus never differentiated. `block` must
-    reach every array through `operands`.
-    """
-    leaves, tree = jax.tree.flatten((count, operands))
-
-    def of_leaves(index: Array, leaves: list[Array]) -> tuple[Array, None]:
-        return block(index, *jax.tree.unflatten(tree, leaves)[1]), None
-
-    def rule(_: Any, leaves: list[Array], tangents: list[Any]) -> list[Array]:
-        moving = moving_leaves(tangents)
-
-        def add_block(index: Array, state: Any, leaves: list[Array]) -> tuple[Array, list[Array]]:
-            values, pull_back, _ = linearised(functools.partial(of_leaves, index), leaves, moving)
-            derivatives = pull_back(jnp.ones_like(values))
-            return index + 1 < leaves[0], [
-                total + derivative for total, derivative in zip(state[1], derivatives, strict=True)
-            ]
-
-        start = leaves[0] > 0, [jnp.zeros_like(leaves[i]) for i in moving]
-        return [along(reversible_while(lambda state: state[0], add_block, start, limit, leaves)[1], tangents, moving)]
-
-    return with_rule([value], rule, leaves)[0]

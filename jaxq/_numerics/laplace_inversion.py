@@ -18,7 +18,8 @@ from jax.typing import ArrayLike
 
 from .._jax.elementary import stored
 from .._jax.guards import is_zero_tangent
-from .._jax.loops import along, linearised, moving_leaves, reversible_while
+from .._jax.loops import along, linearised, moving_leaves
+from .._jax.reversible import reversible_while
 from .error_estimates import Approximate
 
 # The aliasing error is exp(-_DAMPING), and rounding errors grow by exp(_DAMPING / 2). This value balances the two.
@@ -212,4 +213,4 @@ def _sum_blocks(terms: Callable[..., Any], goal: _Goal, t: Array, leaves: list[A
 
     zero, gradient = jnp.zeros(()), [jnp.zeros_like(leaves[i]) for i in moving]
     start = _Sums(jnp.array(True), zero, zero, zero, zero, zero, zero, jnp.full((), jnp.inf, float), zero, gradient)
-    return reversible_while(lambda sums: sums.active, extend, start, _MOST_TERMS // _BLOCK, goal, t, leaves)
+    return reversible_while(lambda sums: sums.active, extend, start, goal, t, leaves)

@@ -17,7 +17,8 @@ from jax.typing import ArrayLike
 from numpy.polynomial import polynomial
 
 from .._jax.guards import in_any_scenario
-from .._jax.loops import repeat_while, reversible_while, with_derivatives_of
+from .._jax.loops import repeat_while, with_derivatives_of
+from .._jax.reversible import as_loop
 from .linalg import solve_in_numpy
 
 _STAGES = 8
@@ -25,8 +26,6 @@ _STAGES = 8
 # derivative needs three. Each step damps the components that it cannot resolve by a factor of 40.
 LEAST_STEPS = 3
 _MOST_STEPS = 32**3
-# Nearly all intervals need no more steps than this, and reverse mode has a much faster loop for them.
-_FEW_STEPS = 10
 
 
 class System(Protocol):
@@ -43,8 +42,6 @@ class System(Protocol):
 class Accuracy(eqx.Module):
     tolerance: Any = 1e-9
     least_steps: Any = LEAST_STEPS
-    # Whether reverse mode is supported. Without it, derivatives compile several times faster.
-    reversible: bool = eqx.field(static=True, default=True)
 
 
 class Evolved(NamedTuple):
@@ -108,33 +105,53 @@ def _combined(weights: np.ndarray, resolved: Any) -> Any:
     return jax.tree.map(one, resolved)
 
 
-class _Run(NamedTuple):
-    end: Any
+class _Totals(NamedTuple):
+    """What each step adds to."""
+
     average: Any
-    watched: Any
-    rough: Any  # the component that the last step could not resolve
+    watched: Array
     leftover: Array  # the squared component of `watch` that the quadrature could not resolve
 
 
-def _run(system: Any, state: Any, length: Array, steps: Array, factors: Any, limit: int | None) -> _Run:
-    rule = _rule()
+def _step(index: Array, state: Any, system: Any, length: Array, steps: Array, factors: Any) -> tuple[Any, _Totals, Any]:
+    """The next state, this step's share of the totals, and the component of the state that it could not resolve."""
+    rule, step = _rule(), length / steps
+    resolved = system.resolved(rule.poles, step, state, factors)
+    watched, leftover = jnp.zeros(0), jnp.zeros(())
+    if hasattr(system, "watch"):
+        states = jnp.concatenate([system.view(state)[None], _combined(rule.stages, system.view(resolved))])
+        seen, varies = system.watch((index + rule.times) * step, states)
+        watched = seen @ rule.quadrature
+        leftover = lax.stop_gradient(jnp.where(varies, (seen[0] @ rule.leftover) ** 2, 0.0))
+    shares = jax.tree.map(lambda part: part / steps, _Totals(_combined(rule.average, resolved), watched, leftover))
+    return _combined(rule.end, resolved), shares, jax.tree.map(jnp.add, state, _combined(rule.rough, resolved))
 
-    def advance(index: Array, carry: tuple[Array, _Run], system: Any, length: Array, steps: Array, factors: Any) -> Any:
-        run, step = carry[1], length / steps
-        resolved = system.resolved(rule.poles, step, run.end, factors)
-        watched, leftover = run.watched, run.leftover
-        if hasattr(system, "watch"):
-            states = jnp.concatenate([system.view(run.end)[None], _combined(rule.stages, system.view(resolved))])
-            seen, varies = system.watch((index + rule.times) * step, states)
-            watched += seen @ rule.quadrature / steps
-            leftover += lax.stop_gradient(jnp.where(varies, (seen[0] @ rule.leftover) ** 2 / steps, 0.0))
-        average = jax.tree.map(lambda old, new: old + new / steps, run.average, _combined(rule.average, resolved))
-        rough = lax.stop_gradient(jax.tree.map(jnp.add, run.end, _combined(rule.rough, resolved)))
-        return index + 1 < steps, _Run(_combined(rule.end, resolved), average, watched, rough, leftover)
 
+def _own_step(index: Array, state: Any, system: Any, length: Array, steps: Array, factors: Any) -> tuple[Any, _Totals]:
+    """The same, for a loop that goes on for as long as any scenario needs it."""
+    end, shares, _ = _step(jnp.minimum(index, steps - 1), state, system, length, steps, factors)
+    unchanged = state, jax.tree.map(jnp.zeros_like, shares)
+    return jax.tree.map(functools.partial(jnp.where, index < steps), (end, shares), unchanged)
+
+
+class _Run(NamedTuple):
+    count: Array  # the steps taken
+    end: Any
+    totals: _Totals
+    rough: Any  # from the last step
+
+
+def _no_run(system: Any, state: Any) -> _Run:
     zeros = jax.tree.map(jnp.zeros_like, state)
-    start = steps > 0, _Run(state, zeros, jnp.zeros(getattr(system, "watches", 0)), zeros, jnp.zeros(()))
-    return reversible_while(lambda carry: carry[0], advance, start, limit, system, length, steps, factors)[1]
+    return _Run(jnp.array(0), state, _Totals(zeros, jnp.zeros(getattr(system, "watches", 0)), jnp.zeros(())), zeros)
+
+
+def _run(system: Any, state: Any, length: Array, steps: Array, factors: Any) -> _Run:
+    def advance(index: Array, run: _Run) -> _Run:
+        end, shares, rough = _step(index, run.end, system, length, steps, factors)
+        return _Run(index + 1, end, jax.tree.map(jnp.add, run.totals, shares), rough)
+
+    return repeat_while(lambda run: run.count < steps, advance, _no_run(system, state))
 
 
 def evolve(system: System, state: Any, length: Array, accuracy: Accuracy, first_steps: ArrayLike = 0) -> Evolved:
@@ -152,31 +169,25 @@ def evolve(system: System, state: Any, length: Array, accuracy: Accuracy, first_
         steps = jnp.where(last[0] > 0, jnp.ceil(last[0] * growth), jnp.maximum(first_steps, accuracy.least_steps))
         steps = jnp.minimum(steps, _MOST_STEPS).astype(int)
         factors = frozen.factors(rule.poles, time / steps, start)
-        run = _run(frozen, start, time, steps, factors, None)
+        run = _run(frozen, start, time, steps, factors)
         # The error of a step is half of the `rough` operator applied twice. All the steps commute, so it is applied
         # once at the end.
         resolved = frozen.resolved(rule.poles, time / steps, run.rough, factors)
         twice = jax.tree.map(jnp.add, run.rough, _combined(rule.rough, resolved))
-        error = steps / 2 * frozen.size(twice, run.end) + run.leftover
-        return steps, error / accuracy.tolerance, run[:3]
+        error = steps / 2 * frozen.size(twice, run.end) + run.totals.leftover
+        return steps, error / accuracy.tolerance, (run.end, run.totals)
 
     def is_poor(last: tuple[Array, Array, Any]) -> Array:
         return (last[1] > 1) & (last[0] < _MOST_STEPS)
 
     def again(system: System, state: Any, length: Array, steps: Array) -> Any:
+        count = lax.while_loop(lambda count: in_any_scenario(count < steps), lambda count: count + 1, jnp.array(0))
         factors = system.factors(rule.poles, length / steps, state)
+        return as_loop(_no_run(system, state)[1:3], _own_step, count, state, system, length, steps, factors)
 
-        def within(limit: int | None) -> Any:
-            return _run(system, state, length, steps, factors, limit)[:3]
-
-        if not accuracy.reversible:
-            return within(None)
-        is_long = in_any_scenario(steps > _FEW_STEPS)
-        return lax.cond(is_long, jax.checkpoint(lambda: within(_MOST_STEPS)), lambda: within(_FEW_STEPS))
-
-    none = jnp.array(0), jnp.full((), jnp.inf, float), (start, start, jnp.zeros(getattr(system, "watches", 0)))
+    none = jnp.array(0), jnp.full((), jnp.inf, float), _no_run(frozen, start)[1:3]
     steps, error, found = repeat_while(is_poor, attempt, none)
     found = with_derivatives_of(found, again, system, state, length, steps)
     fewer = jnp.ceil(steps * jnp.clip(1.1 * error ** (1 / 15), 0.5, 1.0))
-    end, average, watched = jax.tree.map(lambda part: part * jnp.where(error <= 1, 1.0, jnp.nan), found)
+    end, (average, watched, _) = jax.tree.map(lambda part: part * jnp.where(error <= 1, 1.0, jnp.nan), found)
     return Evolved(end, average, watched, jnp.where(error <= 1, fewer, 0).astype(int))

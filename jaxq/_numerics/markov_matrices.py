@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._jax.guards import nan_unless
-from .._jax.loops import reversible_while
+from .._jax.reversible import reversible_while
 from .linalg import solve
 
 # The Taylor series has `_TERMS` terms, and is used up to a norm of `_SMALL_NORM`. After more than `_MOST_SQUARINGS`
@@ -29,7 +29,7 @@ def exponential(matrix: Array, one: Array | None = None, times: Callable[[Array,
 
     series = lax.scan(add_term, identity, jnp.arange(_TERMS, 0.0, -1))[0]
     start = series, jnp.where(squarings <= _MOST_SQUARINGS, squarings, 0.0)
-    found = reversible_while(lambda state: state[1] > 0, square, start, _MOST_SQUARINGS)[0]
+    found = reversible_while(lambda state: state[1] > 0, square, start)[0]
     return nan_unless(squarings <= _MOST_SQUARINGS, found)
 
 
@@ -41,7 +41,7 @@ def times_power(row: Array, matrix: Array, count: Array) -> Array:
         return jnp.where(count % 2 == 1, row @ matrix, row), matrix @ matrix, jnp.floor(count / 2)
 
     start = row, matrix, lax.stop_gradient(jnp.minimum(count, 2.0**_MOST_SQUARINGS - 2**20))
-    return reversible_while(lambda state: state[2] > 0, next_bit, start, _MOST_SQUARINGS)[0]
+    return reversible_while(lambda state: state[2] > 0, next_bit, start)[0]
 
 
 def stationary(generator: Array, ones: Array | None = None) -> Array:

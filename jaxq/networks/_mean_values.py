@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._jax.guards import clip_rounding, nan_unless
-from .._jax.loops import repeat_while, reversible_while
+from .._jax.loops import repeat_while
+from .._jax.reversible import reversible_while
 from .._numerics.linalg import solve
 
 
@@ -42,7 +43,7 @@ def exact_mva(demands: Array, populations: Array, think_times: Array, mixes: int
 
     start: tuple[Array, ...] = jnp.sum(populations), jnp.zeros((mixes, demands.shape[1])), jnp.zeros_like(demands)
     operands = demands, think_times, fixed, with_one_fewer, is_largest, whole
-    _, numbers, found = reversible_while(lambda state: state[0] > 0, add_customer, start, customers, *operands)
+    _, numbers, found = reversible_while(lambda state: state[0] > 0, add_customer, start, *operands)
     fits = (whole < mixes) & (jnp.sum(populations) <= customers)
     return nan_unless(fits, jnp.where(populations[:, None] > 0, found, numbers[whole]))
 

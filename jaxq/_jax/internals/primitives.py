@@ -71,6 +71,60 @@ def with_rule(values: list[Array], rule: Rule, operands: list[Array]) -> list[Ar
     return _known.bind(*lax.stop_gradient(values), *operands, count=len(values), rule=rule)
 
 
+# A function of some constants and of the arrays that it is linear in.
+LinearMap = Callable[[list[Array], list[Array]], list[Array]]
+
+_linear = Primitive("linear_map")
+_linear.multiple_results = True
+
+
+def _apply_linear(*arrays: Array, count: int, maps: tuple[LinearMap, LinearMap], types: Any) -> list[Array]:
+    return maps[0](list(arrays[:count]), list(arrays[count:]))
+
+
+def _linear_jvp(primals: Sequence[Any], tangents: Sequence[Any], **settings: Any) -> Any:
+    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero) and t.dtype != jax.dtypes.float0}
+
+    def of_moving(varied: dict[int, Array]) -> list[Array]:
+        return _apply_linear(*(varied.get(i, primal) for i, primal in enumerate(primals)), **settings)
+
+    return jax.jvp(of_moving, ({i: primals[i] for i in moving},), (moving,))
+
+
+def _linear_transpose(cotangents: Sequence[Any], *arrays: Any, count: int, maps: Any, types: Any) -> list[Any]:
+    inputs = arrays[count:]
+    like = [each.aval if ad.is_undefined_primal(each) else each for each in inputs]
+    found = linear_map(maps[1], maps[0], list(arrays[:count]), list(map(ad.instantiate_zeros, cotangents)), like)
+    return [None] * count + [new if ad.is_undefined_primal(old) else None for old, new in zip(inputs, found, strict=True)]
+
+
+def _linear_vmap(arrays: Sequence[Any], axes: Sequence[Any], *, count: int, maps: Any, types: Any) -> Any:
+    size = next(array.shape[axis] for array, axis in zip(arrays, axes, strict=True) if axis is not None)
+    inputs = jax.vmap(lambda *own: list(own[count:]), tuple(axes))(*arrays)
+    forward, transposed = (jax.vmap(each, (list(axes[:count]), 0)) for each in maps)
+    like = [jax.ShapeDtypeStruct((size, *each.shape), each.dtype) for each in types]
+    return linear_map(forward, transposed, list(arrays[:count]), inputs, like), [0] * len(types)
+
+
+_linear.def_impl(_apply_linear)
+_linear.def_abstract_eval(lambda *_, count, maps, types: [jax.core.ShapedArray(t.shape, t.dtype) for t in types])
+mlir.register_lowering(_linear, mlir.lower_fun(_apply_linear))
+ad.primitive_jvps[_linear] = _linear_jvp
+ad.primitive_transposes[_linear] = _linear_transpose
+batching.primitive_batchers[_linear] = _linear_vmap
+
+
+def linear_map(
+    forward: LinearMap, transposed: LinearMap, constants: list[Array], inputs: list[Array], like: list[Any]
+) -> list[Array]:
+    """`forward(constants, inputs)`, whose results are shaped `like` these. Reverse mode calls `transposed` instead.
+
+    Only the one that is needed is ever traced. Neither may close over an array.
+    """
+    types = tuple(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in like)
+    return _linear.bind(*constants, *inputs, count=len(constants), maps=(forward, transposed), types=types)
+
+
 def _nan_or_zero(tangent: Array) -> Array:
     return jnp.where(tangent == 0, tangent, jnp.nan)
 

@@ -20,11 +20,6 @@ __all__ = ["Jaxpr", "JaxprEqn", "Literal"]
 _PACKAGE = str(Path(__file__).parents[2]) + os.sep
 
 
-def is_linear_solve(primitive: Any, *_: Any, **__: Any) -> bool:
-    """A policy for `jax.checkpoint`."""
-    return primitive.name == "custom_linear_solve"
-
-
 def run(jaxpr: Jaxpr, *inputs: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, [], *inputs)
 

@@ -20,7 +20,7 @@ from .findings import Goal
 
 # The tolerances bound the error of the whole distribution, and a measure's error is a hundred times smaller. `ROUGH` is
 # enough for the scenarios of a forecast.
-EXACT, ROUGH = Accuracy(1e-6, 2, reversible=False), Accuracy(3e-3, 1, reversible=False)
+EXACT, ROUGH = Accuracy(1e-6, 2), Accuracy(3e-3, 1)
 # A chain that overflows is solved again with this many times the states, up to the limit.
 _GROWTH, _MAX_STATES = 4, 2**18
 # A value below this is not distinguished from 0.

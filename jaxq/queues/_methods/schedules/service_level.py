@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...._jax.guards import in_any_scenario, nan_unless
-from ...._jax.loops import reversible_while
+from ...._jax.reversible import reversible_while
 from ...._numerics.linear_ode import Accuracy, evolve
 from ...._numerics.special import exp_ratios
 from .forward_equations import ForwardEquations, overflow, renormalised
@@ -56,7 +56,6 @@ class _Piece(ForwardEquations):
     first: Array  # the index of the duty in which the customers arrive
     last: Array  # that of their deadline, which in a cyclic schedule keeps counting past the end of a cycle
     positions: int = eqx.field(static=True)
-    reversible: bool = eqx.field(static=True)
 
     watches: ClassVar[int] = 2
 
@@ -94,8 +93,7 @@ class _Piece(ForwardEquations):
         final -= lax.stop_gradient(jnp.minimum(final, 0.0))  # Only rounding can make it negative.
         probs = _served_within(self._duty(last), final, self.positions)
         start = _Sweep(last - 1, jnp.array(0), probs, last > self.first)
-        limit = _MOST_STEPS if self.reversible else None
-        end = reversible_while(lambda sweep: sweep.active, _step_back, start, limit, self, arrivals)
+        end = reversible_while(lambda sweep: sweep.active, _step_back, start, self, arrivals)
         return nan_unless((end.duty < self.first) & (last < self.first + _MOST_STEPS), end.probs)
 
 
@@ -170,7 +168,7 @@ def service_levels(
     def solve_piece(carry: tuple[Array, Array], item: Any) -> tuple[Any, Any]:
         (pmf, steps), (period, start, stop, first, last, is_last) = carry, item
         last = jnp.maximum(last, first)
-        piece = _Piece(period, duties, duty_ends, start, x, first, last, positions, accuracy.reversible)
+        piece = _Piece(period, duties, duty_ends, start, x, first, last, positions)
         crosses = jnp.where(last > first, 1, 0)  # The two kinds of piece need different numbers of steps.
         end, average, (served, unfollowed), next_steps = evolve(piece, pmf, stop - start, accuracy, steps[crosses])
         end = renormalised(end, pmf)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...._jax.guards import gate, in_any_scenario, nan_unless, times
-from ...._jax.loops import as_sum_of_blocks
+from ...._jax.reversible import as_sum_of_blocks
 from ...._numerics.linalg import norm
 from ....distributions.base import KINKS, SAMPLE
 from .integrand import EXPONENT, WAIT, Problem, differentiable_terms, known_parts, terms
@@ -115,9 +115,9 @@ def _integrals(problem: Problem, wanted: int, offset: Array) -> tuple[Array, Arr
     worst = jnp.where(frozen.can_tie & ~coarse & (wanted == EXPONENT), _WORST_STAIRCASE_ERROR, _WORST_ERROR)
     good = (error <= worst * goal.size(both[wanted]) + negligible) & (search.blocks[0] > 0)
 
-    count, limit = jnp.where(good, jnp.sum(search.blocks), 0), _MOST_BANDS * 2 * _MOST_NODES // frozen.block
+    count = jnp.where(good, jnp.sum(search.blocks), 0)
     block = functools.partial(_differentiable_block, wanted)
-    value = as_sum_of_blocks(both[wanted], block, count, limit, problem, search)
+    value = as_sum_of_blocks(both[wanted], block, count, problem, search)
     divided_out = problem.walk.divided_out()[wanted]
     return nan_unless(good, value + (divided_out - lax.stop_gradient(divided_out))), both
 
