@@ -104,8 +104,13 @@ def solve(matrix: Array, right: Array) -> Array:
 
 def solve_as(apply: Callable[[Array], Array], matrix: Array, right: Array) -> Array:
     """Like `solve`, but the derivatives come from `apply(x)`, which must equal `matrix @ x`."""
+    return solver(apply, matrix)(right)
+
+
+def solver(apply: Callable[[Array], Array], matrix: Array) -> Callable[[Array], Array]:
+    """`solve_as` for one right-hand side after another, with one inversion."""
     found = inverse(lax.stop_gradient(matrix))
-    return lax.custom_linear_solve(apply, right, lambda _, y: found @ y, lambda _, y: found.T @ y)
+    return lambda right: lax.custom_linear_solve(apply, right, lambda _, y: found @ y, lambda _, y: found.T @ y)
 
 
 def with_lapack(compute: Callable[[], Found]) -> Found:

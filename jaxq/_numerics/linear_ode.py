@@ -183,6 +183,7 @@ def evolve(system: System, state: Any, length: Array, accuracy: Accuracy, first_
     def again(system: System, state: Any, length: Array, steps: Array) -> Any:
         count = lax.while_loop(lambda count: in_any_scenario(count < steps), lambda count: count + 1, jnp.array(0))
         factors = system.factors(rule.poles, length / steps, state)
+        # Only the derivatives are used, so the loop need not be run for its values.
         return as_loop(_no_run(system, state)[1:3], _own_step, count, state, system, length, steps, factors)
 
     none = jnp.array(0), jnp.full((), jnp.inf, float), _no_run(frozen, start)[1:3]

@@ -26,6 +26,8 @@ Key = tuple[str, int | None]  # a variable, and the axis of its derivative
 # Numbers in the widest array of one block. On a CPU a block's arrays should fit the second-level cache.
 _CPU_WIDTH, _ACCELERATOR_WIDTH = 2**14, 2**22
 _CPU_BLOCK = 2048
+# In a block of fewer scenarios than the first, starting kernels takes most of the time. The second bounds its memory.
+_FEW_LANES, _MOST_STACKED = 16, 32
 _BLOCKS_A_TASK = 256
 _EXCHANGED = 2**22  # numbers received from other processes at a time
 
@@ -36,7 +38,11 @@ def evaluate_grid(fn: Staged, axes: list[np.ndarray], grad: bool, progress: bool
     on_cpu = devices[0].platform == "cpu"
     total = math.prod(map(len, axes))
     leaves, tree = jax.tree.flatten(fn)
-    keys, shapes, width, may_hang = _survey(tree, tuple(map(jax.typeof, leaves)), len(axes), grad)
+    survey = functools.partial(_survey, tree, tuple(map(jax.typeof, leaves)), len(axes))
+    keys, shapes, width, may_hang = survey(grad)
+    if grad and on_cpu and width * _FEW_LANES > _CPU_WIDTH:
+        # Reverse mode stacks a loop's arrays, but works on them one at a time.
+        width = max(survey(False).width, width // _MOST_STACKED)
     results = _allocate(total, shapes)
     if total == 0:
         return dict(zip(keys, results, strict=True))

@@ -1,6 +1,6 @@
 """The GI/G/c queue, and the same with bursty arrivals."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._core.domains import Condition, one_of
 from .._core.parameters import converted, size_bound
 from .._jax.guards import gate, nan_unless, without_derivative_in
-from .._jax.internals.tracers import is_traced
+from .._jax.internals.tracers import is_outside_transformations, is_traced
 from .._sample_paths.fcfs import MAX_SERVERS
 from ..distributions._summed import Summed
 from ..distributions.base import as_distribution
@@ -25,15 +25,18 @@ from ._methods.phases.busy_servers import Truncation, busy_servers_of
 from ._methods.phases.constant import ConstantService
 from ._methods.phases.forms import initial_probability_sums, phase_type_form
 from ._methods.phases.levels import Arrivals, Levels
-from ._methods.phases.route import Route, choose_route
+from ._methods.phases.route import Route, choose_route, shared_servers
 from .gig1 import GIG1
 from .gimc import GIMc
+from .mmc import MMc
 
 # A fit gives NaN if its mean wait differs from a rougher fit's by more than the first fraction, unless the
 # probability of waiting is below the second.
 _MAX_DISAGREEMENT, _RARE_WAITS = 0.25, 0.005
 # A load this close to 1 is taken as 1: the difference is rounding in the sums that give the means.
 _ROUNDING = 1e-15
+# A load this far above 1 is unstable however it is rounded.
+_CLEARLY = 1e-9
 
 
 def _distribution_or_stream(name: str, value: Any) -> Distribution | Stream:
@@ -109,6 +112,18 @@ class GIGc(ManyServers, WaitingTime):
         if self._route.service or self._route.width or most <= fits.FEW_SERVERS:
             object.__setattr__(self, "_most", most)
 
+    def _shortcuts(self) -> dict[str, Any]:
+        """A search tries many numbers of servers in plain calls. These spare most of them a compilation."""
+        if not is_outside_transformations() or any(shape for _, shape in self._scenario_shapes()):
+            return {}
+        if self._route.method == "levels" and self._route.service and self._route.arrivals:
+            return {"_most": shared_servers(self._route, self._most)}
+        if self._most <= fits.FEW_SERVERS and not isinstance(self.arrivals, Stream):
+            capacity = float(self.servers) * float(self.arrivals.mean)
+            if float(self.service.mean) > capacity * (1 + _CLEARLY):
+                return {"_route": Route("unstable"), "_most": fits.FEW_SERVERS}
+        return {}
+
     def _conditions(self) -> Iterator[Condition]:
         if self._route.arrivals and not isinstance(self.arrivals, Stream):
             message = "for PhaseType interarrival times, initial must sum to 1, but it sums to {}."
@@ -147,10 +162,12 @@ class GIGc(ManyServers, WaitingTime):
         return fits.FOR_A_FEW if self._most <= fits.FEW_SERVERS else fits.FINE
 
     def _survival(self, x: Array, sojourn: bool) -> Array:
-        return self._with_limits(self._solver()._survival(gate(self._is_solved(), x), False), if_unstable=1.0)
+        found = self._solver()._survival(gate(self._is_solved(), x), False)
+        return self._with_limits(found, 1.0, Levels._means_from_form)
 
     def _quantile(self, p: Array, sojourn: bool) -> Array:
-        return self._with_limits(self._solver()._quantile(gate(self._is_solved(), p), False), if_unstable=jnp.inf)
+        found = self._solver()._quantile(gate(self._is_solved(), p), False)
+        return self._with_limits(found, jnp.inf, Levels._means_from_form)
 
     def _longest(self, sojourn: bool) -> Array:
         return jnp.where(self._may_wait(), jnp.inf, 0.0)
@@ -161,9 +178,10 @@ class GIGc(ManyServers, WaitingTime):
     def _is_solved(self) -> Array:
         return self._is_stable() & self._may_wait()
 
-    def _with_limits(self, found: Array, if_unstable: float) -> Array:
+    def _with_limits(self, found: Array, if_unstable: float, means: Callable[[Levels], Array] = Levels._means) -> Array:
         """`found`, or the known value where the queue is unstable or nobody waits; NaN for an untrusted fit."""
-        found = without_derivative_in(gate(self._is_solved(), self.servers), nan_unless(self._is_trusted(), found))
+        found = nan_unless(self._is_trusted(means), found)
+        found = without_derivative_in(gate(self._is_solved(), self.servers), found)
         return jnp.where(self._is_solved(), found, jnp.where(self._may_wait(), if_unstable, 0.0))
 
     @measure
@@ -171,6 +189,8 @@ class GIGc(ManyServers, WaitingTime):
         """A model with the same waits, which carries out the chosen method."""
         arrivals, service = gate(self._is_solved(), (self.arrivals, self.service))
         servers, method = lax.stop_gradient(self.servers), self._route.method
+        if method == "unstable":  # Its values are never used.
+            return MMc(0.0, 1.0, 1)
         if method == "in turn":  # With a constant service time, each of c servers takes every c-th customer.
             return GIG1(arrivals if self._most == 1 else Summed(arrivals, servers, self._most.bit_length()), service)
         if method == "exponential":
@@ -211,11 +231,11 @@ class GIGc(ManyServers, WaitingTime):
         """The probability of waiting and the mean wait of a stable queue, by a fit that takes a tenth of the time."""
         return self._levels(self.arrivals, self.service, fits.ROUGH)._means()
 
-    @measure
-    def _is_trusted(self) -> Array:
+    def _is_trusted(self, means: Callable[[Any], Array]) -> Array:
+        """Whether a fit's probability of waiting and mean wait, which `means` gets from it, agree with a rougher's."""
         if self._route.method != "levels" or (self._route.arrivals and self._route.service):
             return jnp.array(True)
-        frozen, fine = lax.stop_gradient((self, self._solver()._means()))  # type: ignore[attr-defined]
+        frozen, fine = lax.stop_gradient((self, means(self._solver())))
         rough = frozen._rough_means()
         is_rare = jnp.maximum(jnp.abs(fine[0]), jnp.abs(rough[0])) < _RARE_WAITS
         return is_rare | (jnp.abs(fine[1] - rough[1]) <= _MAX_DISAGREEMENT * fine[1])

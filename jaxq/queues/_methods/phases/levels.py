@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ...._core.measure import measure
 from ...._jax.guards import clip_rounding, in_any_scenario, nan_unless
-from ...._numerics.linalg import solve
+from ...._numerics.linalg import solve, solver
 from ...._numerics.markov_matrices import exponential, stationary
 from ...._numerics.matrix_equations import Riccati, first_return
 from ..identities.waiting_time import WaitingTime, smooth_quantile
@@ -56,6 +56,7 @@ class _Fluid(NamedTuple):
     back: Array  # the state in which the fluid first returns to 0
     decay: Array  # the expected number of customers who wait longer than `x` until then is `exp(decay x) @ waits`
     waits: Array
+    waited: Array  # the expected total of their waits
 
 
 class Levels(MatrixSolver):
@@ -87,7 +88,10 @@ class Levels(MatrixSolver):
         (moves, ends, _, ones), (*_, starts, ones_below) = self._level(self.servers), self._level(self.servers - 1)
         back = first_return(Riccati(moves, self._quiet(), ends, starts), ones, ones_below)
         again = back @ starts
-        return _Fluid(back, moves + again, solve(-moves - again, again @ ones))
+        decay = moves + again
+        integrated = solver(lambda x: decay @ -x, -decay)
+        waits = integrated(again @ ones)
+        return _Fluid(back, decay, waits, integrated(waits))
 
     def _per_customer(self, rewards: Array) -> Array:
         """The long-run reward per customer. An arrival who takes the last idle server earns its state's row."""
@@ -126,8 +130,8 @@ class Levels(MatrixSolver):
     @measure
     def _means(self) -> Array:
         """The probability of waiting, and the mean wait."""
-        _, decay, waits = self._fluid()
-        means = self._per_customer(jnp.column_stack([waits, solve(-decay, waits)]))
+        _, decay, waits, waited = self._fluid()
+        means = self._per_customer(jnp.column_stack([waits, waited]))
         return nan_unless(_is_well_conditioned(decay, means[1]), means)
 
     def prob_wait(self) -> Array:
@@ -139,18 +143,20 @@ class Levels(MatrixSolver):
     @measure
     def _wait_form(self) -> tuple[Array, Array, Array]:
         """The wait's matrix-exponential form: `P(W > x) = start @ exp(decay x) @ waits`."""
-        _, decay, waits = self._fluid()
+        _, decay, waits, waited = self._fluid()
         start = self._per_customer(jnp.eye(len(waits)))
-        mean = lax.stop_gradient(start @ solve(-decay, waits))
-        return nan_unless(_is_well_conditioned(decay, mean), start), decay, waits
+        return nan_unless(_is_well_conditioned(decay, start @ waited), start), decay, waits
+
+    def _means_from_form(self) -> Array:
+        """`_means`, at no further cost where the wait's distribution is needed too."""
+        return self._wait_form()[0] @ jnp.column_stack(self._fluid()[2:])
 
     def _survival(self, x: Array, sojourn: bool) -> Array:
         return _survival(*self._wait_form(), x)
 
     def _quantile(self, p: Array, sojourn: bool) -> Array:
-        start, decay, waits = self._wait_form()
-        guess = jnp.abs(start @ solve(-decay, waits) / (start @ waits))
-        return smooth_quantile(_survival, p, start @ waits, lax.stop_gradient(guess), start, decay, waits)
+        waiting, mean = self._means_from_form()
+        return smooth_quantile(_survival, p, waiting, lax.stop_gradient(jnp.abs(mean / waiting)), *self._wait_form())
 
 
 def _survival(start: Array, decay: Array, waits: Array, x: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ...._core.padding import shared_length
 from ...._jax.internals.tracers import is_traced
 from ....distributions.base import Distribution
 from ....distributions.gamma import Deterministic, Exponential
@@ -15,8 +16,10 @@ from .fits import FINE
 from .forms import phase_counts
 
 # Each server costs the cube of the number of states in a level, and the fixed work costs as much as `_SET_UP` servers.
-# `_MOST_WORK` takes some seconds.
-_SET_UP, _MOST_WORK = 40, 1e11
+# `_MOST_WORK` takes some seconds, and `_UNNOTICED_WORK` a hundredth of the time to compile.
+_SET_UP, _MOST_WORK, _UNNOTICED_WORK = 40, 1e11, 3e8
+# Plain calls with up to this many servers share their compiled code.
+_LEAST_SHARED = 16
 # If the arrivals are fitted, a phase-type service keeps its exact phases while a level has at most this many states.
 _CHEAP = 400
 # A level of Crommelin's chain has a width of `_WIDTH_PER_SERVER * servers + _SPARE_WIDTH`, or more for bursty arrivals.
@@ -29,7 +32,8 @@ class Route(NamedTuple):
 
     Attributes:
         method: "levels" for `Levels`; "constant" for `ConstantService`; "exponential" for GI/M/c; or "in turn" where
-            customers take the servers in rotation, so that each server is a GI/G/1 queue.
+            customers take the servers in rotation, so that each server is a GI/G/1 queue. A queue that is known to be
+            "unstable" needs no method.
         arrivals: The `phase_counts` of the arrivals. It is empty if they are fitted, or the method needs none.
         service: The same for the service time.
         width: The width of a level in `ConstantService`.
@@ -72,6 +76,15 @@ def choose_route(arrivals: Distribution | Stream, service: Distribution, servers
             "simulate(approx.GIGc(...)), or approx.GIGc for a rough figure."
         )
     return Route("levels", arrival_phases)
+
+
+def shared_servers(route: Route, servers: int) -> int:
+    """A number of servers to compile an exact solution for: one that others share, if that takes no time to speak of."""
+    for shared in (max(_LEAST_SHARED, 2 ** (servers - 1).bit_length()), shared_length(servers, 0)):
+        size = sum(route.arrivals) * math.comb(shared + sum(route.service) - 1, shared)
+        if size < 1e6 and (shared + _SET_UP) * size**3 <= _UNNOTICED_WORK:
+            return shared
+    return servers
 
 
 def _is_affordable(size: float, servers: int) -> bool:
