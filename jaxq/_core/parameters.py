@@ -157,6 +157,10 @@ class Parametric(Value):
             return self
         return self._with(_map_parts(lambda part: longer[id(part)], self))
 
+    def _is_all_built_in(self) -> bool:
+        """Whether no class of a user's is in it, whose code might read something other than its fields."""
+        return is_built_in(type(self)) and all(part._is_all_built_in() for part in _parts(self))
+
     def _shortcuts(self) -> dict[str, Any]:
         """Other values for some fields, which give the same measures with less work."""
         return {}

@@ -31,7 +31,7 @@ def fingerprint(jaxpr: Jaxpr, path: Path = ()) -> Hashable:
 
     def names(atoms: Any) -> Hashable:
         return tuple(
-            (atom.aval, _contents(atom.val) if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers)))
+            (atom.aval, contents(atom.val) if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers)))
             for atom in atoms
         )
 
@@ -53,11 +53,11 @@ def _settings(step: JaxprEqn, path: Path) -> Hashable:
 def _setting(value: Any, path: Path) -> Any:
     if program := programs.opened(value):
         jaxpr, constants = program
-        return fingerprint(jaxpr, path), tuple(map(_contents, constants))
+        return fingerprint(jaxpr, path), tuple(map(contents, constants))
     if isinstance(value, tuple | list):
         return type(value), tuple(_setting(item, path) for item in value)
     if isinstance(value, float | np.ndarray):
-        return _contents(value)
+        return contents(value)
     try:
         hash(value)
     except TypeError:
@@ -90,11 +90,12 @@ def _rule(step: JaxprEqn, path: tuple[Hashable, ...]) -> Hashable:
     return _setting(derivative, (*path, outline))
 
 
-def _contents(value: Any) -> Hashable:
+def contents(value: Any) -> Hashable:
+    """A key for the numbers in an array."""
     if is_traced(value):
         return object()
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return value.dtype, _contents(jax.random.key_data(value))
+        return value.dtype, contents(jax.random.key_data(value))
     try:
         array = np.asarray(value)
     except (TypeError, ValueError, RuntimeError):

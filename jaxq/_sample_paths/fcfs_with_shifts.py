@@ -30,15 +30,17 @@ def offered_starts(
     count, ends = len(arrivals), jnp.cumsum(lengths)
     if not count:
         return arrivals
+    # Under `vmap`, each look-up in a long array is shared among threads, which costs more than the rest of a step.
+    customers = jnp.stack([arrivals, services, deadlines], axis=1)
 
     # Each step handles the next customer or the next change of staff, whichever comes first.
     def step(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
         free, customer, period = state
-        first = jnp.argmin(free)
-        start = jnp.where(free[first] > arrivals[customer], free[first], arrivals[customer])
+        first, (arrival, service, deadline) = jnp.argmin(free), customers[customer]
+        start = jnp.where(free[first] > arrival, free[first], arrival)
         changes = (period < len(ends) - 1) & (start >= ends[period])
-        takes = ~changes & (start <= deadlines[customer])
-        free = free.at[first].set(jnp.where(takes, start + services[customer], free[first]))
+        takes = ~changes & (start <= deadline)
+        free = free.at[first].set(jnp.where(takes, start + service, free[first]))
         change = jnp.where(changes, servers[period + 1] - servers[period], 0)
         free = lax.cond(in_any_scenario(change != 0), _change_staff, lambda same, *_: same, free, ends[period], change)
         onward = free, customer + jnp.where(changes, 0, 1), period + jnp.where(changes, 1, 0)

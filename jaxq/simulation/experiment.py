@@ -56,19 +56,24 @@ class Experiment(Parametric):
         """Simulate one scenario. `quantile` is that of Student's t distribution, for the confidence level."""
         raise NotImplementedError
 
-    def _replicate(self, run_group: Callable[[Array], Any], count: int, most: int, needed: Array | None = None) -> Any:
+    def _replicate(
+        self, run_group: Callable[..., Any], count: int, most: int, needed: Array | None = None, *given: Any
+    ) -> Any:
         """Make `count` independent runs, in equal groups of at most `most`, and stack their results.
 
         `run_group` takes one key for each run of a group, and returns a pytree of arrays with one row for each key.
+        It also gets its own rows of anything `given`.
         If only the first `needed` runs will be read, the groups after them are skipped, and their rows are zeros.
         """
         groups = math.ceil(count / most)
         size = math.ceil(count / groups)
-        keys = jax.random.split(self.key, (groups, size))
+        own = jax.tree.map(lambda rows: jnp.resize(rows, (groups, size, *rows.shape[1:])), given)
+        inputs = jax.random.split(self.key, (groups, size)), *own
         if needed is None:
-            results = lax.map(run_group, keys)
+            results = lax.map(lambda group: run_group(*group), inputs)
         else:
-            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(run_group, keys[0]))
+            first = jax.tree.map(lambda rows: rows[0], inputs)
+            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(run_group, *first))
             is_needed = jnp.arange(groups) * size < needed
-            results = lax.map(lambda group: lax.cond(group[0], run_group, lambda _: zeros, group[1]), (is_needed, keys))
+            results = lax.map(lambda group: lax.cond(group[0], run_group, lambda *_: zeros, *group[1]), (is_needed, inputs))
         return jax.tree.map(lambda rows: rows.reshape(groups * size, *rows.shape[2:])[:count], results)

@@ -1,6 +1,9 @@
 """Simulation of a model with a schedule. Each period's measures are over the customers who arrive in it."""
 
+import dataclasses
+import functools
 import math
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax
@@ -11,9 +14,13 @@ from jax.typing import ArrayLike
 
 from .._core import domains
 from .._core.padding import shared_length, trimmed
+from .._core.measure import measure
 from .._core.parameters import Real, parameter
+from .._jax.fingerprint import contents
+from .._jax.sharding import involves_a_mesh
+from ..distributions.base import Distribution
 from .._jax.guards import nan_unless
-from .._jax.internals.tracers import known_value
+from .._jax.internals.tracers import is_outside_transformations, known_value
 from .._sample_paths.fcfs import MAX_SERVERS
 from .._sample_paths.fcfs_with_shifts import offered_starts
 from ..queues._methods.schedules.base import Day, Scheduled
@@ -24,6 +31,10 @@ from .scheduled_intervals import summarise
 # The running time is proportional to the room for arrivals and for servers. So only sizes up to this one may be
 # nearly doubled when they are rounded up to share compiled code.
 _FEW = 8
+# Room for this many servers adds little to a run's time, and spares a search over servers its compilations.
+_LEAST_SERVERS = 64
+# The most service times that are kept from one call to the next: 32 MB.
+_MOST_KEPT = 2**22
 
 
 class Design(NamedTuple):
@@ -36,6 +47,10 @@ class Design(NamedTuple):
     days: int  # The days of a run that are counted.
     runs: int  # The room for runs in a replication.
 
+    def customers(self, periods: int) -> int:
+        """The room for a run's customers, with a virtual one in each period."""
+        return self.initial + self.arrivals + (self.warmup + self.days) * periods
+
 
 def simulate_schedule(
     queue: Scheduled, key: Array, level: ArrayLike, customers: int, warmup: int, count: int, within: ArrayLike | None
@@ -43,7 +58,9 @@ def simulate_schedule(
     """Run `count` replications. The other arguments are those of `simulate`."""
     target = domains.checked("within", 0.0 if within is None else within, domains.non_negative)
     design, runs = _design_for(queue._prepared(), customers, warmup)
-    found, doubts = ScheduledExperiment(queue._with_fillers(), key, level, target, float(runs)).run(design, count)
+    padded = queue._with_fillers()
+    services = _shared_services(padded, key, design, count)
+    found, doubts = ScheduledExperiment(padded, key, level, target, float(runs), services).run(design, count)
     if within is None:
         del found["service_level"]
     return trimmed(found, queue._prepared()._count(), in_front=True), doubts
@@ -56,7 +73,8 @@ def _design_for(queue: Scheduled, customers: int, warmup: int) -> tuple[Design, 
     """
     rates, lengths = (known_value(getattr(queue, name)) for name in ("arrival_rates", "period"))
     cyclic = getattr(queue, "cyclic", False)
-    servers, initial = shared_length(_largest(queue, "servers"), _FEW), _largest(queue, "initial")
+    most, initial = _largest(queue, "servers"), _largest(queue, "initial")
+    servers = _FEW if most <= _FEW else max(_LEAST_SERVERS, shared_length(most, _FEW))
     if rates is None or lengths is None:
         if cyclic:
             raise domains.TracedSizeError(
@@ -78,6 +96,45 @@ def _largest(queue: Scheduled, name: str) -> int:
     values = getattr(queue, name, 1)
     known = known_value(values)
     return domains.largest_whole_number(name, values if known is None else known, 0, MAX_SERVERS)
+
+
+def _shared_services(queue: Scheduled, key: Array, design: Design, count: int) -> Array | None:
+    """The service times of every run, or None if the runs are to draw their own, which are the same.
+
+    Drawing can take most of a simulation's time. A search over servers draws the same times again and again, so the
+    latest are kept.
+    """
+    service, customers, runs = getattr(queue, "service", None), design.customers(queue._count()), design.runs * count
+    if service is None or customers * runs > _MOST_KEPT or not is_outside_transformations() or involves_a_mesh(queue):
+        return None
+    ready = service._prepared()
+    if any(shape for _, shape in ready._scenario_shapes()) or not ready._is_all_built_in():
+        return None
+    draw = functools.partial(_Services(ready, key, 0.5).draw, (customers, runs, group_size(design.arrivals)))
+    leaves, tree = jax.tree.flatten((ready, key))
+    return _latest(_Keyed((tree, *map(contents, leaves), *draw.args), draw))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Keyed:
+    key: Hashable
+    compute: Callable[[], Array] = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=1)
+def _latest(job: _Keyed) -> Array:
+    return job.compute()
+
+
+def _draw_services(service: Distribution, key: Array, customers: int) -> Array:
+    return service._sample(jax.random.split(key, 4)[2], (customers,))
+
+
+class _Services(Experiment):
+    @measure(sizes=lambda _, value: value)
+    def draw(self, sizes: tuple[int, int, int]) -> Array:
+        customers, runs, most = sizes
+        return self._replicate(jax.vmap(lambda key: _draw_services(self.queue, key, customers)), runs, most)
 
 
 class _Clock(NamedTuple):
@@ -103,7 +160,7 @@ def _clock(speeds: Array, lengths: Array) -> _Clock:
     return _Clock(starts, done, speeds)
 
 
-def _run(day: Day, key: Array, design: Design, within: Array) -> dict[str, Array]:
+def _run(day: Day, key: Array, services: Array | None, design: Design, within: Array) -> dict[str, Array]:
     """Simulate one run. For each counted day and period, give the number of arrivals and each measure's sum."""
     keys, periods, open_days = jax.random.split(key, 4), len(day.rates), design.warmup + design.days
     # The schedule continues after the last arrival, so that the last customers meet the same staffing as the others.
@@ -124,7 +181,8 @@ def _run(day: Day, key: Array, design: Design, within: Array) -> dict[str, Array
     order = jnp.argsort(times, stable=True)
     times, is_real, is_counted = times[order], is_real[order], is_counted[order]
 
-    services = day.service._sample(keys[2], times.shape)
+    if services is None:
+        services = _draw_services(day.service, key, len(times))
     if day.first_work is not None:
         services = services.at[0].set(day.first_work)
     patience = jnp.full(times.shape, jnp.inf) if day.patience is None else day.patience._sample(keys[3], times.shape)
@@ -154,14 +212,15 @@ def _run(day: Day, key: Array, design: Design, within: Array) -> dict[str, Array
 class ScheduledExperiment(Experiment):
     within: Real = parameter(domains.extended_real)
     runs: Real = parameter(domains.counting)  # The runs in a replication, which is at most the design's room for them.
+    services: Array | None = None
 
     def _estimate(self, design: Design, replications: int, quantile: Array) -> Findings:
         day, cyclic = lax.stop_gradient(self.queue)._day(), getattr(self.queue, "cyclic", False)
         if cyclic:
             day = day._replace(initial=jnp.zeros(()))
-        run_group = jax.vmap(lambda key: _run(day, key, design, self.within))
+        run_group = jax.vmap(lambda key, services: _run(day, key, services, design, self.within))
         room, needed = design.runs * replications, self.runs * replications
-        runs = self._replicate(run_group, room, group_size(design.arrivals), needed)
+        runs = self._replicate(run_group, room, group_size(design.arrivals), needed, self.services)
         # Deal the runs out to the replications. A place for a run that is not needed counts as one with no arrivals.
         places = self.runs.astype(int) * np.arange(replications)[:, None] + np.arange(design.runs)
         is_needed = (np.arange(design.runs) < self.runs)[:, None, None]
