@@ -158,6 +158,8 @@ def _through_a_loop(x: Array) -> Array:
 
 # `x`, computed once. On a CPU, XLA copies a chain of cheap operations into each user, but not through a loop.
 stored = with_cpu_form("stored", lambda x: x, _through_a_loop, lambda change, *_: change)
+# The same for `x` and for its derivatives.
+stored_with_derivatives = with_cpu_form("stored_with_derivatives", lambda x: x, _through_a_loop, None)
 
 
 def size(x: Array) -> Array:

@@ -31,10 +31,11 @@ def repeat_while(is_active: Callable[[State], Array], step: Callable[[Array, Sta
 def _jvp_of(fn: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     """`jax.jvp` in only those leaves that move, so that a constant cannot bring in a NaN derivative."""
     leaves, tree = jax.tree.flatten(primals)
-    return _jvp_of_leaves(fn, tree, leaves, jax.tree.leaves(tangents))
+    return jvp_of_leaves(fn, tree, leaves, jax.tree.leaves(tangents))
 
 
-def _jvp_of_leaves(fn: Callable[..., Any], tree: Any, leaves: list[Array], directions: list[Any]) -> Any:
+def jvp_of_leaves(fn: Callable[..., Any], tree: Any, leaves: list[Array], directions: list[Any]) -> Any:
+    """The same for `fn(*unflatten(tree, leaves))`."""
     moving = moving_leaves(directions)
 
     def of_moving(*varied: Array) -> Any:
@@ -90,7 +91,7 @@ def with_derivatives_of(value: Any, fn: Callable[..., Any], *operands: Any) -> A
     (values, shape), (leaves, tree) = jax.tree.flatten(value), jax.tree.flatten(operands)
 
     def rule(_: Any, leaves: list[Array], tangents: list[Any]) -> list[Array]:
-        return _jvp_of_leaves(jax.checkpoint(lambda *own: jax.tree.leaves(fn(*own))), tree, leaves, tangents)[1]
+        return jvp_of_leaves(jax.checkpoint(lambda *own: jax.tree.leaves(fn(*own))), tree, leaves, tangents)[1]
 
     return jax.tree.unflatten(shape, with_rule(values, rule, leaves))
 
@@ -105,7 +106,7 @@ def implicitly(x: Array, equations: Callable[..., Array], solve: Callable[..., A
     def rule(values: list[Array], leaves: list[Array], tangents: list[Any]) -> list[Array]:
         own, change = (
             jax.tree.unflatten(tree, leaves),
-            _jvp_of_leaves(functools.partial(equations, *values), tree, leaves, tangents)[1],
+            jvp_of_leaves(functools.partial(equations, *values), tree, leaves, tangents)[1],
         )
         return [-solve(jax.linearize(lambda x: equations(x, *own), *values)[1], change, *own)]
 

@@ -1,8 +1,8 @@
 """Loops whose length depends on the numbers, and that can still be differentiated in any mode.
 
 JAX cannot run a `while_loop` backward. Here the derivative of a loop is a linear map with two forms: a loop that
-carries tangents forward, and its adjoint, a loop that carries cotangents back from a stack of checkpoints. Each compiles
-one step, whatever the length. Both are such loops themselves, which gives derivatives of any order.
+carries tangents forward, and its adjoint, a loop that carries cotangents back from a stack of checkpoints. Each
+compiles one step, whatever the length. Both are such loops themselves, which gives derivatives of any order.
 """
 
 import functools
@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .guards import in_any_scenario
 from .internals.primitives import linear_map, with_rule
-from .loops import along, linearised, moving_leaves, replaced
+from .loops import along, moving_leaves, replaced
 
 State = TypeVar("State")
 # `step(index, state, *operands)` gives the next state, and what to add to the totals.
@@ -167,18 +167,15 @@ def as_sum_of_blocks(value: Array, block: Callable[..., Array], count: Array, *o
     """
     leaves, tree = jax.tree.flatten((count, operands))
 
-    def of_leaves(index: Array, leaves: list[Array]) -> tuple[Array, None]:
-        return block(index, *jax.tree.unflatten(tree, leaves)[1]), None
-
     def rule(_: Any, leaves: list[Array], tangents: list[Any]) -> list[Array]:
         moving = moving_leaves(tangents)
 
+        def total(varied: list[Array], index: Array, leaves: list[Array]) -> Array:
+            return jnp.sum(block(index, *jax.tree.unflatten(tree, replaced(leaves, moving, varied))[1]))
+
         def add_block(index: Array, state: Any, leaves: list[Array]) -> tuple[Array, list[Array]]:
-            values, pull_back, _ = linearised(functools.partial(of_leaves, index), leaves, moving)
-            derivatives = pull_back(jnp.ones_like(values))
-            return index + 1 < leaves[0], [
-                total + derivative for total, derivative in zip(state[1], derivatives, strict=True)
-            ]
+            derivatives = jax.grad(total)([leaves[i] for i in moving], index, leaves)
+            return index + 1 < leaves[0], jax.tree.map(jnp.add, state[1], derivatives)
 
         start = leaves[0] > 0, [jnp.zeros_like(leaves[i]) for i in moving]
         return [along(reversible_while(lambda state: state[0], add_block, start, leaves)[1], tangents, moving)]

@@ -135,7 +135,7 @@ def _own_step(index: Array, state: Any, system: Any, length: Array, steps: Array
 
 
 class _Run(NamedTuple):
-    count: Array  # the steps taken
+    taken: Array  # steps
     end: Any
     totals: _Totals
     rough: Any  # from the last step
@@ -151,7 +151,7 @@ def _run(system: Any, state: Any, length: Array, steps: Array, factors: Any) -> 
         end, shares, rough = _step(index, run.end, system, length, steps, factors)
         return _Run(index + 1, end, jax.tree.map(jnp.add, run.totals, shares), rough)
 
-    return repeat_while(lambda run: run.count < steps, advance, _no_run(system, state))
+    return repeat_while(lambda run: run.taken < steps, advance, _no_run(system, state))
 
 
 def evolve(system: System, state: Any, length: Array, accuracy: Accuracy, first_steps: ArrayLike = 0) -> Evolved:

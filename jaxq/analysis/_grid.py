@@ -27,7 +27,7 @@ Key = tuple[str, int | None]  # a variable, and the axis of its derivative
 _CPU_WIDTH, _ACCELERATOR_WIDTH = 2**14, 2**22
 _CPU_BLOCK = 2048
 # In a block of fewer scenarios than the first, starting kernels takes most of the time. The second bounds its memory.
-_FEW_LANES, _MOST_STACKED = 16, 32
+_FEW_LANES, _MOST_STACKED = 256, 32
 _BLOCKS_A_TASK = 256
 _EXCHANGED = 2**22  # numbers received from other processes at a time
 
@@ -41,7 +41,7 @@ def evaluate_grid(fn: Staged, axes: list[np.ndarray], grad: bool, progress: bool
     survey = functools.partial(_survey, tree, tuple(map(jax.typeof, leaves)), len(axes))
     keys, shapes, width, may_hang = survey(grad)
     if grad and on_cpu and width * _FEW_LANES > _CPU_WIDTH:
-        # Reverse mode stacks a loop's arrays, but works on them one at a time.
+        # A derivative stacks arrays, by direction or by step of a loop, but few of them are in use at once.
         width = max(survey(False).width, width // _MOST_STACKED)
     results = _allocate(total, shapes)
     if total == 0:

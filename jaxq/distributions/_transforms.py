@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from .._jax.elementary import reciprocal, size
 from .._numerics.special import exp_ratios
 
 
@@ -13,6 +15,22 @@ class Transforms(NamedTuple):
     value: Array
     first: Array  # T1 = (1 - F) / s
     second: Array  # T2 = (mean - T1) / s
+
+
+def is_small(s: Array, mean: Array) -> Array:
+    return size(s) < 1 / mean
+
+
+def one_tail(transforms: Transforms, s: Array, mean: Array) -> Array:
+    """`T2` where `s` is small, and `T1` elsewhere. Each is costly, and `both_tails` gets the other from this one."""
+    return jnp.where(is_small(s, mean), transforms.second, transforms.first)
+
+
+def both_tails(tail: Array, s: Array, mean: Array) -> tuple[Array, Array]:
+    """`T1` and `T2` from `one_tail`, without cancellation."""
+    small = is_small(s, mean)
+    first, second = jnp.where(small, mean, 0.0) - s * tail, (mean - tail) * reciprocal(jnp.where(small, 1.0, s))
+    return jnp.where(small, first, tail), jnp.where(small, tail, second)
 
 
 def of_constant(s: Array, time: Array) -> Transforms:

@@ -118,7 +118,11 @@ class GIGc(ManyServers, WaitingTime):
             return {}
         if self._route.method == "levels" and self._route.service and self._route.arrivals:
             return {"_most": shared_servers(self._route, self._most)}
-        if self._most <= fits.FEW_SERVERS and not isinstance(self.arrivals, Stream):
+        if (
+            self._most <= fits.FEW_SERVERS
+            and not isinstance(self.arrivals, Stream)
+            and jax.config.read("jax_enable_x64")
+        ):
             capacity = float(self.servers) * float(self.arrivals.mean)
             if float(self.service.mean) > capacity * (1 + _CLEARLY):
                 return {"_route": Route("unstable"), "_most": fits.FEW_SERVERS}

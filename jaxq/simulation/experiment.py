@@ -75,5 +75,7 @@ class Experiment(Parametric):
             first = jax.tree.map(lambda rows: rows[0], inputs)
             zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(run_group, *first))
             is_needed = jnp.arange(groups) * size < needed
-            results = lax.map(lambda group: lax.cond(group[0], run_group, lambda *_: zeros, *group[1]), (is_needed, inputs))
+            results = lax.map(
+                lambda group: lax.cond(group[0], run_group, lambda *_: zeros, *group[1]), (is_needed, inputs)
+            )
         return jax.tree.map(lambda rows: rows.reshape(groups * size, *rows.shape[2:])[:count], results)

@@ -13,16 +13,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._core import domains
-from .._core.padding import shared_length, trimmed
 from .._core.measure import measure
+from .._core.padding import shared_length, trimmed
 from .._core.parameters import Real, parameter
 from .._jax.fingerprint import contents
-from .._jax.sharding import involves_a_mesh
-from ..distributions.base import Distribution
 from .._jax.guards import nan_unless
 from .._jax.internals.tracers import is_outside_transformations, known_value
+from .._jax.sharding import involves_a_mesh
 from .._sample_paths.fcfs import MAX_SERVERS
 from .._sample_paths.fcfs_with_shifts import offered_starts
+from ..distributions.base import Distribution
 from ..queues._methods.schedules.base import Day, Scheduled
 from .experiment import Experiment, group_size
 from .intervals import Findings

@@ -1,11 +1,12 @@
 """Several servers with any distributions, beside published values, other exact models and long simulations."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
 import jaxq as jq
-from tests.helpers import assert_close, finite_difference, long
+from tests.helpers import assert_close, compilations, finite_difference, long
 
 H2 = jq.HyperExponential([0.8, 0.2], [1.6, 0.4])
 BURSTS = jq.MMPP([1, 4], [[-0.05, 0.05], [0.2, -0.2]])
@@ -109,3 +110,21 @@ def test_simulation_of_bursts():
 def test_refusals(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_new_number_of_servers_seldom_compiles():
+    service = jq.HyperExponential([0.5, 0.5], [2.0, 2.0])
+    wait = lambda servers, service=service: jq.GIGc(jq.Exponential(4.5), service, servers).mean_wait()
+    wait(5), wait(1, jq.LogNormal(0.0, 1.0))
+    with compilations() as seen:
+        found = [float(wait(servers)) for servers in range(5, 17)]
+        assert [float(wait(servers, jq.LogNormal(0.0, 1.0))) for servers in (2, 3)] == [np.inf] * 2
+    assert not seen
+    assert_close(found, jq.MMc(4.5, 2.0, np.arange(5, 17)).mean_wait(), 1e-9)
+
+
+def test_a_queue_made_unstable_is_solved_once_its_parameters_change():
+    unstable = jq.GIGc(jq.Exponential(4.0), jq.Gamma(1.0, 1.0), 2)
+    assert unstable.wait_sf(1.0) == 1
+    stable = eqx.tree_at(lambda queue: queue.arrivals.rate, unstable, 1.0)
+    assert_close(stable.mean_wait(), 1 / 3, 1e-4)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxq as jq
-from tests.helpers import assert_close, long
+from tests.helpers import assert_close, compilations, long
 from tests.schedules import DenseDay
 
 KEY = jax.random.key(0)
@@ -77,3 +77,17 @@ def test_any_distributions_reach_a_known_steady_state_and_unseen_waits_are_not_r
 def test_bad_input_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_neighbouring_numbers_of_servers_share_their_code_and_their_random_numbers():
+    def waits(beds, mean=5.0, key=0):
+        ward = jq.TimeVaryingMGc([3.0, 5.0], jq.from_scv(mean, 1.2), beds, 9.0)
+        return jq.simulate(ward, jax.random.key(key), 300, 2).mean_wait.value[1]
+
+    first = waits(12)
+    with compilations() as seen:
+        found = np.array([waits(beds) for beds in range(12, 41)])
+    assert not seen and found[0] == first
+    assert (np.diff(found) <= 0).all()
+    assert waits(12, mean=4.0) < first != waits(12, key=1)
+    assert_close(jax.jit(lambda mean: waits(12, mean))(5.0), first)  # This draws its own.

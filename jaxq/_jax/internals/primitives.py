@@ -21,16 +21,19 @@ def _elementwise(name: str, compute: Callable[..., Any], result_type: Callable[.
 
 
 def with_cpu_form(
-    name: str, usual: Callable[..., Array], on_cpu: Callable[..., Array], tangent: Callable[..., Array]
+    name: str, usual: Callable[..., Array], on_cpu: Callable[..., Array], tangent: Callable[..., Array] | None
 ) -> Callable[..., Array]:
     """An elementwise operation, with static keywords, that is written out only when it is compiled.
 
     Until then it is one step to trace and transform. By then the platform is known, and the size that `vmap` gave it.
-    `tangent(change, value, x)` is its derivative.
+    `tangent(change, value, x)` is its derivative, or None if it is linear and its own transpose.
     """
     primitive = _elementwise(name, usual, lambda aval, **_: aval)
     mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
-    ad.defjvp2(primitive, tangent)
+    if tangent is None:
+        ad.deflinear2(primitive, lambda cotangent, _: [primitive.bind(ad.instantiate_zeros(cotangent))])
+    else:
+        ad.defjvp2(primitive, tangent)
     return lambda x, **options: primitive.bind(jnp.asarray(x), **options)
 
 
@@ -95,7 +98,9 @@ def _linear_transpose(cotangents: Sequence[Any], *arrays: Any, count: int, maps:
     inputs = arrays[count:]
     like = [each.aval if ad.is_undefined_primal(each) else each for each in inputs]
     found = linear_map(maps[1], maps[0], list(arrays[:count]), list(map(ad.instantiate_zeros, cotangents)), like)
-    return [None] * count + [new if ad.is_undefined_primal(old) else None for old, new in zip(inputs, found, strict=True)]
+    return [None] * count + [
+        new if ad.is_undefined_primal(old) else None for old, new in zip(inputs, found, strict=True)
+    ]
 
 
 def _linear_vmap(arrays: Sequence[Any], axes: Sequence[Any], *, count: int, maps: Any, types: Any) -> Any:

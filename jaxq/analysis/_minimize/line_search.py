@@ -16,7 +16,7 @@ _MOST_TRIALS, _GROWTH = 32, 4.0
 _NEAR, _STEEPER = 1e-3, 5.0
 
 
-class Merit(NamedTuple):
+class LineMerit(NamedTuple):
     """What a line search lowers: the augmented Lagrangian, with an exact penalty on each constraint that has kinks."""
 
     pricing: Pricing
@@ -53,7 +53,7 @@ class _State(NamedTuple):
 
 
 def line_search(
-    problem: Problem, start: Point, direction: Array, box: Box, merit: Merit, size: Array, negligible: Array
+    problem: Problem, start: Point, direction: Array, box: Box, merit: LineMerit, size: Array, negligible: Array
 ) -> Step:
     """Lower the merit along `direction`, clipped to the box. It gives up on a `negligible` gain."""
     first, noise = merit.value(start), _NOISE * xp.abs(start.cost)

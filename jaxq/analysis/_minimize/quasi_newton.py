@@ -15,7 +15,7 @@ from ..._numerics.linalg import cholesky_solver
 from ..results import Status
 from .bfgs import Progress, model_step, updated
 from .kinks import NEGLIGIBLE, Certificate, certify, held_by_kinks, near_whole_numbers
-from .line_search import Merit, line_search
+from .line_search import LineMerit, line_search
 from .problem import Box, Descent, Landing, Point, Pricing, Problem, Support, typical_size, variable_sizes
 
 # The first step changes no variable by more than this share of its size, and no later one by more than that multiple.
@@ -91,9 +91,9 @@ class _Search(NamedTuple):
         cost_unit = typical_size(xp.abs(point.of_cost) @ size + multipliers @ units)
         return Pricing(multipliers * units / cost_unit, state.penalty, cost_unit, units)
 
-    def merit(self, state: _State) -> Merit:
+    def merit(self, state: _State) -> LineMerit:
         pricing = self.pricing(state)
-        return Merit(pricing, state.fines, -_MARGIN * pricing.units)
+        return LineMerit(pricing, state.fines, -_MARGIN * pricing.units)
 
     def scale(self, state: _State) -> Array:
         """The size of a change in the cost that matters. A large constant in the cost does not count."""

@@ -6,13 +6,20 @@ transform `1 / eta`. `work` is the workload at time 0, and `elapsed` is the time
 it. See docs/methods.md#mg1-at-a-finite-time.
 """
 
+import functools
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...._jax.elementary import exp, reciprocal, size, sqrt
+from ...._jax.elementary import exp, reciprocal, size, sqrt, stored, stored_with_derivatives
 from ...._jax.guards import clip_rounding, guarded, nan_unless, times
+from ...._jax.internals.primitives import with_rule
+from ...._jax.loops import jvp_of_leaves
 from ...._numerics.roots import find_root
 from ...._numerics.special import exp_ratios
+from ....distributions._transforms import both_tails, is_small, one_tail
 from ....distributions.base import Distribution
 from ..inversion.terms import WORST_ERROR, invert_mean, invert_probability
 
@@ -23,14 +30,51 @@ _INSTANT, _EARLY, _MANY = 1e-18, 0.1, 30
 
 def busy_root(rate: Array, service: Distribution, s: Array) -> Array:
     """`eta(s)`, elementwise, for `Re s > 0` and any utilization."""
+    return _at_root(rate, service, s)[0]
+
+
+def _tail_transform(eta: Array, service: Distribution) -> Array:
+    return one_tail(service._transforms(eta), eta, service._moment(1))
+
+
+def _residual(eta: Array, tail: Array, rate: Array, mean: Array, s: Array) -> Array:
+    # 1 - rate T1 cancels for a small eta near utilization 1. The form in T2 cancels for a large eta.
+    return eta * jnp.where(is_small(eta, mean), 1 - times(rate, mean) + rate * eta * tail, 1 - rate * tail) - s
+
+
+def _at_root(rate: Array, service: Distribution, s: Array) -> tuple[Array, Array, Array]:
+    """`eta(s)`, with the service time's `T1` and `T2` there.
+
+    The transform is the costly part. Its derivative is taken once in `eta` and once in the service time's parameters,
+    and all the others follow from those by the implicit function theorem.
+    """
+    leaves, tree = jax.tree.flatten((rate, s, service))
+
+    def rule(found: list[Array], leaves: list[Array], tangents: list[Any]) -> list[Array]:
+        (eta, tail), service = found, jax.tree.unflatten(tree, leaves)[2]
+
+        def at_fixed_root(rate: Array, s: Array, service: Distribution) -> tuple[Array, ...]:
+            return stored_with_derivatives(_tail_transform(eta, service)), rate, service._moment(1), s
+
+        (_, *others), changes = jvp_of_leaves(at_fixed_root, tree, leaves, tangents)
+        slope = stored(jax.jvp(lambda eta: _tail_transform(eta, service), (eta,), (jnp.ones_like(eta),))[1])
+        in_eta = jax.jvp(lambda *moved: _residual(*moved, *others), (eta, tail), (jnp.ones_like(eta), slope))[1]
+        in_rest = jax.jvp(functools.partial(_residual, eta), (tail, *others), changes)[1]
+        shift = stored_with_derivatives(in_rest * stored(-reciprocal(in_eta)))
+        return [shift, changes[0] + slope * shift]
+
+    frozen = lax.stop_gradient((rate, service, s))
+    eta = _find_root(*frozen)
+    eta, tail = with_rule([eta, stored(_tail_transform(eta, frozen[1]))], rule, list(map(jnp.asarray, leaves)))
+    return eta, *both_tails(tail, eta, service._moment(1))
+
+
+def _find_root(rate: Array, service: Distribution, s: Array) -> Array:
     mean = service._moment(1)
     load = times(rate, mean)
 
     def residual(eta: Array) -> Array:
-        _, first, second = service._transforms(eta)
-        # 1 - rate T1 cancels for a small eta near utilization 1. The form in T2 cancels for a large eta.
-        near = size(eta) < 1 / mean
-        return eta * jnp.where(near, 1 - load + rate * eta * jnp.where(near, second, 0.0), 1 - rate * first) - s
+        return _residual(eta, _tail_transform(eta, service), rate, mean, s)
 
     # The start is the root of a quadratic. It is exact for exponential service, and otherwise to second order in eta.
     lag = service._moment(2) / (2 * mean)
@@ -81,8 +125,7 @@ def mean_wait_at(rate: Array, service: Distribution, t: Array, work: Array) -> A
 
     def transform(s: Array, service: Distribution, rate: Array, work: Array, early: Array) -> Array:
         """The transform in `elapsed` of the mean workload or, if `early`, of the mean time spent busy."""
-        eta, inverse = busy_root(rate, service, s), reciprocal(s)
-        _, first, second = service._transforms(eta)
+        (eta, first, second), inverse = _at_root(rate, service, s), reciprocal(s)
         _, once, twice = exp_ratios(rate * eta * first * work)
         # This is rearranged so that all its terms have the same sign.
         mean = rate * eta * second * (inverse + work) + eta * (rate * first * work) ** 2 * twice

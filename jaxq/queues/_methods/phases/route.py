@@ -79,7 +79,7 @@ def choose_route(arrivals: Distribution | Stream, service: Distribution, servers
 
 
 def shared_servers(route: Route, servers: int) -> int:
-    """A number of servers to compile an exact solution for: one that others share, if that takes no time to speak of."""
+    """A number of servers to compile an exact solution for: one that others share, if that adds little time."""
     for shared in (max(_LEAST_SHARED, 2 ** (servers - 1).bit_length()), shared_length(servers, 0)):
         size = sum(route.arrivals) * math.comb(shared + sum(route.service) - 1, shared)
         if size < 1e6 and (shared + _SET_UP) * size**3 <= _UNNOTICED_WORK:
