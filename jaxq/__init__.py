@@ -41,6 +41,8 @@ from .distributions.weibull import Weibull
 from .networks.closed import ClosedNetwork
 from .networks.multiclass import MulticlassNetwork
 from .networks.open import OpenNetwork
+from .networks.steps import Choice, Parallel, Series, Station
+from .networks.workflow import Workflow
 from .planning.cache import cache_compilations
 from .planning.logs.counts import read_counts
 from .planning.logs.log import read_log
@@ -90,6 +92,7 @@ __all__ = [
     "Batch",
     "BatchMG1",
     "BreakdownMG1",
+    "Choice",
     "ClosedNetwork",
     "Coxian",
     "Deterministic",
@@ -112,14 +115,17 @@ __all__ = [
     "Mixture",
     "MulticlassNetwork",
     "OpenNetwork",
+    "Parallel",
     "Pareto",
     "PhaseType",
     "PriorityMG1",
     "PriorityMMc",
     "ProcessorSharing",
     "ScenarioWarning",
+    "Series",
     "Shifted",
     "StateDependentQueue",
+    "Station",
     "ThreeMoment",
     "ThresholdMG1",
     "TimeVaryingMG1",
@@ -128,6 +134,7 @@ __all__ = [
     "Uniform",
     "VacationMG1",
     "Weibull",
+    "Workflow",
     "allocate_servers",
     "approx",
     "cache_compilations",

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.numpy.linalg import norm
 from jax.scipy.linalg import block_diag, cho_solve
 
-from .._jax.internals.kernels import one_scenario_at_a_time
+from .._jax.internals.kernels import in_turn_on_a_cpu
 
 __all__ = ["block_diag", "norm"]
 
@@ -118,7 +118,7 @@ def with_lapack(compute: Callable[[], Found]) -> Found:
 
     No value that `compute` uses may have a derivative.
     """
-    return lax.platform_dependent(cpu=lambda: one_scenario_at_a_time(compute), default=compute)
+    return in_turn_on_a_cpu(compute)
 
 
 def cholesky_solver(matrix: Any) -> Callable[[Any], Any]:

@@ -30,6 +30,11 @@ def one_scenario_at_a_time(compute: Callable[[], Any]) -> Any:
     return jax.custom_batching.sequential_vmap(call)(*inputs)
 
 
+def in_turn_on_a_cpu(compute: Callable[[], Any]) -> Any:
+    """The same on a CPU, whose cache holds one large scenario. Other devices run the scenarios side by side."""
+    return lax.platform_dependent(cpu=lambda: one_scenario_at_a_time(compute), default=compute)
+
+
 # XLA aborts the process at a mark that it cannot honour, so only the versions that it was tried on get one. From 0.12
 # on, XLA joins the kernels of a loop by itself.
 _MARKED_VERSIONS = {(0, 8), (0, 9), (0, 10)}
