@@ -7,19 +7,19 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.domains import checked, one_of, real, whole_number
 from .._core.parameters import Result
+from .._jax import compiling
 from .._jax.precision import require_double_precision
 from .._jax.staging import Staged, stage
 from ._arguments import Constraint, PyTree, as_bounds, as_constraints
 from ._whole.counting import UNTRACEABLE, fewest
 from ._whole.fewest import FALLING, RISING, UNKNOWN
-from ._whole.local_search import descend, descend_from_afar
+from ._whole.local_search import OUTSIDE, Verdict, descend, descend_from_afar
 from .minimize import minimize
 from .results import Optimum, Solution
 
@@ -112,7 +112,7 @@ def allocate_servers(
     """Minimise a cost over an array of whole numbers, such as the servers at each node of a network.
 
     The optimum over real numbers is rounded up, brought within the constraints one server at a time, and then improved
-    by adding, removing and moving single servers. That is a local search. A function that takes only whole numbers, as
+    by adding, removing and moving single servers, or trading two for one. That is a local search. A function that takes only whole numbers, as
     `replay` and `GIGc` do, is searched in the same way from `x0`, with one plain call for each point.
 
     Args:
@@ -147,69 +147,60 @@ def allocate_servers(
     def problem(x: Any) -> tuple[Any, Any]:
         return fn(x, *args), limits(x)
 
-    def is_inside(points: np.ndarray) -> np.ndarray:
-        return np.all((points >= low.ravel()) & (points <= high.ravel()), axis=1)
+    @functools.cache
+    def verdict(point: tuple[float, ...]) -> Verdict:
+        x = np.reshape(point, start.shape)
+        if np.any((x < low) | (x > high)) or (found := evaluate(x)) is None:
+            return OUTSIDE
+        cost, values = float(np.sum(found[0])), _as_vector(found[1])
+        excess = float(np.sum(np.where(values <= rounding, 0.0, values)))
+        return Verdict(cost, excess, values) if cost < np.inf and not np.isnan(excess) else OUTSIDE
 
-    def assess(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        cost, excess = evaluate(points)
-        outside = ~(cost < np.inf) | np.isnan(excess) | ~is_inside(points)
-        return np.where(outside, np.inf, cost), np.where(outside, np.inf, excess)
+    def assess(x: np.ndarray) -> Verdict:
+        return verdict(tuple(x))
 
     def rounded(x: Any) -> np.ndarray:
         return np.clip(np.ceil(np.clip(x, -_MOST_SERVERS, _MOST_SERVERS) - _WHOLE), low, high).ravel()
 
     relaxed = None
+    rounding: Any
     try:
         staged, _ = stage(problem, start)
     except UNTRACEABLE:
         cost = problem(rounded(start).reshape(start.shape).astype(int))[0]  # An error here is not in the servers alone.
         if np.shape(cost) not in ((), (1,)):
             raise ValueError(f"fn must return one number, but it returned shape {np.shape(cost)}. Sum it.") from None
-        one = _assess_plainly(problem, start.shape)
-
-        def evaluate(points: np.ndarray) -> Any:
-            pairs = zip(points, is_inside(points), strict=True)
-            return np.transpose([one(tuple(point)) if inside else (np.inf, np.inf) for point, inside in pairs])
-
+        evaluate, rounding = functools.partial(_plainly, problem), _PLAIN_LIMIT_ROUNDING
         x = descend_from_afar(assess, rounded(start), high.ravel())
     else:
-
-        def evaluate(points: np.ndarray) -> Any:
-            return map(np.asarray, _assess(staged, points.reshape(-1, *start.shape)))
-
         relaxed = minimize(fn, start, args=args, lower=low, upper=high, constraints=constraints)
-        x = descend(assess, rounded(relaxed.x))
-    value, excess = (float(found[0]) for found in assess(x[None]))
+        evaluate, x = functools.partial(_compiled, jax.device_put(staged)), rounded(relaxed.x)
+        rounding = _LIMIT_ROUNDING * _sizes_of_terms(evaluate, x.reshape(start.shape))
+        x = descend(assess, x)
+    value, excess, _ = assess(x)
     gap = value - float(relaxed.value) if relaxed is not None and relaxed.converged and excess == 0 else np.nan
     return Allocation(x.reshape(start.shape).astype(int), value, excess == 0, gap, relaxed)
 
 
-@jax.jit
-def _assess(problem: Staged, points: Array) -> tuple[Array, Array]:
-    def one(x: Array) -> tuple[Array, Array]:
-        cost, limits = problem(x)
-        # A sum of prices that is over its budget by rounding alone is within it.
-        sizes = jax.jvp(lambda x: problem(x)[1], (x,), (x,))[1]
-        over = jax.tree.map(
-            lambda g, size: jnp.where(g <= _LIMIT_ROUNDING * jnp.abs(size), 0.0, jnp.maximum(g, 0.0)).sum(),
-            limits,
-            sizes,
-        )
-        return jnp.sum(cost), sum(jax.tree.leaves(over), jnp.zeros(()))
-
-    return lax.map(one, points)
+@compiling.jit
+def _compiled(problem: Staged, x: Array) -> Any:
+    return problem(x)
 
 
-def _assess_plainly(problem: Callable[[Any], Any], shape: tuple[int, ...]) -> Callable[[tuple[float, ...]], Any]:
-    """The same for one point, where `problem` needs plain whole numbers, and raises an error at invalid ones."""
+def _plainly(problem: Callable[[Any], Any], x: np.ndarray) -> Any:
+    """For a `problem` that needs plain whole numbers, and raises an error at invalid ones. Those give None."""
+    try:
+        return problem(x.astype(int))
+    except ValueError:
+        return None
 
-    @functools.cache
-    def one(point: tuple[float, ...]) -> tuple[float, float]:
-        try:
-            cost, limits = problem(np.reshape(point, shape).astype(int))
-        except ValueError:
-            return np.inf, np.inf
-        over = (np.where(np.asarray(g) <= _PLAIN_LIMIT_ROUNDING, 0.0, g).sum() for g in jax.tree.leaves(limits))
-        return float(np.sum(np.asarray(cost))), float(sum(over))
 
-    return one
+def _as_vector(limits: Any) -> np.ndarray:
+    return np.concatenate([np.zeros(0), *(np.ravel(np.asarray(each, float)) for each in jax.tree.leaves(limits))])
+
+
+def _sizes_of_terms(evaluate: Callable[[Any], Any], x: np.ndarray) -> np.ndarray:
+    """How much each constraint would change if `x` doubled. A sum of prices is rounded in proportion to that."""
+    here, beside = (_as_vector(evaluate(x * factor)[1]) for factor in (1.0, 1 - _WHOLE))
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(np.abs(here - beside) / _WHOLE, posinf=0.0)

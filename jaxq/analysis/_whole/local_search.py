@@ -1,14 +1,32 @@
 """A local search over whole numbers, which adds, removes and moves servers."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-# For each row of points: its cost, and its total violation of the constraints. Both are infinite outside the domain.
-Assess = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-# Swaps are tried among this many of the best single moves in each direction.
-_CANDIDATES = 16
+class Verdict(NamedTuple):
+    """What is known of a point. Outside the domain, its cost and its excess are infinite."""
+
+    cost: float
+    excess: float  # the total violation of the constraints
+    limits: np.ndarray  # the constraints' values, or nothing outside the domain
+
+    def beats(self, other: "Verdict") -> bool:
+        if other.excess > 0:
+            return self.excess < other.excess
+        return self.excess == 0 and self.cost < other.cost - _COST_ROUNDING * abs(other.cost)
+
+
+OUTSIDE = Verdict(np.inf, np.inf, np.zeros(0))
+# It is called again and again for the same points, so it should remember them.
+Assess = Callable[[np.ndarray], Verdict]
+
+# Swaps are tried among this many of the best single moves in each direction. Of the trades of two servers for one, the
+# second number are tried.
+_CANDIDATES, _TRADES = 16, 32
 _MOVES_A_NODE = 50
 # A relative difference in cost that is rounding.
 _COST_ROUNDING = 1e-13
@@ -19,50 +37,79 @@ _DOUBLINGS = 17
 def descend(assess: Assess, x: np.ndarray) -> np.ndarray:
     """From a point near the optimum, one server at a time."""
     for _ in range(_MOVES_A_NODE * len(x)):
-        if (move := _best_move(assess, x)) is None:
+        if not (moves := _good_moves(assess, x)):
             break
-        x = x + move
+        # Looking at every neighbour takes long, so all moves that still help are made. A repair stops at the first.
+        for move in moves[:1] if assess(x).excess > 0 else moves:
+            if assess(x + move).beats(assess(x)):
+                x = x + move
     return x
 
 
 def descend_from_afar(assess: Assess, x: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """From any point. A move that helps is repeated in ever longer strides."""
+    """From any point: each move is repeated, in doubling strides, for as long as that helps."""
 
     def rank(x: np.ndarray) -> tuple[float, float]:
-        (cost,), (excess,) = assess(x[None])
-        return excess, cost
+        return assess(x).excess, assess(x).cost
 
     # Where several queues are unstable, no single server makes the cost finite.
     raised = (np.minimum(x + 2**power - 1, upper) for power in range(_DOUBLINGS))
-    x = next((point for point in raised if rank(point)[1] < np.inf), x)
+    x = next((point for point in raised if assess(point).cost < np.inf), x)
     for _ in range(_MOVES_A_NODE * len(x)):
-        if (move := _best_move(assess, x)) is None:
+        if not (moves := _good_moves(assess, x)):
             return x
         for power in range(_DOUBLINGS):
-            if power and not rank(x + move * 2**power) < rank(x):
+            if power and not rank(x + moves[0] * 2**power) < rank(x):
                 break
-            x = x + move * 2**power
+            x = x + moves[0] * 2**power
     raise ValueError("allocate_servers: the cost was still falling after many moves. Give bounds, or a nearer x0.")
 
 
-def _best_move(assess: Assess, x: np.ndarray) -> np.ndarray | None:
-    """The best single server to add or remove; failing that, the best to move; or None."""
-    unit = np.eye(len(x))
-    singles = np.vstack([unit, -unit])
-    (cost,), (excess,) = assess(x[None])
+def _good_moves(assess: Assess, x: np.ndarray) -> list[np.ndarray]:
+    """The moves that improve `x`, best first: of one server if there are any, else swaps, else trades."""
+    here, unit = assess(x), np.eye(len(x))
 
-    def best_of(moves: np.ndarray, costs: np.ndarray, excesses: np.ndarray) -> np.ndarray | None:
-        if excess > 0:  # Give up the least cost for each unit of violation removed.
-            better = excesses < excess
-            score = (costs[better] - min(cost, 1e300)) / (min(excess, 1e300) - excesses[better])
-        else:
-            better = (excesses == 0) & (costs < cost - _COST_ROUNDING * abs(cost))
-            score = costs[better]
-        return moves[better][np.argmin(score)] if better.any() else None
+    def good(moves: Iterable[np.ndarray]) -> list[np.ndarray]:
+        better = [move for move in moves if assess(x + move).beats(here)]
+        return sorted(better, key=lambda move: _price(here, assess(x + move)))
 
-    costs, excesses = assess(x + singles)
-    if (move := best_of(singles, costs, excesses)) is not None:
-        return move
-    ups, downs = (np.argsort(half)[:_CANDIDATES] for half in np.split(costs + np.where(excess > 0, excesses, 0), 2))
-    swaps = (unit[ups][:, None] - unit[downs]).reshape(-1, len(x))
-    return best_of(swaps, *assess(x + swaps))
+    if moves := good([*unit, *-unit]):
+        return moves
+    ups, downs = (sorted(side, key=lambda move: _promise(here, assess(x + move)))[:_CANDIDATES] for side in (unit, -unit))
+    swaps = good(up + down for up in ups for down in downs)
+    return swaps or good(itertools.islice(_trades(assess, x, ups, downs), _TRADES))
+
+
+def _price(here: Verdict, there: Verdict) -> float:
+    """The cost of a move for each unit of violation that it removes, or for the share of the slack that it uses."""
+    change = there.cost - min(here.cost, 1e300)
+    if here.excess > 0:
+        return change / (min(here.excess, 1e300) - there.excess)
+    return change / max(_slack_used(here, there), 1e-9)
+
+
+def _slack_used(here: Verdict, there: Verdict) -> float:
+    """The largest share of a constraint's slack that a move takes. It is negative if every constraint gains."""
+    if not len(here.limits) or not len(there.limits):
+        return 0.0
+    with np.errstate(all="ignore"):
+        return float(np.max(np.nan_to_num((there.limits - here.limits) / np.maximum(-here.limits, 1e-300))))
+
+
+def _promise(here: Verdict, there: Verdict) -> tuple[float, float]:
+    """How single moves are ranked as parts of larger ones."""
+    return there.cost + (there.excess if here.excess > 0 else 0.0), _slack_used(here, there)
+
+
+def _trades(assess: Assess, x: np.ndarray, ups: list[np.ndarray], downs: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """Moves of one server more and two fewer that would improve `x` if their effects added up, the safest first."""
+    here, found = assess(x), []
+    if here.excess > 0 or not len(here.limits):
+        return
+    added, removed = ([(move, assess(x + move)) for move in side if assess(x + move).excess < np.inf] for side in (ups, downs))
+    for up, pair in itertools.product(added, itertools.combinations(removed, 2)):
+        moves, verdicts = zip(up, *pair, strict=True)
+        cost, limits = (sum(each[field] for each in verdicts) - 2 * here[field] for field in (0, 2))  # type: ignore[operator]
+        if cost < here.cost and np.all(limits <= 0):
+            found.append((_slack_used(here, Verdict(cost, 0.0, limits)), sum(moves)))
+    yield from (move for _, move in sorted(found, key=lambda each: each[0]))
