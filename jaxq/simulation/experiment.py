@@ -41,6 +41,7 @@ class Experiment(Parametric):
     queue: Any
     key: Array
     level: Real = parameter(open_probability)
+    quantiles: Real = parameter(open_probability, rank=1, default=None, kw_only=True)
 
     def _undeclared_rank(self, leaf: Any) -> int:
         return np.ndim(leaf)  # The key has no scenario axes, so all scenarios use common random numbers.

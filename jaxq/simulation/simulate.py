@@ -12,14 +12,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core.domains import random_key, whole_number
+from .._core.domains import checked, open_probability, random_key, whole_number
 from .._core.parameters import Result
 from .._jax.internals.tracers import is_traced
 from .._sample_paths.runs import ABANDONMENT, BLOCKING
 from ..networks.multiclass import MulticlassNetwork
+from ..networks.workflow import Workflow
 from ..queues._methods.schedules.base import Scheduled
 from ..queues.base import Queue
 from ._networks.experiment import Network, simulate_network
+from ._workflows.events import MOST_PENDING
+from ._workflows.experiment import simulate_workflow
 from .intervals import Interval
 from .scheduled import simulate_schedule
 from .single_queue import simulate_queue
@@ -27,6 +30,7 @@ from .single_queue import simulate_queue
 MAX_CUSTOMERS = 10**8
 
 _SEVERAL_CLASSES = "classes drift apart"
+_ONE_CUSTOMER = "a quantile passes from one customer to another"
 
 _WARNINGS = {
     "drift": "The waits were still rising after the warm-up, so the means are too low. Simulate more customers.",
@@ -35,6 +39,10 @@ _WARNINGS = {
     "seldom": "Some runs never reached a node, so its confidence intervals are unbounded. Simulate more customers.",
     "heavy": "A distribution has so heavy a tail that a run misses the long times that matter. The estimates are "
     "likely to be too low, so the upper bounds of their confidence intervals are raised, or infinite.",
+    "unstable": "A station is unstable, so the workflow has no steady state. The other stations' loads and throughputs "
+    "are those that are offered to them, and their confidence intervals are unbounded.",
+    "overflow": f"More than {MOST_PENDING:,} services and delays were under way at once, which is more than a run has "
+    "room for, so the results are NaN. Simulate fewer customers, or a part of the traffic on a part of the servers.",
 }
 
 
@@ -54,6 +62,9 @@ class Simulation(Result):
         prob_abandon: The probability that an arrival abandons the queue.
         service_level: The probability that an arrival's service starts within the time `within`. It exists only if the
             model has a schedule and `simulate` was given `within`.
+        wait_quantile: The quantiles of the wait, over the same customers as its mean. It exists only if `simulate` was
+            given `quantiles`, and has one more axis, the last, if they were a list.
+        sojourn_quantile: The same for the time from arrival to departure.
         warnings: Reasons to doubt the confidence intervals. They are not raised, so read them.
     """
 
@@ -97,16 +108,67 @@ class Simulation(Result):
         return self._get("service_level", "a customer is served in time or not")
 
     @property
+    def wait_quantile(self) -> Interval:
+        """The `quantiles` of the time from arrival to the start of service, or to abandonment."""
+        return self._quantiles("wait_quantile")
+
+    @property
+    def sojourn_quantile(self) -> Interval:
+        """The `quantiles` of the time from arrival to departure."""
+        return self._quantiles("sojourn_quantile")
+
+    @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the confidence intervals, in any scenario. Read them outside `jit`."""
         return [message for name, message in _WARNINGS.items() if np.any(self._doubts.get(name, 0) > 0)]
+
+    def _quantiles(self, name: str) -> Interval:
+        if name not in self._measures:
+            raise AttributeError(f"For {name}, give simulate the probabilities, as in quantiles=[0.95, 0.99].")
+        return self._get(name, _ONE_CUSTOMER)
 
     def _get(self, name: str, jumps: str | None) -> Interval:
         found = self._measures[name]
         return jax.tree.map(lambda x: _refused(name, jumps, x, jnp.sum(self._moved)), found) if jumps else found
 
 
-class NetworkSimulation(Simulation):
+class _StationsSimulation(Simulation):
+    """The measures that networks and workflows share."""
+
+    _shown = ("mean_wait", "throughput", "end_to_end_sojourn")
+
+    @property
+    def mean_in_queue(self) -> Interval:
+        """The time-average number of customers waiting at each node or station."""
+        return self._get("mean_in_queue", self._jumps)
+
+    @property
+    def mean_in_system(self) -> Interval:
+        """The time-average number of customers waiting or in service at each node or station."""
+        return self._get("mean_in_system", self._jumps)
+
+    @property
+    def throughput(self) -> Interval:
+        """Completions per unit of time: of visits to each node or station, or of a closed network's cycles."""
+        return self._get("throughput", self._jumps)
+
+    @property
+    def utilization(self) -> Interval:
+        """The fraction of time that a server is busy at each node or station, or its offered load if overloaded."""
+        return self._get("utilization", self._jumps)
+
+    @property
+    def end_to_end_sojourn(self) -> Interval:
+        """The mean time of a customer's whole path, or of a closed network's cycle without its think time."""
+        return self._get("end_to_end_sojourn", self._jumps)
+
+    @property
+    def end_to_end_quantile(self) -> Interval:
+        """The `quantiles` of the time of a whole path, or of a closed network's cycle without its think time."""
+        return self._quantiles("end_to_end_quantile")
+
+
+class NetworkSimulation(_StationsSimulation):
     """The result of `simulate` for a network: all that a `Simulation` has, and the network's other measures.
 
     Each measure is an `Interval`, with the shape that the model's own measure has. Waits and sojourns at a node are for
@@ -122,39 +184,30 @@ class NetworkSimulation(Simulation):
         end_to_end_wait: A customer's mean total wait, over its whole path or over one cycle.
         end_to_end_sojourn: The mean time from entering an open network to leaving it, or the mean response time of a
             cycle, which excludes the think time.
+        end_to_end_quantile: The quantiles of that time. It exists only if `simulate` was given `quantiles`.
     """
-
-    _shown = ("mean_wait", "throughput", "end_to_end_sojourn")
-
-    @property
-    def mean_in_queue(self) -> Interval:
-        """The time-average number of customers waiting at each node."""
-        return self._get("mean_in_queue", self._jumps)
-
-    @property
-    def mean_in_system(self) -> Interval:
-        """The time-average number of customers waiting or in service at each node."""
-        return self._get("mean_in_system", self._jumps)
-
-    @property
-    def throughput(self) -> Interval:
-        """Completions per unit of time: of services at each node (open network), or of cycles (closed network)."""
-        return self._get("throughput", self._jumps)
-
-    @property
-    def utilization(self) -> Interval:
-        """The fraction of time that a server is busy at each node, or its offered load if it is overloaded."""
-        return self._get("utilization", self._jumps)
 
     @property
     def end_to_end_wait(self) -> Interval:
         """A customer's mean total wait, over its whole path (open network) or over one cycle (closed network)."""
         return self._get("end_to_end_wait", self._jumps)
 
-    @property
-    def end_to_end_sojourn(self) -> Interval:
-        """The mean time in an open network, or the mean length of a closed network's cycle without its think time."""
-        return self._get("end_to_end_sojourn", self._jumps)
+
+class WorkflowSimulation(_StationsSimulation):
+    """The result of `simulate` for a `Workflow`: all that a `Simulation` has, and the workflow's other measures.
+
+    Each measure is an `Interval`. All but the `end_to_end_` measures have one value for each station, in the order of
+    the workflow's `names`. A wait or a sojourn is for one visit, and a sojourn includes the time for which `calls` hold
+    the server. At a station that no request visits they are 0 and NaN. There are no derivatives.
+
+    Attributes:
+        mean_in_queue: The time-average number of visits waiting at each station, over all of its replicas.
+        mean_in_system: The time-average number waiting or holding a server there.
+        throughput: Completed visits per unit of time at each station, over all of its replicas.
+        utilization: The fraction of time that a server is in use, or the offered load per server if that is above 1.
+        end_to_end_sojourn: The mean response time, from a request's arrival to the end of its path.
+        end_to_end_quantile: The quantiles of the response time. It exists only if `simulate` was given `quantiles`.
+    """
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -165,6 +218,11 @@ def _refused(name: str, jumps: str, value: Array, moved: Array) -> Array:
 
 @_refused.defjvp
 def _refuse(name: str, jumps: str, primals: Any, tangents: Any) -> Any:
+    if jumps == _ONE_CUSTOMER:
+        raise TypeError(
+            f"The pathwise derivative of the simulated {name} is refused: it would describe only one customer. "
+            "Differentiate the model's own measure, or sample_quantile of the waits from replay."
+        )
     if jumps == _SEVERAL_CLASSES:
         raise TypeError(
             f"The pathwise derivative of the simulated {name} is refused: with several classes, its variance does not "
@@ -185,6 +243,7 @@ def simulate(
     warmup: int | None = None,
     level: ArrayLike = 0.95,
     within: ArrayLike | None = None,
+    quantiles: ArrayLike | None = None,
 ) -> Simulation:
     """Estimate a model's measures by simulation, with confidence intervals from independent replications.
 
@@ -201,24 +260,34 @@ def simulate(
     with respect to times and rates are unbiased. A derivative with respect to the routing, or to one of several
     external arrival streams, is NaN.
 
-    A model with a schedule gives one value for each period, and has no simulated derivatives.
+    A model with a schedule gives one value for each period, and a `Workflow` one for each station. Neither has
+    simulated derivatives. A workflow is run exactly, event by event. If a server's `calls` overload it, the runs cannot
+    prove that, so they give finite means with no upper bound, and a warning.
+
+    Quantiles are those of all replications' customers together, and have no derivatives. A bound is infinite where too
+    few customers lie beyond it. Of more than about 8 million times, an evenly spaced sample is used.
 
     Args:
-        queue: The model: a queue, a network or a model with a schedule. A queue's servers and capacity, and an open
-            network's servers, must be whole numbers of at most 100,000 that are not traced.
+        queue: The model: a queue, a network, a workflow or a model with a schedule. A queue's servers and capacity, and
+            an open network's servers, must be whole numbers of at most 100,000 that are not traced. A workflow's
+            servers and replicas must be whole and not traced too.
         key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
         customers: The number of customers counted in each replication, from 2 to 100,000,000. In a network it is the
-            average number of visits to a node. With a schedule, a replication has as many whole days (passes through
-            the schedule) as hold about this many arrivals.
+            average number of visits to a node, and in a workflow the number of requests. With a schedule, a replication
+            has as many whole days (passes through the schedule) as hold about this many arrivals.
         replications: The number of independent replications, from 1 to 10,000,000. A standard error needs at least 2.
         warmup: The number of customers to discard at the start of each replication, from 0 to 100,000,000. The default
             is a quarter of `customers`. A schedule has a warm-up only if it is cyclic.
         level: The confidence level, strictly between 0 and 1.
         within: For a model with a schedule, the target wait of the `service_level`, in the model's unit of time, and at
             least 0. Without it the result has no service level.
+        quantiles: A probability strictly between 0 and 1, or a list of them, such as `[0.95, 0.99]`. The result then has
+            `wait_quantile`, `sojourn_quantile` and, for a network or a workflow, `end_to_end_quantile`. A list gives
+            them a last axis. The other measures do not change.
 
     Returns:
-        A `Simulation`, or for a network a `NetworkSimulation`. Each measure is an `Interval`. Check its `warnings`.
+        A `Simulation`, a `NetworkSimulation` or a `WorkflowSimulation`. Each measure is an `Interval`. Check its
+        `warnings`.
 
     Raises:
         TypeError: `queue` is not a model that can be simulated, `key` is not a random key, a size is traced, or
@@ -238,6 +307,10 @@ def simulate(
     warmup = whole_number("warmup", customers // 4 if warmup is None else warmup, 0, MAX_CUSTOMERS)
     replications = whole_number("replications", replications, 1, 10**7)
     settings = random_key(key), level, customers, warmup, replications
+    probs = None if quantiles is None else checked("quantiles", quantiles, open_probability)
+    if probs is not None and (probs.ndim > 1 or not probs.size):
+        raise ValueError(f"quantiles must be one probability or a list of them, but it has shape {probs.shape}.")
+    listed = None if probs is None else probs.reshape(-1)
     result = Simulation
     jumps: str | None
     if isinstance(queue, Scheduled):
@@ -245,6 +318,9 @@ def simulate(
         jumps = "a customer arrives in one period or the next"
     elif within is not None:
         raise TypeError(f"within is for a model with a schedule, such as TimeVaryingMGc, not {type(queue).__name__}.")
+    elif isinstance(queue, Workflow):
+        found, doubts = simulate_workflow(queue, *settings, listed)
+        result, jumps = WorkflowSimulation, "one request overtakes another"
     elif queue._simulator is not None:
         found, doubts = simulate_queue(queue, *settings)
         jumps = queue._simulator.jumps
@@ -255,6 +331,9 @@ def simulate(
         raise TypeError(
             f"{type(queue).__name__} has no simulation. A model of your own marks one with jaxq.extend.simulation."
         )
-    leaves = [leaf for leaf in jax.tree.leaves((queue, within)) if is_traced(leaf)]
+    if probs is not None and probs.ndim == 0:
+        for name in [name for name in found if name.endswith("_quantile")]:
+            found[name] = jax.tree.map(lambda part: part[..., 0], found[name])
+    leaves = [leaf for leaf in jax.tree.leaves((queue, within, probs)) if is_traced(leaf)]
     moved = sum((jnp.sum(leaf - lax.stop_gradient(leaf)) for leaf in leaves), jnp.zeros(()))
     return result(found, lax.stop_gradient(doubts), moved, jumps)

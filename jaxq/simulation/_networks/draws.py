@@ -59,13 +59,17 @@ def lists_for(rates: Array, length: Length) -> Lists:
 
 
 def next_uniform(seeds: Array, station: Array, used: Array) -> Array:
-    """For each replication, the next uniform number in [0, 1) of its `station`'s endless stream, by SplitMix64's hash.
+    """For each replication, the next uniform number in [0, 1) of its `station`'s endless stream.
 
     Routing decisions cannot come from a list that is reused. A list that happened to hold no exit from a loop would
     trap its customers for ever.
     """
-    place = station.astype(jnp.uint64) << 32 | pick(used, station).astype(jnp.uint64)
-    bits = seeds + place * np.uint64(0x9E3779B97F4A7C15)
+    return hashed_uniform(seeds, station.astype(jnp.uint64) << 32 | pick(used, station).astype(jnp.uint64))
+
+
+def hashed_uniform(seed: Array, place: Array) -> Array:
+    """The uniform number in [0, 1) at this `place` in the stream of a 64-bit `seed`, by SplitMix64's hash."""
+    bits = seed + place.astype(jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ bits >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
     return (bits >> 33).astype(jnp.int32) / 2.0**31
