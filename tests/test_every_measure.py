@@ -9,7 +9,7 @@ from collections import defaultdict
 import jax
 import numpy as np
 import pytest
-from scipy import linalg, special, stats
+from scipy import linalg, optimize, special, stats
 
 import jaxq as jq
 from jaxq._core.measure import measure
@@ -238,7 +238,7 @@ def gigc():
             yield from begin(n - 1, gap, slow, 3.0 * quick, n > 2)
 
     chain = Chain((0, 0, 0), moves, lambda state: max(state[0] - 2, 0))
-    return jq.GIGc(jq.Erlang(2, 4.0), SERVICE, 2), chain.means(2) | distribution_of("wait", *chain.wait())
+    return jq.GIGc(jq.Erlang(2, 4.0), SERVICE, 2), chain.means(2) | chain.waiting_distributions(MIXED)
 
 
 def impatient():
@@ -286,16 +286,26 @@ def priority_mmc():
 
     distribution = solve_chain((0, 0, 0), moves)
     queued, tails = sum(p * np.array(state[1:]) for state, p in distribution.items()), []
+    sojourns = []
+
+    def survival(start, generator, x):
+        return (start @ linalg.expm(generator * x)).sum()
+
     for rank, overtaking in enumerate([0.0, 0.4]):
         start = np.zeros(2 * top)  # by the number ahead
         for (busy, high, low), p in distribution.items():
             start[high + rank * low] += p if busy == 2 else 0
         size = len(start)
         generator = overtaking * np.eye(size, k=1) + 2 * np.eye(size, k=-1) - (2 + overtaking) * np.eye(size)
-        tails.append([(start @ linalg.expm(generator * x)).sum() for x in (0, X)])
+        # Service is one more state, in front of the others.
+        both = linalg.block_diag(-1.0, generator) + 2 * np.outer(np.eye(size + 1)[1], np.eye(size + 1)[0])
+        sojourns.append(functools.partial(survival, np.append(1 - start.sum(), start), both))
+        tails.append([survival(start, generator, x) for x in (0, X)])
     (waiting, tail), expected = np.transpose(tails), by_class(queued + rates, rates, rates)
     expected |= {"utilization": rates / 2, "throughput": rates, "prob_wait": waiting}
     expected |= {("wait_sf", X): tail, ("wait_cdf", X): 1 - tail}
+    expected |= {("sojourn_sf", X): [sf(X) for sf in sojourns], ("sojourn_cdf", X): [1 - sf(X) for sf in sojourns]}
+    expected["sojourn_quantile", 0.9] = [optimize.brentq(lambda x, sf=sf: sf(x) - 0.1, 0, 20) for sf in sojourns]
     # Fewer than half wait.
     return jq.PriorityMMc(rates, 1.0, 2), expected | {("wait_quantile", 0.5): [0, 0]}
 

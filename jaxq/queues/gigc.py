@@ -16,16 +16,18 @@ from .._jax.internals.tracers import is_outside_transformations, is_traced
 from .._sample_paths.fcfs import MAX_SERVERS
 from ..distributions._summed import Summed
 from ..distributions.base import as_distribution
+from ..distributions.gamma import Deterministic
 from ..distributions.streams import MAP, MMPP, Stream
 from ..extend import Distribution, Real, counting, distribution, measure, parameter
 from ._methods.identities.many_servers import ManyServers
-from ._methods.identities.waiting_time import WaitingTime
+from ._methods.identities.waiting_time import SojournTime, WaitingTime
 from ._methods.phases import fits
 from ._methods.phases.busy_servers import Truncation, busy_servers_of
 from ._methods.phases.constant import ConstantService
 from ._methods.phases.forms import initial_probability_sums, phase_type_form
 from ._methods.phases.levels import Arrivals, Levels
 from ._methods.phases.route import Route, choose_route, shared_servers
+from ._methods.phases.sojourn import WaitTable, sojourn_quantile, sojourn_survival, tabulate
 from .gig1 import GIG1
 from .gimc import GIMc
 from .mmc import MMc
@@ -43,7 +45,7 @@ def _distribution_or_stream(name: str, value: Any) -> Distribution | Stream:
     return value if isinstance(value, Stream) else as_distribution(name, value)
 
 
-class GIGc(ManyServers, WaitingTime):
+class GIGc(ManyServers, SojournTime):
     """The GI/G/c queue: several servers, with any distribution of service times, and renewal or bursty arrivals.
 
     The servers share one first-come, first-served queue of unlimited length. It is stable if the utilization is below
@@ -166,15 +168,46 @@ class GIGc(ManyServers, WaitingTime):
         return fits.FOR_A_FEW if self._most <= fits.FEW_SERVERS else fits.FINE
 
     def _survival(self, x: Array, sojourn: bool) -> Array:
+        if sojourn:
+            return self._sojourn_survival(x)
         found = self._solver()._survival(gate(self._is_solved(), x), False)
         return self._with_limits(found, 1.0, Levels._means_from_form)
 
     def _quantile(self, p: Array, sojourn: bool) -> Array:
+        if sojourn:
+            return self._sojourn_quantile(p)
         found = self._solver()._quantile(gate(self._is_solved(), p), False)
         return self._with_limits(found, jnp.inf, Levels._means_from_form)
 
+    def _sojourn_survival(self, x: Array) -> Array:
+        if isinstance(self.service, Deterministic):
+            is_reached = x >= self.service.value
+            return jnp.where(is_reached, self._survival(jnp.where(is_reached, x - self.service.value, 0.0), False), 1.0)
+        if self._route.method == "levels":
+            return self._checked_sojourn(sojourn_survival(self._wait_table(), self.service, x))
+        return self._checked_sojourn(self._sojourn_solver()._survival(x, True))
+
+    def _sojourn_quantile(self, p: Array) -> Array:
+        if isinstance(self.service, Deterministic):
+            return jnp.where(p > 0, self._quantile(p, False) + self.service.value, 0.0)
+        if self._route.method == "levels":
+            return self._checked_sojourn(sojourn_quantile(self._wait_table(), self.service, p))
+        return self._checked_sojourn(self._sojourn_solver()._quantile(p, True))
+
+    def _wait_table(self) -> WaitTable:
+        return tabulate(*self._solver()._wait_form()).or_no_wait(self._is_solved())  # type: ignore[attr-defined]
+
+    def _sojourn_solver(self) -> WaitingTime:
+        """A model with the same sojourn times. Unlike `_solver`, it keeps their derivatives where nobody waits."""
+        return GIG1(self.arrivals, self.service) if self._route.method == "in turn" else self._solver()
+
+    def _checked_sojourn(self, found: Array) -> Array:
+        """`found`, or NaN for an untrusted fit. Where nobody waits, the fit plays no part."""
+        found = nan_unless(self._is_trusted(Levels._means_from_form) | ~self._is_solved(), found)
+        return without_derivative_in(gate(self._is_solved(), self.servers), found)
+
     def _longest(self, sojourn: bool) -> Array:
-        return jnp.where(self._may_wait(), jnp.inf, 0.0)
+        return jnp.where(self._may_wait(), jnp.inf, self.service._traits().high if sojourn else 0.0)
 
     def _is_stable(self) -> Array:
         return ~(self._slack() <= _ROUNDING) | ~self._may_wait()

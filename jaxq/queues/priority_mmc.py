@@ -25,12 +25,12 @@ from ..extend import (
     simulation,
 )
 from ._methods.identities.classes import Classes
-from ._methods.identities.waiting_time import WaitingTime
+from ._methods.identities.waiting_time import SojournTime
 from ._methods.inversion.smooth import InvertedWait
 from .mmc import MMc
 
 
-class PriorityMMc(Classes, WaitingTime):
+class PriorityMMc(Classes, SojournTime):
     """The non-preemptive M/M/c priority queue: classes of Poisson customers who share exponential servers.
 
     A free server takes the highest class that is waiting, and serves each class first come, first served. A service is
@@ -137,8 +137,66 @@ class PriorityMMc(Classes, WaitingTime):
         """
         return self._classes().wait_quantile(p)
 
+    @measure(x=extended_real)
+    def sojourn_sf(self, x: ArrayLike) -> Array:
+        """The probability that the sojourn (the wait plus the service) is longer than `x`, for each class.
+
+        Args:
+            x: A time, in the unit of the model's parameters. It may be negative or infinite, but not NaN. An array
+                means separate scenarios, not a value for each class.
+
+        Returns:
+            `P(sojourn > x)`, which is 1 for an unstable class. There is one value for each class, along the last axis.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.PriorityMMc(arrival_rates=[0.5, 1.0], service_rate=1.0, servers=2)
+            >>> print(queue.sojourn_sf(2.0).round(3))
+            [0.245 0.466]
+        """
+        return self._classes().sojourn_sf(x)
+
+    @measure(x=extended_real)
+    def sojourn_cdf(self, x: ArrayLike) -> Array:
+        """The probability that the sojourn (the wait plus the service) is at most `x`, for each class.
+
+        Args:
+            x: A time, in the unit of the model's parameters. It may be negative or infinite, but not NaN. An array
+                means separate scenarios, not a value for each class.
+
+        Returns:
+            `P(sojourn <= x)`, which is 0 for an unstable class. There is one value for each class, along the last axis.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.PriorityMMc(arrival_rates=[0.5, 1.0], service_rate=1.0, servers=2)
+            >>> print(queue.sojourn_cdf(2.0).round(3))
+            [0.755 0.534]
+        """
+        return self._classes().sojourn_cdf(x)
+
+    @measure(p=probability)
+    def sojourn_quantile(self, p: ArrayLike) -> Array:
+        """The sojourn, or response time, that a fraction `p` of each class do not exceed.
+
+        Args:
+            p: A probability from 0 to 1, such as 0.95 for the 95th percentile. An array means separate scenarios, not a
+                value for each class.
+
+        Returns:
+            A time, which is `inf` for an unstable class. There is one value for each class, along the last axis.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.PriorityMMc(arrival_rates=[0.5, 1.0], service_rate=1.0, servers=2)
+            >>> print(queue.sojourn_quantile(0.95).round(2))
+            [3.73 8.37]
+        """
+        return self._classes().sojourn_quantile(p)
+
     def _classes(self) -> _Class:
-        return _Class(self.prob_wait(), self.servers * self.service_rate, self._left_over(), self._slack())
+        rate = self.service_rate
+        return _Class(self.prob_wait(), self.servers * rate, self._left_over(), self._slack(), rate)
 
     def _holding_times(self) -> Array:
         return self.mean_service() / self.servers
@@ -152,18 +210,20 @@ class PriorityMMc(Classes, WaitingTime):
         return priority_path(key, sizes.customers, self.arrival_rates, services, False, idle)
 
 
-class _Class(InvertedWait):
-    """The wait of one class.
+class _Class(InvertedWait, SojournTime):
+    """The wait and the sojourn time of one class.
 
     While all servers are busy, which has probability `busy`, they act as one server with their joint `rate`. A customer
     who waits therefore sits out a geometric number of busy periods of the higher classes. `above` is the fraction of
-    time that those classes leave free, and `slack` is the fraction left after this class too.
+    time that those classes leave free, and `slack` is the fraction left after this class too. The customer's own
+    service, at `service_rate`, is independent of the wait.
     """
 
     busy: Array
     rate: Array
     above: Array
     slack: Array
+    service_rate: Array
 
     def _is_stable(self) -> Array:
         return ~(self.slack <= 0)
@@ -173,10 +233,11 @@ class _Class(InvertedWait):
         return guarded(self._is_stable(), lambda own: jnp.multiply(*own._beyond_zero(False)), self)
 
     def _beyond_zero(self, sojourn: bool) -> tuple[Array, Array]:
-        return self.busy, 1 / (self.rate * self.above * self.slack)
+        wait = 1 / (self.rate * self.above * self.slack)
+        return (jnp.ones(()), self.busy * wait + 1 / self.service_rate) if sojourn else (self.busy, wait)
 
     def _longest(self, sojourn: bool) -> Array:
-        return jnp.where(self.busy == 0, 0.0, jnp.inf)
+        return jnp.where((self.busy == 0) & (not sojourn), 0.0, jnp.inf)
 
     def _transform(self, s: Array, is_early: Array, sojourn: bool) -> Array:
         z, both = s / self.rate, 2 - self.above
@@ -184,4 +245,8 @@ class _Class(InvertedWait):
         period = 2 * reciprocal(both + z + root)
         period_tail = period * (1 + (2 * both + z) * reciprocal(root + self.above)) / 2
         own = jnp.where(is_early, self.slack * period * reciprocal(z), period_tail)
-        return self.busy / self.rate * own * reciprocal(self.slack + (1 - self.slack) * z * period_tail)
+        wait = self.busy / self.rate * own * reciprocal(self.slack + (1 - self.slack) * z * period_tail)
+        if not sojourn:
+            return wait
+        service = reciprocal(1 + s / self.service_rate)
+        return service * (wait + jnp.where(is_early, (1 - self.busy) * reciprocal(s), 1 / self.service_rate))

@@ -16,11 +16,12 @@ from .._jax.guards import clip_rounding, gate
 from .._jax.kinks import with_kinks
 from .._numerics.linear_ode import Accuracy
 from ..distributions.gamma import Exponential
-from ..extend import Real, measure, nan_unless, non_negative, parameter, positive, ratio
+from ..extend import Real, measure, nan_unless, non_negative, parameter, positive, probability, ratio
 from ._methods.schedules import forward_equations, sizes, waits
 from ._methods.schedules.base import Day, Scheduled, flag, one_per_period
 from ._methods.schedules.periods import NUDGE, Period, all_busy, starting_with
 from ._methods.schedules.service_level import service_levels
+from ._methods.schedules.wait_quantile import wait_quantiles
 
 _ACCURACY = Accuracy()
 
@@ -182,6 +183,31 @@ class TimeVaryingMMc(Scheduled):
         return self._solved("service_level", x=x)
 
     @one_per_period
+    def wait_quantile(self, p: ArrayLike) -> Array:
+        """The wait that a fraction `p` of each period's arrivals do not exceed.
+
+        A wait ends when service starts or when the customer abandons, as in `ErlangA`, in that period or a later one.
+        So with abandonment this is not the inverse of `service_level`, which counts those who abandon as late.
+
+        Args:
+            p: A probability from 0 to 1, such as 0.95 for the 95th percentile. An array means separate scenarios, not a
+                value for each period.
+
+        Returns:
+            A time. There is one value for each period, along the last axis. It is 0 if at least a fraction `p` do not
+            wait at all. It is `inf` if more than `1 - p` are left waiting for ever with no servers, or if a cyclic
+            queue is unstable. A positive quantile is NaN for `p` above 0.999999, except that it is `inf` at 1 from the
+            first period with arrivals on.
+
+        Example:
+            >>> import jaxq as jq
+            >>> queue = jq.TimeVaryingMMc([1.0, 3.0, 1.0], service_rate=1.0, servers=2, period=2.0, abandon_rate=0.5)
+            >>> print(queue.wait_quantile(0.95).round(3))
+            [0.432 1.6   1.572]
+        """
+        return self._solved("wait_quantile", p=p)
+
+    @one_per_period
     def mean_in_queue(self) -> Array:
         """The mean number of customers waiting, averaged over the time of each period.
 
@@ -248,18 +274,20 @@ class TimeVaryingMMc(Scheduled):
         """
         return self._with_fillers()._solved("number_pmf_at", t=t, n=whole_number("n", n, 0, sizes.MOST))
 
-    def _solved(self, name: str, x: Any = 0.0, t: Any = 0.0, n: int = 0) -> Array:
-        return sizes.with_enough_states(self._prepared(), lambda tried: self._solve(x, t, (name, n, tried)), x, t)
+    def _solved(self, name: str, x: Any = 0.0, t: Any = 0.0, p: Any = 0.0, n: int = 0) -> Array:
+        return sizes.with_enough_states(self._prepared(), lambda tried: self._solve(x, t, p, (name, n, tried)), x, t, p)
 
-    @measure(x=non_negative, t=non_negative, job=lambda _, job: job)
-    def _solve(self, x: Any, t: Any, job: tuple[str, int, tuple[int, ...]]) -> tuple[Array, Array]:
+    @measure(x=non_negative, t=non_negative, p=probability, job=lambda _, job: job)
+    def _solve(self, x: Any, t: Any, p: Any, job: tuple[str, int, tuple[int, ...]]) -> tuple[Array, Array]:
         name, n, tried = job
         compute, limit = _MEASURES[name]
         periods = self._periods()
         stable = self._is_stable(periods)
         # NaN ends every loop at once, so that a scenario with no answer costs the others nothing.
         usable = stable & self._is_valid() & non_negative.contains(x) & non_negative.contains(t)
-        periods, initial, x, t = gate(stable, (periods, self.initial, x, t))
+        usable &= probability.contains(p)
+        argument = {"service_level": x, "wait_quantile": p}.get(name, t)
+        periods, initial, argument = gate(stable, (periods, self.initial, argument))
         periods = periods._replace(length=periods.length * jnp.where(usable, 1.0, jnp.nan))
 
         def with_states(states: int) -> tuple[Array, Array]:
@@ -267,11 +295,11 @@ class TimeVaryingMMc(Scheduled):
                 start = forward_equations.periodic_distribution(periods, states, _ACCURACY)
             else:
                 start = starting_with(initial, states)
-            found, overflow = compute(self, periods, start, x if name == "service_level" else t)
+            found, overflow = compute(self, periods, start, argument)
             return jnp.pad(found, (0, n))[: n + 1] if name == "number_pmf_at" else found, overflow
 
         found, overflow = sizes.first_that_holds(tried, with_states)
-        found = clip_rounding(found, 0.0, jnp.inf if name.startswith("mean_") else 1.0)
+        found = clip_rounding(found, 0.0, jnp.inf if limit == jnp.inf else 1.0)
         found = nan_unless(~(overflow > sizes.OVERFLOW), found)
         if name.startswith("mean_in"):
             limit = jnp.where(jnp.any(self.arrival_rates > 0), limit, 0.0)
@@ -336,6 +364,15 @@ def _service_level(queue: TimeVaryingMMc, periods: Period, start: Array, x: Arra
     return found.shares, found.overflow
 
 
+def _wait_quantile(queue: TimeVaryingMMc, periods: Period, start: Array, p: Array) -> tuple[Array, Array]:
+    found, overflow = wait_quantiles(periods, start, jnp.where(p < 1, p, 0.0), queue.cyclic, _ACCURACY)
+    # Once there have been arrivals, any number may be ahead.
+    has_arrivals = (jnp.sum(periods.rate) if queue.cyclic else jnp.cumsum(periods.rate)) > 0
+    never_waits = (0.0 if queue.cyclic else queue.initial) + 1 <= periods.servers
+    longest = jnp.where(has_arrivals, jnp.inf, jnp.where(never_waits, 0.0, jnp.nan))
+    return jnp.where(p < 1, found, longest), overflow
+
+
 def _mean_wait_at(queue: TimeVaryingMMc, periods: Period, start: Array, t: Array) -> tuple[Array, Array]:
     now = waits.snapshot(periods, start, queue.cyclic, t, _ACCURACY)
     found = waits.mean_wait_at(periods, now, queue.cyclic, _ACCURACY)
@@ -355,6 +392,7 @@ _MEASURES: dict[str, tuple[_Method, Any]] = {
     "mean_wait": (_mean_time(sojourn=False), jnp.inf),
     "mean_sojourn": (_mean_time(sojourn=True), jnp.inf),
     "service_level": (_service_level, 0.0),
+    "wait_quantile": (_wait_quantile, jnp.inf),
     "mean_wait_at": (_mean_wait_at, jnp.inf),
     "number_pmf_at": (_number_pmf_at, 0.0),
 }

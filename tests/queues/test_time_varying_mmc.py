@@ -25,7 +25,9 @@ def test_every_measure_of_an_awkward_day_matches_dense_exponentials(theta, initi
     day = [2, 3, 0, 5, 1], [1, 1.3, 1, 0.7, 2], [3, 0, 4, 7, 2], [1.5, 0.3, 0.6, 2, 1], theta, initial, cyclic
     queue, expected = jq.TimeVaryingMMc(*day), DenseDay(*day, states=45).measures(x, 2.0, 5)
     calls = [(key,) if isinstance(key, str) else key for key in expected]
-    assert {call[0] for call in calls} == set(measures_of(jq.TimeVaryingMMc))
+    assert {call[0] for call in calls} == set(measures_of(jq.TimeVaryingMMc)) - {
+        "wait_quantile"
+    }  # It has its own file.
     for (name, *arguments), right in zip(calls, expected.values(), strict=True):
         assert_close(getattr(queue, name)(*arguments), right, 1e-8, 1e-9)
 

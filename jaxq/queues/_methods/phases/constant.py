@@ -32,9 +32,10 @@ def _block_matrix(blocks: Array, indices: Array) -> Array:
 
 def _arrival_counts(stream: Arrivals, time: Array, size: int) -> Array:
     """Entry `n, i, j` is the probability of `n < size` arrivals in `time`, ending in state `j`, from state `i`."""
-    states, counts = len(stream.ones), jnp.arange(size)
+    states = len(stream.ones)
 
     def convolved(first: Array, second: Array) -> Array:
+        counts = jnp.arange(size)  # It is made here, since a step of a reversible loop must close over no array.
         rows = first.transpose(1, 0, 2).reshape(states, -1) @ _block_matrix(second, counts - counts[:, None])
         return rows.reshape(states, size, states).transpose(1, 0, 2)
 

@@ -23,30 +23,30 @@ from .periods import Period, after_change, before_change, clearing_period, per_p
 # A step of uniformisation has at most `_EVENTS` expected events. Then `_TERMS` terms of its series reach 1e-13.
 _EVENTS, _TERMS = 12, 44
 # A wait that needs more steps than this, or spans more duties, gives NaN.
-_MOST_STEPS = 32**3
+MOST_STEPS = 32**3
 # By default, one position is followed for every so many states. Too few positions count as an overflow.
 PLACES = 4
 
 
-def _served_within(period: Period, x: Array, positions: int) -> Array:
+def _served_within(period: Period, x: Array, positions: int, abandons: bool) -> Array:
     """The probability of starting service within `x` if nothing changes, by position along a new last axis.
 
     Given that the customer is served in the end, the number of moves up by time `x` is negative binomial, or Poisson
-    if nobody abandons.
+    if nobody abandons. Unless the customer `abandons`, only those ahead do.
     """
     capacity, theta, ahead = period.servers * period.service_rate, period.abandon_rate, np.arange(positions - 1)
-    exit_rates = capacity + (ahead + 1) * theta
+    exit_rates = capacity + (ahead + abandons) * theta
     time = x * exp_ratios(theta * x)[1]
     ratios = exit_rates[:-1] * time[..., None] / (ahead[:-1] + 1)
     # The first ratio is kept out of the logarithms, whose second derivatives lose all their digits at a time of 0.
     logs = jnp.concatenate([-exit_rates[0] * x[..., None], jnp.log(ratios[..., 1:] + 1e-100)], axis=-1)
     rest = jnp.exp(jnp.cumsum(logs, axis=-1))
     still_waiting = jnp.cumsum(jnp.concatenate([rest[..., :1], ratios[..., :1] * rest], axis=-1), axis=-1)
-    served = (1 - still_waiting) * capacity / exit_rates
+    served = (1 - still_waiting) * capacity / exit_rates if abandons else 1 - still_waiting
     return jnp.concatenate([jnp.ones_like(served[..., :1]), served], axis=-1)
 
 
-class _Piece(ForwardEquations):
+class Piece(ForwardEquations):
     """The forward equations over one piece, which also let `evolve` average the probability of service in time."""
 
     duties: Period
@@ -56,6 +56,7 @@ class _Piece(ForwardEquations):
     first: Array  # the index of the duty in which the customers arrive
     last: Array  # that of their deadline, which in a cyclic schedule keeps counting past the end of a cycle
     positions: int = eqx.field(static=True)
+    abandons: bool = eqx.field(static=True, default=True)  # If not, the customer who is followed waits until served.
 
     watches: ClassVar[int] = 2
 
@@ -69,7 +70,8 @@ class _Piece(ForwardEquations):
         """
 
         def in_one_duty() -> Array:
-            return jnp.broadcast_to(_served_within(self._duty(self.first), self.x, self.positions), taken.shape)
+            probs = _served_within(self._duty(self.first), self.x, self.positions, self.abandons)
+            return jnp.broadcast_to(probs, taken.shape)
 
         crosses = self.last > self.first
         probs = lax.cond(in_any_scenario(crosses), lambda: self._across_duties(self.start + times), in_one_duty)
@@ -79,22 +81,22 @@ class _Piece(ForwardEquations):
     def _duty(self, index: Array) -> Period:
         return self.duties.at(index % len(self.ends))
 
-    def _start_of(self, index: Array) -> Array:
+    def start_of(self, index: Array) -> Array:
         cycles, within = jnp.divmod(index, len(self.ends))
         return cycles * self.ends[-1] + self.ends[within] - self.duties.length[within]
 
     def _across_duties(self, arrivals: Array) -> Array:
         """The probability of service in time, by arrival time and position, solved backward from the deadline."""
         # Duties after the queue has cleared make no difference, and are skipped.
-        farthest = jnp.minimum(self.last, self.first + _MOST_STEPS)
+        farthest = jnp.minimum(self.last, self.first + MOST_STEPS)
         last = clearing_period(lax.stop_gradient(self)._duty, self.first, farthest, self.positions)
-        final = jnp.where(last > self.first, arrivals + self.x - self._start_of(last), self.x)
+        final = jnp.where(last > self.first, arrivals + self.x - self.start_of(last), self.x)
         final = jnp.where(last < self.last, self._duty(last).length, final)
         final -= lax.stop_gradient(jnp.minimum(final, 0.0))  # Only rounding can make it negative.
-        probs = _served_within(self._duty(last), final, self.positions)
+        probs = _served_within(self._duty(last), final, self.positions, self.abandons)
         start = _Sweep(last - 1, jnp.array(0), probs, last > self.first)
         end = reversible_while(lambda sweep: sweep.active, _step_back, start, self, arrivals)
-        return nan_unless((end.duty < self.first) & (last < self.first + _MOST_STEPS), end.probs)
+        return nan_unless((end.duty < self.first) & (last < self.first + MOST_STEPS), end.probs)
 
 
 class _Sweep(NamedTuple):
@@ -106,15 +108,15 @@ class _Sweep(NamedTuple):
     active: Array
 
 
-def _step_back(index: Array, sweep: _Sweep, piece: _Piece, arrivals: Array) -> _Sweep:
+def _step_back(index: Array, sweep: _Sweep, piece: Piece, arrivals: Array) -> _Sweep:
     """Take one step backward in time, by uniformisation."""
     duty, positions = piece._duty(sweep.duty), jnp.arange(sweep.probs.shape[-1])
     probs = jnp.where(sweep.steps_done == 0, before_change(sweep.probs, duty.servers, duty.next_servers), sweep.probs)
-    times = jnp.where(sweep.duty == piece.first, piece._start_of(sweep.duty + 1) - arrivals, duty.length)
+    times = jnp.where(sweep.duty == piece.first, piece.start_of(sweep.duty + 1) - arrivals, duty.length)
     longest = lax.stop_gradient(2 / duty.clearing_rate(len(positions)))
     times = jnp.where(times > longest, longest, times)
     advance_rates = duty.advance_rate(positions)
-    exit_rates = jnp.where(positions > 0, advance_rates + duty.abandon_rate, 0.0)
+    exit_rates = jnp.where(positions > 0, advance_rates + duty.abandon_rate, 0.0) if piece.abandons else advance_rates
     fastest = lax.stop_gradient(exit_rates[-1])
     steps = lax.stop_gradient(jnp.maximum(jnp.ceil(fastest * jnp.max(times) / _EVENTS), 1))
     step = times[:, None] / steps
@@ -126,7 +128,7 @@ def _step_back(index: Array, sweep: _Sweep, piece: _Piece, arrivals: Array) -> _
     probs = jnp.exp(-fastest * step) * lax.scan(add_term, probs, jnp.arange(_TERMS, 0.0, -1))[0]
     stays_in_duty = sweep.steps_done + 1 < steps
     next_duty = jnp.where(stays_in_duty, sweep.duty, sweep.duty - 1)
-    active = (next_duty >= piece.first) & (index + 1 < _MOST_STEPS)
+    active = (next_duty >= piece.first) & (index + 1 < MOST_STEPS)
     return _Sweep(next_duty, jnp.where(stays_in_duty, sweep.steps_done + 1, 0), probs, active)
 
 
@@ -157,7 +159,7 @@ def service_levels(
     positions = positions or len(pmf) // PLACES
     # `cuts` are the arrival times at which the deadline enters a new duty. `passed` of them come before time 0.
     if cyclic:
-        cycles = lax.stop_gradient(jnp.minimum(jnp.floor(x / ends[-1]), _MOST_STEPS))
+        cycles = lax.stop_gradient(jnp.minimum(jnp.floor(x / ends[-1]), MOST_STEPS))
         cuts = duty_ends - (x - cycles * ends[-1])
         passed, cuts = cycles.astype(int) * count + jnp.sum(cuts < 0), jnp.where(cuts < 0, cuts + ends[-1], cuts)
     else:
@@ -168,7 +170,7 @@ def service_levels(
     def solve_piece(carry: tuple[Array, Array], item: Any) -> tuple[Any, Any]:
         (pmf, steps), (period, start, stop, first, last, is_last) = carry, item
         last = jnp.maximum(last, first)
-        piece = _Piece(period, duties, duty_ends, start, x, first, last, positions)
+        piece = Piece(period, duties, duty_ends, start, x, first, last, positions)
         crosses = jnp.where(last > first, 1, 0)  # The two kinds of piece need different numbers of steps.
         end, average, (served, unfollowed), next_steps = evolve(piece, pmf, stop - start, accuracy, steps[crosses])
         end = renormalised(end, pmf)
