@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._jax.derivatives import by_derivatives
 from ..._jax.elementary import reciprocal
@@ -18,13 +18,16 @@ from ..._jax.guards import gate, nan_unless
 from ..._numerics.piecewise import Table
 from ..._numerics.quadrature import gauss_legendre
 from ...queues.mmc import MMc
-from . import lattice
+from . import lattice, pools
+from .arrivals import wait_factors
 
 # A table that misses more than this share of a mean has not covered its distribution.
 _MOST_MISSED = 2e-3
 # A mean residual from a table is corrected to the exact one if it is as near as this. A heavy tail may leave it farther.
 _NEAR = 0.01
 _FIRST_CELL_NODES = 8
+# However heavy its tail, a typical wait is taken to be at most this many mean holding times over the spare capacity.
+_LONGEST = 1e3
 
 
 class Holding(NamedTuple):
@@ -35,6 +38,15 @@ class Holding(NamedTuple):
     ends: Array  # of the pieces of its tables
     excess: Array  # E[max(H - x, 0)] at the nodes of those pieces
     total: Array  # and at 0
+
+
+class Surroundings(NamedTuple):
+    """What the rest of the workflow does to each of some stations."""
+
+    rates: Array  # of arrivals at one replica
+    scv_shifts: Array  # the SCV of those arrivals, less 1
+    shares_of_waits: Array  # that the pools in front of it leave
+    burstiness: Array  # that the queues behind it cause
 
 
 class Queues(NamedTuple):
@@ -49,6 +61,7 @@ class Queues(NamedTuple):
     least: Table  # of the least of `c` residuals
     residual: Table
     shrink: Array  # the factor that takes a residual from its table to a term of the wait
+    stretch: Array  # the factor by which its surroundings lengthen a wait
 
     def rows(self, steps: Array, cells: int) -> Array:
         """The wait at each station, on a grid for each of `steps`."""
@@ -61,14 +74,25 @@ def _erlang_c(load: Array, servers: Array) -> Array:
     return MMc(load * servers, 1.0, servers).prob_wait()
 
 
-def solved(rates: Array, servers: Array, holding: Holding) -> Queues:
-    """`rates` are the arrivals at one replica."""
+def scv_of(mean: Array, square: Array) -> Array:
+    """From two moments. It is 1 where the mean is 0."""
+    has_scv = (mean > 0) & (mean < jnp.inf) & (square < jnp.inf)
+    scv = jnp.where(has_scv, square, 2.0) / jnp.where(has_scv, mean, 1.0) ** 2 - 1
+    return jnp.where(jnp.isinf(square), jnp.inf, scv)
+
+
+def solved(servers: Array, holding: Holding, surroundings: Surroundings) -> Queues:
+    rates, shifts, shares, burstiness = surroundings
+    peakedness, slowness = pools.peakedness(burstiness)
     is_finite = ~jnp.isinf(holding.mean)
     offered = rates * jnp.where(is_finite, holding.mean, 0.0) / servers
     utilization = jnp.where(is_finite | (rates == 0), offered, jnp.inf)
     is_stable = ~(utilization >= 1)
     load, servers = jnp.where(is_stable, offered, 0.5), gate(is_stable, servers)
-    prob_wait = _erlang_c(load, servers)
+    if_poisson = _erlang_c(load, servers / peakedness)
+    odds, factor = wait_factors(shifts, scv_of(holding.mean, holding.square))
+    divisor = 1 + if_poisson * (odds - 1)
+    prob_wait, stretch = shares * if_poisson * odds / divisor, slowness * factor * divisor / odds
 
     has_length = is_finite & (holding.mean > 0)
     mean, total = (jnp.where(has_length, each, 1.0) for each in (holding.mean, holding.total))
@@ -82,23 +106,24 @@ def solved(rates: Array, servers: Array, holding: Holding) -> Queues:
     tabulated = jnp.where(has_length, residual.mean, 1.0)
     correction = jnp.where(has_variance, holding.square, 0.0) / (2 * mean * tabulated)
     shrink = jnp.where(jnp.abs(correction - 1) < _NEAR, correction, 1.0) / servers
-    terms = (1 - load) * least.mean + (load + load / (1 - load)) * residual.mean / servers
-    is_bounded = is_stable & (has_variance | (rates == 0))
+    terms = stretch * ((1 - load) * least.mean + (load + load / (1 - load)) * residual.mean / servers)
+    is_bounded = is_stable & (has_variance | (rates == 0) | (shares == 0))
     return Queues(
         utilization,
         jnp.where(is_stable, prob_wait, 1.0),
         jnp.where(is_bounded, prob_wait * correction * terms, jnp.inf),
         holding.mean,
         load,
-        lax.stop_gradient(jnp.where(has_length, jnp.minimum(terms, 1e3 * mean / (1 - load)), 0.0)),
+        jnp.where(has_length, jnp.minimum(terms, _LONGEST * mean / (1 - load)), 0.0),
         least,
         residual,
         shrink,
+        stretch,
     )
 
 
 def _wait_row(queue: Queues, step: Array, cells: int) -> Array:
-    nodes, weights = gauss_legendre(_FIRST_CELL_NODES)
+    (nodes, weights), step = gauss_legendre(_FIRST_CELL_NODES), step / queue.stretch
     least = jnp.diff(queue.least(step * np.arange(cells + 1)).limited) / step
     own_step = step / queue.shrink
     limited = queue.residual(own_step * np.append(nodes**2, np.arange(cells + 1))).limited / own_step

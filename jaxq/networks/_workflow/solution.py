@@ -10,12 +10,13 @@ from jax import Array, lax
 
 from ..._jax.guards import times
 from ..._numerics.piecewise import Table, nodes_of, pieces_for
-from . import lattice
+from . import lattice, pools
+from .arrivals import Traffic, scv_shifts
 from .fold import Fold, Level
 from .ladder import CELLS, Ladder
 from .layout import Kind
 from .packed import Packed
-from .queues import Holding, Queues, solved
+from .queues import Holding, Queues, Surroundings, scv_of, solved
 from .times import Facts, Times
 
 # The ladder finds a mean to within this share. If it falls shorter, the rest lies beyond its top, in a heavy tail.
@@ -60,17 +61,46 @@ class Solution:
         )
 
     @functools.cached_property
+    def traffic(self) -> Traffic:
+        own = np.array([self.layout.service_of(visit) for visit in self._visits])
+        mean, square = (_mixed(self.shares, self.workflow.stations, each[own]) for each in self.facts[:2])
+        rates = self._arrival_rate * self.visits / self.workflow.replicas
+        load = jnp.minimum(times(rates / self.workflow.servers, mean), 1.0)
+        return Traffic(rates, load, scv_of(mean, square), np.isin(range(len(rates)), self.layout.rounds()[0]))
+
+    @functools.cached_property
+    def scv_shifts(self) -> Array:
+        return scv_shifts(self.workflow, self.traffic, self.shares)
+
+    @functools.cached_property
     def queues(self) -> Queues:
         """Every station, in the order of their names. There must be at least one."""
-        rates, servers = self._arrival_rate * self.visits / self.workflow.replicas, self.workflow.servers
+        shared = self.traffic.rate, self.scv_shifts, pools.shares_of_waits(self.workflow, self.traffic)
         for depth, stations in enumerate(self.layout.rounds()):
             if stations:
+                own = np.array(stations)
                 holding = self._held_for_calls(stations) if depth else self._held_for_service(stations)
-                queues = solved(rates[np.array(stations)], servers[np.array(stations)], holding)
+                burstiness = self._burstiness(stations, holding.mean) if depth else jnp.zeros(len(own))
+                rates, shifts, shares = (each[own] for each in shared)
+                queues = solved(self.workflow.servers[own], holding, Surroundings(rates, shifts, shares, burstiness))
                 self._rounds.append((stations, queues))
                 self._means.add_waits(stations, queues.mean_wait)
         order = np.argsort(np.concatenate([stations for stations, _ in self._rounds]))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *(queues for _, queues in self._rounds))
+
+    def _burstiness(self, stations: list[int], holding: Array) -> Array:
+        """Of pools whose callees have been solved."""
+        is_called = np.zeros((len(stations), len(self.layout.nodes)))
+        for node, owner in zip(*self._visits_to(stations)[:2], strict=True):
+            is_called[owner, list(self.layout.below(node))] = 1
+        own, replicas = np.array(stations), self.workflow.replicas
+        calls = jax.vmap(self.workflow.per_station)(is_called[:, self._visits] * self._reach)
+        variances = jnp.zeros(len(replicas))
+        for solved_stations, queues in self._rounds:  # A positive wait is taken to be exponential.
+            variance = queues.prob_wait * (2 - queues.prob_wait) * queues.typical_wait**2
+            variances = variances.at[np.array(solved_stations)].set(variance)
+        offered = self.traffic.rate[own] * jnp.where(jnp.isinf(holding), 0.0, holding)
+        return pools.burstiness(offered, self._arrival_rate * calls / replicas[own, None], variances / replicas)
 
     def is_unstable(self) -> Array:
         return jnp.any(self.queues.utilization >= 1) if self.layout.names else jnp.array(False)
@@ -168,4 +198,4 @@ def _mixed(shares: Array, owners: np.ndarray, values: Array) -> Array:
 
 def _pieces(mean: Array, square: Array, kinks: Array) -> Array:
     scale = jnp.where((mean > 0) & (mean < jnp.inf), mean, 1.0)
-    return jax.vmap(pieces_for)(scale, lax.stop_gradient(square / scale**2 - 1), kinks)
+    return jax.vmap(pieces_for)(scale, lax.stop_gradient(scv_of(mean, square)), kinks)

@@ -1,0 +1,45 @@
+"""Fit the constants of a workflow's approximation to simulations. Usage: python -m benchmarks.workflow_fit
+
+Its workflows have seeds from 1,000. `benchmarks.workflows` judges the result on others.
+"""
+
+import jax
+import numpy as np
+from scipy.optimize import least_squares
+
+import jaxq as jq
+from jaxq.networks._workflow import arrivals, percentiles, pools
+
+from .workflow_graphs import KINDS
+
+LEVELS = np.array([0.5, 0.95, 0.99])
+# For each set of constants: the kinds of workflow, by their place in `KINDS`, with their weights; trees; and draws.
+PLAN = {arrivals: ({0: 3.0, 1: 1.5, 2: 1.0}, 3, 4), pools: ({4: 1.0, 5: 1.0}, 2, 12)}
+
+
+def fit(module, weights, trees, draws):
+    cases = [(kind, 1008 + 21 * tree, draw) for kind in weights for tree in range(trees) for draw in range(draws)]
+    workflows = [list(KINDS.values())[kind](seed, draw) for kind, seed, draw in cases]
+    run = lambda each: jq.simulate(each, jax.random.key(0), 100_000, 4, quantiles=LEVELS).end_to_end_quantile.value
+    truth, start = np.array(list(map(run, workflows))), module.FITTED
+
+    @jax.jit
+    def approximate(workflow, constants):
+        module.FITTED = module.Constants(*constants)
+        path = percentiles.Path.of(workflow._solution())
+        module.FITTED = start
+        return jax.lax.map(lambda level: percentiles.quantile(path, level), LEVELS)
+
+    def errors(constants):
+        ratios = np.array([approximate(each._prepared(), constants) for each in workflows]) / truth
+        return (np.log(ratios) * np.array([weights[kind] for kind, *_ in cases])[:, None]).ravel()
+
+    found = least_squares(errors, start, bounds=(0, 10), diff_step=1e-3, ftol=1e-3)
+    module.FITTED = module.Constants(*found.x.round(2).tolist())
+    print(f"{module.__name__}: {module.FITTED}, with a weighted error of {np.mean(found.fun**2) ** 0.5:.1%}", flush=True)
+
+
+if __name__ == "__main__":
+    percentiles.CELLS = 256  # which is plenty for errors of a per cent
+    for module, plan in PLAN.items():
+        fit(module, *plan)
