@@ -28,11 +28,13 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "Converged.",
-    Status.OUT_OF_STEPS: "Ran out of steps. Raise max_steps, or add bounds if the cost falls without end.",
+    Status.OUT_OF_STEPS: "Ran out of steps. Raise max_steps, or add bounds if the cost falls without end. If a "
+    "constraint is a maximum of many numbers, return them all as an array instead.",
     Status.NO_START: "The function is infinite or NaN at x0 and at every other point tried. Start where every "
     "queue is stable and every parameter is valid.",
     Status.STALLED: "No step lowers the cost, yet its derivative is not zero. It may jump here, or become infinite: "
-    'if so, make that edge a bound or a constraint. For a cost with kinks, use method="sqp".',
+    "if so, make that edge a bound or a constraint. If a constraint is a maximum of many numbers, return them all "
+    'as an array instead. Only the methods "auto" and "sqp" can end at a kink.',
     Status.UNBOUNDED: "The problem is unbounded: the cost keeps falling as x runs away. Add bounds.",
     Status.FLAT: "The cost is flat here, so this need not be a minimum. Start elsewhere, or add bounds.",
     Status.INFEASIBLE: "Infeasible: no point was found that meets all the constraints within the bounds.",

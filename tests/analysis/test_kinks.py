@@ -199,3 +199,31 @@ def test_a_minimax_fit_with_columns_of_all_sizes(seed):
     rows = np.block([[matrix, -ones], [-matrix, -ones]])
     least = optimize.linprog(np.eye(6)[-1], rows, np.append(target, -target), bounds=(None, None)).fun
     assert_reaches(jq.minimize(lambda x: jnp.abs(matrix @ x - target).max(), np.ones(5)), least)
+
+
+@pytest.mark.parametrize(
+    ("times", "terms"), [(np.arange(2000.0, 2025.0), 3), long(np.linspace(0, 1000, 100), 5)], ids=["years", "quartic"]
+)
+def test_the_floor_of_a_narrow_valley_is_no_minimum(times, terms):
+    values = np.sin(6 * (times - times[0]) / np.ptp(times))
+    powers, fit = np.vander(times, terms), np.polynomial.Polynomial.fit(times, values, terms - 1)
+    result = jq.minimize(lambda x: jnp.sum((powers @ x - values) ** 2), np.zeros(terms))
+    assert_reaches(result, np.sum((fit(times) - values) ** 2))
+
+
+@pytest.mark.long
+def test_a_search_that_fails_keeps_a_feasible_point():
+    random = np.random.default_rng(0)
+    rows, limits, prices = random.normal(size=(70, 20)), random.uniform(1, 2, 70), random.normal(size=20)
+    result = jq.minimize(lambda x: prices @ x, np.zeros(20), constraints=lambda x: jnp.max(rows @ x - limits))
+    assert np.max(rows @ result.x - limits) <= 1e-9
+    assert_close(result.value, optimize.linprog(prices, rows, limits, bounds=(None, None)).fun, 1e-3)
+
+
+@pytest.mark.parametrize("method", ["newton", long("sqp")])
+def test_a_search_that_fails_has_no_derivative_even_in_a_slack_constraint(method):
+    def least(limit):
+        cost = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        return jq.minimize(cost, [-1.2, 1.0], constraints=lambda x: x[0] - limit, method=method, max_steps=1).value
+
+    assert np.isnan(jax.grad(least)(50.0))

@@ -5,11 +5,14 @@ from typing import NamedTuple
 from jax import Array
 
 from ..._jax.host import xp
+from ..._numerics.linalg import symmetric_eigenvectors
 from .problem import Box, Point, typical_size
 from .quadratic import nonnegative_minimum
 
 # One update may enlarge the whole inverse Hessian by this factor.
 _MOST_GROWTH = 10.0
+# In a Hessian with a diagonal of ones, an eigenvalue below this is rounding error.
+_LEAST_CURVATURE = 1e-13
 
 
 def model_step(point: Point, box: Box, inverse: Array, guess: Array) -> tuple[Array, Array]:
@@ -37,6 +40,15 @@ def updated(inverse: Array, moved: Array, change: Array, is_fresh: Array) -> Arr
     factor = xp.where(is_fresh, ratio, xp.clip(ratio, 1.0, _MOST_GROWTH))
     part = (moved * (1 + factor / ratio) / 2 - factor * image) / curvature
     return xp.where(is_convex, factor * inverse + part * moved[:, None] + moved * part[:, None], 2 * inverse)
+
+
+def inverse_from(hessian: Array, least: Array) -> Array:
+    """A positive definite inverse of a rough Hessian, whose diagonal counts as no less than `least`."""
+    hessian = xp.nan_to_num(hessian, posinf=0.0, neginf=0.0)
+    units = xp.maximum(xp.abs(xp.diag(hessian)), least) ** -0.5
+    curvatures, axes = symmetric_eigenvectors(xp.clip(hessian * units * units[:, None], -1.0, 1.0))
+    axes = axes * units[:, None]
+    return (axes / xp.maximum(xp.abs(curvatures), _LEAST_CURVATURE)) @ axes.T
 
 
 class Progress(NamedTuple):

@@ -42,12 +42,19 @@ def differentiable(problem: Problem, box: Box, found: Answer, x0: Array, may_be_
     active = _Active(x <= box.lower, x >= box.upper, multipliers > 0, converged, jnp.array(True))
     if not may_be_kinked:
         x, multipliers = _implicit(problem, box, x, multipliers, active)
-        return x, _already_known(found.cost, problem(x)[0]), multipliers
+        return _unless_failed(converged, (problem, box), x, _already_known(found.cost, problem(x)[0]), multipliers)
 
     def outputs(problem: Problem, box: Box, found: Answer, active: _Active, x0: Array) -> tuple[Array, ...]:
         return _with_kinks(problem, box, *lax.stop_gradient((found, active, x0)))
 
-    return already_found((x, found.cost, multipliers), outputs, problem, box, found, active, x0)
+    results = already_found((x, found.cost, multipliers), outputs, problem, box, found, active, x0)
+    return _unless_failed(converged, (problem, box), *results)
+
+
+def _unless_failed(converged: Array, inputs: Any, *results: Array) -> tuple[Array, ...]:
+    """NaN derivatives in every input, even one that only a slack constraint holds, if the search did not converge."""
+    unknown = without_derivative_in_any(_floats(gate(~converged, inputs)), jnp.zeros(()))
+    return tuple(result + unknown for result in results)
 
 
 def _with_kinks(problem: Problem, box: Box, found: Answer, active: _Active, x0: Array) -> tuple[Array, ...]:

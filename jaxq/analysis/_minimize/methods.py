@@ -60,7 +60,8 @@ class Method(NamedTuple):
             return first
         second = self._by_descents(problem, box, x, typical, caution)
         is_usable = status == Status.CONVERGED if second.descent.status == Status.CONVERGED else first.is_feasible()
-        best = either(is_usable and first.descent.value < second.descent.value, first, second)
+        is_worse = not second.is_feasible() and second.descent.status not in (Status.CONVERGED, Status.UNBOUNDED)
+        best = either(is_usable and (is_worse or first.descent.value < second.descent.value), first, second)
         descent = best.descent._replace(evaluations=first.descent.evaluations + second.descent.evaluations)
         if descent.status == Status.INFEASIBLE and (first.is_feasible() or xp.all(problem.first_order(x).limits <= 0)):
             descent = descent._replace(status=xp.array(int(Status.STALLED)))

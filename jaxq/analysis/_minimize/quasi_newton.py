@@ -13,7 +13,7 @@ from jax import Array
 from ..._jax.host import each, either, if_needed, select, while_loop, xp
 from ..._numerics.linalg import cholesky_solver
 from ..results import Status
-from .bfgs import Progress, model_step, updated
+from .bfgs import Progress, inverse_from, model_step, updated
 from .kinks import NEGLIGIBLE, Certificate, certify, held_by_kinks, near_whole_numbers
 from .line_search import LineMerit, line_search
 from .problem import Box, Descent, Landing, Point, Pricing, Problem, Support, typical_size, variable_sizes
@@ -45,6 +45,9 @@ _FIRST_FINE, _MARGIN = 3.0, 3e-7
 _MOST_NOISE = 1e-3
 # With fewer steps than this, the updates have learnt nothing of the curvature.
 _FEW_STEPS, _UNMOVED = 3, 1e-6
+# A minimum is probed with differences over this share of each variable. With more variables than the second, that is
+# done only if its gradient is not small.
+_PROBE, _ALWAYS_PROBED = 1e-3, 30
 
 
 class _State(NamedTuple):
@@ -148,7 +151,48 @@ class _Search(NamedTuple):
         candidates = near_whole_numbers(state.point.x, self.box) & (state.holds_left > 0)
         is_rough = (self.error(state) > _SMOOTH) | xp.any(state.is_held)
         state = if_needed(xp.any(candidates) & is_rough, lambda: self.held_anew(state, candidates), state)
-        return self.judged(self.mended(state))
+        state = self.judged(self.mended(state))
+        if len(state.point.x) == 1:
+            return state
+        is_doubtful = (len(state.point.x) <= _ALWAYS_PROBED) | (self.error(state) > _SMOOTH)
+        return if_needed(
+            (state.certificate.status == Status.CONVERGED) & is_doubtful, lambda: self.probed(state), state
+        )
+
+    def probed(self, state: _State) -> _State:
+        """Try one step of Newton's method from a supposed minimum, and go on from there if it gains.
+
+        The floor of a long, narrow valley passes for a minimum by its gradients, as in a badly scaled least squares fit.
+        """
+        x, scale = state.point.x, self.scale(state)
+        size, is_fixed = xp.maximum(self.size(x), self.typical), state.is_held | (self.box.lower == self.box.upper)
+        inverse = inverse_from(self.hessian(state, _PROBE * size), _SMOOTH * scale / size**2)
+        trial = self.step(state._replace(inverse=xp.where(is_fixed | is_fixed[:, None], 0.0, inverse)))
+        merit, evaluations = self.merit(state), trial.evaluations + len(x)
+        gain = xp.minimum(state.point.cost - trial.point.cost, merit.value(state.point) - merit.value(trial.point))
+        gain -= 2 * state.certificate.multipliers @ xp.maximum(trial.point.limits - state.point.limits, 0.0)
+        status = xp.where(state.restarts < _MOST_RESTARTS, Status.RUNNING, Status.STALLED)
+        onward = trial._replace(
+            certificate=state.certificate._replace(status=status),
+            progress=Progress.at_first(),
+            has_stopped=xp.array(False),
+            restarts=state.restarts + 1,
+        )
+        # A cost that is nearly 0 would go on gaining large shares of itself.
+        is_gain = gain > xp.maximum(10 * state.noise * scale, _LAST_DIGITS**2 * state.variation)
+        return either(is_gain, onward, state)._replace(evaluations=evaluations)
+
+    def hessian(self, state: _State, steps: Array) -> Array:
+        """Of the Lagrangian, from differences of gradients."""
+        point, multipliers = state.point, self.pricing(state).multipliers
+        steps = steps * xp.where(point.x + steps > self.box.upper, -1.0, 1.0)
+
+        def gradient_change(move: Array) -> Array:
+            beside = self.problem.first_order(self.box.clip(point.x + move))
+            return beside.lagrangian_gradient(multipliers) - point.lagrangian_gradient(multipliers)
+
+        rows = each(gradient_change, xp.diag(steps)) / steps[:, None]
+        return (rows + rows.T) / 2
 
     def mended(self, state: _State) -> _State:
         """At a stop, move the least distance that makes the constraints hold, whatever that costs."""
@@ -300,19 +344,11 @@ class _Search(NamedTuple):
             prices=xp.where(is_converged, found.multipliers * pricing.units / pricing.cost_unit, pricing.prices)
         )
 
-        def gradient_change(move: Array) -> Array:
-            beside = self.problem.first_order(point.x + move)
-            return beside.lagrangian_gradient(pricing.multipliers) - point.lagrangian_gradient(pricing.multipliers)
-
-        def by_differences() -> Array:
-            steps = 1e-6 * size * xp.where(point.x + 1e-6 * size > self.box.upper, -1.0, 1.0)
-            rows = each(gradient_change, xp.diag(steps)) / steps[:, None]
-            return (rows + rows.T) / 2
-
         # The survey looks along the directions of least curvature, among those that keep the constraints.
         is_unknown = is_converged & (state.steps < _FEW_STEPS) & (len(size) > 1)
         held = xp.diag(xp.where(xp.diag(state.inverse) > 0, 0.0, _SMOOTH * size**2 / self.scale(state)))
-        hessian = if_needed(is_unknown, by_differences, cholesky_solver(state.inverse + held)(xp.eye(len(size))))
+        hessian = cholesky_solver(state.inverse + held)(xp.eye(len(size)))
+        hessian = if_needed(is_unknown, lambda: self.hessian(state, 1e-6 * size), hessian)
         # Nothing has been learnt of a variable that never moved, so the survey must try it.
         is_unmoved = ~is_unknown & (xp.abs(point.x - start) < _UNMOVED * size)
         hessian = xp.where(is_unmoved | is_unmoved[:, None], 0.0, hessian)

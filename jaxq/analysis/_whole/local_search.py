@@ -75,7 +75,9 @@ def _good_moves(assess: Assess, x: np.ndarray) -> list[np.ndarray]:
 
     if moves := good([*unit, *-unit]):
         return moves
-    ups, downs = (sorted(side, key=lambda move: _promise(here, assess(x + move)))[:_CANDIDATES] for side in (unit, -unit))
+    ups, downs = (
+        sorted(side, key=lambda move: _promise(here, assess(x + move)))[:_CANDIDATES] for side in (unit, -unit)
+    )
     swaps = good(up + down for up in ups for down in downs)
     return swaps or good(itertools.islice(_trades(assess, x, ups, downs), _TRADES))
 
@@ -106,7 +108,9 @@ def _trades(assess: Assess, x: np.ndarray, ups: list[np.ndarray], downs: list[np
     here, found = assess(x), []
     if here.excess > 0 or not len(here.limits):
         return
-    added, removed = ([(move, assess(x + move)) for move in side if assess(x + move).excess < np.inf] for side in (ups, downs))
+    added, removed = (
+        [(move, assess(x + move)) for move in side if assess(x + move).excess < np.inf] for side in (ups, downs)
+    )
     for up, pair in itertools.product(added, itertools.combinations(removed, 2)):
         moves, verdicts = zip(up, *pair, strict=True)
         cost, limits = (sum(each[field] for each in verdicts) - 2 * here[field] for field in (0, 2))  # type: ignore[operator]
