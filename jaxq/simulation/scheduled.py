@@ -26,6 +26,7 @@ from ..distributions.base import Distribution
 from ..queues._methods.schedules.base import Day, Scheduled
 from .experiment import Experiment, group_size
 from .intervals import Findings
+from .quantiles import ABSENT, kept, pooled_quantiles, stride_for, thinned, with_limits
 from .scheduled_intervals import summarise
 
 # The running time is proportional to the room for arrivals and for servers. So only sizes up to this one may be
@@ -35,6 +36,8 @@ _FEW = 8
 _LEAST_SERVERS = 64
 # The most service times that are kept from one call to the next: 32 MB.
 _MOST_KEPT = 2**22
+# Each set of quantiles, and the mean of the same times.
+_QUANTILES = {"wait_quantile": "mean_wait", "sojourn_quantile": "mean_sojourn"}
 
 
 class Design(NamedTuple):
@@ -53,17 +56,29 @@ class Design(NamedTuple):
 
 
 def simulate_schedule(
-    queue: Scheduled, key: Array, level: ArrayLike, customers: int, warmup: int, count: int, within: ArrayLike | None
+    queue: Scheduled,
+    key: Array,
+    level: ArrayLike,
+    customers: int,
+    warmup: int,
+    count: int,
+    within: ArrayLike | None,
+    quantiles: Array | None,
 ) -> Findings:
     """Run `count` replications. The other arguments are those of `simulate`."""
     target = domains.checked("within", 0.0 if within is None else within, domains.non_negative)
     design, runs = _design_for(queue._prepared(), customers, warmup)
     padded = queue._with_fillers()
     services = _shared_services(padded, key, design, count)
-    found, doubts = ScheduledExperiment(padded, key, level, target, float(runs), services).run(design, count)
+    found, doubts = ScheduledExperiment(padded, key, level, target, float(runs), services, quantiles=quantiles).run(
+        design, count
+    )
     if within is None:
         del found["service_level"]
-    return trimmed(found, queue._prepared()._count(), in_front=True), doubts
+    found = trimmed(found, queue._prepared()._count(), in_front=True)
+    for name in _QUANTILES if quantiles is not None else ():
+        found[name] = jax.tree.map(lambda part: part.swapaxes(-1, -2), found[name])
+    return found, doubts
 
 
 def _design_for(queue: Scheduled, customers: int, warmup: int) -> tuple[Design, int]:
@@ -160,8 +175,13 @@ def _clock(speeds: Array, lengths: Array) -> _Clock:
     return _Clock(starts, done, speeds)
 
 
-def _run(day: Day, key: Array, services: Array | None, design: Design, within: Array) -> dict[str, Array]:
-    """Simulate one run. For each counted day and period, give the number of arrivals and each measure's sum."""
+def _run(
+    day: Day, key: Array, services: Array | None, design: Design, within: Array, stride: int | None
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Simulate one run. For each counted day and period, give the number of arrivals and each measure's sum.
+
+    With a `stride`, also give the times that are kept for quantiles, and the period of each.
+    """
     keys, periods, open_days = jax.random.split(key, 4), len(day.rates), design.warmup + design.days
     # The schedule continues after the last arrival, so that the last customers meet the same staffing as the others.
     rates, lengths, speeds, servers = (jnp.tile(each, open_days + design.warmup) for each in day[:4])
@@ -206,7 +226,12 @@ def _run(day: Day, key: Array, services: Array | None, design: Design, within: A
         sums = jax.ops.segment_sum(jnp.where(is_counted, each, 0.0), owners, count)
         return nan_unless(marks[-1] >= total, sums.reshape(open_days, periods)[design.warmup :])
 
-    return {name: by_period(each) for name, each in values.items()}
+    samples = {}
+    if stride is not None:
+        samples["period"], is_kept = thinned(owners % periods, stride), is_counted & (owners >= design.warmup * periods)
+        for name, mean in _QUANTILES.items():
+            samples[name] = kept(nan_unless(marks[-1] >= total, values[mean]), is_kept, stride)
+    return {name: by_period(each) for name, each in values.items()}, samples
 
 
 class ScheduledExperiment(Experiment):
@@ -218,12 +243,19 @@ class ScheduledExperiment(Experiment):
         day, cyclic = lax.stop_gradient(self.queue)._day(), getattr(self.queue, "cyclic", False)
         if cyclic:
             day = day._replace(initial=jnp.zeros(()))
-        run_group = jax.vmap(lambda key, services: _run(day, key, services, design, self.within))
         room, needed = design.runs * replications, self.runs * replications
-        runs = self._replicate(run_group, room, group_size(design.arrivals), needed, self.services)
+        stride = None if self.quantiles is None else stride_for(room * design.customers(len(day.rates)))
+        run_group = jax.vmap(lambda key, services: _run(day, key, services, design, self.within, stride))
+        runs, samples = self._replicate(run_group, room, group_size(design.arrivals), needed, self.services)
         # Deal the runs out to the replications. A place for a run that is not needed counts as one with no arrivals.
         places = self.runs.astype(int) * np.arange(replications)[:, None] + np.arange(design.runs)
         is_needed = (np.arange(design.runs) < self.runs)[:, None, None]
         shape = replications, design.runs * design.days, len(day.rates)
         days = {name: jnp.where(is_needed, sums[places], 0.0).reshape(shape) for name, sums in runs.items()}
-        return summarise(day, days, quantile, design.warmup if cyclic else None)
+        found, doubts = summarise(day, days, quantile, design.warmup if cyclic else None)
+        for name in _QUANTILES if samples else ():
+            times = jnp.where(is_needed[..., 0], samples[name][places], ABSENT)
+            estimate = pooled_quantiles(times, self.quantiles, quantile, samples["period"][places], len(day.rates))
+            estimate = with_limits(estimate, doubts["unstable cycle"], doubts["short"])
+            found[name] = jax.tree.map(jnp.transpose, estimate)  # The periods stay last until their padding is cut.
+        return found, doubts

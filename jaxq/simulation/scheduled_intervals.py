@@ -84,4 +84,4 @@ def summarise(day: Day, days: dict[str, Array], quantile: Array, warmup: int | N
         widened = Interval(interval.value, interval.stderr, low, high)
         found[name] = exact_where(unstable, WHEN_UNSTABLE.get(name, 0.0), widened)
     found["prob_blocked"] = Interval(*[jnp.zeros_like(day.rates)] * 4)
-    return found, {"short": short, "heavy": heavy}
+    return found, {"short": short, "heavy": heavy, "unstable cycle": unstable}

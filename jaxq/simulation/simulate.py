@@ -262,10 +262,13 @@ def simulate(
 
     A model with a schedule gives one value for each period, and a `Workflow` one for each station. Neither has
     simulated derivatives. A workflow is run exactly, event by event. If a server's `calls` overload it, the runs cannot
-    prove that, so they give finite means with no upper bound, and a warning.
+    prove that, so they give finite means with no upper bound, and a warning. So does a very heavy tail, except at a
+    single server, where the mean wait is known to be infinite.
 
     Quantiles are those of all replications' customers together, and have no derivatives. A bound is infinite where too
-    few customers lie beyond it. Of more than about 8 million times, an evenly spaced sample is used.
+    few customers lie beyond it. Of more than about 8 million times, an evenly spread sample is used. A network's
+    nodes serve first come, first served, except that a `MulticlassNetwork` has processor sharing. A closed network then
+    needs whole numbers of servers, and gives each node one visit in a cycle.
 
     Args:
         queue: The model: a queue, a network, a workflow or a model with a schedule. A queue's servers and capacity, and
@@ -281,9 +284,9 @@ def simulate(
         level: The confidence level, strictly between 0 and 1.
         within: For a model with a schedule, the target wait of the `service_level`, in the model's unit of time, and at
             least 0. Without it the result has no service level.
-        quantiles: A probability strictly between 0 and 1, or a list of them, such as `[0.95, 0.99]`. The result then has
-            `wait_quantile`, `sojourn_quantile` and, for a network or a workflow, `end_to_end_quantile`. A list gives
-            them a last axis. The other measures do not change.
+        quantiles: A probability strictly between 0 and 1, or a list of them, such as `[0.95, 0.99]`. The result then
+            has `wait_quantile`, `sojourn_quantile` and, for a network or a workflow, `end_to_end_quantile`. A list
+            gives them a last axis. The other measures do not change.
 
     Returns:
         A `Simulation`, a `NetworkSimulation` or a `WorkflowSimulation`. Each measure is an `Interval`. Check its
@@ -314,7 +317,7 @@ def simulate(
     result = Simulation
     jumps: str | None
     if isinstance(queue, Scheduled):
-        found, doubts = simulate_schedule(queue, *settings, within)
+        found, doubts = simulate_schedule(queue, *settings, within, listed)
         jumps = "a customer arrives in one period or the next"
     elif within is not None:
         raise TypeError(f"within is for a model with a schedule, such as TimeVaryingMGc, not {type(queue).__name__}.")
@@ -322,10 +325,10 @@ def simulate(
         found, doubts = simulate_workflow(queue, *settings, listed)
         result, jumps = WorkflowSimulation, "one request overtakes another"
     elif queue._simulator is not None:
-        found, doubts = simulate_queue(queue, *settings)
+        found, doubts = simulate_queue(queue, *settings, listed)
         jumps = queue._simulator.jumps
     elif isinstance(queue, Network):
-        found, doubts = simulate_network(queue, *settings)
+        found, doubts = simulate_network(queue, *settings, listed)
         result, jumps = NetworkSimulation, _SEVERAL_CLASSES if isinstance(queue, MulticlassNetwork) else None
     else:
         raise TypeError(

@@ -115,9 +115,10 @@ def test_every_request_takes_the_times_that_a_plain_event_simulator_gives():
     expected = by_callbacks(form.layout, servers, draws, program.branches)
     assert not overflowed
     assert np.mean(expected[1 + program.visits :] > 0) > 0.2
-    np.testing.assert_allclose(records[: len(expected)], expected, atol=1e-9)
+    np.testing.assert_allclose(records[: expected.size], expected.ravel(), atol=1e-9)
 
 
+@pytest.mark.long
 def test_replicas_are_separate_mmc_queues_in_each_scenario():
     servers, replicas = np.array([4, 2, 1, 1]), np.array([1, 2, 4, 2])
     station = jq.Station("a", jq.Exponential(1.0), servers, replicas=replicas)
@@ -148,7 +149,6 @@ def test_sizes_must_be_whole_and_plain():
         jq.simulate(workflow(), KEY, 10**8)
 
 
-@pytest.mark.long
 def test_a_shared_station_is_a_node_of_a_jackson_network():
     a, b = jq.Station("a", jq.Exponential(2.0), 2), jq.Station("b", jq.Exponential(1.0))
     found = simulated(jq.Workflow(1.0, jq.Series(a, jq.Choice([0.6, 0.4], [b, jq.Deterministic(0.0)]), a)))
@@ -197,6 +197,13 @@ def test_a_workflow_of_delays_alone():
     assert covers(found.end_to_end_sojourn, 0.25)
     assert covers(found.end_to_end_quantile, np.log(100) / 4)
     assert (found.mean_wait.value.shape, found.wait_quantile.value.shape) == ((0,), (0, 1))
+
+
+@pytest.mark.long
+def test_an_infinite_variance_gives_an_infinite_mean_wait_and_finite_quantiles():
+    found = simulated(jq.Workflow(0.1, jq.Station("a", jq.Pareto(1.8, 1.0))), 2000, quantiles=0.5)
+    assert found.mean_wait.low[0] == found.end_to_end_sojourn.low == np.inf
+    assert 1 < found.end_to_end_quantile.value < 3
 
 
 @pytest.mark.long

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from ..._jax.guards import gate, without_derivative_in_any
 from ...networks.open import OpenNetwork
 from . import draws
 from .intervals import Profile
+from .journeys import Visits, by_station, logged
 from .tally import Length, Loop, Tally, by_halves, empty_tally, over_rows, pick, soonest, with_derivatives
 
 # A wait that is below this fraction of a constant service time is really a tie, blurred by rounding.
@@ -55,6 +56,40 @@ def tallies(network: OpenNetwork, keys: Array, slots: tuple[int, ...], length: L
         unknown += [gate((stations.scvs == 0) & (stations.rates > 0), stations.scvs)]
     found = with_derivatives(functools.partial(_prepare, slots, length), (stations, keys), varied)
     return jax.tree.map(lambda part: without_derivative_in_any(unknown, part), found)
+
+
+def visits(network: OpenNetwork, key: Array, slots: tuple[int, ...], length: Length) -> Visits:
+    """The visits of the run that `tallies` makes with this key. A node's k-th service is that of its k-th arrival."""
+    stations, nodes = _stations(network), len(slots)
+    lists = draws.lists_for(stations.rates, length)
+    drawn = jax.tree.map(lambda part: part[None], _draw(key, stations, lists, draws.total_size(length, 2 * nodes)))
+    next_target = functools.partial(_target, jnp.cumsum(stations.routing, axis=1), drawn.seeds)
+    owners = _owners(slots)
+
+    def next_time(station: Array, started: Array) -> Array:
+        return stations.means[station] * lists.next(drawn.times, station, started)
+
+    # For each server, `ordinals` and `starts` say which of its node's services it is giving, and since when.
+    def step(carry: tuple[_State, Array, Array, Array]) -> tuple[Any, tuple[Array, ...]]:
+        state, now, ordinals, starts = carry
+        elapsed, slot = soonest(state.clocks)
+        # The clock restarts whenever the network is empty, so that short times are not lost in long idle spells.
+        now = jnp.where(jnp.any(state.present[nodes:] > 0), now + elapsed, 0.0)
+        source = jnp.asarray(owners)[slot]
+        target = next_target(source, state.ended)
+        earlier = pick(state.present + state.ended, jnp.minimum(target, 2 * nodes - 1))
+        entry = now, source, pick(ordinals, slot), pick(starts, slot), target, earlier
+        is_free = jnp.isinf(state.clocks) | (np.arange(len(owners))[:, None] == slot)
+        state = _step(stations, slots, next_time, next_target, state, empty_tally(nodes, 1))[0]
+        ordinals = jnp.where(is_free, state.started[owners] - 1, ordinals)
+        return (state, now, ordinals, jnp.where(is_free, now, starts)), entry
+
+    none = jnp.zeros((len(owners), 1))
+    start = _start(stations, slots, stations.means, drawn.phases), jnp.zeros(1), none.astype(jnp.int32), none
+    ends, sources, ordinals, starts, targets, earlier = logged(step, start, length.in_all)
+    arrivals, firsts = by_station(targets, earlier, 2 * nodes)
+    previous = arrivals[firsts[sources] + ordinals]
+    return Visits(sources - nodes, previous, ends, starts - ends[previous], targets == 2 * nodes)
 
 
 def is_empty(network: OpenNetwork) -> Array:
@@ -105,8 +140,7 @@ class _Drawn(NamedTuple):
 
 def _prepare(slots: tuple[int, ...], length: Length, fixed: tuple[_Stations, Array], moving: Collection[str]) -> Loop:
     stations, keys = fixed
-    size = draws.total_size(length, len(stations.means))
-    lists = draws.lists_for(stations.rates, length)
+    size, lists = draws.total_size(length, len(stations.means)), draws.lists_for(stations.rates, length)
     drawn = lax.map(lambda key: _draw(key, stations, lists, size), keys)
     scvs = jnp.ones(1) if stations.scvs is None else stations.scvs[lists.owners(size)]
     derivatives = draws.derivatives_in_scv(drawn.times, scvs) if "scvs" in moving else drawn.times
@@ -137,12 +171,17 @@ def _start(stations: _Stations, slots: tuple[int, ...], means: Array, phases: Ar
     return _State(jnp.vstack([first, jnp.full((sum(slots), runs), jnp.inf)]), present, none, none)
 
 
+def _owners(slots: tuple[int, ...]) -> np.ndarray:
+    """The station of each server."""
+    return np.repeat(np.arange(2 * len(slots), dtype=np.int32), (1,) * len(slots) + slots)
+
+
 def _step(
     stations: _Stations, slots: tuple[int, ...], next_time: _Next, next_target: _Next, state: _State, tally: Tally
 ) -> tuple[_State, Tally]:
     """One event: a customer leaves a station, and joins the next. In a tie the later node goes first."""
     (clocks, present, started, ended), servers, nodes = state, stations.servers, len(slots)
-    owners = np.repeat(np.arange(2 * nodes, dtype=np.int32), (1,) * nodes + slots)
+    owners = _owners(slots)
     places, everyone = np.arange(len(owners), dtype=np.int32)[:, None], np.arange(2 * nodes, dtype=np.int32)[:, None]
     elapsed, slot = soonest(clocks)
     source = jnp.asarray(owners)[slot]

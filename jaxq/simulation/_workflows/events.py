@@ -3,15 +3,14 @@
 A *token* is a request together with the instruction that it has reached. A *pool* is one replica of a station.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from ..._jax.internals.kernels import as_one_kernel
 from .._networks.draws import hashed_uniform
-from .heap import Event, either, read, sifted_down, sifted_up, written
+from ..kernels import as_one_long_kernel, read, written
+from .heap import Event, either, sifted_down, sifted_up
 from .program import Action, Instruction, Program
 
 # The most services and delays that may be under way at once.
@@ -27,7 +26,7 @@ class Pools(NamedTuple):
     """For each station, the number of its first pool and its replicas. For each pool, its servers."""
 
     firsts: Array
-    replicas: Array
+    replicas: Array | None  # None if no station has several.
     servers: Array
 
 
@@ -40,7 +39,7 @@ class _Queue(NamedTuple):
 
 
 class _Changes(NamedTuple):
-    """What one pass leaves for the next to write. A record that is not wanted goes to the spare last place."""
+    """What one pass leaves for the next to write. A record that is not wanted goes to a spare place."""
 
     places: tuple[Array, Array]
     values: tuple[Array, Array]
@@ -64,20 +63,11 @@ class _State(NamedTuple):
     changes: _Changes
 
 
-class _Output(NamedTuple):
-    """The records as a kernel's output, to which `as_one_kernel` adds a zero.
-
-    Only one entry takes it. XLA would split an addition to all of them among threads, and cannot compile that in a kernel.
-    """
-
-    records: Array
-
-    def __add__(self, zero: Any) -> "_Output":
-        return _Output(written(self.records, 0, self.records[0] + zero))
-
-
 def records_of_run(program: Program, draws: Array, pools: Pools, seed: Array) -> tuple[Array, Array]:
-    """Run every request to its end, starting empty. Returns the records, and whether too many events were pending."""
+    """Run every request to its end, starting empty.
+
+    Returns the rows of records end to end, and whether too many events were pending.
+    """
     requests = draws.shape[1]
     spare, room = program.records * requests, min(requests * program.draws, MOST_PENDING)
 
@@ -91,19 +81,19 @@ def records_of_run(program: Program, draws: Array, pools: Pools, seed: Array) ->
             changes=_carry_out(program, draws, pools, seed, state, current),
         )
 
-    def run() -> Any:
+    def run() -> Array:
         none, zero, no, yes = jnp.zeros((), int), jnp.zeros(()), jnp.array(False), jnp.array(True)
-        queues, first = _Queue(pools.servers, *[jnp.zeros_like(pools.servers)] * 2), Event(zero, none)
+        queues, first = _Queue(pools.servers, *[jnp.zeros_like(pools.servers)] * 2), Event(none, none)
         changes = _Changes(
             (none + spare,) * 2, (zero,) * 2, none, _Queue(pools.servers[0], none, none), yes, first, no, first
         )
-        heap = Event(jnp.zeros(room + 2), jnp.zeros(room + 2, int))
-        start = _State(jnp.full(spare + 1, UNVISITED), queues, heap, none, no, yes, changes)
+        heap = Event(*(jnp.full(room + 2, each) for each in (none, none + 1)))  # Equal arrays would be one, and a copy.
+        start = _State(jnp.full(spare + 2, UNVISITED), queues, heap, none, no, yes, changes)
         end = lax.while_loop(lambda state: state.is_running, step, start)
-        return _Output(written(end.records, spare, end.size.astype(float)))
+        return written(end.records, spare, end.size.astype(float))
 
-    (found,) = as_one_kernel(run)
-    return found[:spare].reshape(program.records, requests), found[spare] > 0
+    found = as_one_long_kernel(run)
+    return found, found[spare] > 0
 
 
 def _with_changes_made(state: _State) -> _State:
@@ -122,14 +112,15 @@ def _with_changes_made(state: _State) -> _State:
 
 
 def _carry_out(program: Program, draws: Array, pools: Pools, seed: Array, state: _State, current: Event) -> _Changes:
-    """While a visit lasts, its sojourn's record holds its arrival time. While it waits, its wait's holds who is next."""
+    """Until they are known, a sojourn's record holds the time of arrival, and a wait's holds who is next in line."""
     requests, spare = draws.shape[1], len(state.records) - 1
     to_wait = program.visits * requests  # From the record of a visit's sojourn to that of its wait.
+    columns = [jnp.asarray(column) for column in program.instructions.T]
 
     def decoded(token: Array) -> tuple[Array, Instruction, Array]:
         """A token's request, its instruction, and the place of its record."""
         request, line = token >> _BITS, token & (2**_BITS - 1)
-        instruction = Instruction(*(read(jnp.asarray(column), line) for column in np.transpose(program.instructions)))
+        instruction = Instruction(*(read(column, line) for column in columns))
         return request, instruction, instruction.record * requests + request
 
     request, own, place = decoded(current.token)
@@ -138,8 +129,9 @@ def _carry_out(program: Program, draws: Array, pools: Pools, seed: Array, state:
     now = jnp.where(arrives & (state.size == 1), 0.0, current.time)
 
     station = jnp.where(acquires | releases, own.number, 0)
-    replica = (hashed_uniform(seed, place) * read(pools.replicas, station)).astype(int)
-    pool = read(pools.firsts, station) + replica
+    pool = station
+    if pools.replicas is not None:
+        pool = read(pools.firsts, station) + (hashed_uniform(seed, place) * read(pools.replicas, station)).astype(int)
     queue = _Queue(*(read(each, pool) for each in state.queues))
     starts, queues, wakes = acquires & (queue.idle > 0), acquires & (queue.idle <= 0), releases & (queue.idle < 0)
 
@@ -147,7 +139,7 @@ def _carry_out(program: Program, draws: Array, pools: Pools, seed: Array, state:
     timed_request, timed, timed_place = decoded(jnp.where(wakes, queue.head, current.token))
     drawn = read(draws.ravel(), timed.draw * requests + timed_request)
     token = jnp.where(forks, (request << _BITS) + own.number, (timed_request << _BITS) + timed.following)
-    event = Event(now + jnp.where(forks, 0.0, drawn), jnp.where(arrives, (request + 1) << _BITS, token))
+    event = Event.of(now + jnp.where(forks, 0.0, drawn), jnp.where(arrives, (request + 1) << _BITS, token))
 
     recorded = read(state.records, place)
     own_value = jnp.where(joins, recorded + 1, jnp.where(releases | leaves, now - recorded, now))
@@ -169,5 +161,5 @@ def _carry_out(program: Program, draws: Array, pools: Pools, seed: Array, state:
         schedules=starts | wakes | delays | forks | (arrives & (request + 1 < requests)),
         event=event,
         goes_on=arrives | releases | forks | chooses | completes,
-        current=Event(now, (request << _BITS) + jnp.where(chooses, drawn.astype(int), own.following)),
+        current=Event.of(now, (request << _BITS) + jnp.where(chooses, drawn.astype(int), own.following)),
     )

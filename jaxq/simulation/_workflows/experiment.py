@@ -1,5 +1,6 @@
 """The size of a workflow's simulation, and the measures that follow from its records."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from .._networks.intervals import Profile, Ratio, summarise
 from .._networks.tally import Tally
 from ..experiment import Experiment
 from ..intervals import Findings, exact_where
-from ..quantiles import pooled_quantiles, stride_for, with_limits
+from ..quantiles import kept, pooled_quantiles, stride_for, with_limits
 from .draws import draws_of_run
 from .events import UNVISITED, Pools, records_of_run
 from .program import Program, program_for
@@ -31,6 +32,8 @@ MAX_SERVERS, MAX_REPLICAS = 10**9, 100_000
 _LEAST_POOLS = 1024
 # A later request can delay an earlier one. So after those that are counted, a run has one more for each this many.
 _COOL_DOWN = 32
+# Random numbers are drawn three times as fast if their count is a multiple of this.
+_WHOLE_VECTORS = 64
 # A wait below this fraction of its sojourn is really a tie between an arrival and a departure, blurred by rounding.
 _TIE = 1e-8
 
@@ -38,18 +41,20 @@ _TIE = 1e-8
 class Design(NamedTuple):
     warmup: int
     customers: int
-    pools: int  # The room for replicas, over all stations.
+    pools: int  # The room for replicas, over all stations, or 0 if no station has several.
 
     @property
     def requests(self) -> int:
-        return self.warmup + self.customers + self.customers // _COOL_DOWN
+        return (
+            math.ceil((self.warmup + self.customers + self.customers // _COOL_DOWN) / _WHOLE_VECTORS) * _WHOLE_VECTORS
+        )
 
 
 class _Run(NamedTuple):
     halves: Tally
     response: Array  # The total response time.
     overflowed: Array
-    samples: dict[str, Array]  # The times that are kept for quantiles. They are NaN for a visit that was not made.
+    samples: dict[str, Array]  # The times that are kept for quantiles.
 
 
 def simulate_workflow(
@@ -62,10 +67,11 @@ def simulate_workflow(
         replicas[visit.name] = largest_whole_number(
             f"Station {visit.name!r}: replicas", visit.replicas, 1, MAX_REPLICAS
         )
-    design = Design(warmup, customers, max(_LEAST_POOLS, 2 ** sum(replicas.values()).bit_length()))
+    pools = sum(replicas.values())
+    design = Design(warmup, customers, max(_LEAST_POOLS, 2 ** pools.bit_length()) if pools > len(replicas) else 0)
     program = program_for(workflow._form().layout)
     if design.requests * (program.draws + program.records) > MOST_NUMBERS:
-        most = MOST_NUMBERS // (program.draws + program.records) * _COOL_DOWN // (_COOL_DOWN + 1)
+        most = MOST_NUMBERS // (program.draws + program.records) * _COOL_DOWN // (_COOL_DOWN + 1) - _WHOLE_VECTORS
         raise ValueError(
             f"A run of this workflow may have at most {most:,} customers, with its warm-up, but got "
             f"{customers + warmup:,}. Give fewer customers, and more replications."
@@ -99,6 +105,11 @@ class WorkflowExperiment(Experiment):
         found["utilization"] = exact_where(profile.is_overloaded, load, found["utilization"])
         capacity = form.servers * form.replicas / _per_visit(runs.serving, runs)
         found["throughput"] = exact_where(profile.is_overloaded, capacity, found["throughput"])
+        has_no_mean = (form.servers == 1) & jnp.isinf(profile.clearing) & ~profile.never_waits
+        for name in ("mean_wait", "mean_sojourn", "mean_in_queue", "mean_in_system"):
+            found[name] = exact_where(has_no_mean, jnp.inf, found[name])
+        if all(node.number == len(node.children) for node in form.layout.nodes if node.kind is Kind.PARALLEL):
+            found["end_to_end_sojourn"] = exact_where(jnp.any(has_no_mean), jnp.inf, found["end_to_end_sojourn"])
         if self.quantiles is not None:
             for name, samples in rows.samples.items():
                 if name == "end_to_end_quantile":
@@ -109,7 +120,7 @@ class WorkflowExperiment(Experiment):
                     unstable = profile.is_overloaded
                 found[name] = with_limits(estimate, unstable, doubts["short"])
         overflowed = jnp.any(rows.overflowed)
-        doubts = {name: applies & ~overflowed for name, applies in doubts.items()}
+        doubts = {name: applies & ~overflowed & ~is_unstable for name, applies in doubts.items()}
         found = jax.tree.map(lambda part: jnp.where(overflowed, jnp.nan, part), found)
         return found, doubts | {"unstable": is_unstable, "overflow": overflowed}
 
@@ -120,34 +131,36 @@ def _run(program: Program, design: Design, strides: dict[str, int], rate: Array,
     records, overflowed = records_of_run(
         program, draws, _pools(form, design.pools), jax.random.bits(replica_key, (), jnp.uint64)
     )
-    first, middle, last = design.warmup, design.warmup + design.customers // 2, design.warmup + design.customers
+
+    def counted(table: Array, row: Array | int) -> Array:
+        return lax.dynamic_slice_in_dim(table, row * design.requests + design.warmup, design.customers)
 
     def times_of(visit: Array) -> tuple[Array, Array]:
-        sojourns, waits = records[1 + visit], records[1 + program.visits + visit]
+        sojourns, waits = counted(records, 1 + visit), counted(records, 1 + program.visits + visit)
         return jnp.where(jnp.abs(waits) <= _TIE * sojourns, 0.0, waits), sojourns
 
     def by_halves(values: Array) -> Array:
-        return jnp.stack([jnp.sum(values[first:middle]), jnp.sum(values[middle:last])])
+        return jnp.stack([jnp.sum(half) for half in jnp.split(values, [design.customers // 2])])
 
     def of_visit(visit: Array) -> tuple[list[Array], dict[str, Array]]:
         waits, sojourns = times_of(visit)
         is_made = sojourns != UNVISITED
         totals = [by_halves(jnp.where(is_made, each, 0.0)) for each in (waits, sojourns - waits, 1.0, waits > 0)]
-        kept = {"wait_quantile": waits, "sojourn_quantile": sojourns} if strides else {}
-        return totals, {
-            name: jnp.where(is_made, each, jnp.nan)[first : last : strides["visits"]] for name, each in kept.items()
-        }
+        times = {"wait_quantile": waits, "sojourn_quantile": sojourns} if strides else {}
+        return totals, {name: kept(each, is_made, strides["visits"]) for name, each in times.items()}
 
     totals, samples = lax.map(of_visit, jnp.arange(program.visits))
     if strides:
-        samples["end_to_end_quantile"] = records[0, first : last : strides["path"]]
-    halves = Tally(by_halves(draws[0]), *(form.per_station(each).T for each in totals))
-    return _Run(halves, jnp.sum(records[0, first:last]), overflowed, samples)
+        samples["end_to_end_quantile"] = kept(counted(records, 0), True, strides["path"])
+    halves = Tally(by_halves(counted(draws[0], 0)), *(form.per_station(each).T for each in totals))
+    return _Run(halves, jnp.sum(counted(records, 0)), overflowed, samples)
 
 
 def _pools(form: Packed, room: int) -> Pools:
     """One more station, which is never visited, keeps the arrays from being empty."""
     servers, replicas = (jnp.append(each, 1).astype(int) for each in (form.servers, form.replicas))
+    if not room:
+        return Pools(replicas, None, servers)
     return Pools(jnp.cumsum(replicas) - replicas, replicas, jnp.repeat(servers, replicas, total_repeat_length=room))
 
 

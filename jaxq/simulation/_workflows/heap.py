@@ -1,8 +1,4 @@
-"""A binary heap of pending events, and the scalar reads and writes that an event loop is made of.
-
-XLA copies a whole array if a value that was read from it is used after a write to it. So each pass of a loop first makes
-the writes that the previous pass decided on, and only then reads.
-"""
+"""A binary heap of pending events."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,13 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-
-def read(values: Array, place: Any) -> Array:
-    return lax.dynamic_index_in_dim(values, place, keepdims=False, allow_negative_indices=False)
-
-
-def written(values: Array, place: Any, value: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(values, value, place, 0, allow_negative_indices=False)
+from ..kernels import read, written
 
 
 class Event(NamedTuple):
@@ -26,14 +16,25 @@ class Event(NamedTuple):
     Its root is at place 1. Place 0 takes the writes that are not wanted.
     """
 
-    time: Array
+    bits: Array  # Those of its time. They have the same order, and are quicker to compare.
     token: Array
 
+    @staticmethod
+    def of(time: Array, token: Array) -> "Event":
+        return Event(lax.bitcast_convert_type(time, jnp.int64), token)
+
+    @property
+    def time(self) -> Array:
+        return lax.bitcast_convert_type(self.bits, jnp.float64)
+
     def precedes(self, other: "Event") -> Array:
-        return (self.time < other.time) | ((self.time == other.time) & (self.token < other.token))
+        return self.bits < other.bits + (self.token < other.token)
 
     def at(self, place: Any) -> "Event":
-        return Event(read(self.time, place), read(self.token, place))
+        return Event(read(self.bits, place), read(self.token, place))
+
+    def with_entry(self, place: Array, event: "Event") -> "Event":
+        return Event(written(self.bits, place, event.bits), written(self.token, place, event.token))
 
 
 def either(condition: Array, first: Any, second: Any) -> Any:
@@ -65,15 +66,14 @@ def _sifted(
 ) -> Event:
     """Move a hole from `start` for as long as its `neighbour` should fill it, and then put `event` there."""
 
-    def filler(heap: Event, hole: Array) -> tuple[Event, Array]:
-        place, moves = neighbour(heap, hole)
-        return either(moves, heap.at(place), event), jnp.where(moves, place, 0)
+    def move(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        heap, hole, value, source, _ = state
+        heap = heap.with_entry(hole, value)
+        place, moves = neighbour(heap, source)
+        return heap, source, heap.at(place), place, moves
 
-    def fill(state: tuple[Event, Array, Event, Array]) -> tuple[Event, Array, Event, Array]:
-        heap, hole, value, next_hole = state
-        heap = Event(written(heap.time, hole, value.time), written(heap.token, hole, value.token))
-        return heap, next_hole, *filler(heap, next_hole)
-
-    return lax.while_loop(lambda state: state[1] > 0, fill, (heap, jnp.where(applies, start, 0), *filler(heap, start)))[
-        0
-    ]
+    none = jnp.zeros_like(start)
+    heap, hole, *_ = lax.while_loop(
+        lambda state: state[-1], move, (heap, none, event, jnp.where(applies, start, 0), applies)
+    )
+    return heap.with_entry(hole, event)
