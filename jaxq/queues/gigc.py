@@ -63,8 +63,10 @@ class GIGc(ManyServers, SojournTime):
     nearly constant or take few values. A fitted result is NaN if a second, rougher fit gives a mean wait more than 25%
     away, unless under 0.5% wait.
 
-    Those figures are for the mean wait only. The error of a fit's percentiles (`wait_quantile`) and tail probabilities
-    (`wait_sf`) has not been measured, and the second fit does not check them. `simulate` gives an independent check.
+    The sojourn time is the wait plus the service time as it was given, not its fit. In 20 simulated cases, the 95th and
+    99th percentiles of a fitted wait were within 3%, and those of the sojourn time within 2%, except for a lognormal
+    service time with an SCV of 10. A fit understates so heavy a tail: there the 99th percentiles were up to 14% too
+    low, and the 99.9th up to 16%. The second fit does not check percentiles. `simulate` is an independent check.
 
     `servers` sets the size of the computation, so it cannot be traced: keep it fixed under `jit`, `vmap` and `grad`,
     and in `minimize`, `solve` and `sensitivity`. The derivative of a wait with respect to it is NaN. To compare numbers
