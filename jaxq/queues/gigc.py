@@ -201,7 +201,9 @@ class GIGc(ManyServers, SojournTime):
 
     def _sojourn_solver(self) -> WaitingTime:
         """A model with the same sojourn times. Unlike `_solver`, it keeps their derivatives where nobody waits."""
-        return GIG1(self.arrivals, self.service) if self._route.method == "in turn" else self._solver()
+        if self._route.method == "in turn" and isinstance(self.arrivals, Distribution):
+            return GIG1(self.arrivals, self.service)
+        return self._solver()
 
     def _checked_sojourn(self, found: Array) -> Array:
         """`found`, or NaN for an untrusted fit. Where nobody waits, the fit plays no part."""

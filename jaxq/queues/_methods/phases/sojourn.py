@@ -4,7 +4,7 @@ The wait is tabulated once, so that the search for a quantile needs no more matr
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -87,7 +87,7 @@ def tabulate(start: Array, decay: Array, waits: Array) -> WaitTable:
         is_active = (jnp.max(jnp.abs(power)) > _NEGLIGIBLE) & (index + 1 < _ROWS)
         return is_active, values, jnp.vstack([vectors[::2], vectors[::2] @ power]), power @ power
 
-    state = jnp.array(True), jnp.zeros((_ROWS, _POINTS, 2)), vectors, exponential(small)
+    state: tuple[Any, ...] = ~jnp.isnan(span), jnp.zeros((_ROWS, _POINTS, 2)), vectors, exponential(small)
     _, values, _, power = reversible_while(lambda state: state[0], add_row, state, readings)
     return WaitTable(nan_unless(jnp.max(jnp.abs(power)) <= _NEGLIGIBLE, values), span / _POINTS)
 
@@ -95,7 +95,8 @@ def tabulate(start: Array, decay: Array, waits: Array) -> WaitTable:
 def sojourn_survival(wait: WaitTable, service: Distribution, x: Array) -> Array:
     """`P(W + S > x)`, for a finite `x >= 0`. At 0 the derivative in `x` is that from the right."""
     is_zero = x == 0
-    _, above, error = _tails_at(*gate(~is_zero, (wait, service)), x + is_zero * _JUST_AFTER * time_scale(service))
+    point = x + jnp.where(is_zero, _JUST_AFTER * time_scale(service), 0.0)
+    _, above, error = _tails_at(gate(~is_zero, wait), gate(~is_zero, service), point)
     at_zero = 1 - (1 - wait.prob_wait) * service._mass_at_zero() + (above - lax.stop_gradient(above))
     return jnp.where(is_zero, at_zero, nan_unless(error <= WORST_ERROR, above))
 
