@@ -121,7 +121,7 @@ def timed(run):
     return jax.block_until_ready(run()), time.perf_counter() - start
 
 
-def main(requests=20_000, customers=100_000, replications=4):
+def main(requests=20_000, customers=100_000, replications=16):
     for name, workflow in (("20 stations, feed-forward", feed_forward()), ("shared, calls and wait_for", entangled())):
 
         def ours(workflow=workflow):

@@ -150,6 +150,5 @@ def test_coverage(kind):
     run = jax.jit(lambda key: getattr(jq.simulate(model, key, 2000, 8, quantiles=probs), name))
     found = [run(key) for key in jax.random.split(KEY, 300)]
     coverage = np.mean([(each.low <= exact) & (exact <= each.high) for each in found], axis=0)
-    print(kind, coverage, np.mean([np.isinf(each.high) for each in found], axis=0))
     assert np.all(coverage > 0.91)
     assert coverage[0] < 0.99

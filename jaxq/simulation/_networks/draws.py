@@ -4,6 +4,7 @@ A station uses its list in order, whichever customer it serves. So when two even
 and the waits are continuous in the mean times. That is what makes the pathwise derivative unbiased.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._jax.elementary import log
+from ..._jax.elementary import log, stored
 from ..._jax.loops import repeat_while
 from .tally import Length, pick
 
@@ -68,46 +69,64 @@ def next_uniform(seeds: Array, station: Array, used: Array) -> Array:
 
 
 def hashed_uniform(seed: Array, place: Array) -> Array:
-    """The uniform number in [0, 1) at this `place` in the stream of a 64-bit `seed`, by SplitMix64's hash."""
+    """The uniform number in [0, 1) at this `place` in the stream of a 64-bit `seed`."""
+    return (_split_mix(seed, place) >> 33).astype(jnp.int32) / 2.0**31
+
+
+def _split_mix(seed: Array, place: Array) -> Array:
+    """SplitMix64's hash, without its last shift, which changes only the low bits."""
     bits = seed + place.astype(jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ bits >> 30) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
-    return (bits >> 33).astype(jnp.int32) / 2.0**31
+    return (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
 
 
-def unit_exponentials(key: Array, size: int) -> Array:
-    return -log(jnp.concatenate(_uniform_pairs(key, (size + 1) // 2))[:size])
+# Takes a key and a size, and returns that many random numbers of 64 bits.
+Bits = Callable[[Array, int], Array]
 
 
-def _uniform_pairs(key: Array, size: int) -> tuple[Array, Array]:
+def _jax_bits(key: Array, size: int) -> Array:
+    return jax.random.bits(key, (size,), jnp.uint64)
+
+
+def hashed_bits(key: Array, size: int) -> Array:
+    """The stream of SplitMix64, which a CPU makes several times as fast as JAX's own."""
+    bits = _split_mix(jax.random.bits(key, (), jnp.uint64), jnp.arange(size))
+    return stored(bits ^ bits >> 31)
+
+
+def unit_exponentials(key: Array, size: int, source: Bits = _jax_bits) -> Array:
+    return -log(jnp.concatenate(_uniform_pairs(key, (size + 1) // 2, source))[:size])
+
+
+def _uniform_pairs(key: Array, size: int, source: Bits) -> tuple[Array, Array]:
     """Two uniform numbers in (0, 1) from each 64 random bits. No run is long enough to need more than 32 bits each."""
-    bits = jax.random.bits(key, (size,), jnp.uint64)
+    bits = source(key, size)
     first, second = ((half.astype(jnp.int32) + (2**31 + 0.5)) / 2**32 for half in (bits >> 32, bits))
     return first, second
 
 
-def unit_gammas(key: Array, scvs: Array) -> Array:
+def unit_gammas(key: Array, scvs: Array, source: Bits = _jax_bits) -> Array:
     """Gamma variates with mean 1, by Marsaglia and Tsang's method. `jax.random.gamma` would dominate a run's time."""
     first_key, shrink_key, retry_key = jax.random.split(key, 3)
     shapes = 1 / jnp.where(scvs > 0, scvs, 1.0)
     centres = jnp.where(shapes < 1, shapes + 1, shapes) - 1 / 3
-    draws, shrinks = _attempt_gammas(first_key, centres), unit_exponentials(shrink_key, len(scvs))
+    draws, shrinks = _attempt_gammas(first_key, centres, source), unit_exponentials(shrink_key, len(scvs), source)
 
     room = len(scvs) // _RETRIED + _SPARE
     ranks = jnp.where(jnp.isnan(draws), jnp.cumsum(jnp.isnan(draws), dtype=jnp.int32) - 1, room)
     wanted = jnp.ones(room).at[ranks].set(centres, mode="drop")
 
     def retry(index: Array, found: Array) -> Array:
-        return jnp.where(jnp.isnan(found), _attempt_gammas(jax.random.fold_in(retry_key, index), wanted), found)
+        return jnp.where(jnp.isnan(found), _attempt_gammas(jax.random.fold_in(retry_key, index), wanted, source), found)
 
     retried = repeat_while(lambda found: jnp.any(jnp.isnan(found) & (wanted > 0)), retry, jnp.full(room, jnp.nan))
     draws = jnp.where(jnp.isnan(draws), retried.at[ranks].get(mode="fill"), draws)
     return jnp.where(scvs > 0, scvs * draws * jnp.exp(jnp.where(shapes < 1, -shrinks * scvs, 0.0)), 1.0)
 
 
-def _attempt_gammas(key: Array, centres: Array) -> Array:
+def _attempt_gammas(key: Array, centres: Array, source: Bits) -> Array:
     """One attempt at gamma variates with shapes `centres + 1/3`. A rejected attempt gives NaN."""
-    places, tests = _uniform_pairs(key, len(centres))
+    places, tests = _uniform_pairs(key, len(centres), source)
     normals = 2**0.5 * lax.erf_inv(2 * places - 1)
     cubes = (1 + normals / jnp.sqrt(9 * centres)) ** 3
     return jnp.where(log(tests) < normals**2 / 2 + centres * (1 - cubes + log(cubes)), centres * cubes, jnp.nan)

@@ -13,7 +13,7 @@ from ...distributions.base import Distribution
 from ...distributions.gamma import Deterministic, Exponential, GammaFamily
 from ...networks._workflow.layout import Kind
 from ...networks._workflow.packed import Family, Packed
-from .._networks.draws import unit_exponentials, unit_gammas
+from .._networks.draws import hashed_bits, unit_exponentials, unit_gammas
 from .program import Program
 
 
@@ -48,8 +48,8 @@ def _sample(time: Distribution, key: Array, count: int) -> Array:
     if type(time) is Deterministic:
         return jnp.full(count, time.value)
     if type(time) is Exponential:
-        return unit_exponentials(key, count) / time.rate
+        return unit_exponentials(key, count, hashed_bits) / time.rate
     if isinstance(time, GammaFamily) and type(time)._sample is GammaFamily._sample:
         mean, scv = time._mean_and_scv()
-        return mean * unit_gammas(key, jnp.full(count, scv))
+        return mean * unit_gammas(key, jnp.full(count, scv), hashed_bits)
     return time._sample(key, (count,))
