@@ -70,9 +70,9 @@ def simulate_schedule(
     design, runs = _design_for(queue._prepared(), customers, warmup)
     padded = queue._with_fillers()
     services = _shared_services(padded, key, design, count)
-    found, doubts = ScheduledExperiment(padded, key, level, target, float(runs), services, quantiles=quantiles).run(
-        design, count
-    )
+    found, doubts = ScheduledExperiment(
+        padded, key, level, within=target, runs=float(runs), services=services, quantiles=quantiles
+    ).run(design, count)
     if within is None:
         del found["service_level"]
     found = trimmed(found, queue._prepared()._count(), in_front=True)

@@ -103,7 +103,7 @@ def _leavers(arrivals: Array, heads: Array, ranks: Array) -> Array:
     """
 
     # The write is left to the next pass. XLA would copy the whole list to make it after the reads.
-    def leave(carry: tuple[Array, ...], event: tuple[Array, Array]) -> tuple[tuple[Array, ...], Array]:
+    def leave(carry: Any, event: tuple[Array, Array]) -> tuple[Any, Array]:
         (line, place, moved), (head, rank) = carry, event
         line, place = written(line, place, moved), head + jnp.maximum(rank, 0)
         return (line, place, read(line, head)), jnp.where(rank < 0, -1, read(line, place))

@@ -24,7 +24,7 @@ def draws_of_run(program: Program, rate: Array, form: Packed, key: Array, reques
         row, numbers = member
         return table.at[row].set(_sample(family.member(numbers), jax.random.fold_in(key, row), requests)), None
 
-    def add_choice(table: Array, choice: tuple[Array, Array]) -> tuple[Array, None]:
+    def add_choice(table: Array, choice: tuple[Any, Any]) -> tuple[Array, None]:
         row, places = choice
         totals = jnp.cumsum(jnp.append(form.probs, 0.0)[places])
         uniform = jax.random.uniform(jax.random.fold_in(key, row), (requests,)) * totals[-1]

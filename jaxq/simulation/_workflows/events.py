@@ -120,7 +120,7 @@ def _carry_out(program: Program, draws: Array, pools: Pools, seed: Array, state:
     def decoded(token: Array) -> tuple[Array, Instruction, Array]:
         """A token's request, its instruction, and the place of its record."""
         request, line = token >> _BITS, token & (2**_BITS - 1)
-        instruction = Instruction(*(read(column, line) for column in columns))
+        instruction = Instruction._make(read(column, line) for column in columns)
         return request, instruction, instruction.record * requests + request
 
     request, own, place = decoded(current.token)

@@ -1,5 +1,6 @@
 """The size of a workflow's simulation, and the measures that follow from its records."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -211,7 +212,9 @@ def _long_times(form: Packed, requests: int) -> Array:
     # A long service delays others, so its effect grows as its square. A long delay outside any station does not.
     indices, moments = [], form.for_each_time(lambda time: first_moments(time, 4))
     for power in (1, 2):
-        least = form.for_each_time(lambda time, power=power: heavy_tails.of_distribution(time, jnp.inf, power).least)
+        least = form.for_each_time(
+            functools.partial(heavy_tails.of_distribution, draws=jnp.array(jnp.inf), power=power)
+        ).least
         apparent = heavy_tails.of_rare_values(moments[:, power - 1], moments[:, 2 * power - 1], draws, power).least
         indices.append(jnp.where(moments[:, 0] > 0, jnp.minimum(least, apparent), jnp.inf) / power)
     index = jnp.min(jnp.where(draws > 0, jnp.where(is_queued, indices[1], indices[0]), jnp.inf))
