@@ -23,7 +23,8 @@ test-long: $(VENV)/.installed-test
 # What leans hardest on JAX's internals and on XLA: one-kernel loops, sharding, and batches of linear algebra.
 FRAGILE := tests/simulation/test_networks.py::test_every_measure_agrees_with_the_exact_model \
 	tests/_jax/test_sharding.py::test_a_root_with_gradients tests/test_hangs.py::test_large_batches_finish \
-	tests/test_long_running.py::test_programs_are_released_before_the_limit
+	tests/test_long_running.py::test_programs_are_released_before_the_limit \
+	tests/simulation/test_workflows.py::test_traced_parameters_are_checked_and_have_no_derivative
 TESTED_PYTHON ?= $(BIN)/python
 test-fragile:
 	XLA_FLAGS= $(TESTED_PYTHON) -m pytest $(TEST_OPTIONS) -m "long or not long" -rs $(FRAGILE)
@@ -65,7 +66,7 @@ check-device: $(VENV)/.installed
 # The peers hold pandas back, so they get an environment of their own.
 bench:
 	$(MAKE) VENV=.venv-bench .venv-bench/.installed-bench
-	for name in speed optimisers first_answers schedules allocation scale logs networks; do .venv-bench/bin/python -m benchmarks.$$name || exit; done
+	for name in speed optimisers first_answers schedules allocation scale logs networks workflows simpy_workflow; do .venv-bench/bin/python -m benchmarks.$$name || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

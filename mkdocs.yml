@@ -11,6 +11,7 @@ nav:
       - Planning from a log: logs.md
       - Staffing a day: staffing.md
       - Many servers: servers.md
+      - Workflows: workflows.md
       - Networks: networks.md
   - Reference:
       - Models: models.md
@@ -24,7 +25,7 @@ nav:
       - Queues with one server: api/single_server.md
       - Queues with many servers: api/many_servers.md
       - Queues whose load changes: api/time_varying.md
-      - Networks: api/networks.md
+      - Workflows and networks: api/networks.md
       - Approximations and bounds: api/approximations.md
       - Optimisation: api/optimisation.md
       - Sweeps, sensitivity and estimation: api/analysis.md

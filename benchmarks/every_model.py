@@ -27,6 +27,12 @@ def day(load, patience, **options):
     return jq.TimeVaryingMMc(load * np.array([2.0, 5.0, 3.0]), 1.0, [2, 4, 3], 1.0, 1 / patience, states=64, **options)
 
 
+def page(load, scv):
+    database = jq.Station("db", jq.Empirical(SAMPLE), 2)
+    web = jq.Station("web", jq.from_scv(0.5, scv), 6, calls=database)
+    return jq.Workflow(load, jq.Parallel(web, jq.Station("ads", jq.LogNormal(-0.5, 1.0))))
+
+
 def simulated(model):
     return jq.simulate(model, jax.random.key(0), customers=500, replications=4).mean_wait.value
 
@@ -67,6 +73,7 @@ CASES = {
     ).mean_wait(),
     "OpenNetwork": lambda load, x: line(load, x, 40).end_to_end_sojourn(),
     "OpenNetwork spectral": lambda load, x: line(load, x, 2, "spectral").end_to_end_sojourn(),
+    "Workflow": lambda load, x: page(load, x).end_to_end_quantile(0.99),
     "ClosedNetwork": lambda load, x: jq.ClosedNetwork(pair(4 * load, 0.5), 12, x, [4, 1]).throughput(),
     "MulticlassNetwork": lambda load, x: jq.MulticlassNetwork(
         jnp.stack([pair(load, 0.4), pair(0.3, x)]), [4, 3], [2.0, 1.0]

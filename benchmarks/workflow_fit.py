@@ -1,6 +1,6 @@
 """Fit the constants of a workflow's approximation to simulations. Usage: python -m benchmarks.workflow_fit
 
-Its workflows have seeds from 1,000. `benchmarks.workflows` judges the result on others.
+Its workflows have seeds above 1,000. `benchmarks.workflows` judges the result on others.
 """
 
 import jax
@@ -14,11 +14,13 @@ from .workflow_graphs import KINDS
 
 LEVELS = np.array([0.5, 0.95, 0.99])
 # For each set of constants: the kinds of workflow, by their place in `KINDS`, with their weights; trees; and draws.
-PLAN = {arrivals: ({0: 3.0, 1: 1.5, 2: 1.0}, 3, 4), pools: ({4: 1.0, 5: 1.0}, 2, 12)}
+PLAN = {arrivals: ({0: 3.0, 1: 1.5, 2: 1.0}, 6, 4), pools: ({4: 1.0, 5: 1.0}, 2, 12)}
+# The search starts from this value for every constant.
+START = 0.5
 
 
 def fit(module, weights, trees, draws):
-    cases = [(kind, 1008 + 21 * tree, draw) for kind in weights for tree in range(trees) for draw in range(draws)]
+    cases = [(kind, 1010 + 21 * tree, draw) for kind in weights for tree in range(trees) for draw in range(draws)]
     workflows = [list(KINDS.values())[kind](seed, draw) for kind, seed, draw in cases]
     run = lambda each: jq.simulate(each, jax.random.key(0), 100_000, 4, quantiles=LEVELS).end_to_end_quantile.value
     truth, start = np.array(list(map(run, workflows))), module.FITTED
@@ -34,9 +36,11 @@ def fit(module, weights, trees, draws):
         ratios = np.array([approximate(each._prepared(), constants) for each in workflows]) / truth
         return (np.log(ratios) * np.array([weights[kind] for kind, *_ in cases])[:, None]).ravel()
 
-    found = least_squares(errors, start, bounds=(0, 10), diff_step=1e-3, ftol=1e-3)
+    found = least_squares(errors, np.full(len(start), START), bounds=(0, 10), diff_step=1e-3, ftol=1e-3)
     module.FITTED = module.Constants(*found.x.round(2).tolist())
-    print(f"{module.__name__}: {module.FITTED}, with a weighted error of {np.mean(found.fun**2) ** 0.5:.1%}", flush=True)
+    print(
+        f"{module.__name__}: {module.FITTED}, with a weighted error of {np.mean(found.fun**2) ** 0.5:.1%}", flush=True
+    )
 
 
 if __name__ == "__main__":

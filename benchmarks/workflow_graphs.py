@@ -46,7 +46,11 @@ class Graph(NamedTuple):
             if kind == "station":
                 return jq.Station(f"s{first}", lognormal(self.means[first], self.scvs[first]), servers[first])
             steps = [built(*branch) for branch in rest]
-            return jq.Choice(first, steps) if kind == "choice" else (jq.Series if kind == "series" else jq.Parallel)(*steps)
+            return (
+                jq.Choice(first, steps)
+                if kind == "choice"
+                else (jq.Series if kind == "series" else jq.Parallel)(*steps)
+            )
 
         return built(*self.tree)
 
@@ -93,7 +97,9 @@ def _fanned_out(seed, draw, replicas, wait_for=None):
 
 def _quorum(seed, draw):
     graphs = [generated(seed, 4, draw=3 * draw + i) for i in range(3)]
-    branch = lambda i, g: jq.Series(*(jq.Station(f"s{i}.{k}", lognormal(g.offered[k], g.scvs[k]), g.servers[k]) for k in range(2)))
+    branch = lambda i, g: jq.Series(
+        *(jq.Station(f"s{i}.{k}", lognormal(g.offered[k], g.scvs[k]), g.servers[k]) for k in range(2))
+    )
     return jq.Workflow(1.0, jq.Parallel(*(branch(*each) for each in enumerate(graphs)), wait_for=2))
 
 
@@ -102,7 +108,9 @@ USUAL = "1 to 32 servers, SCVs from 0.25 to 4"
 KINDS = {
     USUAL: lambda seed, draw: generated(seed, 10 + seed % 21, draw=draw).workflow(),
     "1 to 3 servers": lambda seed, draw: generated(seed, 12, 3, draw=draw).workflow(),
-    "1 to 3 servers, SCVs from 0.02 to 0.3": lambda seed, draw: generated(seed, 12, 3, (0.02, 0.3), draw=draw).workflow(),
+    "1 to 3 servers, SCVs from 0.02 to 0.3": lambda seed, draw: generated(
+        seed, 12, 3, (0.02, 0.3), draw=draw
+    ).workflow(),
     "a station visited twice": _with_shared_station,
     "a held pool at a load from 0.4 to 0.7": lambda seed, draw: _behind_a_pool(seed, draw, (0.4, 0.7), 4),
     "a held pool at a load from 0.7 to 0.9": lambda seed, draw: _behind_a_pool(seed, draw, (0.7, 0.9), 4),

@@ -1,4 +1,4 @@
-"""A tour of jaxq: optimise, differentiate, sweep, plan from a log, and staff a day."""
+"""A tour of jaxq: optimise, differentiate, sweep, size a set of services, plan from a log, and staff a day."""
 
 import subprocess
 import sys
@@ -29,8 +29,20 @@ for label in ("with compilation", "compiled"):
 point = table.sel(load=0.8, scv=2, method="nearest")
 print(f"   near load 0.8 and SCV 2: wait {point.value:.3f}, and {point.d_value_d_scv:.3f} more a unit of SCV\n")
 
+print("4. The fewest workers for a p99 of 420 ms, through a gateway and then two services at once")
+times = {"gateway": jq.from_scv(0.002, 0.5), "search": jq.from_scv(0.06, 1.5), "ads": jq.from_scv(0.02, 1.0)}
+
+
+def page(workers):
+    gateway, *services = (jq.Station(name, times[name], count) for name, count in zip(times, workers, strict=True))
+    return jq.Workflow(150.0, jq.Series(gateway, jq.Parallel(*services)))
+
+
+sized = jq.allocate_servers(np.sum, [2, 16, 6], constraints=lambda x: page(x).end_to_end_quantile(0.99) - 0.42)
+print(f"   {dict(zip(times, sized.x.tolist(), strict=True))}\n")
+
 options = ["--arrival", "arrived", "--service", "handling_seconds", "--target-wait", "15"]
-print("4. From a generated log: jaxq plan examples/data/support_desk.csv", *options, end="\n\n", flush=True)
+print("5. From a generated log: jaxq plan examples/data/support_desk.csv", *options, end="\n\n", flush=True)
 log = Path(__file__).parent / "data" / "support_desk.csv"
 subprocess.run([sys.executable, "-m", "jaxq", "plan", log, *options], check=True)
 
@@ -46,5 +58,5 @@ options = [
     "--percentile",
     "80",
 ]
-print("\n5. From a generated forecast: jaxq staff examples/data/forecast.csv", *options, end="\n\n", flush=True)
+print("\n6. From a generated forecast: jaxq staff examples/data/forecast.csv", *options, end="\n\n", flush=True)
 subprocess.run([sys.executable, "-m", "jaxq", "staff", log.with_name("forecast.csv"), *options], check=True)

@@ -1,6 +1,6 @@
 """Differentiable queueing theory on JAX. Importing it switches JAX to double precision.
 
-Make a model, such as `MMc`, `ErlangA`, `MG1`, `GIGc`, `TimeVaryingMMc` or `OpenNetwork`, and call one of its measures,
+Make a model, such as `MMc`, `ErlangA`, `MG1`, `GIGc`, `TimeVaryingMMc` or `Workflow`, and call one of its measures,
 such as `mean_wait()` or `wait_quantile(0.95)`. Times come from a distribution, such as `from_scv`, `LogNormal` or
 `Empirical`. Any function of those measures can then go into `minimize`, `solve`, `fewest_servers`, `sweep` or
 `sensitivity`. `simulate` checks a model, and `replay` runs recorded customers. To start from a file, use `read_log` and
@@ -38,6 +38,7 @@ from .distributions.three_moment import ThreeMoment
 from .distributions.tweedie import InverseGaussian
 from .distributions.uniform import Uniform
 from .distributions.weibull import Weibull
+from .networks._workflow.doubts import ApproximationWarning
 from .networks.closed import ClosedNetwork
 from .networks.multiclass import MulticlassNetwork
 from .networks.open import OpenNetwork
@@ -89,6 +90,7 @@ __all__ = [
     "MG1",
     "MG1K",
     "MMPP",
+    "ApproximationWarning",
     "Batch",
     "BatchMG1",
     "BreakdownMG1",

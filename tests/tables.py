@@ -113,6 +113,7 @@ ARGUMENTS = {"x": 2.0, "p": 0.9, "n": 3, "t": 3.0, "s": 0.4, "half_width": 10.0}
 def measures_of(cls):
     """Each public measure, with the names of the arguments that it needs."""
     methods = {name: getattr(cls, name) for name in dir(cls) if name[0] != "_" and callable(getattr(cls, name))}
+    methods.pop("to_frame", None)  # It is a report.
     return {
         name: [p.name for p in inspect.signature(method).parameters.values() if p.default is p.empty][1:]
         for name, method in methods.items()
@@ -166,6 +167,12 @@ def mg1(p):
 
 def priorities(p, preemptive):
     return jq.PriorityMG1(vector(p.load, p.load) / (2 * p.unit), [p.distribution(p.unit)] * 2, preemptive)
+
+
+def workflow(p):
+    delay = jq.Parallel(jq.Exponential(1 / p.unit), p.distribution(p.unit))
+    after = jq.Choice([0.5, 0.5], [delay, jq.Deterministic(p.unit)])
+    return jq.Workflow(p.load / p.unit, jq.Series(jq.Station("a", p.distribution(p.unit)), after))
 
 
 def with_feedback(p):
@@ -315,6 +322,7 @@ MODELS = {
     ),
     "OpenNetwork": Row(with_feedback, accuracy="exact with SCVs of 1, else [approximate](networks.md)", costly=True),
     "OpenNetwork spectral": Row(spectral_loop, calls={"mean_wait": ()}, very_costly=True),
+    "Workflow": Row(workflow, accuracy="[approximate](workflows.md)", costly=True),
     "ClosedNetwork": Row(lambda p: jq.ClosedNetwork(vector(p.load * p.unit, p.unit), 5, p.scv * p.unit), costly=True),
     "ClosedNetwork with servers": Row(
         lambda p: jq.ClosedNetwork(

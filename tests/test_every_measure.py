@@ -360,6 +360,15 @@ def open_network():
     return jq.OpenNetwork([0.3, 0], [[0, 1], [0.25, 0]], [1 / 2, 1 / 3]), expected
 
 
+def workflow():
+    chain = one_server(POISSON, MIXED)
+    times = chain.waiting_distributions(MIXED)
+    path = {(key[0].replace("sojourn", "end_to_end"), *key[1:]): times[key] for key in times if "sojourn" in key[0]}
+    means = chain.means()
+    stations = {name: np.array([means[name]]) for name in ("utilization", "prob_wait", "mean_wait", "throughput")}
+    return jq.Workflow(0.8, jq.Station("a", SERVICE)), stations | path | {"end_to_end_sojourn": means["mean_sojourn"]}
+
+
 def closed_network():
     def moves(state):
         a, b = state
@@ -396,9 +405,9 @@ def multiclass_network():
 
 CHAINS = [gig1, gim1, mg1, mg1_in_time, mg1k, batch, klb, threshold, breakdown, vacation, priority, finite_source]
 CHAINS += [processor_sharing, mmc, approximate_gigc, gimc, mmck, erlang_a, impatient, gigc, state_dependent]
-CHAINS += [priority_mmc, open_network, closed_network, multiclass_network]
+CHAINS += [priority_mmc, open_network, closed_network, multiclass_network, workflow]
 # These take so long to compile that the quick run checks only their means, and not the distributions of their times.
-SLOW_TO_COMPILE = [gig1, mg1, gimc, mmck, erlang_a, impatient]
+SLOW_TO_COMPILE = [gig1, mg1, gimc, mmck, erlang_a, impatient, workflow]
 MEANS = {"mean_wait", "mean_in_system", "prob_wait", "prob_abandon", "prob_blocked"}
 KNOWN = [name for name, row in MODELS.items() if row.known]
 
@@ -432,7 +441,8 @@ def test_every_measure_matches_the_chain(source, only):
     found = measure(lambda self: [getattr(self, name)(*args) for name, *args in calls])(queue)
     for call, value, right in zip(calls, found, expected.values(), strict=True):
         roughly = source in KNOWN or isinstance(queue, jq.GIG1 | jq.MG1 | jq.StateDependentQueue | jq.PriorityMMc)
-        np.testing.assert_allclose(value, right, 1e-8 if roughly else 1e-10, err_msg=str(call))
+        tolerance = 1e-5 if isinstance(queue, jq.Workflow) else 1e-8 if roughly else 1e-10
+        np.testing.assert_allclose(value, right, tolerance, err_msg=str(call))
 
 
 def test_no_measure_is_left_out():

@@ -128,6 +128,9 @@ def check_demo(names, printed):
     point = names["point"]
     shape, load, wait = 1 / float(point.scv), float(point["load"]), float(point.value)
     assert_close((1 + 1 / ((1 + wait) * load * shape)) ** -shape, wait / (1 + wait), 1e-10)
+    assert (
+        jq.simulate(names["page"](names["sized"].x), jax.random.key(0), quantiles=0.99).end_to_end_quantile.low < 0.43
+    )
     log = jq.read_log(names["log"])
     speed = float(re.search(r"serve at (\S+) times", printed)[1])
     assert_close(lindley(np.diff(log.arrivals), log.services / speed).mean(), 15.0, 5e-3)
@@ -192,3 +195,23 @@ def check_roughan(names, printed):
     # The server is busy for the slow and the fast services together, and idle for the rest.
     queue, fast = names["queue"], names["rows"][-1]["fast"]
     assert_close(1 - queue.number_pmf(0)[0], (1 - fast) / 0.9 + fast / 2, 1e-10)
+
+
+def check_services(names, printed):
+    assert names["best"].feasible
+    assert_close(names["check"].value, names["TARGET"], 0.04)
+    assert names["best"].value < names["PRICES"] @ names["alike"]
+
+
+def check_patient_path(names, printed):
+    assert_close(names["clinic"].end_to_end_quantile(names["levels"]), names["simulated"].value, 0.08)
+
+
+def check_autoscaler(names, printed):
+    random, counts = np.random.default_rng(0), names["rates"] * 10
+    for staffing in names["staffing"].values():
+        servers = staffing.astype(int).tolist()
+        days = (simulated_day(random, counts, 10.0, servers, 10.0, 0.5, 1e12, 1 / 6) for _ in range(100))
+        came, answered = sum(map(np.array, days))
+        assert_close(answered.sum() / came.sum(), names["on_time"](staffing), 0, 0.002)
+    assert names["targets"][1] < names["targets"][0] - 0.05

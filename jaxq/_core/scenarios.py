@@ -24,11 +24,11 @@ def warn_if_one_for_each(model: Parametric, name: str, count: int, unit: str, re
             f"one for each {unit}. Each row of a result is a scenario in which every {unit} has that value. {remedy} "
             "If scenarios were meant, ignore jaxq.ScenarioWarning.",
             ScenarioWarning,
-            stacklevel=_callers_level(),
+            stacklevel=callers_level(),
         )
 
 
-def _callers_level() -> int:
+def callers_level() -> int:
     """The `stacklevel` of the nearest frame outside this package and Equinox."""
     frame, level = sys._getframe(1), 1
     while frame.f_back and (

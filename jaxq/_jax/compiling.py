@@ -1,5 +1,6 @@
 """Compiling a small computation quickly, since its first call is nearly all of its time."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -36,6 +37,14 @@ def cpu_options(options: dict[str, Any]) -> dict[str, Any]:
         return {}
     flags = os.environ.get("XLA_FLAGS", "")
     return {name: value for name, value in options.items() if name not in flags and _is_known(name, value)}
+
+
+def on_a_cpu() -> contextlib.AbstractContextManager[Any]:
+    """A context for a plain call whose loop works on single numbers, which would take hours on an accelerator."""
+    if jax.default_backend() != "cpu" and is_outside_transformations():
+        with contextlib.suppress(RuntimeError):  # The user may have switched the CPU off.
+            return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return contextlib.nullcontext()
 
 
 def _has_few_numbers(*args: Any) -> bool:

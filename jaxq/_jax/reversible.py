@@ -77,7 +77,7 @@ def as_loop(found: tuple[Any, Any], step: Step, count: Array, state: Any, *opera
 
 
 def _inexact(leaves: list[Array]) -> list[int]:
-    return [i for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    return [i for i, leaf in enumerate(leaves) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)]
 
 
 class _Stack(NamedTuple):
@@ -152,7 +152,7 @@ class _Loop(NamedTuple):
             (pulled,) = jax.vjp(*self.at(target, stack.latest(), leaves), has_aux=True)[1](carry[1] + fixed)
             return (stack._replace(top=jnp.maximum(stack.top - 1, 0)), pulled[:split]), pulled[split:]
 
-        states = [jnp.broadcast_to(each, (_CHECKPOINTS, *each.shape)) for each in leaves[1 : 1 + self.size]]
+        states = [jnp.broadcast_to(each, (_CHECKPOINTS, *jnp.shape(each))) for each in leaves[1 : 1 + self.size]]
         start = _Stack(states, jnp.zeros(_CHECKPOINTS, int), jnp.zeros((), int)), cotangents[:split]
         zeros = [jnp.zeros_like(leaves[i]) for i in self.moving]
         (_, first), totals = _counted(undo, leaves[0], start, zeros, leaves, cotangents[split:])

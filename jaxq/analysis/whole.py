@@ -112,8 +112,9 @@ def allocate_servers(
     """Minimise a cost over an array of whole numbers, such as the servers at each node of a network.
 
     The optimum over real numbers is rounded up, brought within the constraints one server at a time, and then improved
-    by adding, removing and moving single servers, or trading two for one. That is a local search. A function that takes only whole numbers, as
-    `replay` and `GIGc` do, is searched in the same way from `x0`, with one plain call for each point.
+    by adding, removing and moving single servers, or trading two for one. That is a local search. A function that takes
+    only whole numbers, as `replay` and `GIGc` do, is searched in the same way from `x0`, with a plain call for each
+    point.
 
     Args:
         fn: The cost, called as `fn(x, *args)` with an array `x`, which returns one number.

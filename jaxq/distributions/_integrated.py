@@ -55,7 +55,7 @@ class _Mixed(NamedTuple):
 
 
 def integrated(time: Distribution) -> Any:
-    """A pytree that gives the `Integrals` at an array of times. Each part of a mixture is tabulated at its own scale."""
+    """A pytree that gives the `Integrals` at an array of times. Each part of a mixture has its own table."""
     if isinstance(time, Mixture):
         probs, parts = zip(*time._branches(), strict=True)
         return _Mixed(list(probs), list(map(integrated, parts)))

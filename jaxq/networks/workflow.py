@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from .._core.domains import checked, extended_real, open_probability
 from .._core.parameters import batch_shape, converted, describe
-from .._jax.guards import gate, ratio
+from .._jax.guards import gate, nan_unless, ratio
 from ..extend import Real, measure, non_negative, parameter, probability
 from ..queues.base import UnlimitedRoom
 from ._workflow import percentiles
@@ -36,10 +36,10 @@ class Workflow(UnlimitedRoom):
     arrival rate, the servers, the replicas, the probabilities and the parameters of every distribution. The other
     measures have one value for each station, in the order of `names`, and a wait or a sojourn there is for one visit.
 
-    It is an approximation, which treats each station as an independent M/G/c queue. It is exact, to about 1e-5, for
-    one M/G/1 or M/M/c station and for M/M/1 stations in series. On generated workflows of 10 to 30 stations its
-    percentiles are usually within 2% of a simulation's. Where it is known to be weak, a plain call of an `end_to_end_`
-    measure gives an `ApproximationWarning`. `simulate` runs any workflow exactly.
+    It is an approximation, which solves each station as an M/G/c queue and takes their times to be independent. It is
+    exact, to about 1e-5, for one M/G/1 or M/M/c station and for M/M/1 stations in series. On generated workflows of 10
+    to 30 stations its percentiles are usually within 2% of a simulation's. Where it is known to be weak, a plain call
+    of an `end_to_end_` measure gives an `ApproximationWarning`. `simulate` runs any workflow exactly.
 
     If any station is unstable, the whole path takes an infinite time, and `utilization()` shows which.
 
@@ -55,12 +55,11 @@ class Workflow(UnlimitedRoom):
 
     Example:
         >>> import jaxq as jq
-        >>> page = jq.Series(
-        ...     jq.Station("gateway", jq.from_scv(0.002, 0.5), servers=2),
-        ...     jq.Parallel(jq.Station("search", jq.from_scv(0.06, 1.5), 12), jq.Station("ads", jq.from_scv(0.02, 1), 4)),
-        ... )
-        >>> print(f"{jq.Workflow(150.0, page).end_to_end_quantile(0.99):.3f}")
-        0.000
+        >>> search = jq.Station("search", jq.from_scv(0.06, 1.5), servers=12)
+        >>> ads = jq.Station("ads", jq.from_scv(0.02, 1.0), servers=4)
+        >>> page = jq.Series(jq.Station("gateway", jq.from_scv(0.002, 0.5), servers=2), jq.Parallel(search, ads))
+        >>> print(f"{jq.Workflow(150.0, page).end_to_end_quantile(0.99):.2f}")
+        0.37
     """
 
     arrival_rate: Real = parameter(non_negative)
@@ -176,7 +175,8 @@ class Workflow(UnlimitedRoom):
         """The rate at which each station completes visits, over all of its replicas.
 
         Returns:
-            Visits per unit of time at each station: its `entry_rate`, or its capacity if it is unstable.
+            Visits per unit of time at each station: its `entry_rate`, or its capacity if it is unstable. It is
+            NaN where the utilization is infinite.
 
         Example:
             >>> import jaxq as jq
@@ -184,7 +184,7 @@ class Workflow(UnlimitedRoom):
             [2.]
         """
         capacity = ratio(self._form().servers * self._form().replicas, self.mean_service())
-        return jnp.where(self._is_stable(), self.entry_rate(), capacity)
+        return nan_unless(~jnp.isinf(self.utilization()), jnp.where(self._is_stable(), self.entry_rate(), capacity))
 
     def end_to_end_sojourn(self) -> Array:
         """The mean time from a request's arrival to the end of its path: its mean response time.
@@ -208,7 +208,7 @@ class Workflow(UnlimitedRoom):
 
         Returns:
             `P(response time > x)`, which is 1 if a station is unstable. Rounding leaves an absolute error of about
-            1e-10. A jump in the distribution is spread over about 0.2% of `x`.
+            1e-10. A jump in the distribution is spread over about 0.2% of `x`. Each `x` is solved on a grid of its own.
 
         Example:
             >>> import jaxq as jq
@@ -293,8 +293,8 @@ class Workflow(UnlimitedRoom):
         Example:
             >>> import jaxq as jq
             >>> line = jq.Series(jq.Station("a", jq.Exponential(2.0)), jq.Station("b", jq.Exponential(1.0), servers=3))
-            >>> print(jq.Workflow(1.0, line).to_frame()[["utilization", "one_more_server"]].round(2))
-            x
+            >>> jq.Workflow(1.0, line).to_frame().one_more_server.idxmin()
+            'a'
         """
         import pandas as pd
 

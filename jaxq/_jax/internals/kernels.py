@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr
 
+from ..elementary import stored
 from .programs import all_steps
 
 
@@ -66,11 +67,19 @@ def _fits_one_kernel(jaxpr: Jaxpr) -> bool:
     return True
 
 
-def as_one_kernel(loop: Callable[[], Array]) -> Array:
+def _never_constant(values: Array) -> Array:
+    """XLA copies a constant input into a kernel, and then aborts the process at the input that is left unused."""
+    if values.dtype == bool:
+        return _never_constant(values.astype(jnp.int32)) > 0
+    return stored(values) if values.size > 1 else stored(jnp.stack([values, values]))[0]
+
+
+def as_one_kernel(loop: Callable[[], Array], is_long: bool = False) -> Array:
     """`loop()`, which XLA compiles for a CPU as it does a tiny loop: as one function, not a kernel for each operation.
 
     On small arrays that is ten times as fast, or more. On other devices, and wherever XLA might not manage it, the loop
     is compiled as usual. Nothing that it uses may have a derivative, and on a CPU `vmap` takes its scenarios in turn.
+    A result that `is_long` must be a vector whose last entry is spare.
     """
     jaxpr, call, inputs = _without_closure(loop)
     mark = _kernel_marker() if _fits_one_kernel(jaxpr) else None
@@ -79,10 +88,13 @@ def as_one_kernel(loop: Callable[[], Array]) -> Array:
     def body(*inputs: Array) -> Array:
         # XLA also aborts at an input that it finds no use for.
         firsts = [each[(0,) * each.ndim].astype(float) for each in inputs]
-        return call(*inputs) + 0.0 * sum(jnp.where(first > 1, 1.0, 0.0) for first in firsts)
+        found, zero = call(*inputs), 0.0 * sum(jnp.where(first > 1, 1.0, 0.0) for first in firsts)
+        if is_long:  # XLA would split an addition to every entry among threads, and then fail to compile the kernel.
+            return lax.dynamic_update_index_in_dim(found, jnp.asarray(zero, found.dtype), len(found) - 1, 0)
+        return found + zero
 
     @jax.custom_batching.sequential_vmap
     def on_cpu(*inputs: Array) -> Array:
         return mark(body(*inputs), xla_cpu_small_call="true", inlineable="false") if mark else call(*inputs)
 
-    return lax.platform_dependent(*inputs, cpu=on_cpu, default=call)
+    return lax.platform_dependent(*map(_never_constant, inputs), cpu=on_cpu, default=call)

@@ -162,7 +162,7 @@ class _Search(NamedTuple):
     def probed(self, state: _State) -> _State:
         """Try one step of Newton's method from a supposed minimum, and go on from there if it gains.
 
-        The floor of a long, narrow valley passes for a minimum by its gradients, as in a badly scaled least squares fit.
+        The floor of a long, narrow valley passes for a minimum by its gradients, as in a badly scaled regression.
         """
         x, scale = state.point.x, self.scale(state)
         size, is_fixed = xp.maximum(self.size(x), self.typical), state.is_held | (self.box.lower == self.box.upper)

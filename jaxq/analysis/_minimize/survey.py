@@ -34,6 +34,8 @@ _MOST_SOFT = 3
 _REACHED = 1e-6
 # Such a variable has lost its scale. It is given this share of the one that it started with.
 _LEAST_SIZE = 1 / 16
+# With more variables than the first at their bounds, a ray that keeps rising takes this many rungs at once.
+_FEW_AT_BOUNDS, _STRIDE = 4, 4
 # Rays go up, down, towards 0 and away from it.
 _RAYS = 4
 
@@ -58,6 +60,7 @@ class _Walk(NamedTuple):
     lagrangian_rose: Array
     sliding: Array  # down from the point
     lowest: Array  # in this group
+    last: Array  # the Lagrangian at the rung before
     survey: Survey
 
 
@@ -180,6 +183,8 @@ def survey(problem: Values, landing: Landing, box: Box, typical: Array, noise: A
         suspect = (status != Status.CONVERGED) | (xp.all(rays.at_bound | ~members) & (walk.group != rays.soft))
         stop = xp.where(succeeds, walk.rung - 1, walk.last_rung)
         ray_done = blocked | (walk.rung >= stop) | (merit_rose & lagrangian_rose & ~suspect)
+        is_hurried = alone & lagrangian_rose & (status == Status.CONVERGED) & (xp.sum(rays.at_bound) > _FEW_AT_BOUNDS)
+        stride = xp.where(is_hurried & ~walk.sliding & (lagrangian > walk.last), _STRIDE, 1)
         group_done = ray_done & ((walk.ray == rays.last_ray) | (stop < first_rung))
         # Variables move together only if none can do better alone.
         following = rays.following(walk.group)
@@ -187,20 +192,21 @@ def survey(problem: Values, landing: Landing, box: Box, typical: Array, noise: A
         return _Walk(
             xp.where(group_done, xp.where(finished, rays.groups, following), walk.group),
             select([group_done, ray_done], [0, walk.ray + 1], walk.ray),
-            xp.where(ray_done, first_rung, walk.rung + 1),
+            xp.where(ray_done, first_rung, xp.minimum(walk.rung + stride, stop)),
             xp.where(group_done, last_rung, stop),
             merit_rose & ~ray_done,
             lagrangian_rose & ~ray_done,
             refutes & taken & ~ray_done,
             select([group_done, taken], [xp.inf, score], walk.lowest),
+            lagrangian,
             seen,
         )
 
     # An infinite cost is seldom mended by one variable, and trying each would be slow.
     first_group = xp.where(lost & (len(x) > 1), rays.everything, rays.following(-1))
-    no = xp.array(False)
+    no, endless = xp.array(False), xp.full((), xp.inf, float)
     nothing = Survey(xp.zeros_like(x), no, no, no, xp.array(0))
-    start = _Walk(first_group, xp.array(0), first_rung, last_rung, no, no, no, xp.full((), xp.inf, float), nothing)
+    start = _Walk(first_group, xp.array(0), first_rung, last_rung, no, no, no, endless, endless, nothing)
     return while_loop(lambda walk: wanted & (walk.group < rays.groups), step, start).survey
 
 

@@ -16,7 +16,7 @@ from .packed import Packed
 # The stations before a visit that are looked at, from the nearest.
 _NEAREST = 12
 # The effect of an SCV levels off at this.
-_MOST_SCV = 20.0
+_MOST_SCV = 10.0
 
 
 class Constants(NamedTuple):

@@ -1,11 +1,69 @@
-from typing import Any
+"""The cases in which a workflow's approximation is known to be weak. docs/workflows.md has the errors measured."""
 
-Doubts = dict
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._core.domains import is_readable
+from ..._core.scenarios import callers_level
+from .solution import Solution
+
+# For each reason, 1 at each station that it applies to, and 0 elsewhere.
+Doubts = dict[str, Array]
+
+_REASONS = {
+    "regular": "{} have nearly constant service times and few servers, so their waits depend on each other",
+    "held": "the servers of {} are held for calls to other stations and are near their limit, so the tail may be "
+    "longer than this",
+    "fanned": "a request visits {} several times at once, and those visits queue behind each other, so the true times "
+    "may be much longer",
+}
+# Service is regular below this SCV, at fewer servers than the second. Its waits matter above this share of a
+# request's time.
+_REGULAR_SCV, _FEW_SERVERS, _MATTERS = 0.2, 4.5, 0.02
+_NEAR_LIMIT = 0.7
+# A request's own visits crowd a station if they take more than this share of its idle servers.
+_CROWDED = 0.25
 
 
-def doubts_about(solution: Any) -> dict:
-    return {}
+class ApproximationWarning(UserWarning):
+    """A workflow is of a kind for which its measures are known to be inaccurate. `simulate` gives the true values."""
 
 
-def warn_of(doubts: Any, names: Any) -> None:
-    pass
+def doubts_about(solution: Solution) -> Doubts:
+    layout, workflow = solution.layout, solution.workflow
+    if not layout.names:
+        return {}
+    queues, traffic, is_stable = solution.queues, solution.traffic, ~solution.is_unstable()
+    # The wait is that of Poisson arrivals at one server, since the approximation's own may be too small.
+    waits = solution.visits * queues.mean_holding * queues.load / (2 * workflow.servers * (1 - queues.load))
+    is_regular = (traffic.scv < _REGULAR_SCV) & (workflow.servers < _FEW_SERVERS) & (queues.load > 0.3)
+    is_regular &= waits > _MATTERS * solution.visits @ (queues.mean_holding + queues.mean_wait)
+    has_callees = np.array([bool(callees) for callees in layout.callees().values()])
+    at_once = layout.visits_at_once(through_pools=True)[-1]
+    others = np.array([at_once[station] - 1 for station in range(len(layout.names))])
+    found = {
+        "regular": is_regular & (jnp.sum(is_regular) > 1),
+        "held": has_callees & (queues.load > _NEAR_LIMIT),
+        "fanned": (others > _CROWDED * workflow.servers * workflow.replicas * (1 - queues.load))
+        & (solution.visits > 0),
+    }
+    return lax.stop_gradient({name: (applies & is_stable).astype(float) for name, applies in found.items()})
+
+
+def warn_of(doubts: Doubts, names: tuple[str, ...]) -> None:
+    """Warn of those that apply in any scenario, unless they are traced."""
+    for reason, flags in doubts.items():
+        if not is_readable(flags):
+            return
+        applies = np.any(np.asarray(flags).reshape(-1, len(names)) > 0, axis=0)
+        if applies.any():
+            listed = ", ".join(repr(name) for name, flag in zip(names, applies, strict=True) if flag)
+            warnings.warn(
+                f"Workflow: this answer is rough, because {_REASONS[reason].format(listed)}. Check it with "
+                "simulate(workflow, key, quantiles=[0.99]).",
+                ApproximationWarning,
+                stacklevel=callers_level(),
+            )

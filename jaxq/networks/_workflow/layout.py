@@ -68,12 +68,22 @@ class Layout(NamedTuple):
         return found
 
     def rounds(self) -> list[list[int]]:
-        """The stations, in groups that call only stations of earlier groups. The first, which may be empty, has no calls."""
+        """The stations, in groups that call only stations of earlier groups. The first has those with no calls, if any."""
         held = {self.nodes[visit].number for visit in self.of_kind(Kind.VISIT) if self.has_calls(visit)}
         callees, depths = self.callees(), dict[int, int]()
         for station in graphlib.TopologicalSorter(callees).static_order():
             depths[station] = (station in held) + max((depths[each] for each in callees[station]), default=0)
         return [sorted(s for s in depths if depths[s] == depth) for depth in range(max(depths.values(), default=0) + 1)]
+
+    def visits_at_once(self, through_pools: bool) -> list[dict[int, int]]:
+        """For each node, the most visits that it makes at once to each station; `through_pools`, to callees too."""
+        found: list[dict[int, int]] = []
+        for node in self.nodes:
+            inner = [found[child] for child in node.children if through_pools or node.kind is not Kind.VISIT]
+            combine: Any = sum if node.kind is Kind.PARALLEL else max
+            merged = {station: combine(each.get(station, 0) for each in inner) for station in set().union(*inner)}
+            found.append(merged | {node.number: 1} if node.kind is Kind.VISIT else merged)
+        return found
 
     def choices_above(self) -> list[tuple[int, ...]]:
         """For each node, the places of the probabilities of the choices that lead to it."""

@@ -126,7 +126,7 @@ def packed(step: Step) -> Packed:
     layout, (times, visits, choices) = laid_out(step)
     _require_one_size_for_a_name(visits)
     named = [(f"{visit.name!r} {field}", shape) for visit in visits for field, shape in visit._scenario_shapes()]
-    batch_shape(list(dict.fromkeys(named + step._scenario_shapes() if any(s for _, s in named) else [])))
+    batch_shape(list(dict.fromkeys(named)))
     grouped: dict[Family, list[tuple[int, list[Any]]]] = {}
     for place, time in enumerate(times):
         padded = time._with_padded_samples()

@@ -26,27 +26,19 @@ class Constants(NamedTuple):
     in_length: float  # and in the length of its waits
 
 
-FITTED = Constants(0.3, 0.5)
+FITTED = Constants(0.06, 0.48)
 
 
 def _most_requests(layout: Layout) -> np.ndarray:
     """How many requests one server of each pool (columns) can have at each station. A row of zeros means no limit."""
-    limits = np.zeros((len(layout.names),) * 2)
-    unlimited: set[int] = set()
-    # For each node, the most visits that it makes at once to each station, leaving out those behind a pool within it.
-    at_once: list[dict[int, int]] = []
-    for node in layout.nodes:
-        inner = [at_once[child] for child in node.children]
-        combine = sum if node.kind is Kind.PARALLEL else max
-        merged = {station: combine(each.get(station, 0) for each in inner) for station in set().union(*inner)}
-        if node.kind is Kind.PARALLEL and node.number < len(inner):  # Branches run on after the server is free.
-            unlimited |= set(merged)
-        if node.kind is Kind.VISIT:
-            for station, count in merged.items():
-                limits[station, node.number] = max(limits[station, node.number], count)
-            merged = {node.number: 1}
-        at_once.append(merged)
-    limits[sorted(unlimited | set(at_once[-1]))] = 0
+    limits, at_once = np.zeros((len(layout.names),) * 2), layout.visits_at_once(through_pools=False)
+    unlimited = set(at_once[layout.root])
+    for index, node in enumerate(layout.nodes):
+        if node.kind is Kind.PARALLEL and node.number < len(node.children):  # Branches run on after the server is free.
+            unlimited |= set(at_once[index])
+        for station, count in at_once[node.children[0]].items() if node.kind is Kind.VISIT else ():
+            limits[station, node.number] = max(limits[station, node.number], count)
+    limits[sorted(unlimited)] = 0
     return limits
 
 
@@ -64,7 +56,7 @@ def shares_of_waits(workflow: Packed, traffic: Traffic) -> Array:
 def burstiness(offered: Array, calls: Array, variances: Array) -> Array:
     """For the servers that each pool would use if it had enough: the variance due to queues, over the mean.
 
-    `calls[i, j]` is the rate at which one replica of pool `i` calls station `j`, and `variances` are of the waits there.
+    `calls[i, j]` is the rate at which one replica of pool `i` calls station `j`. `variances` are of the waits there.
     """
     return calls**2 @ variances / jnp.where(offered > 0, offered, 1.0)
 

@@ -23,7 +23,7 @@ from .arrivals import wait_factors
 
 # A table that misses more than this share of a mean has not covered its distribution.
 _MOST_MISSED = 2e-3
-# A mean residual from a table is corrected to the exact one if it is as near as this. A heavy tail may leave it farther.
+# A mean residual from a table is corrected to the exact one if it is as near as this. A heavy tail may not be.
 _NEAR = 0.01
 _FIRST_CELL_NODES = 8
 # However heavy its tail, a typical wait is taken to be at most this many mean holding times over the spare capacity.

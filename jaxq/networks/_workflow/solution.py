@@ -151,7 +151,7 @@ class Solution:
         mix = functools.partial(_mixed, shares, owners)
         mean, square = mix(self.facts.mean[own]), mix(self.facts.square[own])
         ends = _pieces(mean, square, self.facts.kinks[own[np.unique(owners, return_index=True)[1]]])
-        # Every time is read, since they are stacked by family. Those of other stations are read at the first one's nodes.
+        # Every time is read, since they are stacked by family. Those of other stations borrow the first one's nodes.
         readers = np.zeros(len(self.scales), int)
         readers[own] = owners
         excess = mix(self.times.integrals(jnp.pad(nodes_of(ends), ((0, 0), (1, 0)))[readers]).excess[own])
@@ -174,7 +174,7 @@ class Solution:
         return Holding(mean, jnp.where(is_endless, jnp.inf, square), ends, excess, scale)
 
     def _lacks_variance(self, nodes: list[int]) -> Array:
-        """1 for each node that may have an infinite variance. A wait has one unless its services have a third moment."""
+        """1 for each node that may have an infinite variance. A wait has one if its services have no third moment."""
         moments = lax.stop_gradient(self.workflow).for_each_time(lambda time: (time._moment(2), time._moment(3)))
         needed = np.zeros((2, len(nodes), len(self.scales)), bool)
         held = [(self.layout.nodes[visit].number, self.layout.nodes[visit].children[0]) for visit in self._visits]

@@ -18,7 +18,7 @@ from ..._jax.guards import without_derivative_in_any
 from ...networks._mean_values import schweitzer_mva
 from ...networks.closed import ClosedNetwork
 from ...networks.multiclass import MulticlassNetwork
-from ..kernels import read, written
+from ..entries import read, written
 from . import draws
 from .intervals import Profile
 from .journeys import Visits, by_station, logged

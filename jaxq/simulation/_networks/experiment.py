@@ -1,5 +1,6 @@
 """The size of a network's simulation, and the measures that follow from its tallies."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..._core.domains import largest_whole_number
+from ..._jax.compiling import on_a_cpu
 from ..._jax.internals.kernels import one_scenario_at_a_time
 from ..._jax.internals.tracers import known_value
 from ..._sample_paths.fcfs import MAX_SERVERS
@@ -58,7 +60,8 @@ def simulate_network(
         quantiles is not None and (sizes := known_value(queue.servers)) is not None and np.any(np.floor(sizes) != sizes)
     ):
         raise ValueError(f"For quantiles, a closed network's servers must be whole numbers or inf, but got {sizes}.")
-    return NetworkExperiment(queue, key, level, quantiles=quantiles).run((length, slots), count)
+    with contextlib.nullcontext() if quantiles is None else on_a_cpu():
+        return NetworkExperiment(queue, key, level, quantiles=quantiles).run((length, slots), count)
 
 
 class NetworkExperiment(Experiment):

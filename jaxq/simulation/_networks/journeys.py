@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..kernels import as_one_long_kernel
+from ..._jax.internals.kernels import as_one_kernel
 
 State = TypeVar("State")
 
@@ -35,7 +35,9 @@ def logged(step: Callable[[State], tuple[State, Any]], start: State, events: int
         row = jnp.stack([part.astype(float).reshape(()) for part in entry])
         return state, lax.dynamic_update_slice(carry[1], row, (event * len(kinds),))
 
-    log = as_one_long_kernel(lambda: lax.fori_loop(0, events, advance, (start, jnp.zeros(events * len(kinds) + 1)))[1])
+    log = as_one_kernel(
+        lambda: lax.fori_loop(0, events, advance, (start, jnp.zeros(events * len(kinds) + 1)))[1], is_long=True
+    )
     return [log[place : -1 : len(kinds)].astype(kind.dtype) for place, kind in enumerate(kinds)]
 
 

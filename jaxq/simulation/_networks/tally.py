@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from ..._jax.guards import without_derivative_in_any
+from ..._jax.internals.kernels import as_one_kernel
 from ..._jax.internals.primitives import with_rule
-from ..kernels import as_kernel
 
 State = TypeVar("State")
 
@@ -99,7 +99,7 @@ def _fused(run: Callable[[], Any], size: int, directions: int) -> Any:
         unravel.append(restore)
         return found
 
-    found = as_kernel(flat)
+    found = as_one_kernel(flat)
     return unravel[0](found)
 
 

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._jax.internals.kernels import as_one_kernel
 from .._networks.draws import hashed_uniform
-from ..kernels import as_one_long_kernel, read, written
+from ..entries import read, written
 from .heap import Event, either, sifted_down, sifted_up
 from .program import Action, Instruction, Program
 
@@ -92,7 +93,7 @@ def records_of_run(program: Program, draws: Array, pools: Pools, seed: Array) ->
         end = lax.while_loop(lambda state: state.is_running, step, start)
         return written(end.records, spare, end.size.astype(float))
 
-    found = as_one_long_kernel(run)
+    found = as_one_kernel(run, is_long=True)
     return found, found[spare] > 0
 
 

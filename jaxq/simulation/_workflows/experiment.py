@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..._core.domains import largest_whole_number
+from ..._jax.compiling import on_a_cpu
 from ..._jax.internals.kernels import one_scenario_at_a_time
 from ..._sample_paths import heavy_tails
 from ...distributions._moments import first_moments
@@ -77,7 +78,8 @@ def simulate_workflow(
             f"A run of this workflow may have at most {most:,} customers, with its warm-up, but got "
             f"{customers + warmup:,}. Give fewer customers, and more replications."
         )
-    return WorkflowExperiment(workflow, key, level, quantiles=quantiles).run(design, count)
+    with on_a_cpu():
+        return WorkflowExperiment(workflow, key, level, quantiles=quantiles).run(design, count)
 
 
 class WorkflowExperiment(Experiment):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..kernels import read, written
+from ..entries import read, written
 
 
 class Event(NamedTuple):
