@@ -60,8 +60,10 @@ def inverted(
     frozen = lax.stop_gradient(x)
     point = (x - frozen) + jnp.clip(frozen, middle / _REACH, middle * _REACH)
     value, error = invert(transform, point, is_early, *operands, bandwidth=bandwidth, tolerance=_TOLERANCE, floor=size)
-    # If `x` was clipped, the true value lies between this one and 0.
-    error += _TOLERANCE * size + lax.stop_gradient(jnp.where(point == frozen, 0.0, jnp.abs(value)))
+    # If `x` was clipped, the true value lies between this one and 0. Comparing `point` with `x` would not tell: XLA may
+    # compute `x` once for each use, and round it differently.
+    is_clipped = (frozen < middle / _REACH) | (frozen > middle * _REACH)
+    error += _TOLERANCE * size + lax.stop_gradient(jnp.where(is_clipped, jnp.abs(value), 0.0))
     return Tails(jnp.where(is_early, value, total - value), jnp.where(is_early, total - value, value), error)
 
 
