@@ -113,7 +113,8 @@ def _trades(assess: Assess, x: np.ndarray, ups: list[np.ndarray], downs: list[np
     )
     for up, pair in itertools.product(added, itertools.combinations(removed, 2)):
         moves, verdicts = zip(up, *pair, strict=True)
-        cost, limits = (sum(each[field] for each in verdicts) - 2 * here[field] for field in (0, 2))  # type: ignore[operator]
+        cost = sum(each.cost for each in verdicts) - 2 * here.cost
+        limits = np.sum([each.limits for each in verdicts], axis=0) - 2 * here.limits
         if cost < here.cost and np.all(limits <= 0):
-            found.append((_slack_used(here, Verdict(cost, 0.0, limits)), sum(moves)))
+            found.append((_slack_used(here, Verdict(cost, 0.0, limits)), np.sum(moves, axis=0)))
     yield from (move for _, move in sorted(found, key=lambda each: each[0]))

@@ -29,7 +29,7 @@ class Constants(NamedTuple):
     odds_power: float  # and the odds of waiting with this power of that
 
 
-FITTED = Constants(1.89, 0.49, 0.71, 2.12, 1.74)
+FITTED = Constants(0.37, 0.61, 0.15, 1.29, 2.14)
 
 
 class Traffic(NamedTuple):

@@ -68,7 +68,7 @@ class Layout(NamedTuple):
         return found
 
     def rounds(self) -> list[list[int]]:
-        """The stations, in groups that call only stations of earlier groups. The first has those with no calls, if any."""
+        """The stations, in groups that call only earlier groups. The first has those with no calls, if any."""
         held = {self.nodes[visit].number for visit in self.of_kind(Kind.VISIT) if self.has_calls(visit)}
         callees, depths = self.callees(), dict[int, int]()
         for station in graphlib.TopologicalSorter(callees).static_order():

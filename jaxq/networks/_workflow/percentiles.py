@@ -49,7 +49,7 @@ class Path(eqx.Module):
     def of(cls, solution: Solution) -> "Path":
         layout, facts, workflow = solution.layout, solution.facts, solution.workflow
         nodes, queues = layout.of_kind(Kind.TIME), solution.queues if layout.names else None
-        is_shifted = np.isin(nodes, terms_of(layout, layout.root)) & (facts.low == facts.high)
+        is_shifted = (facts.low == facts.high) & np.isin(nodes, terms_of(layout, layout.root))
         scale = workflow.reach(nodes) @ jnp.where(is_shifted, 0.0, solution.scales)
         if queues is not None:
             scale += solution.visits @ (queues.prob_wait * queues.typical_wait)
@@ -89,7 +89,7 @@ class _Search(NamedTuple):
     error: Array
     following: Array  # the step to try next
     too_short: Array  # the largest step whose grid fell short
-    count: Array
+    grids: Array  # tried so far
     is_done: Array
 
 
@@ -127,7 +127,7 @@ def _search(path: Path, p: Array) -> _Search:
         too_short = jnp.where(is_short, step, last.too_short)
         # A coarse grid places a quantile only to within a cell or two. A long search takes ever longer strides.
         fitting = step * jnp.maximum(_MARGIN * place, 4.0) / CELLS
-        longer = step * jnp.where(jnp.isfinite(last.found), 1.5, 2.0 ** (3 + last.count))
+        longer = step * jnp.where(jnp.isfinite(last.found), 1.5, 2.0 ** (3 + last.grids))
         following = jnp.where(is_short, longer, jnp.maximum(fitting, _MARGIN * too_short))
         has_check = jnp.isfinite(last.found) | (too_short > 0)
         is_settled = ~is_short & (following > (1 - _SETTLED) * step) & (following < (1 + 2 * _SETTLED) * step)
@@ -135,10 +135,10 @@ def _search(path: Path, p: Array) -> _Search:
         error = jnp.abs(found - last.found) * step / jnp.maximum(last.step - step, step)
         error = jnp.where(jnp.isfinite(last.found), error, 0.0)
         is_done = (is_settled & has_check) | (step * CELLS <= _NEGLIGIBLE * path.scale) & ~is_short
-        return _Search(step, found, error, following, too_short, last.count + 1, is_done)
+        return _Search(step, found, error, following, too_short, last.grids + 1, is_done)
 
     def goes_on(last: _Search) -> Array:
-        return ~last.is_done & ~jnp.isnan(last.found) & (last.count < _MOST_GRIDS)
+        return ~last.is_done & ~jnp.isnan(last.found) & (last.grids < _MOST_GRIDS)
 
     zero, first = jnp.zeros(()), _FIRST_GRID * path.scale / CELLS
     start = _Search(first, jnp.where(jnp.isnan(p), jnp.nan, jnp.inf), zero, first, zero, jnp.array(0), jnp.array(False))

@@ -1,10 +1,4 @@
-"""How a pool that is held for its calls, and the stations that it calls, affect each other's waits.
-
-A pool lets only so many requests through, which limits the queues behind it. Those queues in turn hold many of its
-servers at once, so that it fills in bursts. See docs/methods.md#workflows.
-"""
-
-from typing import NamedTuple
+"""How a pool that is held for its calls limits the queues behind it. See docs/methods.md#workflows."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,16 +11,6 @@ from .packed import Packed
 
 # This keeps an infinite SCV from closing the room.
 _MOST_SCV = 1e3
-
-
-class Constants(NamedTuple):
-    """`python -m benchmarks.workflow_fit` finds these."""
-
-    in_chance: float  # the share of the variance of the queues behind a pool that counts in its chance of waiting
-    in_length: float  # and in the length of its waits
-
-
-FITTED = Constants(0.06, 0.48)
 
 
 def _most_requests(layout: Layout) -> np.ndarray:
@@ -51,16 +35,3 @@ def shares_of_waits(workflow: Packed, traffic: Traffic) -> Array:
     # A queue is about geometric, with the ratio `load^(2 / (1 + SCV))`. This is the share of its mean within the room.
     room *= smooth_step(room) * 2 / (1 + jnp.minimum(traffic.scv, _MOST_SCV))
     return jnp.where(limits.any(axis=1), -jnp.expm1(room * jnp.log(jnp.clip(traffic.load, 1e-30, 1 - 1e-15))), 1.0)
-
-
-def burstiness(offered: Array, calls: Array, variances: Array) -> Array:
-    """For the servers that each pool would use if it had enough: the variance due to queues, over the mean.
-
-    `calls[i, j]` is the rate at which one replica of pool `i` calls station `j`. `variances` are of the waits there.
-    """
-    return calls**2 @ variances / jnp.where(offered > 0, offered, 1.0)
-
-
-def peakedness(burstiness: Array) -> tuple[Array, Array]:
-    """What Hayward's approximation divides a pool's servers by; and the factor for the length of a wait."""
-    return 1 + FITTED.in_chance * burstiness, 1 + FITTED.in_length * burstiness

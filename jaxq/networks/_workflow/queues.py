@@ -18,7 +18,7 @@ from ..._jax.guards import gate, nan_unless
 from ..._numerics.piecewise import Table
 from ..._numerics.quadrature import gauss_legendre
 from ...queues.mmc import MMc
-from . import lattice, pools
+from . import lattice
 from .arrivals import wait_factors
 
 # A table that misses more than this share of a mean has not covered its distribution.
@@ -46,7 +46,6 @@ class Surroundings(NamedTuple):
     rates: Array  # of arrivals at one replica
     scv_shifts: Array  # the SCV of those arrivals, less 1
     shares_of_waits: Array  # that the pools in front of it leave
-    burstiness: Array  # that the queues behind it cause
 
 
 class Queues(NamedTuple):
@@ -82,17 +81,16 @@ def scv_of(mean: Array, square: Array) -> Array:
 
 
 def solved(servers: Array, holding: Holding, surroundings: Surroundings) -> Queues:
-    rates, shifts, shares, burstiness = surroundings
-    peakedness, slowness = pools.peakedness(burstiness)
+    rates, shifts, shares = surroundings
     is_finite = ~jnp.isinf(holding.mean)
     offered = rates * jnp.where(is_finite, holding.mean, 0.0) / servers
     utilization = jnp.where(is_finite | (rates == 0), offered, jnp.inf)
     is_stable = ~(utilization >= 1)
     load, servers = jnp.where(is_stable, offered, 0.5), gate(is_stable, servers)
-    if_poisson = _erlang_c(load, servers / peakedness)
+    if_poisson = _erlang_c(load, servers)
     odds, factor = wait_factors(shifts, scv_of(holding.mean, holding.square))
     divisor = 1 + if_poisson * (odds - 1)
-    prob_wait, stretch = shares * if_poisson * odds / divisor, slowness * factor * divisor / odds
+    prob_wait, stretch = shares * if_poisson * odds / divisor, factor * divisor / odds
 
     has_length = is_finite & (holding.mean > 0)
     mean, total = (jnp.where(has_length, each, 1.0) for each in (holding.mean, holding.total))

@@ -80,27 +80,11 @@ class Solution:
             if stations:
                 own = np.array(stations)
                 holding = self._held_for_calls(stations) if depth else self._held_for_service(stations)
-                burstiness = self._burstiness(stations, holding.mean) if depth else jnp.zeros(len(own))
-                rates, shifts, shares = (each[own] for each in shared)
-                queues = solved(self.workflow.servers[own], holding, Surroundings(rates, shifts, shares, burstiness))
+                queues = solved(self.workflow.servers[own], holding, Surroundings(*(each[own] for each in shared)))
                 self._rounds.append((stations, queues))
                 self._means.add_waits(stations, queues.mean_wait)
         order = np.argsort(np.concatenate([stations for stations, _ in self._rounds]))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *(queues for _, queues in self._rounds))
-
-    def _burstiness(self, stations: list[int], holding: Array) -> Array:
-        """Of pools whose callees have been solved."""
-        is_called = np.zeros((len(stations), len(self.layout.nodes)))
-        for node, owner in zip(*self._visits_to(stations)[:2], strict=True):
-            is_called[owner, list(self.layout.below(node))] = 1
-        own, replicas = np.array(stations), self.workflow.replicas
-        calls = jax.vmap(self.workflow.per_station)(is_called[:, self._visits] * self._reach)
-        variances = jnp.zeros(len(replicas))
-        for solved_stations, queues in self._rounds:  # A positive wait is taken to be exponential.
-            variance = queues.prob_wait * (2 - queues.prob_wait) * queues.typical_wait**2
-            variances = variances.at[np.array(solved_stations)].set(variance)
-        offered = self.traffic.rate[own] * jnp.where(jnp.isinf(holding), 0.0, holding)
-        return pools.burstiness(offered, self._arrival_rate * calls / replicas[own, None], variances / replicas)
 
     def is_unstable(self) -> Array:
         return jnp.any(self.queues.utilization >= 1) if self.layout.names else jnp.array(False)

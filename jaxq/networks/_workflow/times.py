@@ -30,8 +30,8 @@ class Facts(NamedTuple):
     @classmethod
     def of(cls, workflow: Packed) -> "Facts":
         own, factors = workflow.for_each_time(_facts), workflow.factors
-        scaled = (times(each, factors**power) for each, power in zip(own[:4], (1, 2, 1, 1), strict=True))
-        return cls(*scaled, lax.stop_gradient(own.kinks * factors[:, None]))
+        mean, low, high = (times(each, factors) for each in (own.mean, own.low, own.high))
+        return cls(mean, times(own.square, factors**2), low, high, lax.stop_gradient(own.kinks * factors[:, None]))
 
 
 def _facts(time: Distribution) -> Facts:
