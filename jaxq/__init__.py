@@ -3,7 +3,8 @@
 Make a model, such as `MMc`, `ErlangA`, `MG1`, `GIGc`, `TimeVaryingMMc` or `Workflow`, and call one of its measures,
 such as `mean_wait()` or `wait_quantile(0.95)`. Times come from a distribution, such as `from_scv`, `LogNormal` or
 `Empirical`. Any function of those measures can then go into `minimize`, `solve`, `fewest_servers`, `sweep` or
-`sensitivity`. `simulate` checks a model, and `replay` runs recorded customers. To start from a file, use `read_log` and
+`sensitivity`. `fit` matches a model to a dashboard, and `global_sensitivity` and `scenarios` take inputs that are known
+only roughly. `simulate` checks a model, and `replay` runs recorded customers. To start from a file, use `read_log` and
 `plan`, or `read_counts` and `staff`. `help` describes each of them, and the results that they return.
 """
 
@@ -14,8 +15,11 @@ from ._jax.precision import enable_double_precision as _enable_double_precision
 from ._jax.releasing import release_programs_in_time as _release_programs_in_time
 from ._moved import keep_old_modules as _keep_old_modules
 from .analysis.estimate import EstimateWarning, estimate
+from .analysis.fit import fit
+from .analysis.global_sensitivity import global_sensitivity
 from .analysis.minimize import minimize
 from .analysis.samples import sample_quantile, tail_mean
+from .analysis.scenarios import scenarios
 from .analysis.sensitivity import sensitivity
 from .analysis.solve import solve
 from .analysis.sweep import sweep
@@ -144,9 +148,11 @@ __all__ = [
     "estimate_mean_in_system",
     "extend",
     "fewest_servers",
+    "fit",
     "from_moments",
     "from_scipy",
     "from_scv",
+    "global_sensitivity",
     "minimize",
     "optimal_service_rate",
     "plan",
@@ -154,6 +160,7 @@ __all__ = [
     "read_log",
     "replay",
     "sample_quantile",
+    "scenarios",
     "sensitivity",
     "simulate",
     "solve",

@@ -143,6 +143,11 @@ def solve_in_numpy(matrix: np.ndarray, right: np.ndarray | None = None) -> np.nd
     return np.linalg.inv(matrix) if right is None else _lapack().dgesv(matrix, right)[2]
 
 
+def svd_in_numpy(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The thin singular value decomposition of each matrix, outside any compiled program."""
+    return np.linalg.svd(matrices, full_matrices=False)
+
+
 def _lapack() -> Any:
     """SciPy's LAPACK, which JAX also uses. On a large matrix, NumPy's would start a second thread pool."""
     from scipy.linalg import lapack

@@ -1,4 +1,4 @@
-"""The start, bounds and constraints that a user gives to a minimiser, checked and put in one form."""
+"""The start, bounds, constraints and level that a user gives to a search or a fit, checked and put in one form."""
 
 import dis
 import inspect
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.domains import Condition, Domain, checked, extended_real
+from .._core.domains import Condition, Domain, checked, extended_real, open_probability
 from .._jax.sharding import eagerly
 
 # A number, an array, or a dict, list or other pytree of them.
@@ -45,7 +45,7 @@ def as_constraints(constraints: Any, fn: Callable[..., Any], args: tuple[Any, ..
     def limits(x: Any) -> Any:
         several = isinstance(constraints, list | tuple)
         found = [call(each, x) for each in constraints] if several else call(constraints, x)
-        return jax.tree.map(as_limit, found, is_leaf=_is_numbers)
+        return jax.tree.map(as_limit, found, is_leaf=is_numbers)
 
     return (lambda x: None) if constraints is None else limits
 
@@ -85,14 +85,21 @@ def _ignores(fn: Callable[..., Any], name: str) -> bool:
     return not any(name in operand if isinstance(operand, tuple) else name == operand for operand in operands)
 
 
-def _is_numbers(node: Any) -> bool:
+def is_numbers(node: Any) -> bool:
     return isinstance(node, list) and all(
-        _is_numbers(item) or np.isscalar(item) or getattr(item, "shape", None) == () for item in node
+        is_numbers(item) or np.isscalar(item) or getattr(item, "shape", None) == () for item in node
     )
 
 
+def one_level(level: Any) -> float:
+    value = checked("level", level, open_probability)
+    if value.ndim:
+        raise ValueError(f"level must be one number, but it has shape {value.shape}.")
+    return float(value)
+
+
 def as_numbers(name: str, tree: Any, domain: Domain) -> Any:
-    return jax.tree.map(lambda leaf: checked(name, leaf, domain), tree, is_leaf=_is_numbers)
+    return jax.tree.map(lambda leaf: checked(name, leaf, domain), tree, is_leaf=is_numbers)
 
 
 def _bound(name: str, bound: Any, x0: Any, default: float) -> Any:

@@ -34,14 +34,14 @@ _SPARE_RESAMPLES = 499
 
 
 class EstimateWarning(UserWarning):
-    """Warns that a confidence interval from `estimate` should not be taken at face value, and says why."""
+    """Warns that a result of `estimate`, `fit` or `global_sensitivity` is doubtful, and says why."""
 
 
 class Estimate(Result):
     """An estimate from observed data, with its standard error and confidence interval.
 
-    `estimate` returns one, and `estimate_mean_in_system` returns two. The interval is usually not symmetric about the
-    value. It takes no account of the measure's range, so the upper bound of a probability can exceed 1.
+    `estimate` and a fit's `predict` return one, and `estimate_mean_in_system` returns two. The interval is usually not
+    symmetric about the value. It need not keep to the measure's range, so the upper bound of a probability can exceed 1.
 
     Attributes:
         value: The estimate, computed from the data as they are.

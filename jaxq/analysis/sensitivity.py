@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -20,6 +21,11 @@ from .._jax.precision import require_double_precision
 from .._jax.sharding import wherever_placed
 from .._jax.staging import Staged, stage
 from ._arguments import PyTree
+from ._naming import named_entries
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
 
 class Sensitivity(Result):
@@ -37,6 +43,45 @@ class Sensitivity(Result):
     value: Array
     gradient: dict[str, Any]
     elasticity: dict[str, Any]
+
+    def to_frame(self) -> pd.DataFrame:
+        """The derivatives as a table.
+
+        Returns:
+            A pandas table with the columns `gradient` and `elasticity`, and a row for each number among the inputs, such
+            as `rate`, `servers[2]` or `service.scale`. If the value is an array, the index has a first level for its
+            entries.
+        """
+        import pandas as pd
+
+        names, gradients = self._by_entry(self.gradient)
+        elasticities = self._by_entry(self.elasticity)[1]
+        frames = {
+            index: pd.DataFrame({"gradient": own, "elasticity": elasticities[index]}, names)
+            for index, own in gradients.items()
+        }
+        if list(frames) == [()]:
+            return frames[()].rename_axis("input")
+        return pd.concat({str(list(index)): frame for index, frame in frames.items()}, names=["entry", "input"])
+
+    def plot(self, file: str | os.PathLike[str] | None = None) -> Figure:
+        """Plot the elasticities as a tornado: a bar for each input, from the one that the answer responds to most.
+
+        Args:
+            file: Where to save the plot, in the format that its suffix names. By default it is not saved.
+
+        Returns:
+            The Matplotlib figure, which a notebook displays.
+        """
+        from ._plots import draw_tornado
+
+        return draw_tornado(*self._by_entry(self.elasticity)).written_to(file)
+
+    def _by_entry(self, derivatives: dict[str, Any]) -> tuple[list[str], dict[tuple[int, ...], np.ndarray]]:
+        """The inputs' names, and for each entry of the value its derivatives in that order."""
+        named = dict(named_entries(derivatives, leading=self.value.ndim))
+        stacked = np.stack(list(named.values()), axis=-1)
+        return list(named), {index: stacked[index] for index in np.ndindex(self.value.shape)}
 
 
 def sensitivity(fn: Callable[..., ArrayLike], /, **params: PyTree) -> Sensitivity:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, DateFormatter, date2num
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter, PercentFormatter
 
-from .._output.figure import ReportFigure
+from ..._core.figure import ReportFigure
 from .._output.formatting import duration
 from .._replay.engines import Model, Replay, Setting
 from ..logs._cells.times import DAY

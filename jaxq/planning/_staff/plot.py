@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, DateFormatter, date2num
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from .._output.figure import ReportFigure
+from ..._core.figure import ReportFigure
 from .._output.formatting import duration
 from .demand import DAY, Demand
 from .findings import Findings

@@ -17,6 +17,11 @@ class ReportFigure(Figure):
             )  # A column's name may use characters that the font lacks.
             self.savefig(file, dpi=110, format=format)
 
+    def written_to(self, file: str | os.PathLike[str] | None) -> "ReportFigure":
+        if file is not None:
+            self.write(file)
+        return self
+
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
         self.write(image, "png")

@@ -1,0 +1,1 @@
+"""The parts of `fit`. See docs/methods.md#fitting-a-model."""
