@@ -8,6 +8,8 @@ nav:
       - Optimising: optimising.md
       - Sweeping: sweeping.md
       - Sensitivity and uncertainty: sensitivity.md
+      - Uncertain inputs: uncertain.md
+      - Fitting to a dashboard: fitting.md
       - Planning from a log: logs.md
       - Staffing a day: staffing.md
       - Many servers: servers.md
@@ -28,7 +30,7 @@ nav:
       - Workflows and networks: api/networks.md
       - Approximations and bounds: api/approximations.md
       - Optimisation: api/optimisation.md
-      - Sweeps, sensitivity and estimation: api/analysis.md
+      - Sweeps, sensitivity, fitting and estimation: api/analysis.md
       - Simulation: api/simulation.md
       - Reading logs and counts: api/logs.md
       - Planning and staffing: api/planning.md

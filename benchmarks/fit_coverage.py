@@ -1,6 +1,6 @@
-"""How often the 95% intervals of `fit` hold the truth, on generated data. Usage: python -m benchmarks.fit_coverage [SETS]
+"""How often the 95% intervals of `fit` hold the true values. Usage: python -m benchmarks.fit_coverage [SETS]
 
-In every kind the noise is skewed and unequal, is not of the size that the loss assumes, and has a factor for each day.
+The data are generated. Their noise is skewed, is not of the size that the loss assumes, and has a factor for each day.
 """
 
 import sys
@@ -118,4 +118,7 @@ if __name__ == "__main__":
     print("| data | intervals that held the truth | fits with a warning |\n| --- | --- | --- |")
     for title, kind in KINDS.items():
         shares, warned = coverage(kind, int(sys.argv[1]) if len(sys.argv) > 1 else 1000)
-        print(f"| {title} | {', '.join(f'{name} {share:.1%}' for name, share in shares.items())} | {warned:.1%} |", flush=True)
+        print(
+            f"| {title} | {', '.join(f'{name} {share:.1%}' for name, share in shares.items())} | {warned:.1%} |",
+            flush=True,
+        )

@@ -50,6 +50,30 @@ def check_appointments(names, printed):
     assert names["best_cost"] < names["even_cost"]
 
 
+def check_dashboard(names, printed):
+    found, service = names["found"], names["TRUTH"]["service_ms"]
+    assert all(found.low[name] < value < found.high[name] for name, value in names["TRUTH"].items())
+    replica = jq.MMc(names["peak"] / names["replicas"], 1000 / service, 4)
+    simulated = jq.simulate(replica, jax.random.key(0), quantiles=0.95).sojourn_quantile.value
+    assert names["p95"].low < 12 + 1000 * simulated < names["p95"].high < 250
+
+
+def check_hourly_report(names, printed):
+    found, plan = names["found"], names["plan"]
+    assert all(found.low[name] < value < found.high[name] for name, value in names["TRUTH"].items())
+    true_level = lambda agents: names["level"](names["TRUTH"], names["forecast"], agents)
+    assert np.all(true_level(plan.agents) >= 0.8)
+    assert np.all(true_level(plan.agents - 2) < 0.8)
+
+
+def check_robust_staffing(names, printed):
+    random, agents = np.random.default_rng(0), np.arange(55.0, 90.0)[:, None]
+    drawn = 600 * random.lognormal(0, 0.15, 20_000), random.uniform(4.5, 5.5, 20_000), random.uniform(1, 6, 20_000)
+    costs = np.sort(names["cost"](agents, *drawn))
+    assert abs(agents[costs.mean(1).argmin(), 0] - names["plans"]["the mean"]) <= 1
+    assert abs(agents[costs[:, -2000:].mean(1).argmin(), 0] - names["plans"]["the worst 10%"]) <= 1
+
+
 def check_frontier(names, printed):
     """Kleinrock's square-root rule."""
     flows, frontier = np.array([2, 2.5, 2.5]), names["frontier"]
@@ -167,6 +191,9 @@ def check_jacobs_gaver(names, printed):
     assert_close(names["rows"].jaxq, names["rows"].recomputed, 1e-8)
     # The last table is from the paper's own, smaller, experiment.
     assert_close(names["table"]["mean"], names["table"]["printed mean"], 0.1)
+    # Late on, the wait is set by the drift, and so by the mean.
+    assert np.all(np.diff(names["study"].total_order["mean"]) > 0)
+    assert np.all(names["study"].total_order["skew"] < 0.05)
 
 
 def check_kraemer_langenbach_belz(names, printed):

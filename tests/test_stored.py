@@ -24,7 +24,7 @@ def test_a_pickle_loads(name, stored, expected, in_full, tmp_path):
         assert reading(value) == expected
     elif in_full or name in QUICK:
         assert_close(reading(value), expected, 1e-8)
-    if hasattr(value, "plot") and (in_full or name == "Staffing" or value.goal["adjust"] == "speed"):
+    if hasattr(value, "plot") and (in_full or name != "Plan" or value.goal["adjust"] == "speed"):
         assert value.plot().axes
     if hasattr(value, "to_csv"):
         value.to_csv(tmp_path / "staff.csv")

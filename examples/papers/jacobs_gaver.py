@@ -37,3 +37,30 @@ for number, (shape, scale, printed) in EXPERIMENTS.items():
         }
         overloaded = np.sum(samples.mean(-1) > 1)
         show(f"Table {number}, {method}: 1,000 generated samples of 100, {overloaded} overloaded", pd.DataFrame(table))
+
+# The paper judges the sampling error by derivatives in the estimated moments. Here each moment of 100 generated service
+# times, as a mean, an SCV and a skewness, varies over its whole 95% interval. They are taken to be independent.
+sample = np.random.default_rng(6).gamma(1.0, 0.9, 100)
+shapes = {
+    "mean": lambda times: times.mean,
+    "scv": lambda times: times.scv,
+    # The third cumulant, relative to that of the gamma distribution with the same mean and SCV.
+    "skew": lambda times: (times.moment(3) / times.mean**3 - 1 - 3 * times.scv) / (2 * times.scv**2),
+}
+estimated = {name: jq.estimate(shape, sample) for name, shape in shapes.items()}
+intervals = {name: (float(each.low), float(each.high)) for name, each in estimated.items()}
+TIMES = np.array([6.5, 32.4, 162.0])
+
+
+def wait(mean, scv, skew):
+    service = jq.from_moments(mean, mean**2 * (1 + scv), mean**3 * (1 + 3 * scv + 2 * skew * scv**2))
+    return jq.MG1(1.0, service).mean_wait_at(TIMES)
+
+
+study = jq.global_sensitivity(wait, intervals, draws=1024)
+print("\nIntervals:", ", ".join(f"{name} {low:.2f} to {high:.2f}" for name, (low, high) in intervals.items()))
+spread = dict(zip(["5%", "median", "95%"], study.quantile([0.05, 0.5, 0.95]), strict=True))
+show(
+    "The wait over those intervals, and each moment's total index",
+    pd.DataFrame({"t": TIMES} | spread | study.total_order),
+)

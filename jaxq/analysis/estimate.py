@@ -41,7 +41,7 @@ class Estimate(Result):
     """An estimate from observed data, with its standard error and confidence interval.
 
     `estimate` and a fit's `predict` return one, and `estimate_mean_in_system` returns two. The interval is usually not
-    symmetric about the value. It need not keep to the measure's range, so the upper bound of a probability can exceed 1.
+    symmetric about the value. It may leave the measure's range: a probability's upper bound can exceed 1.
 
     Attributes:
         value: The estimate, computed from the data as they are.

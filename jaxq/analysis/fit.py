@@ -220,7 +220,10 @@ def fit(
     values = function(found.x)[0]
     known = Uncertainty(found.x, is_free, found.lower, found.upper, assessment.sandwich)
     result = Fit(
-        *(function.as_parameters(each) for each in (found.x, stderr, low, high)),
+        function.as_parameters(found.x),
+        function.as_parameters(stderr),
+        function.as_parameters(low),
+        function.as_parameters(high),
         function.as_results(values),
         assessment.converged,
         notes + assessment.warnings,

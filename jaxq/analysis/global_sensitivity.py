@@ -98,14 +98,14 @@ class GlobalSensitivity(Result):
         """
         from ._plots import draw_indices
 
-        parts = {index: (self._columns(index), self._answers[(slice(None), *index)]) for index in self._entries()}
+        parts = {index: (self._columns(index), self._answers.T[index[::-1]]) for index in self._entries()}
         return draw_indices(list(self.first_order), parts).written_to(file)
 
     def _entries(self) -> list[tuple[int, ...]]:
         return list(np.ndindex(self._answers.shape[1:]))
 
     def _columns(self, index: tuple[int, ...]) -> dict[str, np.ndarray]:
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for title, margins in zip(("first_order", "total_order"), self._margins, strict=True):
             values, own = np.array([each[index] for each in getattr(self, title).values()]), margins[(..., *index)]
             columns |= {title: values, f"{title}_low": values - own, f"{title}_high": values + own}
@@ -114,10 +114,10 @@ class GlobalSensitivity(Result):
     def __repr__(self) -> str:
         if self._answers.ndim > 1:
             return f"GlobalSensitivity(total_order={describe(self.total_order)}, mean={describe(self.mean)})"
-        low, median, high = self.quantile([0.05, 0.5, 0.95])
+        low, median, high = self.quantile(np.array([0.05, 0.5, 0.95]))
         width = max(len("input"), *map(len, self.first_order))
         lines = [
-            f"The answer has a mean of {self.mean:.4g} and a median of {median:.4g}, with 90% from {low:.4g} to {high:.4g}",
+            f"The answer's mean is {self.mean:.4g} and its median {median:.4g}, with 90% from {low:.4g} to {high:.4g}",
             f"{'input':<{width}}  first_order  total_order",
         ]
         for name in sorted(self.total_order, key=lambda name: -self.total_order[name]):
@@ -167,7 +167,7 @@ def global_sensitivity(
         >>> wait = lambda rate, scv: jq.MG1(rate, jq.from_scv(1.0, scv)).mean_wait()
         >>> found = jq.global_sensitivity(wait, {"rate": (0.6, 0.8), "scv": (0.5, 4.0)})
         >>> print({name: round(float(share), 2) for name, share in found.total_order.items()})
-        {'rate': 0.48, 'scv': 0.56}
+        {'rate': 0.48, 'scv': 0.57}
     """
     require_double_precision()
     if not is_outside_transformations():
@@ -180,8 +180,8 @@ def global_sensitivity(
         raise ValueError("Every input is a fixed number. Give at least one a (low, high) range or a distribution.")
     _require_names(fn, list(inputs))
     # Two independent sets of draws. Each further set is the first, with one input taken from the second.
-    shares = sobol_points(2 * len(uncertain), count, key).T.reshape(2, len(uncertain), count)
-    table = np.stack([at_shares(name, spec, shares[:, i].ravel()) for i, (name, spec) in enumerate(uncertain.items())])
+    shares = sobol_points(2 * len(uncertain), count, key).T.reshape(len(uncertain), 2 * count)
+    table = np.stack([at_shares(*item, own) for item, own in zip(uncertain.items(), shares, strict=True)])
 
     def inputs_of(values: Any, variant: Any, draw: Any) -> dict[str, Any]:
         is_second = [(variant == 1) | (variant == place + 2) for place in range(len(uncertain))]

@@ -43,7 +43,7 @@ def scenarios(inputs: Mapping[str, PyTree], draws: int = 1024, key: Array | None
         >>> import jaxq as jq
         >>> drawn = jq.scenarios({"rate": (6.0, 9.0), "service": jq.from_scv(1.0, 0.01)})
         >>> print(f"{jq.MMc(drawn['rate'], 1 / drawn['service'], 12).prob_wait().mean():.2f}")
-        0.13
+        0.12
     """
     require_double_precision()
     count = whole_number("draws", draws, 1, MOST_DRAWS)

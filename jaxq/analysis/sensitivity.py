@@ -48,9 +48,9 @@ class Sensitivity(Result):
         """The derivatives as a table.
 
         Returns:
-            A pandas table with the columns `gradient` and `elasticity`, and a row for each number among the inputs, such
-            as `rate`, `servers[2]` or `service.scale`. If the value is an array, the index has a first level for its
-            entries.
+            A pandas table with the columns `gradient` and `elasticity`, and a row for each number among the inputs,
+            such as `rate`, `servers[2]` or `service.scale`. If the value is an array, the index has a first level for
+            its entries.
         """
         import pandas as pd
 

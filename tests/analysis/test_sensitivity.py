@@ -20,3 +20,13 @@ def test_a_distribution_can_be_a_parameter():
 def test_an_invalid_value_raises():
     with pytest.raises(ValueError, match="rate must be positive"):
         jq.sensitivity(lambda rate: jq.Exponential(rate).mean, rate=-1.0)
+
+
+def test_the_table_and_the_tornado():
+    fn = lambda rates, service: rates * service.mean**2 / rates.sum() ** 4
+    found = jq.sensitivity(fn, rates=[1.0, 3.0], service=jq.Exponential(2.0))
+    assert list(found.to_frame().loc["[0]"].index) == ["rates[0]", "rates[1]", "service.rate"]
+    assert_close(found.to_frame().elasticity, [0, -3, -2, -1, -2, -2], 1e-12, 1e-12)
+    bars = found.plot().axes[0]
+    assert [label.get_text() for label in bars.get_yticklabels()] == ["rates[1]", "service.rate", "rates[0]"]
+    assert_close([bar.get_width() for bar in bars.patches], [-3, -2, 0], 1e-12, 1e-12)

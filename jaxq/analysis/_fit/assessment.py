@@ -24,6 +24,8 @@ _NOTABLE = 0.05
 _ENTANGLED = 5.0
 # A row is an outlier beyond this many standard deviations, as the median shows them.
 _OUTLIER = 6.0
+# A row holds the fit back if it has more leverage than the first, and its residual is below the second.
+_HEAVY, _FAR_BELOW = 0.5, -0.7
 _FEW_GROUPS = 5
 
 
@@ -58,7 +60,7 @@ def assessed(search: Search, loss: Loss, found: Found, names: np.ndarray, level:
             "the confidence intervals are rough."
         )
 
-    correlation = 0.0 if data.is_grouped else serial_correlation(data, weighted)
+    correlation = 0.0 if data.is_grouped else serial_correlation(data, errors)
     groups = stretches(data, correlation) if correlation else data.groups
     sandwich = Sandwich.of(design, weighted * found.weighing.inflation, groups)
     misfit = worst_misfit(data._replace(groups=groups), errors, fitted[counts], search.model.inputs)
@@ -125,7 +127,7 @@ def _about_rows(loss: Loss, fitted: np.ndarray, design: Design, weighted: np.nda
     """Rows that the answer hangs on."""
     data = loss.data
     # A steady queue has no finite wait when it is overloaded, so one such row limits the parameters for all.
-    is_pinned = (np.sum(design.basis**2, axis=1) > 0.8) & loss.is_relative & (loss.errors(fitted) < -0.5)
+    is_pinned = (np.sum(design.basis**2, axis=1) > _HEAVY) & loss.is_relative & (loss.errors(fitted) < _FAR_BELOW)
     sizes = np.abs(loss.residuals(fitted)[0]) * np.sqrt(data.weights)
     is_outlier = np.zeros(len(sizes), bool)
     for _, own in data.by_measure():
@@ -133,13 +135,8 @@ def _about_rows(loss: Loss, fitted: np.ndarray, design: Design, weighted: np.nda
     # They matter if leaving them out would move the parameters by several standard errors of the other rows.
     pull = design.basis[is_outlier].T @ weighted[is_outlier]
     is_outlier &= pull @ pull > 4 * len(pull) * np.mean(weighted[~is_outlier] ** 2)
-    if is_pinned.any():
+    if np.any(is_pinned | is_outlier):
         yield (
-            f"The fit is held back by {data.rows_named(is_pinned)}, where the model is on the verge of being unstable. "
-            'The system may have been overloaded there. Set those observations to NaN, or pass loss="robust".'
-        )
-    elif is_outlier.any():
-        yield (
-            f"The fit is pulled by {data.rows_named(is_outlier)}, far from the others. If those are incidents, set them "
-            'to NaN, or pass loss="robust".'
+            f"The fit is pulled by {data.rows_named(is_pinned | is_outlier)}, far from the others. If there was an "
+            'incident or an overload there, set those observations to NaN, or pass loss="robust".'
         )

@@ -1,13 +1,14 @@
 """A user's function of the parameters, compiled once with its Jacobian, for a search in NumPy to call."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..._core.labels import is_labelled
 from ..._jax.compiling import jit
@@ -22,7 +23,7 @@ class Function:
 
     def __init__(self, fn: Callable[..., Any], x0: Any, args: tuple[Any, ...] = ()) -> None:
         self._fn, self._x0, self._args, self._variables = fn, x0, args, Layout.of(x0)
-        # The arrays of numbers in `args`, by name.
+        # The arrays of numbers that the function reads from `args`, by name.
         self.inputs: dict[str, np.ndarray] = {}
         staged, self.shapes = self._staged()
         self._program, self._results = jax.device_put(staged), Layout.of(self.shapes)
@@ -92,7 +93,7 @@ class Function:
 
 
 @functools.partial(jit, static_argnums=(1, 3))
-def _with_jacobian(fn: Staged, variables: Layout, x: Array, is_forward: bool) -> tuple[Array, Array]:
+def _with_jacobian(fn: Staged, variables: Layout, x: ArrayLike, is_forward: bool) -> tuple[Array, Array]:
     def twice(x: Array) -> tuple[Array, Array]:
         values = flatten(fn(variables.unflatten(x), jnp.zeros(())))
         return values, values
@@ -108,16 +109,25 @@ def _as_floats(value: Any) -> Array:
         raise TypeError(f"The function must return arrays of numbers, but it returned {value!r}.") from None
 
 
-class _Table(dict[Any, Any]):
-    """A pandas table's columns, by key or as attributes."""
+class _Table(Mapping[Any, Any]):
+    """The columns of a pandas table or a dict, by key or as attributes. Only those that are read count as inputs."""
+
+    def __init__(self, columns: Any, column: Callable[[str, np.ndarray], Any]) -> None:
+        self._columns, self._column = columns, column
+
+    def __getitem__(self, key: Any) -> Any:
+        return _with_arrays(self._columns[key], str(key), self._column)
 
     def __getattr__(self, name: str) -> Any:
-        if name not in self:
+        if name not in self._columns:
             raise AttributeError(f"The table has no column {name!r}.")
         return self[name]
 
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._columns)
+
     def __len__(self) -> int:
-        return len(next(iter(self.values())))
+        return len(self._columns)
 
 
 def is_table(value: Any) -> bool:
@@ -127,8 +137,7 @@ def is_table(value: Any) -> bool:
 def _with_arrays(arg: Any, name: str, column: Callable[[str, np.ndarray], Any]) -> Any:
     """`arg`, with each array of numbers replaced by `column(its name, its values)`."""
     if is_table(arg) or type(arg) is dict:
-        columns = {key: _with_arrays(arg[key], str(key), column) for key in arg}
-        return _Table(columns) if is_table(arg) else columns
+        return _Table(arg, column)
     if isinstance(arg, Mapping) or not (is_labelled(arg) or isinstance(arg, np.ndarray | jax.Array) or is_numbers(arg)):
         return arg
     kind = getattr(getattr(arg, "dtype", np.dtype(float)), "kind", "O")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .observations import Observations
+from .observations import Measure, Observations
 
 # A measure's rows are put in order of an input, and cut into at most so many bands, of at least so many rows.
 _MOST_BANDS, _LEAST_ROWS = 6, 3
@@ -13,8 +13,12 @@ _MOST_BANDS, _LEAST_ROWS = 6, 3
 _FALSE_ALARM = 1e-3
 # Neighbouring residuals count as correlated above this, if it is also so many standard errors.
 _CORRELATED, _STANDARD_ERRORS = 0.15, 3.5
-# With few rows, residuals that are this smooth along the fitted values are a pattern.
-_SMOOTH = 0.7
+# Residuals that are this correlated in the order of an input, by so many standard errors, are a pattern however few.
+_SMOOTH, _SMOOTH_ERRORS = 0.6, 2.2
+# A residual is pulled in to this multiple of the size that four in five stay within.
+_REACH = 2.5
+# Residuals below this are rounding errors, in which a pattern means nothing.
+_EXACT = 1e-6
 
 
 class Misfit(NamedTuple):
@@ -29,14 +33,21 @@ class Misfit(NamedTuple):
 
 def serial_correlation(data: Observations, errors: np.ndarray) -> float:
     """The highest correlation between neighbouring rows of a measure, or 0 if noise can explain it."""
-    found = [(_lag_one(errors[own]), len(own)) for _, own in data.by_measure()]
+    found = [(_lag_one(errors[own] * data.weights[own] ** 0.5), len(own)) for _, own in _noisy(data, errors)]
     return max((each for each, count in found if each > max(_CORRELATED, _STANDARD_ERRORS / count**0.5)), default=0.0)
 
 
+def _noisy(data: Observations, errors: np.ndarray) -> list[tuple[Measure, np.ndarray]]:
+    return [(measure, own) for measure, own in data.by_measure() if np.abs(errors[own]).max() > _EXACT]
+
+
 def _lag_one(errors: np.ndarray) -> float:
-    """By von Neumann's ratio, which is not biased by the ends."""
-    spread = np.sum((errors - errors.mean()) ** 2)
-    return float(1 - np.sum(np.diff(errors) ** 2) / (2 * spread)) if spread > 1e-16 * len(errors) else 0.0
+    """By von Neumann's ratio, which is not biased by the ends. Outliers are pulled in, so as not to hide the rest."""
+    deviations = errors - np.median(errors)
+    reach = _REACH * np.quantile(np.abs(deviations), 0.8)
+    deviations = np.clip(deviations, -reach, reach)
+    spread = np.sum((deviations - deviations.mean()) ** 2)
+    return float(1 - np.sum(np.diff(deviations) ** 2) / (2 * spread)) if spread > 0 else 0.0
 
 
 def stretches(data: Observations, correlation: float) -> np.ndarray:
@@ -52,7 +63,7 @@ def worst_misfit(
     """The band of rows whose residuals are furthest from 0, among those that noise cannot explain."""
     from scipy.special import stdtr
 
-    orders, found = list(_orders(data, fitted, inputs)), []
+    orders, found = list(_orders(data, errors, fitted, inputs)), []
     for measure, name, own, values in orders:
         count = min(_MOST_BANDS, len(own) // _LEAST_ROWS)
         edges = np.unique(np.quantile(values, np.arange(1, count) / max(count, 1), method="lower"))
@@ -63,7 +74,7 @@ def worst_misfit(
         chances = 2 * stdtr(freedom, -np.abs(means) / np.maximum(stderrs, 1e-300))
         is_clear = chances < _FALSE_ALARM / (len(orders) * len(means))
         smoothness = _lag_one(errors[own][np.argsort(values)])
-        if not data.is_grouped and smoothness > max(_SMOOTH, 2.5 / len(own) ** 0.5):
+        if not data.is_grouped and smoothness > max(_SMOOTH, _SMOOTH_ERRORS / len(own) ** 0.5):
             is_clear[:] = True
         if is_clear.any():
             worst = np.argmax(np.abs(means) * is_clear)
@@ -77,9 +88,9 @@ def worst_misfit(
 
 
 def _orders(
-    data: Observations, fitted: np.ndarray, inputs: dict[str, np.ndarray]
+    data: Observations, errors: np.ndarray, fitted: np.ndarray, inputs: dict[str, np.ndarray]
 ) -> Iterator[tuple[str, str, np.ndarray, np.ndarray]]:
-    for measure, own in data.by_measure():
+    for measure, own in _noisy(data, errors):
         yield measure.name, "the fitted value", own, fitted[own]
         for name, values in inputs.items():
             if values.size == len(measure.labels) and np.isfinite(picked := values.ravel()[data.rows[own]]).all():
