@@ -2,12 +2,14 @@
 
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..._core.domains import is_readable
 from ..._core.scenarios import callers_level
+from .layout import Kind
 from .solution import Solution
 
 # For each reason, 1 at each station that it applies to, and 0 elsewhere.
@@ -23,7 +25,9 @@ _REASONS = {
 # Service is regular below this SCV, at fewer servers than the second. Its waits matter above this share of a
 # request's time.
 _REGULAR_SCV, _FEW_SERVERS, _MATTERS = 0.2, 4.5, 0.02
-_NEAR_LIMIT = 0.7
+# A held pool is near its limit above this load, or if its idle servers are fewer than so many standard deviations of
+# the number that it would use.
+_NEAR_LIMIT, _FEW_DEVIATIONS = 0.7, 1.3
 # A request's own visits crowd a station if they take more than this share of its idle servers.
 _CROWDED = 0.25
 
@@ -46,11 +50,26 @@ def doubts_about(solution: Solution) -> Doubts:
     others = np.array([at_once[station] - 1 for station in range(len(layout.names))])
     found = {
         "regular": is_regular & (jnp.sum(is_regular) > 1),
-        "held": has_callees & (queues.load > _NEAR_LIMIT),
+        "held": has_callees & ((queues.load > _NEAR_LIMIT) | _fills_in_bursts(solution)),
         "fanned": (others > _CROWDED * workflow.servers * workflow.replicas * (1 - queues.load))
         & (solution.visits > 0),
     }
     return lax.stop_gradient({name: (applies & is_stable).astype(float) for name, applies in found.items()})
+
+
+def _fills_in_bursts(solution: Solution) -> Array:
+    """For each station. A long queue at a station that it calls holds many of its servers at once."""
+    layout, workflow, queues = solution.layout, solution.workflow, solution.queues
+    visits = layout.of_kind(Kind.VISIT)
+    is_called = np.zeros((len(layout.names), len(layout.nodes)))
+    for visit in visits:
+        is_called[layout.nodes[visit].number, list(layout.below(layout.nodes[visit].children[0]))] = 1
+    calls = jax.vmap(workflow.per_station)(is_called[:, visits] * workflow.reach(visits))
+    calls *= (solution.traffic.rate / jnp.where(solution.visits > 0, solution.visits, 1.0))[:, None]  # from a replica
+    # A positive wait is taken to be exponential.
+    variances = queues.prob_wait * (2 - queues.prob_wait) * queues.typical_wait**2 / workflow.replicas
+    busy = workflow.servers * queues.load
+    return (workflow.servers - busy) ** 2 < _FEW_DEVIATIONS**2 * (busy + calls**2 @ variances)
 
 
 def warn_of(doubts: Doubts, names: tuple[str, ...]) -> None:
