@@ -117,7 +117,7 @@ def coverage(kind, sets, **options):
 if __name__ == "__main__":
     print("| data | intervals that held the truth | fits with a warning |\n| --- | --- | --- |")
     for title, kind in KINDS.items():
-        shares, warned = coverage(kind, int(sys.argv[1]) if len(sys.argv) > 1 else 1000)
+        shares, warned = coverage(kind, int(sys.argv[1]) if len(sys.argv) > 1 else 600)
         print(
             f"| {title} | {', '.join(f'{name} {share:.1%}' for name, share in shares.items())} | {warned:.1%} |",
             flush=True,

@@ -24,6 +24,10 @@ PLAN: dict[str, Group] = {
         "--arrival": ("arrival times", _COLUMN),
         "--arrival-date": ("arrival dates, if they are in a separate column", _COLUMN),
         "--interarrival": ("interarrival times (since the previous row), in place of arrival times", _COLUMN),
+        "--stamped": (
+            "whether a row's time is its arrival or its completion (default: as the format has it, or else start)",
+            {"choices": ("start", "end")},
+        ),
         "--service": ("service times", _COLUMN),
         "--service-start": ("when service started", _COLUMN),
         "--service-end": ("when service ended, in place of --service; needs --service-start", _COLUMN),
@@ -84,7 +88,8 @@ STAFF: dict[str, Group] = {
         "--customers": ("each row is one customer, not an interval", _sets_false("count")),
         "--service": ("service times, or each interval's mean (average handle time)", _COLUMN),
         "--given": ("staffing levels to assess in place of choosing them; with --shifts, levels to cover", _COLUMN),
-        **_as_in_plan("--arrival-date --interarrival --service-start --service-end --wait --no-wait --served-by"),
+        **_as_in_plan("--arrival-date --interarrival --stamped --service-start --service-end"),
+        **_as_in_plan("--wait --no-wait --served-by"),
     },
     "rows": _as_in_plan("--where --from --until --abandoned"),
     "the system": {
@@ -93,17 +98,24 @@ STAFF: dict[str, Group] = {
         "--servers": ("how many worked in a log, to calibrate; for your own schedule see --given", _number("N", int)),
         "--period": ("how often staffing may change (default: the file's interval, or 1800 for customers)", _SECONDS),
         "--shrinkage": ("the share of paid time in which staff are unavailable, such as 30", _SHARE | {"default": 0.0}),
+        "--carry-over": ("work left at a closure waits for the next opening, as tickets and email do", _SWITCH),
         "--shifts": ("a table of shifts: name, start, end, and optionally breaks, cost and most", _FILE),
     },
     "the goal, for every period": {
         **_as_in_plan("--target-wait"),
         "--percentile": ("service level: the share of all callers to answer by the target, such as 80", _number("P")),
+        "--abandons": (
+            "how abandoned calls count in the service level: against it (the default), as answered if they left "
+            "within the target, or not at all",
+            {"choices": ("missed", "answered", "ignored"), "default": "missed"},
+        ),
         "--max-abandon": ("the highest acceptable abandonment rate, such as 5 or 0.05", _SHARE),
         "--max-occupancy": ("the highest acceptable occupancy of the servers, such as 85 or 0.85", _SHARE),
     },
     "staffing from history": {
         "--history": ("the counts are history: forecast a day, and allow for the forecast error", _SWITCH),
         "--day": ("the day to staff (default: the next that would be open)", {"metavar": "DATE"}),
+        "--holidays": ("dates not to learn from, divided by commas, or a file of them", {"metavar": "DATES"}),
         "--record-days": ("the number of past days to backtest on (default 10)", _number("N", int, default=10)),
     },
     _FORMATS: PLAN[_FORMATS],

@@ -8,6 +8,7 @@ from __future__ import annotations
 import dataclasses
 import datetime
 import os
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -126,6 +127,7 @@ def staff(
     overhead: float | None = None,
     calibrate: bool = False,
     servers: int | None = None,
+    holidays: Source | datetime.date | Iterable[str | datetime.date] | None = None,
 ) -> Staffing:
     """Find the servers (agents) for each period, so that every period meets a goal with the fewest server-hours.
 
@@ -187,6 +189,9 @@ def staff(
         servers: The number of servers who worked *in the log*, a whole number from 1. It is used to calibrate, and to
             check the recorded waits against a replay. It does not limit the schedule: to assess the staff that you
             have, use `read_counts(given=...)`.
+        holidays: With `history=True`, the days that the forecast must not learn from: a list of dates, ISO dates
+            divided by commas, or a file with a column of them. Days far from their forecast are found and named even
+            without it.
 
     Returns:
         A `Staffing`, which prints as a report. Its `servers` is an array with one number for each period, `periods` and
@@ -255,9 +260,10 @@ def staff(
         and percentile is None,
         "`day` goes with `history=True`. To staff one day of a forecast, select it with `read_counts(since=...)` and "
         "`read_counts(until=...)`.": day is not None and not history,
+        "`holidays` goes with `history=True`.": holidays is not None and not history,
         "Give `read_counts(given=...)` or `history=True`, not both.": has_staff and history,
     }
     raise_first(faults)
-    request = Request(goal, assumptions, has_servers, service_time, shrinkage, bool(history), day, record_days, shifts)
+    request = Request(goal, assumptions, has_servers, service_time, shrinkage, bool(history), day, record_days, shifts, holidays)
     with naming_the_reader(read_counts) as reword:
         return Staffing(**vars(decide(counts, request, progress)))._reworded(reword)

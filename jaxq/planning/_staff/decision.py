@@ -38,6 +38,7 @@ class Request(NamedTuple):
     day: str | datetime.date | None
     record_days: int
     shifts: Any
+    holidays: Any
 
 
 def _choose(
@@ -61,7 +62,7 @@ def _choose(
 def decide(source: Counts, request: Request, progress: bool | None) -> Findings:
     goal, period = request.goal, request.assumptions.period
     counts = in_intervals(source, period, by_day=request.history)
-    day = History(counts).day_for(request.day) if request.history else None
+    day = History(counts, request.holidays).day_for(request.day) if request.history else None
     patience, overhead, notes, warnings, doubts = calibrate(
         source._log, request.assumptions, request.has_servers, day, goal
     )
@@ -70,7 +71,8 @@ def decide(source: Counts, request: Request, progress: bool | None) -> Findings:
     counts = dataclasses.replace(counts, services=None if services is None else overhead * services)
     scenarios, summary, test_days = None, None, []
     if day is not None:
-        history = History(counts)
+        history = History(counts, request.holidays)
+        warnings = [*warnings, *history.warnings(day)]
         counts, scenarios, summary = history.forecast(day)
         test_days = history.testable_days(day, request.record_days)
     counts = with_every_service(counts)

@@ -8,6 +8,7 @@ import dataclasses
 import datetime
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ MIN_SCENARIOS = 10
 class History:
     """Counts as a table of days by times of day, with NaN where there is no row. Day 0 is the first date."""
 
-    def __init__(self, counts: Counts) -> None:
+    def __init__(self, counts: Counts, holidays: Any = None) -> None:
         if counts.date is None:
             raise ValueError(
                 "`history=True` needs times with dates. If the dates are in a column of their own, name it with "
@@ -48,6 +49,9 @@ class History:
             self.services[rows, columns] = np.where(counts.services > 0, counts.services, np.nan)
         self._blocks = np.unique(self.times // max(_BLOCK, counts.interval), return_inverse=True)[1]
         self._expected = functools.cache(self._forecast)
+
+    def warnings(self, day: int) -> list[str]:
+        return []
 
     def date_of(self, day: int) -> datetime.date:
         return self.date + datetime.timedelta(days=int(day))

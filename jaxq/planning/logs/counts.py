@@ -54,6 +54,8 @@ class Counts:
     _unit: float = 1.0  # seconds per unit of times that are plain numbers
     _formats: dict[str, Any] = dataclasses.field(default_factory=dict)  # options that also apply to a file of shifts
     _log: Log | None = None  # the same customers, if the file records their waits, servers or abandonment
+    _is_filled: np.ndarray | None = None  # for each interval, whether its count is unknown and was filled in
+    _is_utc: bool = False  # whether the times are UTC, with no time zone given
 
     @property
     def rows(self) -> int:
@@ -178,5 +180,5 @@ def read_counts(
     options = Options(locals())
     from ._rows.intervals import read  # which loads pandas
 
-    formats = {"date_order": date_order, "decimal": decimal, "encoding": encoding}
+    formats = {"date_order": date_order, "decimal": decimal, "encoding": encoding, "timezone": timezone}
     return Counts(**read(source, options), _formats=formats)
