@@ -19,7 +19,8 @@ class Counts:
 
     Attributes:
         starts: When each interval starts, or each customer arrives, counted from the first row.
-        counts: The number of arrivals in each interval, which need not be whole. It is 1 for a single customer.
+        counts: The number of arrivals in each interval, which need not be whole. It is 1 for a single customer. A
+            count that was blank or missing is filled in, with a warning. All are NaN if the file has only `given`.
         interval: The length of every interval. None if the rows are customers, or if a single row does not show it.
         clock: The same times as `starts`, on the file's own clock and counted from the midnight that begins the first
             day, so that 09:00 on that day is 32,400. Where `has_clock` is false, they have the file's own origin.
@@ -56,6 +57,7 @@ class Counts:
     _log: Log | None = None  # the same customers, if the file records their waits, servers or abandonment
     _is_filled: np.ndarray | None = None  # for each interval, whether its count is unknown and was filled in
     _is_utc: bool = False  # whether the times are UTC, with no time zone given
+    _has_year: bool = True  # false if the dates have no year, so that the year and the weekday of `date` are arbitrary
 
     @property
     def rows(self) -> int:
@@ -99,9 +101,10 @@ def read_counts(
     the choice is obvious; `given`, `served_by` and `abandoned` are never picked. Start with no options, and read the
     result's `notes` and `warnings`. Anything ambiguous raises an error that names the keyword which settles it.
 
-    Intervals must have one length, and none may be repeated. `staff` takes a missing interval to be closed, so write
-    a count of 0 for one that was open and had no arrivals. For the same reason, an interval with a bad count is an
-    error, whereas a customer's row that cannot be used is skipped.
+    Intervals must have one length, and none may be repeated. A blank count, or a missing row in a gap of under four
+    hours, is unknown: it is filled in from its neighbours, with a warning. Longer gaps are closed hours, as are gaps
+    and blanks that recur on most days. Write 0 for an interval that was open and had no arrivals, and `closed` for one
+    that was closed. Any other bad count is an error, whereas a customer's row that cannot be used is skipped.
 
     Args:
         source: A path, `"-"` for standard input, an open file, a DataFrame, or a list of these, whose columns are then
@@ -119,7 +122,8 @@ def read_counts(
             seconds, unless `service_unit`, `service_scale` or the header (`AHT (min)`) says otherwise. Without this
             column, give `staff` a `service_time`.
         given: The column of the number of servers available in each interval, at least 0. `staff` then assesses this
-            schedule in place of choosing one or, if it has `shifts`, covers it. The rows must be intervals.
+            schedule in place of choosing one or, if it has `shifts`, covers it. The rows must be intervals. To be
+            covered with shifts, they need no counts.
         service_scale: Seconds per unit of the service column, positive. Give this or `service_unit`, not both.
         service_unit: The unit of bare numbers in the service column: `"ns"`, `"us"`, `"ms"`, `"s"`, `"min"`, `"h"` or
             `"d"`, or a name such as `"minutes"`. It overrides the header. A cell such as `05:30` needs it: `"min"`
@@ -166,7 +170,7 @@ def read_counts(
 
     Raises:
         ValueError: An option is invalid, a column is missing, the file is ambiguous or damaged, intervals are uneven
-            or repeated, a count is missing or negative, or most rows cannot be used.
+            or repeated, a count is unreadable or negative, or most rows cannot be used.
         TypeError: `source` is none of the above.
         OSError: A file cannot be opened.
 

@@ -56,7 +56,7 @@ def test_uneven_times_with_no_counts_are_customers():
         ("time,calls/09:00,4/09:30,1/10:00,1/10:45,2", "uneven.*'10:45' on line 5 are 45 min apart"),
         ("time,calls/09:00,4/09:15,1/09:30,1/09:45,2/10:15,1/10:45,1", "uneven"),
         ("time,calls/09:00,4/09:30,-1/10:00,1", "'-1' on line 3 is negative"),
-        ("time,calls/09:00,4/09:30,/10:00,1", "line 3 is not a number. Write 0"),
+        ("time,calls/09:00,4/09:30,lots/10:00,1", "line 3 is not a number"),
         ("time,calls/09:00,4/soon,2/10:00,1/10:30,1", "'soon' on line 3 is not a time"),
         ("time,calls/09:00-10:00,4/10:00-11:00,1/11:00-11:15,1", "uneven or overlap.*line 4"),
         ("time,calls/11:00,4/12:00,1/1:00,1/2:00,1", "'1:00' on line 4 follows noon"),

@@ -16,6 +16,9 @@ _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 _PART = r"(\d+(?:[.,]\d+)?)\s*([a-zμ]+)\.?[\s,]*"
 # Two numbers are about as large as each other if they are within this factor.
 _SIMILAR = 10
+# What people and spreadsheets write for a value that is not known, and for an interval that was closed.
+UNKNOWN = re.compile(r"(?i)[-\u2013\u2014?.]*|#?n[/.]?a\.?|nan|null|none|missing|unknown|no data|#[a-z/0]+[!?]")
+CLOSED = re.compile(r"(?i)closed?|holiday")
 _GIVE_DECIMAL = 'Give `decimal="."` or `decimal=","` to say which is the decimal mark.'
 
 

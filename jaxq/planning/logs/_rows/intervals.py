@@ -1,4 +1,4 @@
-"""From a table of text to arrivals by interval. A bad row is an error, since skipping it would imply a closure."""
+"""From a table of text to arrivals by interval."""
 
 import copy
 import datetime
@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from .._cells.kinds import DURATIONS, TIMES, TIMESTAMPS
-from .._cells.numbers import example, parse_numbers
+from .._cells.numbers import CLOSED, UNKNOWN, example, parse_numbers
 from .._cells.times import DAY, Times, from_text
 from .._columns.picker import Picker, listed
+from .._formats.table import A_TOTAL, is_total
 from .._names import SECONDS
 from .._options import Options
 from ..log import Log
 from . import plausibility, summaries
 from .customers import customers
+from .gaps import with_gaps_filled
 from .rows import Rows, open_columns
 from .spacing import commonest, interval_of, looks_even
 
@@ -42,6 +44,10 @@ def read(source: Any, options: Options) -> dict[str, Any]:
     # No column's name says whether a row is an interval or a customer, so the spacing of the times decides.
     spare = [i for i in picker.free(("number",)) if i not in picker.named("server", ("number",))]
     names, remedy = listed(picker.table, spare), "If each row is one customer, give `count=False`."
+    if picker.has("given") and len(spare) != 1:
+        if spare:
+            reader.notes.append(f"No counts were read. If one of {names} has them, give it as `count`.")
+        return reader.intervals()
     if (spare or not picker.has_service()) and looks_even(reader.times.seconds[reader.keep]):
         if len(spare) != 1:
             raise ValueError(
@@ -110,23 +116,22 @@ class _Intervals(Rows):
         if kind == "date":
             return cells.where((cells == "") | cells.str.contains(":"), cells + " 00:00")
         # In "09:00-09:30" the second time changes from row to row, as an offset from UTC does not.
-        if kind in ("clock", "datetime") and "count" in self.roles:
+        if kind in ("clock", "datetime") and self.picker.has("count", "given"):
             ends = cells.str.extract(_END_OF_RANGE)[0]
             if ends.nunique() > 2 or (kind == "clock" and ends.notna().any()):
                 self.ends = ends
                 return cells.str.replace(_END_OF_RANGE, "", regex=True)
         return cells
 
-    def numbers(self, role: str, what: str) -> np.ndarray:
-        """A column's numbers for the rows in use, all of which must be readable and at least 0."""
+    def numbers(self, role: str, what: str, may_be_blank: np.ndarray | bool) -> np.ndarray:
+        """A column's numbers for the rows in use, at least 0. They are NaN where a cell may be blank, and is."""
         cells = self.column(role)[self.keep]
-        values = parse_numbers(cells, self.name(role), self.notation).to_numpy(float)
-        for bad, fault in ((~np.isfinite(values), "is not a number"), (values < 0, "is negative")):
+        is_blank = (cells.str.fullmatch(UNKNOWN) | cells.str.fullmatch(CLOSED)).to_numpy(bool)
+        values = parse_numbers(cells.mask(is_blank, ""), self.name(role), self.notation).to_numpy(float)
+        is_unreadable = ~np.isfinite(values) & ~(is_blank & may_be_blank)
+        for bad, fault in ((is_unreadable, "is not a number"), (values < 0, "is negative")):
             if bad.any():
-                hint = (
-                    " Write 0 for an interval with no arrivals." if role == "count" and fault != "is negative" else ""
-                )
-                raise ValueError(f"In column {self.name(role)!r}, the {what} {example(cells[bad])} {fault}.{hint}")
+                raise ValueError(f"In column {self.name(role)!r}, the {what} {example(cells[bad])} {fault}.")
         return values
 
     def services(self) -> tuple[np.ndarray | None, bool]:
@@ -157,6 +162,8 @@ class _Intervals(Rows):
             "columns": {"time" if role == "arrival" else role: self.name(role) for role in self.roles},
             "warnings": self.warnings + self._about_date_order(date),
             "_unit": self.time_unit("arrival") or 1.0,
+            "_is_utc": self.times.is_absolute and not self.options.timezone and not np.any(self.times.offsets),
+            "_has_year": self.times.has_year,
         }
 
     def _about_date_order(self, date: datetime.date | None) -> list[str]:
@@ -208,25 +215,51 @@ class _Intervals(Rows):
         """The fields of `Counts`, where each row is an interval."""
         if "arrival" not in self.roles:
             raise ValueError("Counts need the time at which each interval starts. Name its column with `time`.")
-        wanted, times = self.keep.copy(), self.times
-        has_count = self.column("count").str.contains(r"\d").to_numpy(bool)
-        if (lost := wanted & ~self.keep & has_count).any():
-            place = f"In column {self.name('arrival')!r}, {example(self.column('arrival')[lost])}"
-            if "arrival_date" in self.roles:
-                place += f", with the date {self.column('arrival_date')[lost].iloc[0]!r},"
-            raise ValueError(f"{place} is not a time.")
+        times = self._times_of_intervals()
         if times.kind == "clock":
             self._require_24_hour_clock(times.seconds[self.keep] % DAY)
         self.apply_window(times)
         self.check_enough()
-        given = self.numbers("given", "number of staff") if "given" in self.roles else None
-        found = self.fields(counts=self.numbers("count", "count"), services=self.services()[0], given=given)
-        cells = self.column("arrival")[self.keep].iloc[np.argsort(times.seconds[self.keep], kind="stable")]
+        counts, given, is_closed = self._counts_and_staff()
+        found = self.fields(counts=counts, services=self.services()[0], given=given)
+        order = np.argsort(times.seconds[self.keep], kind="stable")
+        cells = self.column("arrival")[self.keep].iloc[order]
         is_unitless = times.kind == "number" and not self.time_unit("arrival")
-        interval = interval_of(found["starts"], cells, self.name("arrival"), is_unitless)
+        interval = spacing = interval_of(found["starts"], cells, self.name("arrival"), is_unitless)
         if self.ends is not None:
             interval = self._labelled_interval(interval, (times.seconds + times.offsets)[self.keep], found["clock"][0])
-        return self._as_its_header_says(found | {"interval": interval})
+        found = self._as_its_header_says(found | {"interval": interval})
+        if "count" not in self.roles:
+            return found
+        return with_gaps_filled(found, is_closed[order], may_lack_rows=spacing is not None and spacing == interval)
+
+    def _times_of_intervals(self) -> Times:
+        """The times. A row whose time is blank is skipped, but one with a number and an unreadable time is an error."""
+        self.skip(self.column("arrival").map(is_total).to_numpy(bool), A_TOTAL)
+        wanted, times = self.keep.copy(), self.times
+        for role in {"arrival", "arrival_date"} & self.roles.keys():
+            wanted &= ~self.column(role).str.fullmatch(UNKNOWN).to_numpy(bool)
+        has_number = self.column("count" if "count" in self.roles else "given").str.contains(r"\d").to_numpy(bool)
+        if (lost := wanted & ~self.keep & has_number).any():
+            place = f"In column {self.name('arrival')!r}, {example(self.column('arrival')[lost])}"
+            if "arrival_date" in self.roles:
+                place += f", with the date {self.column('arrival_date')[lost].iloc[0]!r},"
+            raise ValueError(f"{place} is not a time.")
+        return times
+
+    def _counts_and_staff(self) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+        """For the rows in use: the counts, with NaN where one is blank; any staff; and whether each row is closed."""
+        if "count" not in self.roles:
+            staff = self.numbers("given", "number of staff", may_be_blank=False)
+            return np.full(len(staff), np.nan), staff, np.zeros(len(staff), bool)
+        counts = self.numbers("count", "count", may_be_blank=True)
+        if np.isnan(counts).all():
+            raise ValueError(f"Column {self.name('count')!r} has no counts. Name the column that has with `count`.")
+        is_closed = self.column("count")[self.keep].str.fullmatch(CLOSED).to_numpy(bool)
+        if "given" not in self.roles:
+            return counts, None, is_closed
+        given = self.numbers("given", "number of staff", may_be_blank=np.isnan(counts))
+        return counts, given, is_closed | (np.isnan(counts) & (given == 0))
 
     def _require_24_hour_clock(self, clock: np.ndarray) -> None:
         hours = clock // 3600
@@ -251,7 +284,8 @@ class _Intervals(Rows):
 
     def _as_its_header_says(self, found: dict[str, Any]) -> dict[str, Any]:
         """Adjust the fields if the header says that the times are the intervals' ends, or that the counts are rates."""
-        time, count, interval = self.name("arrival"), self.name("count"), found["interval"]
+        time, interval = self.name("arrival"), found["interval"]
+        count = self.name("count") if "count" in self.roles else ""
         if interval and re.search(r"(?i)(\b|_)end(ing|s)?(\b|_)|(?-i:[a-z]End)", time):
             found["clock"] = found["clock"] - interval
             found["notes"].append(f"Read {time!r} as the end of each interval.")

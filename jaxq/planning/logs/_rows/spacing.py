@@ -7,11 +7,13 @@ from ..._output.formatting import duration
 from .._cells.numbers import example
 
 # Times may be off by this share of an interval, as a spreadsheet's are.
-_JITTER = 2e-3
-# A step that is not a whole number of intervals is a closure only if it is this long, as a day may open at any time.
-_NIGHT = 4 * 3600
+JITTER = 2e-3
+# A gap of this many seconds is a closure. It need not be a whole number of intervals, as a day may open at any time.
+NIGHT = 4 * 3600
 # Plain numbers this close together are more likely hours, or the numbers of the periods, than seconds.
 _SHORTEST_UNITLESS = 60
+# Of gaps that are left by rows missing at random, fewer than half are next to a gap of the same length.
+_MOSTLY_PAIRED = 0.7
 
 
 def looks_even(seconds: np.ndarray) -> bool:
@@ -20,7 +22,7 @@ def looks_even(seconds: np.ndarray) -> bool:
     if not len(moving):
         return len(steps) == 0
     usual = commonest(moving)
-    same = np.abs(moving - usual) <= _JITTER * usual
+    same = np.abs(moving - usual) <= JITTER * usual
     # Customers whose times are rounded to the minute have many ties.
     return bool(same.sum() >= 0.5 * len(steps) or (usual >= 300 and same.mean() > 0.8))
 
@@ -44,7 +46,7 @@ def interval_of(starts: np.ndarray, cells: pd.Series, name: str, is_unitless: bo
         first = np.argmax(faults)
         return f"{example(cells.iloc[first:])} and {example(cells.iloc[first + 1 :])}"
 
-    if (repeated := steps <= _JITTER * np.median(steps)).any():
+    if (repeated := steps <= JITTER * np.median(steps)).any():
         raise ValueError(
             f"In column {name!r} an interval is repeated: {pair(repeated)}. Several days need dates, and a change "
             "of summer time needs offsets from UTC. For several queues, keep one with `where`. If each row is "
@@ -57,13 +59,20 @@ def interval_of(starts: np.ndarray, cells: pd.Series, name: str, is_unitless: bo
             "h or s, or write them as times of day."
         )
     multiples = steps / interval
-    is_gap = multiples > 1 + _JITTER
-    uneven = (np.abs(multiples - np.round(multiples)) > _JITTER) & ((multiples < 2) | (steps < _NIGHT))
-    # A row with equal, short breaks on both sides is a longer interval, not a brief opening between two closures.
-    uneven[:-1] |= is_gap[:-1] & (np.abs(np.diff(multiples)) <= _JITTER) & (steps[:-1] < max(_NIGHT, 3 * interval))
+    uneven = (np.abs(multiples - np.round(multiples)) > JITTER) & ((multiples < 2) | (steps < NIGHT))
+    uneven |= _are_longer_intervals(steps, interval)
     if uneven.any():
         raise ValueError(
             f"In column {name!r} the intervals are uneven: most are {duration(interval)}, but {pair(uneven)} are "
             f"{duration(steps[uneven][0])} apart. Give every interval a row, with 0 if it had no arrivals."
         )
     return interval
+
+
+def _are_longer_intervals(steps: np.ndarray, interval: float) -> np.ndarray:
+    """Which steps are equal, short gaps on both sides of a row, if there are too many for rows missing at random."""
+    is_gap = (steps > (1 + JITTER) * interval) & (steps < max(NIGHT, 3 * interval))
+    is_first = np.append(is_gap[:-1] & (np.abs(np.diff(steps)) <= JITTER * interval), False)
+    is_paired = is_first | np.roll(is_first, 1)
+    is_regular = is_paired.sum() > 2 or is_paired[0] or is_paired[-1]
+    return is_first & (is_regular and is_paired.sum() > _MOSTLY_PAIRED * is_gap.sum())
