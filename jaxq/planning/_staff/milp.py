@@ -1,15 +1,31 @@
 """Mixed-integer linear programmes, solved by HiGHS, and the goal as linear constraints for them."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
 
 from .engine import Engine, Figures
 from .search import Progress, Schedule
+from .silence import silenced
 
-_TIME_LIMIT = 60.0  # seconds
+
+class Effort(NamedTuple):
+    """When branch and bound stops. Unlike a limit on time, these give the same answer on a busy machine."""
+
+    gap: float  # the relative optimality gap that is good enough
+    nodes: int
+
+
+# The heuristics at the root node find nearly all of the saving. Later nodes mostly raise the bound.
+THOROUGH, BRIEF = Effort(1e-6, 300), Effort(1e-3, 1)
+# Python cannot act on Ctrl-C while HiGHS runs, so no call may last longer than this many seconds.
+_TIME_LIMIT = 10.0
+# A dive solves at most this many linear programmes, and rounds up every fraction above `_NEARLY_WHOLE` at once.
+_DIVES, _NEARLY_WHOLE = 60, 0.85
+# HiGHS's answer may be this far from the whole number that it stands for.
+_WHOLE = 1e-6
 # A period's staffing affects the queue for about this many mean service times after it.
 _MEMORY = 3
 # The limit on passes of forward-mode differentiation, each of which goes through every period.
@@ -21,19 +37,54 @@ _STEP = 1e-6
 _SLACK = 1e-3
 
 
-def cheapest(costs: Any, matrix: Any, least: Any, bounds: tuple[Any, Any], whole: Any = 1) -> tuple[Any, bool]:
-    """The `x` of least cost with `matrix @ x >= least`, and whether it was proved optimal within the time limit.
+class Solution(NamedTuple):
+    x: Any  # None if none was found
+    bound: float  # a cost below which there is no solution; NaN if the solver gives none
 
-    `x` is None if none was found. `whole` is 1 for each unknown that must be a whole number.
+
+def cheapest(
+    costs: Any, matrix: Any, least: Any, bounds: tuple[Any, Any], whole: Any = 1, effort: Effort = THOROUGH
+) -> Solution:
+    """The `x` of least cost with `matrix @ x >= least`, or the best that this `effort` finds.
+
+    `whole` is 1 for each unknown that must be a whole number.
     """
-    result = optimize.milp(
-        costs / (np.max(costs) or 1.0),
-        constraints=optimize.LinearConstraint(matrix, least),
-        integrality=whole,
-        bounds=optimize.Bounds(*bounds),
-        options={"time_limit": _TIME_LIMIT, "mip_rel_gap": 1e-6},
-    )
-    return None if result.x is None else np.where(whole, np.round(result.x), result.x), result.status == 0
+    scale = np.max(costs) or 1.0
+    with silenced():
+        result = optimize.milp(
+            costs / scale,
+            constraints=optimize.LinearConstraint(matrix, least),
+            integrality=whole,
+            bounds=optimize.Bounds(*bounds),
+            options={"time_limit": _TIME_LIMIT, "mip_rel_gap": effort.gap, "node_limit": effort.nodes},
+        )
+    if result.x is None:
+        return Solution(None, math.nan)
+    bound = result.mip_dual_bound if np.any(whole) else result.fun
+    return Solution(np.where(whole, np.round(result.x), result.x), math.nan if bound is None else float(bound * scale))
+
+
+def cover_by_diving(costs: Any, matrix: Any, least: Any, most: np.ndarray) -> Solution:
+    """A cheap cover in whole numbers, by rounding up the largest fractions of the linear relaxation and solving again.
+
+    `matrix` has no negative entry and `most` is whole, so rounding up keeps the problem feasible. With hundreds of
+    shifts, this usually comes within 1% of the bound in a tenth of the time that branch and bound takes to do so.
+    """
+    fewest = np.zeros(len(costs))
+    x, bound = cheapest(costs, matrix, least, (fewest, most), whole=0)
+    if x is None:
+        return Solution(None, math.nan)
+    for steps_left in range(_DIVES, 0, -1):
+        fractions = x - np.floor(x + _WHOLE)
+        if not (count := np.sum(fractions > _WHOLE)):
+            break
+        number = max(math.ceil(count / steps_left), np.sum(fractions > _NEARLY_WHOLE))
+        largest = np.argsort(-fractions, kind="stable")[:number]
+        fewest[largest] = np.ceil(x[largest])
+        if (found := cheapest(costs, matrix, least, (fewest, most), whole=0).x) is None:
+            break
+        x = found
+    return Solution(np.abs(np.ceil(x - _WHOLE)), bound)
 
 
 def linearised(engine: Engine, schedule: Schedule, show: Progress) -> tuple[Any, np.ndarray]:

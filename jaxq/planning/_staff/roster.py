@@ -1,5 +1,6 @@
 """How many people work each shift: the cheapest cover of the staff that are needed, checked against the exact model."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import sparse
 from . import search, trades
 from .demand import Demand
 from .engine import Engine
-from .milp import cheapest, linearised
+from .milp import BRIEF, THOROUGH, Solution, cheapest, cover_by_diving, linearised
 from .search import Progress, Schedule, part
 from .shifts import Shifts
 
@@ -17,12 +18,34 @@ _ROUNDING = 1e-9
 # The limit on rounds of looking for a cheaper roster, and the trust region: how many servers one round may add to a
 # period or take from it.
 _ROUNDS, _TRUST = 6, 3
+# Where more shifts than this cover the average period, many rosters cost nearly the same, and proving one the cheapest
+# takes minutes. The search is then brief: it has fewer rounds, and stops at the root of branch and bound.
+_MANY_SHIFTS, _BRIEF_ROUNDS = 20, 2
+# A brief search ends at a roster whose optimality gap is below this.
+_SMALL_GAP = 0.005
+# The share of the mean cost that is added to each shift to break ties. A gap below a few times this comes from it.
+_TIE_BREAK = 1e-5
 
 
 class Roster(NamedTuple):
     shifts: Shifts
     people: np.ndarray  # on each shift
-    is_proven: bool  # false if the solver ran out of time before it proved its cover the cheapest
+    bound: float  # the solver's lower bound on the cost at `_prices`; NaN if it has none
+
+    @property
+    def gap(self) -> float:
+        """The optimality gap: the share of the cost that a better roster could save at most. NaN if it is unknown.
+
+        For a cover of given staff the bound is proved. For a goal it is that of the goal's linearisation or, where none
+        is made, that of covering the staff that are needed.
+        """
+        cost = float(_prices(self.shifts) @ self.people)
+        gap = 1 - self.bound / cost if cost > 0 else 0.0
+        return 0.0 if gap < 5 * _TIE_BREAK else gap
+
+    @property
+    def is_proven(self) -> bool:
+        return self.gap <= 0.02
 
 
 def scheduled(servers: np.ndarray, shrinkage: float) -> np.ndarray:
@@ -48,36 +71,71 @@ def _shortfall(shifts: Shifts, demand: Demand, needed: np.ndarray) -> str | None
     return None
 
 
+def _are_many(shifts: Shifts) -> bool:
+    return bool(shifts.cover.sum(axis=1).mean() > _MANY_SHIFTS)
+
+
+def _tie_broken(costs: np.ndarray) -> np.ndarray:
+    """The costs, with a little added so that fewer people are preferred where costs tie or are 0."""
+    return costs + _TIE_BREAK * (np.mean(costs) or 1.0)
+
+
+def _prices(shifts: Shifts) -> np.ndarray:
+    """What branch and bound minimises. It is much faster for many shifts if their costs stay multiples of one step."""
+    return shifts.costs if _are_many(shifts) and shifts.costs.all() else _tie_broken(shifts.costs)
+
+
+def _cover(shifts: Shifts, needed: np.ndarray, is_final: bool) -> Roster:
+    """The cheapest roster with `needed` people at work. Unless it `is_final`, a good one will do for many shifts."""
+    prices, are_many = _prices(shifts), _are_many(shifts)
+    found = [cover_by_diving(_tie_broken(shifts.costs), shifts.cover, needed, shifts.most)] if are_many else []
+    if not found or found[0].x is None or (is_final and Roster(shifts, *found[0]).gap > 0):
+        effort = THOROUGH._replace(nodes=BRIEF.nodes) if are_many else THOROUGH
+        found.append(cheapest(prices, shifts.cover, needed, (0, shifts.most), effort=effort))
+    if not (covers := [each.x for each in found if each.x is not None]):
+        raise RuntimeError("No roster was found in the time allowed. Roster fewer days at once.")
+    bound = np.fmax.reduce([each.bound for each in found])
+    return Roster(shifts, min(covers, key=lambda people: prices @ people), float(bound))
+
+
 def covering(shifts: Shifts, demand: Demand, servers: np.ndarray, shrinkage: float) -> Roster:
     """The cheapest roster that has at least `servers` available in every period: a set-covering problem."""
     needed = scheduled(servers, shrinkage)
     if reason := _shortfall(shifts, demand, needed):
         raise ValueError(f"The shifts cannot meet the goal: {reason}")
-    people, is_proven = cheapest(_prices(shifts), shifts.cover, needed, (0, shifts.most))
-    if people is None:
-        raise RuntimeError("No roster was found in the time allowed. Roster fewer days at once.")
-    return Roster(shifts, people, is_proven)
-
-
-def _prices(shifts: Shifts) -> np.ndarray:
-    """The costs, with a little added so that fewer people are preferred where costs tie or are 0."""
-    return shifts.costs + 1e-5 * (np.mean(shifts.costs) or 1.0)
+    return _cover(shifts, needed, is_final=True)
 
 
 def _first(engine: Engine, shifts: Shifts, need: Schedule, shrinkage: float) -> tuple[Roster, Schedule]:
-    """A roster that meets the goal: the cheapest cover of `need` or, failing that, every shift at its fullest."""
-    needed = need.servers[: len(engine.demand)]
-    reason = _shortfall(shifts, engine.demand, scheduled(needed, shrinkage))
-    rosters = [] if reason else [covering(shifts, engine.demand, needed, shrinkage)]
-    for roster in [*rosters, Roster(shifts, np.minimum(shifts.most, 2 * scheduled(needed, shrinkage).max()), True)]:
-        if schedule := search.if_feasible(engine, need, engine.padded(available(shifts, roster.people, shrinkage))):
+    """A roster that meets the goal: the cheapest cover of `need` or, failing that, one with staff to spare.
+
+    Spare staff can make up for a period that the shifts cannot fill. Such a roster has no bound.
+    """
+
+    def schedule_of(people: np.ndarray) -> Schedule | None:
+        return search.if_feasible(engine, need, engine.padded(available(shifts, people, shrinkage)))
+
+    needed = scheduled(need.servers[: len(engine.demand)], shrinkage)
+    if not (reason := _shortfall(shifts, engine.demand, needed)):
+        roster = _cover(shifts, needed, is_final=not trades.can_trade(engine))
+        if schedule := schedule_of(roster.people):
             return roster, schedule
-    reason = reason or "even with the most people allowed on each, a period misses it."
-    raise ValueError(f"The shifts cannot meet the goal: {reason}")
+    fullest = np.minimum(shifts.most, 2 * needed.max())
+    if not (at_fullest := schedule_of(fullest)):
+        reason = reason or "even with the most people allowed on each, a period misses it."
+        raise ValueError(f"The shifts cannot meet the goal: {reason}")
+    # Many shifts at their fullest have thousands of people, whom it would take too long to remove one by one.
+    spare, room = 1, shifts.cover @ fullest
+    while _are_many(shifts) and spare < room.max():
+        people = _cover(shifts, np.minimum(needed + spare, room), is_final=False).people
+        if schedule := schedule_of(people):
+            return Roster(shifts, people, math.nan), schedule
+        spare *= 2
+    return Roster(shifts, fullest, math.nan), at_fullest
 
 
-def _proposal(shifts: Shifts, cuts: list[tuple[Any, np.ndarray]], around: np.ndarray, shrinkage: float) -> Any:
-    """The people on each shift in the cheapest roster that meets every linearisation of the goal, or None.
+def _proposal(shifts: Shifts, cuts: list[tuple[Any, np.ndarray]], around: np.ndarray, shrinkage: float) -> Solution:
+    """The people on each shift in the cheapest roster that meets every linearisation of the goal.
 
     The unknowns are the servers in each period, which must be near `around`, followed by the people on each shift.
     """
@@ -86,8 +144,9 @@ def _proposal(shifts: Shifts, cuts: list[tuple[Any, np.ndarray]], around: np.nda
     matrix = sparse.block_array([*([jacobian, None] for jacobian, _ in cuts), supply])
     least = np.concatenate([*(vector for _, vector in cuts), np.full(count, -_ROUNDING)])
     bounds = np.append(np.maximum(around - _TRUST, 0), np.zeros(number)), np.append(around + _TRUST, shifts.most)
-    found, _ = cheapest(np.append(np.zeros(count), _prices(shifts)), matrix, least, bounds)
-    return None if found is None else found[count:]
+    effort = BRIEF if _are_many(shifts) else THOROUGH
+    found = cheapest(np.append(np.zeros(count), _prices(shifts)), matrix, least, bounds, effort=effort)
+    return found if found.x is None else found._replace(x=found.x[count:])
 
 
 def best(engine: Engine, shifts: Shifts, need: Schedule, shrinkage: float, show: Progress) -> tuple[Roster, Schedule]:
@@ -99,14 +158,20 @@ def best(engine: Engine, shifts: Shifts, need: Schedule, shrinkage: float, show:
     count, prices = len(engine.demand), _prices(shifts)
     roster, schedule = _first(engine, shifts, need, shrinkage)
     tried, cuts = need, []
-    for done in range(_ROUNDS if trades.can_trade(engine) else 0):
-        cuts.append(linearised(engine, tried, part(show, done / _ROUNDS, (done + 1) / _ROUNDS)))
-        people = _proposal(shifts, cuts, np.minimum(schedule.servers, need.servers + _TRUST)[:count], shrinkage)
-        if people is None or prices @ people >= prices @ roster.people - _ROUNDING:
+    rounds = _BRIEF_ROUNDS if _are_many(shifts) else _ROUNDS
+    for done in range(rounds if trades.can_trade(engine) else 0):
+        cuts.append(linearised(engine, tried, part(show, done / rounds, (done + 1) / rounds)))
+        people, bound = _proposal(shifts, cuts, np.minimum(schedule.servers, need.servers + _TRUST)[:count], shrinkage)
+        if people is None:
+            break
+        roster = roster._replace(bound=bound)
+        if prices @ people >= prices @ roster.people - _ROUNDING:
             break
         tried = search.assessed(engine, engine.padded(available(shifts, people, shrinkage)))
         if min(tried.margins) >= 0:
             roster, schedule = roster._replace(people=people), tried
+        if _are_many(shifts) and roster.gap < _SMALL_GAP:
+            break
     people = roster.people.copy()
     for shift in np.argsort(-prices, kind="stable"):
         while people[shift] > 0:

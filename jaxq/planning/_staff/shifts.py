@@ -19,6 +19,7 @@ from ..logs._columns.picker import listed
 from ..logs._formats.sources import open_table
 from ..logs._formats.table import Table
 from ..logs._names import plain
+from .clock_changes import clock_changes
 from .demand import Demand
 
 _COLUMNS = {
@@ -64,6 +65,8 @@ class _Clock(NamedTuple):
 
     def read(self, text: str, place: str) -> _Time:
         """A time on the demand's own clock."""
+        if plain_time := re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)", text):  # pandas is slow for hundreds of shifts.
+            return _Time(3600.0 * int(plain_time[1]) + 60 * int(plain_time[2]), DAY)
         first, _, rest = text.partition(" ")
         word = first.lower().rstrip(".,")
         weekday = [i for i, name in enumerate(_WEEKDAYS) if len(first) > 2 and name.startswith(word)]
@@ -214,7 +217,7 @@ def read_shifts(source: Any, demand: Demand, unit: float, options: dict[str, Any
         for role in ("cost", "most")
     )
     entries: list[tuple[Any, ...]] = []
-    idle, partial = [], []
+    idle, partial, changes = [], [], clock_changes(demand, options.get("timezone"))
     for row, name in enumerate(names):
         place = f"on line {lines[row]}"
         start, length = clock.span(cells["start"].iloc[row], cells["end"].iloc[row], place)
@@ -229,7 +232,8 @@ def read_shifts(source: Any, demand: Demand, unit: float, options: dict[str, Any
                 partial.append(name)
             if len(whole):
                 # A shift of several days is paid only for the periods that it covers, not for the closed hours.
-                seconds = np.sum(np.diff(stints)) if length <= DAY else demand.lengths[whole].sum()
+                at_work = np.diff(changes.elapsed(starts[0] + np.array(stints)))
+                seconds = at_work.sum() if length <= DAY else demand.lengths[whole].sum()
                 cost = np.nan_to_num(costs[row], nan=seconds / 3600)
                 entries.append((name, whole, starts[0], starts[0] + length, cost, most[row]))
         if len(entries) == before:
