@@ -11,6 +11,8 @@ from .quadratic import nonnegative_minimum
 
 # One update may enlarge the whole inverse Hessian by this factor.
 _MOST_GROWTH = 10.0
+# Near a wall, one step may cut a variable's freedom to this share.
+_MOST_NARROWING = 0.05
 # In a Hessian with a diagonal of ones, an eigenvalue below this is rounding error.
 _LEAST_CURVATURE = 1e-13
 
@@ -40,6 +42,19 @@ def updated(inverse: Array, moved: Array, change: Array, is_fresh: Array) -> Arr
     factor = xp.where(is_fresh, ratio, xp.clip(ratio, 1.0, _MOST_GROWTH))
     part = (moved * (1 + factor / ratio) / 2 - factor * image) / curvature
     return xp.where(is_convex, factor * inverse + part * moved[:, None] + moved * part[:, None], 2 * inverse)
+
+
+def narrowed(inverse: Array, moved: Array, change: Array) -> Array:
+    """`inverse`, with less freedom for each variable whose own derivative changed faster than it allows for.
+
+    Where each of many queues has its own edge of stability, their curvatures soar one by one as those edges come near.
+    An update learns one direction at a time, and would take thousands of steps to keep up.
+    """
+    freedom = xp.diag(inverse)
+    is_convex = (moved * change > 0) & (freedom > 0)
+    shares = xp.where(is_convex, moved / xp.where(is_convex, change * freedom, 1.0), 1.0)
+    factors = xp.sqrt(xp.clip(shares, _MOST_NARROWING, 1.0))
+    return inverse * factors * factors[:, None]
 
 
 def inverse_from(hessian: Array, least: Array) -> Array:

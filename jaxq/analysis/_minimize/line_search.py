@@ -42,6 +42,7 @@ class Step(NamedTuple):
     gain: Array
     jump: Array  # the largest change in value that the derivatives could not account for
     evaluations: Array
+    met_a_wall: Array  # some trial was infinite
 
 
 class _State(NamedTuple):
@@ -73,11 +74,13 @@ def line_search(
         is_lower = (gain > -_ENOUGH_GAIN * length * promised) | is_unresolvable
 
         best = best._replace(seen=either((best.length == 0) & (gain > -xp.inf), trial, best.seen))
-        best = either(is_lower, Step(trial, trial, length, gain, best.jump, best.evaluations), best)
+        best = either(is_lower, Step(trial, trial, length, gain, best.jump, best.evaluations, best.met_a_wall), best)
         is_near = (xp.max(xp.abs(trial.x - start.x) / size) <= _NEAR) & (gain > -xp.inf)
         is_jump = is_near & (xp.abs(gain) > _STEEPER * length * xp.maximum(-promised, xp.abs(derivative)))
         best = best._replace(
-            jump=xp.maximum(best.jump, xp.where(is_jump, xp.abs(gain), 0.0)), evaluations=best.evaluations + 1
+            jump=xp.maximum(best.jump, xp.where(is_jump, xp.abs(gain), 0.0)),
+            evaluations=best.evaluations + 1,
+            met_a_wall=best.met_a_wall | (trial.cost == xp.inf) | xp.any(trial.limits == xp.inf),
         )
         too_long = xp.where(is_lower, state.too_long, length)
         width = too_long - best.length
@@ -93,6 +96,10 @@ def line_search(
 
     zero = xp.zeros(())
     state = _State(
-        Step(start, start, zero, zero, zero, xp.array(0)), promised, zero + xp.inf, zero + 1, ~(promised < 0)
+        Step(start, start, zero, zero, zero, xp.array(0), xp.array(False)),
+        promised,
+        zero + xp.inf,
+        zero + 1,
+        ~(promised < 0),
     )
     return while_loop(lambda state: ~state.is_done & (state.best.evaluations < _MOST_TRIALS), attempt, state).best

@@ -13,7 +13,7 @@ from jax import Array
 from ..._jax.host import each, either, if_needed, select, while_loop, xp
 from ..._numerics.linalg import cholesky_solver
 from ..results import Status
-from .bfgs import Progress, inverse_from, model_step, updated
+from .bfgs import Progress, inverse_from, model_step, narrowed, updated
 from .kinks import NEGLIGIBLE, Certificate, certify, held_by_kinks, near_whole_numbers
 from .line_search import LineMerit, line_search
 from .problem import Box, Descent, Landing, Point, Pricing, Problem, Support, typical_size, variable_sizes
@@ -236,9 +236,11 @@ class _Search(NamedTuple):
         turns = xp.abs(found.seen.of_limits - start.of_limits) @ size / merit.pricing.units
         is_abrupt = (turns > _ABRUPT * xp.max(xp.abs(moved) / size)) | (state.progress.slow_steps >= 2 * _PATIENCE)
         is_rough = found.jump <= _MOST_NOISE * scale
+        is_walled = found.met_a_wall & ~state.is_fresh & (moved @ change > 0)
+        inverse = xp.where(is_walled, narrowed(state.inverse, moved, change), state.inverse)
         state = state._replace(
             point=after,
-            inverse=updated(state.inverse, moved, xp.where(xp.diag(state.inverse) > 0, change, 0.0), state.is_fresh),
+            inverse=updated(inverse, moved, xp.where(xp.diag(state.inverse) > 0, change, 0.0), state.is_fresh),
             is_fresh=state.is_fresh & ~(moved @ change > 0),
             variation=xp.maximum(state.variation, xp.abs(after.of_cost) @ self.size(after.x)),
             is_curved=state.is_curved | (turns > _LAST_DIGITS),
