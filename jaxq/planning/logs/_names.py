@@ -19,6 +19,8 @@ SECONDS = {
 
 # For each role, patterns from the most specific to the least. They are matched against `plain` names.
 _UNIT = f"(in)?({'|'.join(SECONDS)})?"
+_HANDLING = rf"(aht|(avg|average|mean)(handl(e|ing)|service)(time|duration)?){_UNIT}"
+_WHOSE = "(arrival|call|visit|start)?"
 _ROLES = {
     "interarrival": [rf"(interarrivals?|iat|gaps?)(times?)?{_UNIT}"],
     "arrival": [
@@ -37,16 +39,35 @@ _ROLES = {
         r"(calls|arrivals|contacts|requests|visits|patients|customers|tickets|orders|chats|jobs|hits|queries)"
         r"(offered|forecast)?",
         r"(call|arrival|contact|request)?(count|volume|forecast|demand|offered)s?",
+        r"(calls|contacts)(received|presented|in)|(received|presented)(calls|contacts)|[nt]offered|nco",
     ],
     "interval": [rf"(interval|period|slot|halfhour|hour|minute|day|from|start|begin)(start|beginning)?(time)?{_UNIT}"],
     "server": [r"(agent|server|staff|operator|doctor|desk|queue|room)s?(no|number)?"],
-    "handling": [rf"(aht|(avg|average|mean)(handl(e|ing)|service)(time|duration)?){_UNIT}"],
-    # These two are fallbacks, used only if no column matches "service" or "wait".
-    "other_service": [rf"(sertime|timetaken|requesttime|rt){_UNIT}"],
+    "handling": [_HANDLING],
+    # These are fallbacks, used only if no column matches "service", "wait", "service_start" or "service_end".
+    "other_service": [
+        rf"(sertime|timetaken|requesttime|rt){_UNIT}",
+        rf"(cct|thandle|(avg|average|mean)?(contact|call)(duration|handl(e|ing)time)){_UNIT}",
+        _HANDLING,
+    ],
+    "other_start": [
+        r"(call|job|treatment|consult(ation)?|visit|agent|serv(ice)?)?(start(ed)?|begin|answer(ed)?|connect(ed)?)"
+        r"(date)?(time|timestamp|at|ts)?(utc)?|.*(?<!last)seen(by[a-z]*?)?(date)?(time|at)?|timeanswered"
+    ],
+    "other_end": [
+        r"(call|job|treatment|consult(ation)?|visit|serv(ice)?)?(end(ed)?|finish(ed)?|depart(ed|ure)?|disconnect(ed)?)"
+        r"(date)?(time|timestamp|at|ts)?(utc)?"
+    ],
     "other_wait": [rf"(qtime|timein(the)?queue|timetoanswer){_UNIT}"],
     "date": [
         r".*((?<!up)(?<!candi)(?<!vali)(?<!man)date|datum|fecha|yymmdd)(?!s).*|(call|work|business|arrival)?day|jour"
     ],
+    "year_part": [rf"{_WHOSE}(year|yr|yyyy|jahr|année|año)"],
+    "month_part": [rf"{_WHOSE}(month(name|no|num|number|ofyear)?|mon|mth|monat|mois|mes)"],
+    "day_part": [rf"{_WHOSE}(day(no|num|number|of(the)?month)?|dom|date|tag|jour|d[ií]a)"],
+    "hour_part": [rf"{_WHOSE}(hour(ofday)?|hr)"],
+    "minute_part": [rf"{_WHOSE}(minute|min)"],
+    "second_part": [rf"{_WHOSE}(second|sec)"],
     "other_date": [r".*(birth|born|geburt|naissance|nacimiento|expir|deadline|discharge).*|dob|due.*"],
     "job": [r"jobid(raw)?"],
     "state": [r"state"],
@@ -54,6 +75,12 @@ _ROLES = {
 }
 # The roles whose names mark a row as the header.
 _HEADER_ROLES = ("interarrival", "arrival", "service", "service_start", "service_end", "wait", "count", "handling")
+_TIME_WORDS = re.compile(r"(?i)time|dur|latenc|took|elapsed|length|serv|work|dauer|zeit|tiempo|temps|cpu|busy")
+_UNIT_PER = re.compile(r"(?i)(sec(ond)?|min(ute)?|hour|hr|day|ms)s?[\W_]*(per|/)")
+_LABELS = re.compile(
+    "status|code|case|port|pid|priority|rank|class|type|category|level|year|zip|age|price|amount|cost|score|rating|"
+    "count|calls|volume|quantity|qty|size|bytes|ticket|order|customer|user|agent|server|line|floor|room"
+)
 
 
 def plain(name: str) -> str:
@@ -69,6 +96,15 @@ def best_named(role: str, names: dict[int, str]) -> list[int]:
 
 def is_known_name(name: str) -> bool:
     return any(best_named(role, {0: name}) for role in _HEADER_ROLES)
+
+
+def is_named_as_a_time(name: str) -> bool:
+    return bool(_TIME_WORDS.search(name) or _UNIT_PER.search(name))
+
+
+def is_named_as_a_label(name: str) -> bool:
+    """Whether the name is that of a code, an amount or the like, and not of a time."""
+    return not is_named_as_a_time(name) and any(map(_LABELS.fullmatch, words_in(name)[-1:]))
 
 
 def words_in(name: str) -> list[str]:

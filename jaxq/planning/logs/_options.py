@@ -28,9 +28,11 @@ class Options:
         service_scale: Seconds per unit of the service times, if the caller gave a scale or a unit.
         arrival_scale: Seconds per unit of the arrival times, if the caller gave a unit.
         window: The pair `since` and `until`.
+        stamped: Whether a row's time is its "start" or its "end", if the caller said.
     """
 
     def __init__(self, arguments: Mapping[str, Any]) -> None:
+        self._arguments = dict(arguments)
         named = {role: arguments[role] for role in _ROLES.split() if arguments.get(role) is not None}
         self.columns = {role: name for role, name in named.items() if name is not False}
         self.ignored = named.keys() - self.columns.keys()
@@ -45,6 +47,12 @@ class Options:
         self.decimal = one_of("`decimal`", arguments["decimal"], (None, ".", ","))
         self.timezone = _known_zone(arguments["timezone"])
         self.encoding, self.sheet = arguments["encoding"], arguments["sheet"]
+        self.stamped = one_of("`stamped`", arguments["stamped"], (None, "start", "end"))
+
+    def changed(self, arguments: Mapping[str, Any]) -> "Options":
+        """These options with some arguments replaced, except that a condition is added to those of `where`."""
+        where = [*self.where, *_as_list(arguments.get("where", ()))]
+        return Options({**self._arguments, **arguments, "where": where})
 
 
 def _service_scale(scale: float | None, unit: str | None) -> float | None:

@@ -94,12 +94,13 @@ def read_counts(
     wait: str | int | bool | None = None,
     served_by: str | int | None = None,
     abandoned: str | Sequence[str] = (),
+    stamped: str | None = None,
 ) -> Counts:
     r"""Read arrivals over time for `staff`: a forecast or a history, with one row per interval or per customer.
 
     Give a column by its name, in any case, or by its number counted from 1. A column that you leave out is picked if
     the choice is obvious; `given`, `served_by` and `abandoned` are never picked. Start with no options, and read the
-    result's `notes` and `warnings`. Anything ambiguous raises an error that names the keyword which settles it.
+    result's `notes` and `warnings`. One error lists everything that is ambiguous, with keywords to try.
 
     Intervals must have one length, and none may be repeated. A blank count, or a missing row in a gap of under four
     hours, is unknown: it is filled in from its neighbours, with a warning. Longer gaps are closed hours, as are gaps
@@ -132,7 +133,8 @@ def read_counts(
             column, the recorded wait is this time minus the arrival time.
         service_end: The column of the times at which each customer's service ended, in place of `service`. It needs a
             `service_start` column, since the time from arrival to the end includes the wait.
-        arrival_date: The column of dates, where `time` holds only times of day.
+        arrival_date: The column of dates, where `time` holds only times of day. Columns named as a month, a day and
+            perhaps a year are joined without it.
         arrival_unit: The unit of any plain numbers in `time`, `interarrival`, `service_start` and `service_end`,
             named as for `service_unit`. Give `"h"` for hours, or `"d"` for a spreadsheet's serial days. By default it
             is the header's unit, or that of an epoch time of this size, or else seconds.
@@ -152,7 +154,7 @@ def read_counts(
             inferred. A column of numbers such as `1,234` may not allow that, and then gives an error or a warning.
         encoding: The encoding of a text file, such as `"cp1251"`. By default UTF-8 and UTF-16 are detected. Anything
             else is read in a common code page in which the names that you gave appear, or else as Windows-1252.
-        sheet: The name of the sheet to read, which is needed if several sheets of a workbook have data.
+        sheet: The name of the sheet to read, which is needed if several sheets of a workbook hold such a table.
         timezone: The file's time zone, such as `"Europe/London"`, so that changes of summer time are allowed for. It
             needs dates with a year. Epoch times and times with offsets are put on that zone's clock. By default
             times are taken as written.
@@ -164,6 +166,9 @@ def read_counts(
         abandoned: A condition written as for `where`, such as `"outcome=HANG"`, or a list of them. A row that meets
             any of them is a customer who abandoned the queue after its recorded wait. `staff` estimates the mean
             patience from these. It needs service times in the file.
+        stamped: `"start"` if a row's time is its arrival, or `"end"` if it is its completion, in which case its service
+            time and any recorded wait are subtracted. The default is `"end"` for W3C, nginx and k6 logs, and
+            otherwise `"start"`. For intervals, `"end"` says that each time is the end of its interval.
 
     Returns:
         A `Counts` of the rows in order of time, with every time in seconds.
@@ -182,7 +187,7 @@ def read_counts(
         1800.0 [40.  62.5] [240. 300.]
     """
     options = Options(locals())
-    from ._rows.intervals import read  # which loads pandas
+    from ._rows.counts import read  # which loads pandas
 
     formats = {"date_order": date_order, "decimal": decimal, "encoding": encoding, "timezone": timezone}
     return Counts(**read(source, options), _formats=formats)

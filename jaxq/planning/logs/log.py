@@ -48,6 +48,7 @@ class Log:
     _clock: np.ndarray | None = None  # the arrivals on the file's clock, from the midnight that begins `_date`
     _has_clock: bool = False
     _date: datetime.date | None = None
+    _lags: np.ndarray | float = 0.0  # how long after its arrival each row was stamped
 
     @property
     def rows(self) -> int:
@@ -88,13 +89,14 @@ def read_log(
     served_by: str | int | None = None,
     abandoned: str | Sequence[str] = (),
     customers: bool = False,
+    stamped: str | None = None,
 ) -> Log:
     r"""Read a log with one row per customer: when each arrived, and how long its service took.
 
     Give a column by its name, in any case, or by its number counted from 1. A column that you leave out is picked
     from its name, its cells and its values, if the choice is obvious; `served_by` and `abandoned` are never picked.
-    Start with no options, and read the result's `notes` and `warnings`. Anything ambiguous raises an error that names
-    the keyword which settles it. A row that cannot be used is skipped, and is listed in the result's `skipped`.
+    Start with no options, and read the result's `notes` and `warnings`. One error lists everything that is ambiguous,
+    with keywords to try. A row that cannot be used is skipped, and is listed in the result's `skipped`.
 
     For a file with one row per interval, such as calls per half-hour, use `read_counts`.
 
@@ -119,7 +121,8 @@ def read_log(
             recorded wait is this time minus the arrival time.
         service_end: The column of the times at which service ended, in place of `service`. It needs a
             `service_start` column, since the time from arrival to the end includes the wait.
-        arrival_date: The column of dates, where `arrival` holds only times of day.
+        arrival_date: The column of dates, where `arrival` holds only times of day. Columns named as a month, a day and
+            perhaps a year are joined without it.
         arrival_unit: The unit of any plain numbers in `arrival`, `interarrival`, `service_start` and `service_end`,
             named as for `service_unit`. Give `"d"` for a spreadsheet's serial days. By default it is the header's
             unit, or that of an epoch time of this size, or else seconds.
@@ -140,7 +143,7 @@ def read_log(
             inferred. A column of numbers such as `1,234` may not allow that, and then gives an error or a warning.
         encoding: The encoding of a text file, such as `"cp1251"`. By default UTF-8 and UTF-16 are detected. Anything
             else is read in a common code page in which the names that you gave appear, or else as Windows-1252.
-        sheet: The name of the sheet to read, which is needed if several sheets of a workbook have data.
+        sheet: The name of the sheet to read, which is needed if several sheets of a workbook hold such a table.
         timezone: The log's time zone, such as `"Europe/London"`, so that changes of summer time are allowed for. It
             needs dates with a year. Epoch times and times with offsets are put on that zone's clock. By default
             times are taken as written, with a warning if they suggest a change of summer time.
@@ -150,6 +153,9 @@ def read_log(
         abandoned: A condition written as for `where`, such as `"outcome=HANG"`, or a list of them. A row that meets
             any of them is a customer who abandoned the queue after its recorded wait, and needs no service time.
         customers: True to insist that each row is one customer, although the file looks like counts by interval.
+        stamped: `"start"` if a row's time is its arrival, or `"end"` if it is its completion, in which case its service
+            time and any recorded wait are subtracted. The default is `"end"` for W3C, nginx and k6 logs, and
+            otherwise `"start"`.
 
     Returns:
         A `Log` of the customers in order of arrival, with every time in seconds.

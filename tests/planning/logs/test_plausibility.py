@@ -99,7 +99,7 @@ def test_each_file_has_its_own_decimal_mark():
     ("lines", "words"),
     [
         (table("arrival", ["0850", "0905", "0910"]), "times of day"),
-        (table("month,day,time", [1, 1, 1], [8, 8, 9], MORNING), "months and days"),
+        (table("month,day,time", [1, 2, 2], [1, 1, 7], MORNING), "months and days"),
         (table("joined,arrival", ["2011-03-04", "2014-11-20", "2015-06-13"], MORNING), "months apart"),
         (table("arrival", ["2024-01-08 vm. 11:00", "2024-01-08 nm. 1:00"]), "AM or PM"),
         (table("date,arrival", [50130, 50131, 50201], MORNING), '`date_order="ymd"`'),

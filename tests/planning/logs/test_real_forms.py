@@ -108,7 +108,7 @@ def test_a_doubtful_log_is_read_with_a_warning(name, options, words):
 def test_the_command_refuses_an_implausible_log_in_one_message(name, words, capsys):
     assert main(["plan", str(FILES / name)]) == 2
     error = capsys.readouterr().err
-    assert words in error and error.count("\n") == 1
+    assert words in error and error.count("jaxq plan:") == 1
 
 
 def test_a_warning_about_the_log_comes_before_the_answer():

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from dateutil import parser
 
+from .._unclear import unclear
 from .numbers import example
 
 MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -140,9 +141,16 @@ def _plain_order(parts: pd.DataFrame, texts: pd.Series, name: str) -> str:
         return "dmy" if day_first else "mdy"
     if not year_first and not day_first and ((parts[1] == ".").all() or len(parts) == 1):
         return "dmy"  # Dates with dots are day first wherever they are used; with one date it makes no difference.
-    raise ValueError(
+
+    def span(order: str) -> datetime.timedelta:
+        days = [read_date(text, order) for text in texts]
+        known = [day for day in days if day]
+        return max(known) - min(known) if len(known) == len(days) else datetime.timedelta.max
+
+    raise unclear(
         f"In column {name!r} it is not clear whether dates such as {example(texts)} give the day or the month first. "
-        "Set `date_order` to dmy, mdy or ymd."
+        "Set `date_order` to dmy, mdy or ymd.",
+        date_order=min(("dmy", "mdy", "ymd"), key=span),
     )
 
 

@@ -66,6 +66,11 @@ def as_compact_clocks(cells: pd.Series) -> pd.Series | None:
     return None
 
 
+def are_bare_times(cells: pd.Series) -> bool:
+    """Whether every time is on the first day of a spreadsheet's calendar, which is how it stores a time of day."""
+    return bool((cells != "").any() and cells.str.match(r"$|(1899-12-3[01]|1900-01-01)[ T]\d").all())
+
+
 def are_midnights(cells: pd.Series) -> bool:
     """Whether every time is midnight, which is how a workbook or a DataFrame stores a plain date."""
     return bool(cells.str.contains(r"^$|[T ]0?0:00(?::00(?:\.0+)?)?Z?$|12:00(?::00)? AM$").all())

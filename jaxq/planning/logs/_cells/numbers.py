@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._formats.table import Table
 from .._names import SECONDS
+from .._unclear import unclear
 
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 _PART = r"(\d+(?:[.,]\d+)?)\s*([a-zμ]+)\.?[\s,]*"
@@ -52,7 +53,10 @@ def _parse_one_way(cells: pd.Series, name: str, notation: Notation) -> pd.Series
     if notation.decimal == "." or (notation.decimal is None and notation.table.delimiter != ";"):
         for number, dtype in ((int, np.int64), (float, np.float64), (lambda cell: float(cell or "nan"), np.float64)):
             with contextlib.suppress(ValueError, OverflowError):
-                return pd.Series(np.fromiter(map(number, cells.to_numpy()), dtype, len(cells)), cells.index)
+                numbers = pd.Series(np.fromiter(map(number, cells.to_numpy()), dtype, len(cells)), cells.index)
+                if number is not int and notation.decimal is None:
+                    _check_points(cells, name, notation)
+                return numbers
     codes = pd.factorize(cells.to_numpy())[0]
     distinct = cells.iloc[np.unique(codes, return_index=True)[1]]
     return _parse_written(distinct, name, notation).take(codes).set_axis(cells.index)
@@ -90,11 +94,24 @@ def _decimal_mark(cells: pd.Series, name: str, notation: Notation) -> str:
     has_semicolons = notation.table.delimiter == ";"
     native, foreign = (",", ".") if has_semicolons else (".", ",")
     if len(with_mark[foreign]) and (foreign == "," or len(with_mark[foreign]) < len(cells)):
-        raise ValueError(f"{_ambiguity(with_mark[foreign], name)} {_GIVE_DECIMAL}")
+        raise unclear(f"{_ambiguity(with_mark[foreign], name)} {_GIVE_DECIMAL}", decimal=native)
     mark = foreign if len(with_mark[foreign]) else native
     if has_semicolons and len(with_mark[mark]):  # Such files are written with either mark.
         _check_assumed_mark(cells, mark, name, notation)
+    elif mark == ".":
+        _check_points(cells, name, notation)
     return mark
+
+
+def _check_points(cells: pd.Series, name: str, notation: Notation) -> None:
+    """Points are decimal marks unless there are semicolons. Warn if the file suggests that they separate thousands."""
+    is_grouped = re.compile(_GROUPED % r"\.").fullmatch
+    if not all(is_grouped(cell) for cell in cells.to_numpy() if "." in cell):
+        return
+    if cells.str.contains(".", regex=False).any() and (
+        _fits_thousands(cells, ".") or _clear_decimal_marks(notation.table) == {","}
+    ):
+        _warn_of_mark(cells, ".", name, notation)
 
 
 def _ambiguity(marked: pd.Series, name: str) -> str:
@@ -103,24 +120,32 @@ def _ambiguity(marked: pd.Series, name: str) -> str:
 
 def _check_assumed_mark(cells: pd.Series, mark: str, name: str, notation: Notation) -> None:
     """Refuse a decimal comma if the file's evidence is against it. Warn unless the evidence is all for `mark`."""
+    fits_thousands, elsewhere = _fits_thousands(cells, mark), _clear_decimal_marks(notation.table)
+    if mark == "," and mark not in elsewhere and (fits_thousands or elsewhere):
+        doubt = _ambiguity(cells[cells.str.contains(mark, regex=False)], name)
+        raise unclear(f"{doubt} The file's other numbers suggest thousands. {_GIVE_DECIMAL}", decimal=".")
+    if fits_thousands or mark not in elsewhere:
+        _warn_of_mark(cells, mark, name, notation)
+
+
+def _fits_thousands(cells: pd.Series, mark: str) -> bool:
+    """Beside 870, the cell 1,250 is more likely to be 1250 than 1.25."""
     has_mark = cells.str.contains(mark, regex=False)
     values = pd.to_numeric(cells.str.replace(",", ".", regex=False), errors="coerce").abs()
-    # Beside 870, the cell 1,250 is more likely to be 1250 than 1.25.
-    fits_thousands = _SIMILAR * values[~has_mark].max() >= 1000 * values[has_mark].median()
-    elsewhere, doubt = _clear_decimal_marks(notation.table), _ambiguity(cells[has_mark], name)
-    if mark == "," and mark not in elsewhere and (fits_thousands or elsewhere):
-        raise ValueError(f"{doubt} The file's other numbers suggest thousands. {_GIVE_DECIMAL}")
-    if fits_thousands or mark not in elsewhere:
-        other = "." if mark == "," else ","
-        notation.warn(f'{doubt} It was read as a decimal mark. If it separates thousands, give `decimal="{other}"`.')
+    return bool(_SIMILAR * values[~has_mark].max() >= 1000 * values[has_mark].median())
+
+
+def _warn_of_mark(cells: pd.Series, mark: str, name: str, notation: Notation) -> None:
+    doubt, other = _ambiguity(cells[cells.str.contains(mark, regex=False)], name), "." if mark == "," else ","
+    notation.warn(f'{doubt} It was read as a decimal mark. If it separates thousands, give `decimal="{other}"`.')
 
 
 def _clear_decimal_marks(table: Table) -> set[str]:
     """The marks that can only be decimal marks, somewhere in the first rows of any column."""
     cells = pd.Series(table.sample.to_numpy().ravel(), dtype=object)
     # A cell such as 09.30 may be a time or a date.
-    unclear = cells.str.fullmatch(_GROUPED % "[.,]" + r"|\d\d?\.\d\d")
-    return {mark for mark in ".," if (cells.str.fullmatch(rf"[-+]?\d+\{mark}\d+") & ~unclear).any()}
+    is_unclear = cells.str.fullmatch(_GROUPED % "[.,]" + r"|\d\d?\.\d\d")
+    return {mark for mark in ".," if (cells.str.fullmatch(rf"[-+]?\d+\{mark}\d+") & ~is_unclear).any()}
 
 
 def parse_durations(
@@ -136,9 +161,10 @@ def parse_durations(
     distinct = rest.drop_duplicates()
     short = distinct[distinct.str.fullmatch(r"\d+:\d\d")]
     if len(short) and scale not in (60.0, 3600.0):
-        raise ValueError(
+        raise unclear(
             f"In column {name!r}, {example(short)} could be minutes:seconds or hours:minutes. Give the unit of the "
-            f'first part: `{keyword}="min"` or `{keyword}="h"`.'
+            f'first part: `{keyword}="min"` or `{keyword}="h"`.',
+            **{keyword: "min"},
         )
     seconds[~bare] = rest.map({text: _duration(text, scale) for text in distinct}).to_numpy(float)
     return seconds, bare

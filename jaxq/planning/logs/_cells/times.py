@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._unclear import unclear
 from .dates import SERIAL_ORIGIN, SERIALS, parse_dates, read_date
 from .kinds import as_compact_clocks, could_be_dates, kind
 from .numbers import example
@@ -258,9 +259,10 @@ def across_midnight(clock: np.ndarray, name: str, days: str | None) -> np.ndarra
     overlaps = falls.sum() > 1 or (falls.any() and known[-1] > known[0])
     if days == "several" or (days is None and ordered and overlaps):
         if days is None and steps[falls].max() > -0.75 * DAY:
-            raise ValueError(
+            raise unclear(
                 f"The times of day in column {name!r} start over {falls.sum()} time(s). If each is a new day, give "
-                '`days="several"`. If the rows are those of one day, out of order, give `days="one"`.'
+                '`days="several"`. If the rows are those of one day, out of order, give `days="one"`.',
+                days="several",
             )
         result = clock.copy()
         # A row that is a little out of order at midnight steps back over it.

@@ -5,6 +5,7 @@ import zoneinfo
 import numpy as np
 import pandas as pd
 
+from .._unclear import Placeholder, unclear
 from .numbers import example
 from .times import DAY, Times
 
@@ -88,9 +89,10 @@ def _offsets_by_order(clock: np.ndarray, first: np.ndarray, second: np.ndarray) 
 
 def _without_zone(times: Times, cells: pd.Series, name: str, columns: int) -> Times:
     if times.zones is not None and len(names := sorted(set(times.zones) - {""})) > 1:
-        raise ValueError(
+        raise unclear(
             f"Column {name!r} mixes time zones ({', '.join(names)}), and {example(cells[times.zones != ''])} has no "
-            "offset from UTC. Give `timezone`, such as America/New_York, or write every time with an offset."
+            "offset from UTC. Give `timezone`, such as America/New_York, or write every time with an offset.",
+            timezone=Placeholder("NAME"),
         )
     if times.origin is None or times.is_absolute or times.zones is not None or not times.has_year:
         return times

@@ -1,17 +1,29 @@
 """Finding the columns that the user named, and picking the others by their names and contents."""
 
+import difflib
 import unicodedata
 
 import numpy as np
 import pandas as pd
 
 from ..._output.formatting import first_few
-from .._cells.kinds import DURATIONS, TIMES, are_midnights, as_compact_clocks, could_be_dates, kind
-from .._cells.numbers import Notation, parse_numbers
+from .._cells.kinds import (
+    DURATIONS,
+    TIMES,
+    TIMESTAMPS,
+    are_bare_times,
+    are_midnights,
+    as_compact_clocks,
+    could_be_dates,
+    kind,
+)
+from .._cells.numbers import CLOSED, UNKNOWN, Notation, parse_numbers
 from .._formats.key_value import common_key, without_key
 from .._formats.table import Table
 from .._names import best_named, plain
 from .._options import Options
+from .._unclear import Placeholder, unclear
+from .candidates import holds_identifiers, offered, only_resembles_epochs, reference
 
 # What the column of each keyword holds, for a message that asks the user to name it.
 _CONTENTS = {
@@ -34,18 +46,24 @@ def listed(table: Table, positions: list[int] | None = None) -> str:
 
 def locate(table: Table, name: str | int, keyword: str) -> int:
     """The position of the column with this name, in any case or padding, or with this number counted from 1."""
-    text = str(name).strip()
+    text, is_role = str(name).strip(), keyword not in ("where", "abandoned")
     for key in (str, lambda n: unicodedata.normalize("NFKC", n).casefold(), lambda n: plain(n) or n):
         found = [i for i, own in enumerate(table.names) if key(own) == key(text)]
         if len(found) == 1:
             return found[0]
         if found:
             numbers = " or ".join(str(i + 1) for i in found)
-            raise ValueError(f"Several columns are named {text!r}. Give `{keyword}` a column number: {numbers}.")
+            message = f"Several columns are named {text!r}. Give `{keyword}` a column number: {numbers}."
+            raise unclear(message, **{keyword: found[0] + 1}) if is_role else ValueError(message)
     if text.isascii() and text.isdigit() and 1 <= int(text) <= len(table.names):
         return int(text) - 1
     counted = " Columns are counted from 1." if text.isdigit() else ""
-    raise ValueError(f"`{keyword}`: there is no column {text!r}. The columns are {listed(table)}.{counted}")
+    message = f"`{keyword}`: there is no column {text!r}. The columns are {listed(table)}.{counted}"
+    names = [plain(own) for own in table.names]
+    close = [reference(table, names.index(own)) for own in difflib.get_close_matches(plain(text), names, cutoff=0.75)]
+    raise (
+        unclear(message, **{keyword: close[0] if close else Placeholder("COLUMN")}) if is_role else ValueError(message)
+    )
 
 
 class Picker:
@@ -57,16 +75,30 @@ class Picker:
         roles: For each role that has a column, that column's position.
         picked: The roles whose columns were picked here, and not named by the user.
         is_service_a_guess: Whether the service column was picked only because no other could hold durations.
+        notes: Sentences about columns that were not picked.
     """
 
     def __init__(self, table: Table, options: Options) -> None:
         self.table, self.arrival_keyword = table, options.arrival_keyword
         self.decimal = options.decimal or table.decimal
         self.keys = {i: common_key(table.sample[i]) for i in range(len(table.names))}
-        self.kinds = {i: kind(self.sample(i)) for i in self.keys}
         self.roles = {role: locate(table, name, role) for role, name in options.columns.items()}
+        self.kinds = {i: self._kind(i) for i in self.keys}
         self.picked: list[str] = []
+        self.notes: list[str] = []
         self.is_service_a_guess = False
+        for position, parts in table.parts.items():
+            self.kinds |= dict.fromkeys(parts, "part")
+            if self.roles.get("arrival_date") in parts:
+                self.roles["arrival_date"] = position
+
+    def _kind(self, position: int) -> str:
+        cells, name = self.sample(position), self.table.names[position]
+        if best_named("count", {0: name}):
+            cells = cells[~(cells.str.fullmatch(UNKNOWN) | cells.str.fullmatch(CLOSED))]
+        own = kind(cells)
+        is_free = position not in self.roles.values()
+        return "text" if own == "epoch" and is_free and only_resembles_epochs(name, cells) else own
 
     def has(self, *roles: str) -> bool:
         """Whether any of these roles has a column."""
@@ -100,13 +132,38 @@ class Picker:
         if with_arrivals and not self.has("arrival", "interarrival"):
             self.choose_arrivals()
         if not self.has_service():
-            self.take_only("service", self.free(DURATIONS))
-            self.is_service_a_guess = True
+            self.choose_unnamed_service()
         self.join_date()
+        if with_waits:
+            self.choose_start()
         self.join_own_dates()
         if not with_waits and "wait" in self.picked:  # It was picked so that it could not be taken for anything else.
             self.picked.remove("wait")
             del roles["wait"]
+
+    def choose_unnamed_service(self) -> None:
+        """Take the only column that could hold durations or, if none could, the only start and the only end."""
+        free = self.free(DURATIONS)
+        starts, ends = (self.named(role, TIMES) for role in ("other_start", "other_end"))
+        durations = [i for i in free if not holds_identifiers(self.table, i) and i not in starts + ends]
+        if len(starts) == len(ends) == 1 and not offered(self.table, "service", durations):
+            self.take("service_start", starts[0])
+            self.take("service_end", ends[0])
+        else:
+            self.take_only("service", durations or free)
+            self.is_service_a_guess = True
+
+    def choose_start(self) -> None:
+        """Pick the starts of service beside a column of service times, since they give the recorded waits."""
+        if self.has("wait", "service_start") or not self.has("arrival"):
+            return
+        own = self.kinds[self.roles["arrival"]]
+        kinds = TIMESTAMPS if own in TIMESTAMPS else (own,)
+        starts = self.named("service_start", kinds) or self.named("other_start", kinds)
+        if len(starts) == 1:
+            self.take("service_start", starts[0])
+        elif starts:
+            self.notes.append(f"For recorded waits, name one of {listed(self.table, starts)} with `service_start`.")
 
     def require_service_start(self) -> None:
         if self.has("service_end") and not self.by_name("service_start", TIMES):
@@ -122,6 +179,8 @@ class Picker:
     def find_dates(self, has_service: bool) -> None:
         """Reclassify numbers, text and midnights as dates, if their name or a column of times of day suggests that."""
         arrival = self.roles.get("arrival")
+        if len(self.of_kind("date", "datetime")) > 1:
+            self.kinds |= {i: "clock" for i in self.of_kind("datetime") if are_bare_times(self.sample(i))}
         clocks_needed = 1 if has_service else 2  # One such column may hold the service times.
         has_clock = arrival in self.of_kind("clock") or len(self.free(("clock",))) >= clocks_needed
         for position, own in self.kinds.items():
@@ -146,6 +205,8 @@ class Picker:
                 self.take_only("arrival", times)
             elif "service_start" in self.roles:
                 self.take("arrival", self.roles["service_start"])
+            elif len(unnamed := [i for i in self.of_kind("datetime") if i not in self.roles.values()]) == 1:
+                self.take("arrival", unnamed[0])  # such as the index of a DataFrame
 
     def join_date(self) -> None:
         """Pair arrival times of day with the log's column of dates, or arrival dates with its column of times."""
@@ -189,7 +250,7 @@ class Picker:
             return True
         if is_serial and cells.str.fullmatch(r"0([.,]\d+)?").all():
             return True
-        if not best_named("date", {0: self.table.names[date]}):
+        if date not in self.table.parts and not best_named("date", {0: self.table.names[date]}):
             return False
         both = self.table.load([position, date])
         notation = Notation(self.table, self.decimal, warn=lambda doubt: None)  # It warns when the column is read.
@@ -222,11 +283,14 @@ class Picker:
 
     def take_only(self, role: str, candidates: list[int]) -> None:
         """Take the only candidate. If there are several or none, ask the user to name the column."""
-        if len(candidates) != 1:
-            keyword = self.arrival_keyword if role == "arrival" else role
-            which = "Candidates" if candidates else "The columns are"
-            names = listed(self.table, candidates or None)
-            raise ValueError(
-                f"It is not clear which column holds {_CONTENTS[keyword]}: name it with `{keyword}`. {which}: {names}."
-            )
-        self.take(role, candidates[0])
+        if len(candidates) == 1:
+            self.take(role, candidates[0])
+            return
+        keyword = self.arrival_keyword if role == "arrival" else role
+        question = f"It is not clear which column holds {_CONTENTS[keyword]}: name it with `{keyword}`."
+        if likely := offered(self.table, role, candidates):
+            message, guess = f"{question} Candidates: {listed(self.table, likely)}.", reference(self.table, likely[0])
+        else:
+            others = listed(self.table, [i for i in self.kinds if not holds_identifiers(self.table, i)])
+            message, guess = f"{question} None of these seems to: {others}.", Placeholder("COLUMN")
+        raise unclear(message, **{keyword: guess})

@@ -7,8 +7,10 @@ from typing import Any
 
 import pandas as pd
 
+from .._unclear import unclear
 from .archives import decompressed, members, require_within
 from .delimited import read_delimited
+from .fixed_width import read_fixed_width
 from .joined import joined
 from .json_records import read_json
 from .parquet import read_parquet
@@ -28,21 +30,33 @@ _MARKS = {
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp949", "cp850", "latin-1")
 
 
-def open_table(
-    source: Any, wanted: list[str], encoding: str | None, sheet: str | None, decimal: str | None = None
-) -> Table:
-    """Read one or more sources as a single table.
+class Sources:
+    """One or more sources, which are read once, so that even a stream can be opened again with other options."""
 
-    `wanted` are the column names and values that the user gave, which help to find the header and the code page.
-    """
-    contents = _contents(list(source) if isinstance(source, list | tuple) else [source])
-    tables = {}
-    for name, content in contents.items():
-        try:
-            tables[name] = _table(content, wanted, encoding, sheet, decimal)
-        except ValueError as error:
-            raise ValueError(f"{name!r}: {error}" if len(contents) > 1 else str(error)) from None
-    return joined(tables) if len(tables) > 1 else tables.popitem()[1]
+    def __init__(self, source: Any) -> None:
+        self._contents = _contents(list(source) if isinstance(source, list | tuple) else [source])
+        self._last: tuple[Any, Table] | None = None
+
+    def table(self, wanted: list[str], encoding: str | None, sheet: str | None, decimal: str | None) -> Table:
+        """The sources as a single table.
+
+        `wanted` are the column names and values that the user gave, which help to find the header and the code page.
+        """
+        if self._last is None or self._last[0] != (encoding, sheet, decimal):
+            tables = {}
+            for name, content in self._contents.items():
+                try:
+                    tables[name] = _table(content, wanted, encoding, sheet, decimal)
+                except ValueError as error:
+                    message = f"{name!r}: {error}" if len(self._contents) > 1 else str(error)
+                    raise unclear(message, **getattr(error, "guesses", {})) from None
+            self._last = (encoding, sheet, decimal), joined(tables) if len(tables) > 1 else tables.popitem()[1]
+        return self._last[1]
+
+
+def open_table(source: Any, wanted: list[str], encoding: str | None, sheet: str | None) -> Table:
+    """Read one or more sources as a single table, as `Sources.table` does."""
+    return Sources(source).table(wanted, encoding, sheet, None)
 
 
 def _contents(sources: list[Any]) -> dict[str, Any]:
@@ -86,7 +100,9 @@ def _table(data: Any, wanted: list[str], encoding: str | None, sheet: str | None
     start = "".join(text[:1000].split())
     if not start and not text.strip():
         raise ValueError("The log is empty.")
-    return read_json(text, start[0] == "[") if start.startswith(("{", "[{")) else read_delimited(text, wanted)
+    if start.startswith(("{", "[{")):
+        return read_json(text, start[0] == "[")
+    return read_fixed_width(text, wanted) or read_delimited(text, wanted)
 
 
 def _read(source: Any) -> bytes | str:

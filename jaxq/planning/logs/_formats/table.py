@@ -5,7 +5,8 @@ import dataclasses
 import itertools
 import operator
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,8 @@ class Table:
     units: list[str] = dataclasses.field(default_factory=list)  # from a row under the header
     first_line: int = 1  # of the rows under the header
     is_realigned: bool = False  # whether cells were moved to their keys' columns
+    parts: dict[int, list[int]] = dataclasses.field(default_factory=dict)  # of each column that was joined from others
+    notes: list[str] = dataclasses.field(default_factory=list)  # what was assumed in opening it
 
     def unit(self, position: int) -> str | None:
         """The unit of time that the header gives a column."""
@@ -66,13 +69,31 @@ def is_comment(fields: list[str]) -> bool:
 
 
 def _as_text(frame: pd.DataFrame) -> pd.DataFrame:
+    # Arrow's durations have no fixed form as text: pandas 2 writes some in a way that cannot be read back.
+    frame = frame.astype({name: "timedelta64[ns]" for name, dtype in frame.dtypes.items() if dtype.kind == "m"})
     texts = {name: column.astype(str).astype(object).where(column.notna(), "") for name, column in frame.items()}
     return pd.DataFrame({name: text.str.strip() for name, text in texts.items()}, frame.index)
 
 
+def _with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """An index that has a name or holds times is a column. Those of a MultiIndex follow the frame's own columns."""
+    if not isinstance(frame.index, pd.MultiIndex):
+        is_data = frame.index.name is not None or frame.index.dtype.kind in "mM"
+        return frame.reset_index(allow_duplicates=True) if is_data else frame
+    levels = frame.index.to_frame(index=False, allow_duplicates=True)
+
+    def is_wanted(name: Hashable, dtype: Any) -> bool:
+        if dtype.kind in "iu":  # Most such levels only number the rows or their groups.
+            return is_known_name(str(name)) and name not in frame.columns
+        return name not in frame.columns if name is not None else dtype.kind in "mM"
+
+    levels = levels.set_axis(["index" if name is None else name for name in frame.index.names], axis=1)
+    wanted = list(map(is_wanted, frame.index.names, levels.dtypes))
+    return pd.concat([frame.reset_index(drop=True), levels.loc[:, wanted]], axis=1)
+
+
 def from_frame(frame: pd.DataFrame, lines: list[int] | None = None) -> Table:
-    if frame.index.name is not None or isinstance(frame.index, pd.DatetimeIndex):
-        frame = frame.reset_index(allow_duplicates=True)
+    frame = _with_index_as_columns(frame)
     names = [str(name).strip() for name in frame.columns]
     frame = frame.set_axis(range(len(names)), axis=1).set_axis(lines or range(1, len(frame) + 1)).dropna(how="all")
     if frame.empty:

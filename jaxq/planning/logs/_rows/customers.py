@@ -5,16 +5,25 @@ from typing import Any
 import numpy as np
 
 from .._cells.times import Times
+from .._columns.opening import open_columns
+from .._formats.sources import Sources
 from .._options import Options
-from . import plausibility, summaries
+from .._unclear import with_every_problem
+from . import plausibility, slurm, summaries
 from .outcomes import outcomes
-from .rows import Rows, open_columns
+from .rows import Rows
+from .stamps import as_arrivals
 
 
 def read(source: Any, options: Options, are_customers: bool) -> dict[str, Any]:
     """The fields of `Log`, for `read_log`. `are_customers` switches off the checks for counts by interval."""
+    sources = Sources(source)
+    return with_every_problem(lambda tried: _read(sources, tried, are_customers), options)
+
+
+def _read(sources: Sources, options: Options, are_customers: bool) -> dict[str, Any]:
     with_arrivals, with_waits = "arrival" not in options.ignored, "wait" not in options.ignored
-    opened = open_columns(source, options)
+    opened = open_columns(sources, options)
     try:
         opened.picker.choose(with_arrivals or any(edge is not None for edge in options.window), with_waits)
     except ValueError:
@@ -22,16 +31,19 @@ def read(source: Any, options: Options, are_customers: bool) -> dict[str, Any]:
             plausibility.explain_unclear_columns(opened.picker)
         raise
     rows = Rows(opened)
-    summaries.drop_job_steps(rows)
+    slurm.drop_job_steps(rows)
     times = rows.arrivals()
     if times is not None:
         plausibility.check_named_arrivals(rows, times)
     if times is not None and not are_customers:
         plausibility.check_rows_are_customers(rows, times.seconds[rows.keep])
+    if "service" in rows.roles and not are_customers:
+        plausibility.check_rows_are_not_summaries(rows)
     if "service" in rows.roles:
         plausibility.check_service_column(rows)
     if not rows.abandoned and "served_by" not in rows.roles:
         plausibility.check_for_abandonment(rows)
+    times = None if times is None else as_arrivals(rows, times)
     found = customers(rows, times, rows.apply_window(times))
     if with_arrivals and times is not None and "arrival" in rows.roles:
         plausibility.check_arrival_column(rows, times, found["waits"] is not None)
@@ -57,7 +69,7 @@ def customers(rows: Rows, times: Times | None, closed: np.ndarray | None) -> dic
     if "service" in rows.roles and (times is None or times.kind in ("number", "interarrival", "unitless interarrival")):
         summaries.drop_totals(rows, services)
         summaries.drop_statistics(rows, services)
-    summaries.drop_jobs_that_never_ran(rows, services)
+    slurm.drop_jobs_that_never_ran(rows, services)
     found = outcomes(rows, services)
     abandoned = np.zeros(len(services), bool) if found.abandoned is None else found.abandoned
     _require_services(rows, np.where(abandoned, 0.0, services))
@@ -77,6 +89,7 @@ def customers(rows: Rows, times: Times | None, closed: np.ndarray | None) -> dic
             "_clock": clock,
             "_has_clock": times.has_clock,
             "_date": date if times.has_year else None,
+            "_lags": 0.0 if rows.lags is None else rows.lags[order],
         }
     by_row = {"services": services} | found._asdict()
     fields |= {name: None if each is None else each[order] for name, each in by_row.items()}

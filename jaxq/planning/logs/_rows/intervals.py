@@ -1,4 +1,4 @@
-"""From a table of text to arrivals by interval."""
+"""The rows of a file for `read_counts`, as arrivals by interval or as single customers."""
 
 import copy
 import datetime
@@ -9,95 +9,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._cells.kinds import DURATIONS, TIMES, TIMESTAMPS
 from .._cells.numbers import CLOSED, UNKNOWN, example, parse_numbers
 from .._cells.times import DAY, Times, from_text
-from .._columns.picker import Picker, listed
+from .._columns.date_parts import filled_down
 from .._formats.table import A_TOTAL, is_total
 from .._names import SECONDS
-from .._options import Options
 from ..log import Log
-from . import plausibility, summaries
+from . import plausibility, slurm
 from .customers import customers
 from .gaps import with_gaps_filled
-from .rows import Rows, open_columns
-from .spacing import commonest, interval_of, looks_even
+from .rows import Rows
+from .spacing import commonest, interval_of
+from .stamps import as_arrivals
 
 _END_OF_RANGE = r"(?<=[\d.mM])\s*(?:[-–—]|to)\s*(\d{1,2}:\d\d(?::\d\d)?(?:\s*[aApP]\.?[mM]\.?)?)$"  # noqa: RUF001
+# Counts that rise this many times in a row, and never fall, are unlikely to be those of separate intervals.
+_RISING_STEPS = 10
 
 
-def read(source: Any, options: Options) -> dict[str, Any]:
-    """The work of `read_counts`. Returns the fields of `Counts`."""
-    opened = open_columns(source, options)
-    picker, are_customers = opened.picker, "count" in options.ignored
-    if opened.abandoned or picker.has("wait", "served_by"):
-        if picker.has("count"):
-            raise ValueError("`wait`, `served_by` and `abandoned` are for a log of customers, and not with `count`.")
-        are_customers = True
-    if picker.has("time"):
-        picker.roles["arrival"] = picker.roles.pop("time")
-    _choose(picker, with_counts=not are_customers, with_service="service" not in options.ignored)
-    reader = _Intervals(opened)
-    if picker.has("count") or are_customers:
-        return reader.intervals() if picker.has("count") else reader.single_customers()
-
-    # No column's name says whether a row is an interval or a customer, so the spacing of the times decides.
-    spare = [i for i in picker.free(("number",)) if i not in picker.named("server", ("number",))]
-    names, remedy = listed(picker.table, spare), "If each row is one customer, give `count=False`."
-    if picker.has("given") and len(spare) != 1:
-        if spare:
-            reader.notes.append(f"No counts were read. If one of {names} has them, give it as `count`.")
-        return reader.intervals()
-    if (spare or not picker.has_service()) and looks_even(reader.times.seconds[reader.keep]):
-        if len(spare) != 1:
-            raise ValueError(
-                "The times are evenly spaced, as intervals are, but no one column holds counts: name it with "
-                f"`count`. {remedy} The columns are {listed(picker.table)}."
-            )
-        picker.take("count", spare[0])
-        found = _Intervals(opened).intervals()
-        found["warnings"].append(f"The times are evenly spaced, so {names} was taken for counts. {remedy}")
-        return found
-    found = reader.single_customers()
-    if spare:
-        warning = f"Each row was taken for one customer. If {names} has counts, give it as `count`."
-        found["notes" if picker.has_service() else "warnings"].append(warning)
-    return found
-
-
-def _choose(picker: Picker, with_counts: bool, with_service: bool) -> None:
-    """Pick the columns that the user did not name."""
-    roles = picker.roles
-    if with_counts and (len(picker.free((*TIMES, "date"))) > 1 or "arrival" in roles):
-        picker.by_name("count", ("number",))
-    if with_service and not picker.has_service():
-        if handling := picker.named("handling", DURATIONS):
-            picker.take_only("service", handling)
-        picker.by_name("service", DURATIONS)
-        has_arrival = "arrival" in roles or picker.named("arrival", TIMES)
-        if has_arrival and not picker.has("service", "count") and picker.named("service_start", TIMES):
-            picker.by_name("service_end", TIMES)
-    if with_service and "count" not in roles:
-        picker.choose_waits_and_fallbacks()
-    picker.find_dates(has_service=True)
-    picker.require_service_start()
-    if not picker.has("arrival", "interarrival"):
-        starts = picker.named("interval", TIMESTAMPS if picker.free(TIMESTAMPS) else TIMES)
-        if len(starts) == 1 and not picker.named("arrival", TIMESTAMPS):
-            picker.take("arrival", starts[0])
-        else:
-            picker.choose_arrivals()
-    if not picker.has("arrival", "interarrival"):
-        picker.take_only("arrival", picker.free(("clock",)) or picker.free(("date",)))
-    if "arrival" in roles and (picker.kinds[roles["arrival"]] != "date" or picker.free(("clock",))):
-        picker.join_date()
-    if "arrival" in roles and picker.kinds[roles["arrival"]] == "number" and "arrival_date" not in roles:
-        dates = picker.free(("date",))
-        if len(dates) == 1 and picker.table.unit(roles["arrival"]):
-            picker.take("arrival_date", dates[0])
-
-
-class _Intervals(Rows):
+class Intervals(Rows):
     """The rows of a file for `read_counts`, which may turn out to be intervals or single customers."""
 
     ends: pd.Series | None = None  # of intervals that are written as ranges
@@ -106,10 +36,20 @@ class _Intervals(Rows):
     def times(self) -> Times:
         if "arrival" in self.roles:
             self.rewrite("arrival", self._as_timestamps(self.column("arrival"), self.kinds[self.roles["arrival"]]))
+        if self.picker.has("count", "given") and {"arrival", "arrival_date"} <= self.roles.keys():
+            self._fill_blank_dates()
         times = self.arrivals()
         assert times is not None
         plausibility.check_named_arrivals(self, times)
         return times
+
+    def _fill_blank_dates(self) -> None:
+        """A report may give the date only on the first row of each day."""
+        dates, clocks = self.column("arrival_date"), self.column("arrival")
+        if (dates == "").any():
+            is_number = self.kinds[self.roles["arrival"]] == "number"
+            within = pd.to_numeric(clocks, errors="coerce") if is_number else from_text(clocks, "", None).seconds
+            self.rewrite("arrival_date", filled_down(dates, np.asarray(within, float)))
 
     def _as_timestamps(self, cells: pd.Series, kind: str) -> pd.Series:
         """Turn a date into its midnight, and a range into its start."""
@@ -152,6 +92,8 @@ class _Intervals(Rows):
         seconds = self.times.seconds[self.keep]
         order = np.argsort(seconds, kind="stable")
         clock, date = self.times.from_first_midnight(self.keep)
+        if date and not self.times.has_year:
+            self.notes.append(f"The dates have no year, so {date.year} stands in for it.")
         return {
             "starts": seconds[order] - seconds.min(),
             "clock": clock[order],
@@ -178,7 +120,10 @@ class _Intervals(Rows):
         """The fields of `Counts`, where each row is one customer."""
         if "given" in self.roles:
             raise ValueError("`given` needs a row for each interval. Name the column of counts with `count`.")
-        summaries.drop_job_steps(self)
+        slurm.drop_job_steps(self)
+        if "service" in self.roles and "count" not in self.options.ignored:
+            plausibility.check_rows_are_not_summaries(self)
+        self.times = as_arrivals(self, self.times)
         times, log = self.times, None
         closed = self.apply_window(times)
         services: np.ndarray | None
@@ -196,7 +141,6 @@ class _Intervals(Rows):
                 plausibility.check_units(self, times, np.nan_to_num(services), unitless)
             if services is not None and "wait" not in self.options.ignored and self.picker.has("wait", "service_start"):
                 log = self._with_waits(closed)
-        self.notes = list(dict.fromkeys(self.notes))
         found = self.fields(counts=np.ones(self.keep.sum()), services=services)
         return found | {"interval": None, "by_customer": True, "_log": log}
 
@@ -225,13 +169,23 @@ class _Intervals(Rows):
         order = np.argsort(times.seconds[self.keep], kind="stable")
         cells = self.column("arrival")[self.keep].iloc[order]
         is_unitless = times.kind == "number" and not self.time_unit("arrival")
-        interval = spacing = interval_of(found["starts"], cells, self.name("arrival"), is_unitless)
+        interval = spacing = interval_of(found["starts"], cells, self.name("arrival"), is_unitless, self._one_queue)
         if self.ends is not None:
             interval = self._labelled_interval(interval, (times.seconds + times.offsets)[self.keep], found["clock"][0])
         found = self._as_its_header_says(found | {"interval": interval})
         if "count" not in self.roles:
             return found
+        found["warnings"] += self._about_totals(found["counts"])
         return with_gaps_filled(found, is_closed[order], may_lack_rows=spacing is not None and spacing == interval)
+
+    def _one_queue(self) -> dict[str, str]:
+        """A condition that keeps one queue, if a column of names tells apart the rows that have the same time."""
+        for position in self.picker.of_kind("text"):
+            names = self.table.load([position])[position][self.keep]
+            pairs = pd.DataFrame({"name": names.to_numpy(), "time": self.times.seconds[self.keep]})
+            if names.nunique() <= len(names) / 2 and not pairs.duplicated().any():
+                return {"where": f"{self.table.names[position] or position + 1}={names.iloc[0]}"}
+        return {}
 
     def _times_of_intervals(self) -> Times:
         """The times. A row whose time is blank is skipped, but one with a number and an unreadable time is an error."""
@@ -261,6 +215,20 @@ class _Intervals(Rows):
         given = self.numbers("given", "number of staff", may_be_blank=np.isnan(counts))
         return counts, given, is_closed | (np.isnan(counts) & (given == 0))
 
+    def _about_totals(self, counts: np.ndarray) -> list[str]:
+        """Warn if the counts seem to be running totals, or the service times totals for each interval."""
+        found, steps = [], np.diff(counts[~np.isnan(counts)])
+        if re.search(r"(?i)total|cum", self.name("count")) and len(steps) >= _RISING_STEPS and (steps > 0).all():
+            found.append(
+                f"{self.name('count')!r} only rises. If it is a running total, give each interval's own count."
+            )
+        if "service" in self.roles and re.search(r"(?i:total|sum\b)(?!.*(?i:av|mean))|^t[A-Z]", self.name("service")):
+            found.append(
+                f"{self.name('service')!r} was read as each interval's mean service time, but is named as a total. If "
+                "it is one, divide it by the number handled."
+            )
+        return found
+
     def _require_24_hour_clock(self, clock: np.ndarray) -> None:
         hours = clock // 3600
         if hours.max() == 12 and hours.min() == 1 and (falls := (hours[:-1] == 12) & (hours[1:] == 1)).any():
@@ -286,7 +254,11 @@ class _Intervals(Rows):
         """Adjust the fields if the header says that the times are the intervals' ends, or that the counts are rates."""
         time, interval = self.name("arrival"), found["interval"]
         count = self.name("count") if "count" in self.roles else ""
-        if interval and re.search(r"(?i)(\b|_)end(ing|s)?(\b|_)|(?-i:[a-z]End)", time):
+        is_named_as_end = re.search(r"(?i)(\b|_)end(ing|s)?(\b|_)|(?-i:[a-z]End)", time)
+        if self.options.stamped == "end" and not interval:
+            raise ValueError('`stamped="end"` needs more than one row, to show how long an interval is.')
+        is_end = self.options.stamped == "end" if self.options.stamped else is_named_as_end
+        if interval and is_end and not (self.options.stamped and self.ends is not None):
             found["clock"] = found["clock"] - interval
             found["notes"].append(f"Read {time!r} as the end of each interval.")
         if interval and (rate := re.search(r"(?i)(?:per|/)[ _]?(hour|hr|h|minute|min|second|sec|s)\b", count)):

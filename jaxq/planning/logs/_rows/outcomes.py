@@ -25,7 +25,7 @@ class Outcomes(NamedTuple):
 
 def outcomes(rows: Rows, services: np.ndarray) -> Outcomes:
     """The outcome of every row. Customers who never joined the queue are also removed from `rows`."""
-    waits, tests = None if "wait" in rows.options.ignored else _recorded_waits(rows), rows.abandoned
+    waits, tests = recorded_waits(rows), rows.abandoned
     if not tests and "served_by" not in rows.roles:
         return Outcomes(waits, None, None)
     abandoned = np.zeros(len(services), bool)
@@ -53,13 +53,16 @@ def outcomes(rows: Rows, services: np.ndarray) -> Outcomes:
     return Outcomes(waits, abandoned if tests or abandoned.any() else None, served_by)
 
 
-def _recorded_waits(rows: Rows) -> np.ndarray | None:
+def recorded_waits(rows: Rows) -> np.ndarray | None:
+    """Each row's wait, from its own column or from the start of service, with NaN if it is missing or negative."""
+    if "wait" in rows.options.ignored:
+        return None
     roles, waits = rows.roles, None
     try:
         if "wait" in roles:
             waits = rows.durations("wait", rows.service_scale())[0]
         elif "arrival" in roles and roles.get("service_start", roles["arrival"]) != roles["arrival"]:
-            waits = rows.between("arrival", "service_start")
+            waits = None if rows.is_stamped_at_end else _until_the_start(rows)
     except ValueError as error:
         if "wait" in roles and "wait" not in rows.picker.picked:
             raise
@@ -67,9 +70,22 @@ def _recorded_waits(rows: Rows) -> np.ndarray | None:
     return None if waits is None else np.where(waits >= 0, waits, np.nan)
 
 
+def _until_the_start(rows: Rows) -> np.ndarray | None:
+    waits = rows.between("arrival", "service_start")
+    if np.sum(waits[rows.keep] < 0) > np.sum(waits[rows.keep] >= 0):
+        arrival, start = rows.name("arrival"), rows.name("service_start")
+        rows.warn(
+            f"Most times in {start!r} are before those in {arrival!r}, so they give no waits. If {arrival!r} is not "
+            "when each customer arrived, name the column that is with `arrival`."
+        )
+        return None
+    return waits if np.isfinite(waits[rows.keep]).any() else None
+
+
 def _with_times_to_abandon(rows: Rows, waits: np.ndarray, abandoned: np.ndarray) -> np.ndarray:
     """Fill in the waits of customers who abandoned. They have no service start, but may have an end time."""
-    if not {"arrival", "service_end"} <= rows.roles.keys() or not np.isnan(waits[abandoned]).any():
+    has_stays = {"arrival", "service_end"} <= rows.roles.keys() and not rows.is_stamped_at_end
+    if not has_stays or not np.isnan(waits[abandoned]).any():
         return waits
     stays = rows.between("arrival", "service_end")
     return np.where(abandoned & np.isnan(waits) & (stays >= 0), stays, waits)

@@ -14,17 +14,17 @@ from ..._output.formatting import duration
 from .._cells.dates import SERIALS
 from .._cells.kinds import TIMESTAMPS, as_compact_clocks
 from .._cells.times import DAY, Times, from_text
+from .._columns.candidates import holds_identifiers
 from .._columns.picker import Picker, listed
-from .._names import SECONDS, best_named, plain, words_in
+from .._names import SECONDS, best_named, is_named_as_a_label, is_named_as_a_time, plain, words_in
+from .._unclear import unclear
 from .rows import Rows
 from .spacing import commonest, looks_even
 
-_NOT_TIMES = re.compile(
-    "status|code|case|port|pid|priority|rank|class|type|category|level|year|zip|age|price|amount|cost|score|rating|"
-    "count|calls|volume|quantity|qty|size|bytes|ticket|order|customer|user|agent|server|line|floor|room"
+_STATISTIC = re.compile(r"(?i)(?<![a-z])(avg|average|mean|median|p\d\d|\d\d(\.\d+)?(%|th))(?![a-z])")
+_TALLY = re.compile(
+    r"(?i)^(count|n)$|samples|requests|request.?count|calls|throughput|(?<![a-z])(reqs|[rqt]ps)(?![a-z])"
 )
-_TIME_WORDS = re.compile(r"(?i)time|dur|latenc|took|elapsed|length|serv|work|dauer|zeit|tiempo|temps|cpu|busy")
-_UNIT_PER = re.compile(r"(?i)(sec(ond)?|min(ute)?|hour|hr|day|ms)s?[\W_]*(per|/)")
 _NO_COUNTS = re.compile(r"(?i)(\b|_)(age|patient|customer|ticket|room|status|code|priority|type)$")
 _HTTP = {status.value for status in http.HTTPStatus} | {499}
 _ABANDONED = re.compile(r"(?i)hang(ed)?( ?up)?|hung ?up|abandon\w*|reneged?|missed|no ?answer|gave ?up|left|lwbs")
@@ -83,15 +83,30 @@ def check_rows_are_customers(rows: Rows, seconds: np.ndarray) -> None:
         )
 
 
+def check_rows_are_not_summaries(rows: Rows) -> None:
+    """An average or a percentile beside a count of requests is a summary of many, as a load test writes."""
+    picker, name = rows.picker, rows.name("service")
+    if not _STATISTIC.search(" ".join(words_in(name))) and not _STATISTIC.search(name):
+        return
+    tallies = [i for i in picker.free(("number",)) if _TALLY.search(rows.table.names[i])]
+    if tallies := [i for i in tallies if not picker.sample(i).isin(["", "0", "1"]).all()]:
+        insist = "`customers=True`" if rows.options.reader == "read_log" else "`count=False`"
+        raise ValueError(
+            f"The rows are summaries, not customers: {name!r} is a statistic of the many that "
+            f"{listed(rows.table, tallies)} count. Export a row for each request. {_USE_STAFF} If each row is one "
+            f"customer, give {insist}."
+        )
+
+
 def check_service_column(rows: Rows) -> None:
     """A column that was picked as the only one with numbers may hold status codes, a counter or labels."""
     picker, position, name = rows.picker, rows.roles["service"], rows.name("service")
     cells = picker.sample(position)[picker.sample(position) != ""]
-    is_timed = bool(_TIME_WORDS.search(name) or rows.table.unit(position) or _UNIT_PER.search(name))
+    is_timed = bool(is_named_as_a_time(name) or rows.table.unit(position))
     is_whole = cells.str.fullmatch(r"\d{1,9}").all()
     values = cells.astype(int).to_numpy() if is_whole else np.zeros(0)
     is_plain_number = not is_timed and picker.kinds[position] == "number"
-    is_label = is_plain_number and any(map(_NOT_TIMES.fullmatch, words_in(name)[-1:]))
+    is_label = is_plain_number and is_named_as_a_label(name)
     is_status = not is_timed and len(values) > 0 and set(values) <= _HTTP and (is_label or _is_mostly_ok(values))
     if not picker.is_service_a_guess:
         if is_status and is_label:
@@ -103,6 +118,8 @@ def check_service_column(rows: Rows) -> None:
     advice = "Name the service times with `service`, or with `service_start` and `service_end`."
     if best_named("service_end", {0: name}) or best_named("service_start", {0: name}):
         raise ValueError(f"{name!r} is a timestamp, not a service time. {advice}")
+    if holds_identifiers(rows.table, position) and rows.options.service_scale is None:
+        raise ValueError(f"The only column of numbers, {name!r}, holds phone numbers or identifiers. {advice}")
     if is_status or is_counter or (is_label and rows.options.service_scale is None):
         what = "status codes" if is_status else "a counter" if is_counter else "no times, judging by its name"
         raise ValueError(f"The only column of numbers, {name!r}, holds {what}.{_about_events(picker)} {advice}")
@@ -140,16 +157,14 @@ def check_named_arrivals(rows: Rows, times: Times) -> None:
 
 
 def check_arrival_column(rows: Rows, times: Times, has_waits: bool) -> None:
-    """Warn if the arrival times may really be service starts or ends, or if midnight may be a placeholder."""
+    """Warn if the arrival times may really be service starts, or if midnight may be a placeholder."""
     name = rows.name("arrival")
     is_start = rows.roles["arrival"] == rows.roles.get("service_start") or best_named("service_start", {0: name})
-    if is_start and not has_waits:
+    if is_start and not has_waits and not rows.is_stamped_at_end:
         rows.warn(
             f"{name!r} was used as the arrival time. If it is when service started, this log cannot show waits: the "
             "replay misses whatever queue there was, and a plan from it has too little capacity. See `arrival`."
         )
-    elif best_named("service_end", {0: name}):
-        rows.warn(f"{name!r} was used as the arrival time, but is named as an end. Such a log cannot show waits.")
     if times.kind in ("clock", "datetime") and rows.has_midnight_spike(at_midnight := times.clock() % DAY == 0):
         clock = times.clock()[rows.keep] % DAY
         if at_midnight[rows.keep].sum() > 3 * np.unique(clock[clock > 0], return_counts=True)[1].max(initial=0):
@@ -190,7 +205,7 @@ def check_units(rows: Rows, times: Times, services: np.ndarray, unitless: bool) 
         question = f"The numbers in column {name!r} could be a spreadsheet's days, or seconds."
         is_tiny = "service" not in rows.roles and span < 100 and services.max() < 1
         if is_serial and (span < max(services.sum() / 50, services.mean()) or (is_tiny and span < 1)):
-            raise ValueError(f'{question} Give `arrival_unit="d"` or `arrival_unit="s"`.')
+            raise unclear(f'{question} Give `arrival_unit="d"` or `arrival_unit="s"`.', arrival_unit="d")
         scale, remedy = rows.service_scale(), "It was read in seconds; `arrival_unit` changes that."
         if is_serial and span < 3660 and (arrivals % 1).any():
             rows.warn(f'{question} They were read in seconds; `arrival_unit="d"` changes that.')
@@ -198,12 +213,11 @@ def check_units(rows: Rows, times: Times, services: np.ndarray, unitless: bool) 
             rows.warn(f"The service times are not in seconds, and {name!r} has no unit. {remedy}")
         elif "service" in rows.roles and services.sum() < 2e-3 * span:
             rows.warn(f"{name!r} has no unit. In seconds, the load is almost zero; `arrival_unit` changes that.")
-    if unitless and "responseCode" in rows.table.names and not times.kind.startswith("epoch"):
-        rows.warn(f"{rows.name('service')!r} was read in seconds, but JMeter writes ms. See `service_unit`.")
     if unitless and times.kind.startswith("epoch") and times.kind != "epoch seconds":
         warning = f"The arrivals are in {times.kind}, but {rows.name('service')!r} has no unit."
         if "service" in rows.picker.picked:
-            raise ValueError(f"{warning} Give it with `service_unit` or `service_scale`.")
+            unit = times.kind.removeprefix("epoch ")
+            raise unclear(f"{warning} Give it with `service_unit` or `service_scale`.", service_unit=unit)
         rows.warn(f"{warning} It was read in seconds; `service_unit` changes that.")
 
 

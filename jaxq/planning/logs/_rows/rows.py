@@ -1,6 +1,6 @@
 """The chosen columns of a table as durations and timestamps, with a record of every row that is left out."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,13 +8,13 @@ import pandas as pd
 from .._cells.numbers import Notation, example, parse_durations, parse_numbers
 from .._cells.times import DAY, Times, across_midnight, as_clock_text, from_numbers, from_text, from_two_columns
 from .._cells.zones import in_zone
-from .._columns.picker import Picker, listed, locate
+from .._columns.opening import Condition, Opened
+from .._columns.picker import listed
 from .._formats.key_value import without_key
-from .._formats.sources import open_table
 from .._formats.table import A_TOTAL
-from .._names import SECONDS
-from .._options import Options
-from .selection import equals, extent, in_window, split_condition
+from .._names import SECONDS, best_named
+from .._unclear import unclear
+from .selection import extent, in_window
 
 # If more than this share of the rows are at exactly 0:00:00, that time is a placeholder or a batch.
 _MIDNIGHT_SHARE = 0.02
@@ -23,47 +23,6 @@ _ENDINGS = {"datetime": r"[-+](0\d|1[0-4])[034][05]\]?|[AaPp][Mm]", "clock": r"[
 # Reasons to skip a row that are no sign of a misread file.
 A_STEP, NEVER_RAN = "a step of a job that has its own row", "a job that never ran"
 NOT_CUSTOMERS = A_TOTAL, A_STEP, NEVER_RAN
-
-
-class Condition(NamedTuple):
-    """A `COLUMN=VALUE` or `COLUMN!=VALUE`, with its column located."""
-
-    position: int
-    must_equal: bool
-    value: str
-
-    def equal_in(self, cells: pd.DataFrame, key: str | None) -> np.ndarray:
-        """Which rows have the value, with its key or without."""
-        same = equals(cells[self.position], self.value)
-        return same | equals(cells[self.position], f"{key}={self.value}") if key else same
-
-
-class Opened(NamedTuple):
-    """A table whose named columns are located, before the other columns are picked and the rows are loaded."""
-
-    picker: Picker
-    options: Options
-    where: list[Condition]
-    abandoned: list[Condition]
-
-
-def open_columns(source: Any, options: Options) -> Opened:
-    """Open the table, and locate the columns that the options and their conditions name."""
-    tests = {"where": options.where, "abandoned": options.abandoned}
-    split = {keyword: [split_condition(text, keyword) for text in texts] for keyword, texts in tests.items()}
-    words = [str(name) for name in options.columns.values()]
-    for column, _, value in split["where"] + split["abandoned"]:
-        words += [column] if value.isascii() else [column, value]
-    table = open_table(source, words, options.encoding, options.sheet, options.decimal)
-    where, abandoned = (
-        [Condition(locate(table, column, keyword), equal, value) for column, equal, value in split[keyword]]
-        for keyword in tests
-    )
-    picker = Picker(table, options)
-    if where:
-        passes = [test.equal_in(table.sample, picker.keys[test.position]) == test.must_equal for test in where]
-        picker.reclassify(np.all(passes, axis=0))
-    return Opened(picker, options, where, abandoned)
 
 
 class Rows:
@@ -76,15 +35,18 @@ class Rows:
         notes: What was assumed.
         warnings: What may have been misread.
         first_fault: A sentence that shows the first bad cell, for the error if most rows are bad.
+        lags: How long after its arrival each row was stamped, if rows are stamped at completion.
     """
 
     def __init__(self, opened: Opened) -> None:
-        self.picker, self.options, self.where, self.abandoned = opened
+        self.picker, self.options, self.where, self.abandoned, self.dialect = opened
         self.table, self.roles, self.kinds = self.picker.table, self.picker.roles, self.picker.kinds
         self.cells = self._load([test.position for test in self.where + self.abandoned])
         self.skipped = {reason: list(lines) for reason, lines in self.table.skipped.items() if lines}
         self.notes = [f"Took {self.name(role)!r} as the {self._title(role)} column." for role in self.picker.picked]
+        self.notes += self.table.notes + self.picker.notes
         self.warnings: list[str] = []
+        self.lags: np.ndarray | None = None
         self.notation = Notation(self.table, self.picker.decimal, self.warn)
         self.keep = np.ones(len(self.cells), bool)
         for test in self.where:
@@ -93,6 +55,14 @@ class Rows:
         self._none_passed = bool(self.where) and not self.keep.any()
         self.first_fault = ""
         self._columns: dict[int, pd.Series] = {}
+
+    @property
+    def is_stamped_at_end(self) -> bool:
+        """Whether the rows' times are completions: as the user says, or else as the format has it."""
+        if self.options.stamped or "arrival" not in self.roles:
+            return self.options.stamped == "end"
+        is_a_start = any(best_named(role, {0: self.name("arrival")}) for role in ("service_start", "other_start"))
+        return self.dialect.is_stamped_at_end and not is_a_start
 
     def _title(self, role: str) -> str:
         return self.options.arrival_keyword if role == "arrival" else role.replace("_", " ")
@@ -165,26 +135,28 @@ class Rows:
     def durations(self, role: str, scale: float | None) -> tuple[np.ndarray, bool]:
         """A column's durations in seconds, and whether they were bare numbers for which no unit is known."""
         keyword = "arrival_unit" if role == "interarrival" else "service_unit"
-        unit, cells = self.table.unit(self.roles[role]), self.column(role)
+        unit, cells = self._unit(role), self.column(role)
         own_scale = SECONDS[unit] if unit and (scale is None or role == "wait") else scale
         if role != "interarrival" and not self.keep.all():  # Later arrivals depend on every interarrival time.
             cells = cells.where(self.keep, "0")
         seconds, bare = parse_durations(cells, self.name(role), own_scale, keyword, self.notation)
         bare, written = (flags.to_numpy() & self.keep for flags in (bare, seconds.notna() & ~bare))
         if own_scale is None and written.any() and (mixed := bare & (seconds.to_numpy() != 0)).any():
-            raise ValueError(
+            raise unclear(
                 f"In column {self.name(role)!r}, {example(cells[mixed])} has no unit, but other rows do. Give it "
-                f"with `{keyword}`."
+                f"with `{keyword}`.",
+                **{keyword: "s"},
             )
         unread = cells[seconds.isna().to_numpy()]
         if self.notation.decimal == "." and (commas := unread.str.fullmatch(r"\d[\d.]*,\d+")).any():
             cell = f"In column {self.name(role)!r}, {example(unread[commas])}"
             advice = f'{cell} has a comma. If that is the decimal mark, give `decimal=","` so that such rows are read.'
             if commas.sum() > self.keep.sum() / 2:
-                raise ValueError(advice)
+                raise unclear(advice, decimal=",")
             self.warn(advice)
         if unit and scale is None and bare.any() and own_scale != 1:
-            self.notes.append(f"Read {self.name(role)!r} in {unit}, as the header says.")
+            source = "the header says" if self.table.unit(self.roles[role]) else f"{self.dialect.name} writes it"
+            self.notes.append(f"Read {self.name(role)!r} in {unit}, as {source}.")
         if scale not in (None, 1.0) and role == "service" and not bare.any():
             self.notes.append(f"The times in {self.name(role)!r} carry their own units, so no scale was applied.")
         return seconds.to_numpy(float), own_scale is None and bool(bare.any())
@@ -195,8 +167,14 @@ class Rows:
             return self.durations("service", self.options.service_scale)
         return self.between("service_start", "service_end"), False
 
+    def _unit(self, role: str) -> str | None:
+        """The unit that a column has in a known format, unless the user gave another; or else that of its header."""
+        is_overruled = self.options.service_scale and role in ("service", "wait")
+        known = None if is_overruled else self.dialect.units.get(self.roles[role])
+        return known or self.table.unit(self.roles[role])
+
     def _header_scale(self, role: str) -> float | None:
-        unit = self.table.unit(self.roles[role]) if role in self.roles else None
+        unit = self._unit(role) if role in self.roles else None
         return SECONDS[unit] if unit else None
 
     def service_scale(self) -> float | None:
@@ -223,11 +201,14 @@ class Rows:
             times = from_numbers(cells, numbers, name, scale, order)
         else:
             times = from_text(cells, name, order, count)
+        if self.dialect.is_utc and times.origin is not None and not times.is_absolute:
+            times = times._replace(is_absolute=True)
+            self.notes.append(f"Read the times in UTC, as {self.dialect.name} logs have them.")
         if not np.isnan(times.seconds).all():
             times = in_zone(times, self.options.timezone, cells, name, count)
         self.warn(*times.doubts)
-        if times.kind == "serial" and (note := f"Read {name!r} as a spreadsheet's days.") not in self.notes:
-            self.notes.append(note)
+        if times.kind == "serial":
+            self.notes.append(f"Read {name!r} as a spreadsheet's days.")
         offsets = times.offsets if isinstance(times.offsets, float) else times.offsets[: len(self.cells)]
         return times._replace(seconds=times.seconds.reshape(count, -1), offsets=offsets)
 
@@ -239,6 +220,11 @@ class Rows:
     def between(self, earlier: str, later: str) -> np.ndarray:
         """The seconds from the time in one column to that in another."""
         kinds = {self.kinds[self.roles[role]] for role in (earlier, later)}
+        if kinds == {"clock", "datetime"} and self.kinds[self.roles[earlier]] == "clock" and self.date_of(earlier):
+            first, last = self.timestamps([earlier], with_dates=True), self.timestamps([later])
+            is_alike = first.has_year and last.has_year and first.is_absolute == last.is_absolute
+            if is_alike and first.origin is not None and last.origin is not None:
+                return last.seconds[0] - first.seconds[0] + (last.origin - first.origin).total_seconds()
         if "clock" in kinds and kinds <= {"clock", "datetime"}:
             return self._between_clocks(earlier, later, kinds == {"clock"})
         if len(kinds) > 1:
@@ -327,6 +313,6 @@ class Rows:
             "columns": {role: self.name(role) for role in self.roles},
             "skipped": {reason: sorted(lines) for reason, lines in self.skipped.items()},
             "rows_filtered": self.filtered,
-            "notes": self.notes,
+            "notes": list(dict.fromkeys(self.notes)),
             "warnings": self.warnings,
         }

@@ -8,29 +8,8 @@ import pandas as pd
 from .._cells.kinds import kind
 from .._cells.times import DAY, Times, from_text
 
-_NOTHING = ("", "null", "none", "nan", "na", "n/a", "nat")
 # If the other days average this many arrivals, a day with none was closed: an open one has none with probability 5%.
 BUSY_DAY = 3
-
-
-def split_condition(condition: str, keyword: str) -> tuple[str, bool, str]:
-    """The column, whether it must equal the value, and the value."""
-    found = re.fullmatch(r"(.*?[^<>!=])(!=|==?)(.*)", condition, re.DOTALL) if isinstance(condition, str) else None
-    if not found:
-        raise ValueError(f"`{keyword}` must be COLUMN=VALUE or COLUMN!=VALUE, but got {condition!r}.")
-    return found[1], found[2] != "!=", found[3].strip()
-
-
-def equals(cells: pd.Series, value: str) -> np.ndarray:
-    """Equal as text in any case, or as a number. `null` also matches an empty cell, as tables often store it."""
-
-    def meaning(text: str) -> str | float:
-        text = text.casefold()
-        is_number = re.fullmatch(r"[-+]?(0|[1-9]\d{0,14})([.,]\d*)?", text)
-        return float(text.replace(",", ".")) if is_number else text
-
-    wanted = {meaning(value), *([""] if value.casefold() in _NOTHING else [])}
-    return cells.isin([text for text in cells.unique() if meaning(text) in wanted]).to_numpy()
 
 
 def in_window(
@@ -57,8 +36,12 @@ def in_window(
         """Each arrival's seconds after `edge`."""
         if edge.origin is None:
             return times.seconds - np.nanmin(times.seconds) - edge.seconds[0]
-        if times.origin is None or not times.has_year:
-            raise ValueError(f"{keyword} has a date, so it needs a log with dates, and with their year.")
+        if times.origin is None:
+            raise ValueError(f"{keyword} has a date, so it needs a log with dates.")
+        if not times.has_year:  # The month and the day are taken in the year that is nearest to the middle of the log.
+            middle = times.origin + pd.Timedelta(seconds=np.nanmedian(times.seconds))
+            years = round((middle - edge.origin) / pd.Timedelta(days=365.25))
+            edge = edge._replace(origin=edge.origin + pd.DateOffset(years=years))
         own = times.seconds if edge.is_absolute else times.seconds + times.offsets
         return own + (times.origin - edge.origin).total_seconds() - edge.seconds[0]
 

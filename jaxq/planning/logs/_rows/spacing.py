@@ -1,10 +1,13 @@
 """Whether times are evenly spaced, and what is wrong if they should be."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
 from ..._output.formatting import duration
 from .._cells.numbers import example
+from .._unclear import unclear
 
 # Times may be off by this share of an interval, as a spreadsheet's are.
 JITTER = 2e-3
@@ -33,8 +36,13 @@ def commonest(steps: np.ndarray) -> float:
     return float(values[np.argmax(counts)])
 
 
-def interval_of(starts: np.ndarray, cells: pd.Series, name: str, is_unitless: bool) -> float | None:
-    """The common length of the intervals that begin at `starts`, whose text is `cells`. None for a single row."""
+def interval_of(
+    starts: np.ndarray, cells: pd.Series, name: str, is_unitless: bool, one_queue: Callable[[], dict[str, str]]
+) -> float | None:
+    """The common length of the intervals that begin at `starts`, whose text is `cells`. None for a single row.
+
+    `one_queue` guesses the option that would leave no interval repeated.
+    """
     steps = np.diff(starts)
     may_be_hhmm = is_unitless and cells.str.fullmatch(r"[012]?\d[0-5][05]").all() and cells.astype(int).max() <= 2400
     if may_be_hhmm and len(set(steps)) > 1:
@@ -47,16 +55,18 @@ def interval_of(starts: np.ndarray, cells: pd.Series, name: str, is_unitless: bo
         return f"{example(cells.iloc[first:])} and {example(cells.iloc[first + 1 :])}"
 
     if (repeated := steps <= JITTER * np.median(steps)).any():
-        raise ValueError(
+        raise unclear(
             f"In column {name!r} an interval is repeated: {pair(repeated)}. Several days need dates, and a change "
             "of summer time needs offsets from UTC. For several queues, keep one with `where`. If each row is "
-            "one customer, give `count=False`."
+            "one customer, give `count=False`.",
+            **one_queue(),
         )
     interval = commonest(steps)
     if is_unitless and (interval < _SHORTEST_UNITLESS or interval == 100):
-        raise ValueError(
+        raise unclear(
             f"The times in column {name!r} are {interval:g} apart, and have no unit. Give `arrival_unit`, such as "
-            "h or s, or write them as times of day."
+            "h or s, or write them as times of day.",
+            arrival_unit="h" if interval <= 2 else "min",
         )
     multiples = steps / interval
     uneven = (np.abs(multiples - np.round(multiples)) > JITTER) & ((multiples < 2) | (steps < NIGHT))

@@ -1,4 +1,4 @@
-"""Skipping rows that are not customers: totals, summary statistics, and Slurm's job steps and unstarted jobs."""
+"""Skipping rows that are not customers: totals and summary statistics."""
 
 import re
 from collections.abc import Callable
@@ -8,13 +8,12 @@ import numpy as np
 
 from .._cells.numbers import example
 from .._formats.table import A_TOTAL
-from .._names import best_named, plain
-from .rows import A_STEP, NEVER_RAN, Rows
+from .._names import plain
+from .rows import Rows
 
 _LABEL = re.compile(
     r"(?i)\b((sub|grand)?tota(l|ls|le|ux)|sum|summe|gesamt\w*|all|overall|average|avg|mean)\b|合計|итого"
 )
-_STEP = re.compile(r"(\d[\d_+]*)\.(batch|extern|interactive|\d+|\w*\+)")
 _STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
     "max": np.max,
     "maximum": np.max,
@@ -27,22 +26,6 @@ _STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
 _ROUNDING = 2e-3
 # A longer log is searched for totals only if one value is as large as a grand total would be.
 _SPREADSHEET_ROWS = 10_000
-
-
-def drop_job_steps(rows: Rows) -> None:
-    """Slurm lists a job, and then each of its steps with the same times."""
-    for position in best_named("job", dict(enumerate(rows.table.names)))[:1]:
-        if rows.table.sample[position].map(_STEP.fullmatch).notna().any():
-            names = rows.table.load([position])[position]
-            jobs = names.map(lambda name: found[1] if (found := _STEP.fullmatch(name)) else None)
-            rows.skip(jobs.isin(set(names)).to_numpy(), A_STEP)
-
-
-def drop_jobs_that_never_ran(rows: Rows, services: np.ndarray) -> None:
-    names = dict(enumerate(rows.table.names))
-    for position in best_named("state", names)[:1] if best_named("job", names) else ():
-        states = rows.table.load([position])[position]
-        rows.skip(states.str.match("PENDING|CANCELLED").to_numpy(bool) & ~(services > 0), NEVER_RAN)
 
 
 def drop_statistics(rows: Rows, services: np.ndarray) -> None:

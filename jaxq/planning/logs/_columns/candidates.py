@@ -1,0 +1,64 @@
+"""Which columns to offer the user for a role: never phone numbers or identifiers, and the likeliest first."""
+
+import re
+
+import pandas as pd
+
+from .._formats.table import Table
+from .._names import best_named, is_named_as_a_label, is_named_as_a_time, words_in
+
+_PHONE_WORDS = {"phone", "telephone", "tel", "mobile", "fax", "ani", "dnis", "cli", "msisdn", "telefon", "telefono"}
+_LAST_WORDS = {"id", "no", "nr", "num", "number", "ref", "key", "mrn", "ssn", "account", "ext", "extension", "postcode"}
+_PHONE = r"\+\d[\d\s().-]{6,}|0\d[\d\s-]{5,}|\(?\d{2,4}\)?[-. ]?\d{3,4}-\d{4}|\d{3}([. ])\d{3}\1\d{4}"
+# Whole numbers that all have the same length, of at least this many digits, are codes. As seconds they would be weeks.
+_CODE_DIGITS = 7
+# The middle half of a log's epoch times differ by less than this share, which is about ten years.
+_EPOCH_SPREAD = 0.2
+_COUNT_WORDS = re.compile(r"(?i)offer|receiv|incoming|inbound|arriv|volume|forecast|total")
+
+
+def _is_named_as_an_identifier(name: str) -> bool:
+    words = words_in(name)
+    return bool(_PHONE_WORDS & set(words) or _LAST_WORDS & set(words[-1:]))
+
+
+def holds_identifiers(table: Table, position: int) -> bool:
+    """Whether a column holds phone numbers, account numbers or the like, by its name or by its cells."""
+    name, cells = table.names[position], table.sample[position]
+    cells = cells[cells != ""]
+    if table.unit(position) or (is_named_as_a_time(name) and not _LAST_WORDS & set(words_in(name)[-1:])):
+        return False
+    is_code = cells.str.fullmatch(rf"\d{{{_CODE_DIGITS},}}(\.0)?").all() and cells.str.len().nunique() == 1
+    return bool(_is_named_as_an_identifier(name) or is_code or cells.str.fullmatch(_PHONE).mean() > 0.5)
+
+
+def only_resembles_epochs(name: str, cells: pd.Series) -> bool:
+    """Whether numbers of ten digits or more are phone numbers or the like, and not epoch times."""
+    numbers = pd.to_numeric(cells, errors="coerce")
+    low, high = numbers[numbers > 0].quantile([0.25, 0.75])
+    is_scattered = high - low > _EPOCH_SPREAD * high and not best_named("arrival", {0: name})
+    return bool(is_scattered or _is_named_as_an_identifier(name)) and not is_named_as_a_time(name)
+
+
+def offered(table: Table, role: str, positions: list[int]) -> list[int]:
+    """Those of these columns that could have the role, from the most likely to the least."""
+
+    def service_merit(position: int) -> tuple[bool, ...]:
+        name = table.names[position]
+        has_fractions = table.sample[position].str.contains(r"\d[:.]\d").any()
+        is_handling = re.search(r"(?i)handl|serv(?!ice.?level)|talk|treat|dur", name) is not None
+        return is_handling, bool(is_named_as_a_time(name) or table.unit(position)), has_fractions
+
+    if role == "service":
+        possible = [i for i in positions if not holds_identifiers(table, i) and not is_named_as_a_label(table.names[i])]
+        return sorted(possible, key=service_merit, reverse=True)
+    if role == "count":
+        possible = [i for i in positions if not holds_identifiers(table, i)]
+        return sorted(possible, key=lambda i: not _COUNT_WORDS.search(table.names[i]))
+    return positions
+
+
+def reference(table: Table, position: int) -> str | int:
+    """How the user would name a column: by its name or, if that is blank or shared, by its number."""
+    name = table.names[position]
+    return name if name and "`" not in name and table.names.count(name) == 1 else position + 1

@@ -1,0 +1,39 @@
+"""Arrival times from a log whose rows are stamped at completion."""
+
+import numpy as np
+
+from .._cells.times import DAY, Times
+from .._names import best_named
+from .outcomes import recorded_waits
+from .rows import Rows
+
+
+def as_arrivals(rows: Rows, times: Times) -> Times:
+    """The `times` of the rows, less each one's service and recorded wait if they are completions. Sets `rows.lags`."""
+    name = rows.name("arrival" if "arrival" in rows.roles else "interarrival")
+    if not rows.is_stamped_at_end:
+        if rows.options.stamped is None and best_named("service_end", {0: name}):
+            rows.warn(
+                f"{name!r} was used as the arrival time, but is named as an end. If it is when each service ended, "
+                'give `stamped="end"`. Such a log cannot show waits.'
+            )
+        return times
+    why = "" if rows.options.stamped else f", as {rows.dialect.name} logs have it"
+    if rows.roles.get("service_start", -1) == rows.roles.get("arrival"):
+        raise ValueError(f'{name!r} holds the starts of service, so it cannot be read with `stamped="end"`.')
+    if not rows.picker.has_service():
+        lack = f"{name!r} is when each row ended{why}, but there are no service times to count back by."
+        if rows.options.stamped:
+            raise ValueError(f'{lack} Name their column with `service`, or leave out `stamped="end"`.')
+        rows.notes.append(f"{lack} It was used as the arrival time.")
+        return times
+    services, waits = rows.service_times()[0], recorded_waits(rows)
+    rows.lags = np.where(np.isfinite(services) & (services > 0), services, 0.0)
+    if waits is not None:
+        rows.lags += np.where(np.isfinite(waits), waits, 0.0)
+    less = "its service time" if waits is None else "its service time and its wait"
+    remedy = "" if rows.options.stamped else ' `stamped="start"` changes that.'
+    rows.notes.append(f"Read {name!r} as when each row ended{why}: its arrival is that time less {less}.{remedy}")
+    seconds = times.seconds - rows.lags
+    starts_the_day_before = times.kind == "clock" and (seconds[rows.keep] < 0).any()
+    return times._replace(seconds=seconds + DAY if starts_the_day_before else seconds)
