@@ -18,7 +18,7 @@ from .._jax.precision import require_double_precision
 from ._checks import checked_assumptions, optional_number, optional_share, raise_first
 from ._keywords import naming_the_reader
 from ._output.result import Reported
-from ._staff.findings import Findings, Goal
+from ._staff.findings import Findings, Goal, has_limits
 from .logs._options import Source
 from .logs.counts import Counts, read_counts
 
@@ -39,6 +39,7 @@ _SHRINKAGE = Domain(
     "a share such as 0.3 or a percentage such as 30 (for 1%, write 0.01), below 100%",
     lambda p: (p >= 0) & (p < 100) & (p != 1),
 )
+_ABANDONS = "missed", "answered", "ignored"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -51,14 +52,16 @@ class Staffing(Findings, Reported):
     Attributes:
         method: `"forecast"` if the counts were taken as a forecast, `"history"` if a day was forecast from them, or
             `"given"` if they came with a column of staff.
-        goal: What every period was asked to meet: `target_wait`, `percentile`, `max_abandon` and `max_occupancy`.
+        goal: What every period was asked to meet: `target_wait`, `percentile`, `max_abandon`, `max_occupancy` and
+            `abandons`.
         system: What was read and what was assumed: `rows`, `columns`, `interval`, `period`, `mean_service`,
             `overhead`, `patience`, `shrinkage` and more.
         periods: A dict for each period, in order of time: its `start`, `arrivals`, `servers`, `scheduled`,
-            `service_level`, `mean_wait`, `prob_abandon`, `occupancy` and more.
-        total: The figures over all periods: `arrivals`, `server_hours`, `scheduled_hours`, `finishing_hours`,
-            `service_level`, `mean_wait`, `prob_abandon`, `occupancy`, `periods_missed` and, with shifts, `people` and
-            `cost`. A key that starts with `erlang_c_`, here or in a period, is for Erlang C's schedule.
+            `service_level`, `mean_wait`, `mean_answer_wait` (ASA), `prob_abandon`, `occupancy` and more.
+        total: The figures over all periods: `arrivals`, `server_hours`, `scheduled_hours`, `worked_hours` and
+            `paid_hours` (those two with overtime), `service_level`, `mean_wait`, `mean_answer_wait`, `prob_abandon`,
+            `occupancy`, `periods_missed` and, with shifts, `people`, `cost` and `optimality_gap`. A key that starts
+            with `erlang_c_`, here or in a period, is for Erlang C's schedule.
         shifts: A dict for each shift on each day: its `name`, `start`, `end`, `people` and `cost`. None if no shifts
             were given.
         history: How the day was forecast: `day`, `past_days`, `scenarios` and more. Its `record` is the backtest, with
@@ -128,17 +131,20 @@ def staff(
     calibrate: bool = False,
     servers: int | None = None,
     holidays: Source | datetime.date | Iterable[str | datetime.date] | None = None,
+    carry_over: bool = False,
+    abandons: str = "missed",
 ) -> Staffing:
-    """Find the servers (agents) for each period, so that every period meets a goal with the fewest server-hours.
+    """Find the servers (agents) for each period, so that every period meets a goal with the fewest hours worked.
 
     The model is `TimeVaryingMMc`: Poisson arrivals, exponential service and patience, and a queue that carries over
-    from each period to the next, which Erlang C ignores. The queue starts empty, and does so again after any gap in
-    the counts, which is taken as closed hours. A count of 0 is an open period, and is staffed so that a single
-    customer who arrived in it would meet the goal. No period of the answer can spare a server, but the search does not
-    prove that no other schedule is cheaper.
+    from each period to the next, which Erlang C ignores. The queue starts empty. A gap in the counts is closed hours,
+    after which it starts empty again unless `carry_over` is set. A count of 0 is an open period, and is staffed so that
+    a single customer who arrived in it would meet the goal. The staff dip only where the load does, so a flat load gets
+    level staff. The search does not prove that no other schedule is cheaper.
 
     When the number of servers falls, idle ones go off duty first, and a busy one finishes its customer before it goes.
-    That time is in `total["finishing_hours"]`, and not in the server-hours.
+    At closing time the last staff stay until the queue is empty. Both kinds of overtime are in `total["worked_hours"]`,
+    which is what is minimised, and not in the server-hours.
 
     **Every time is in seconds.** A share may be a fraction or a percentage: 0.8 and 80 mean the same. Write 1% as 0.01.
 
@@ -148,7 +154,8 @@ def staff(
     - With `history=True` they are past days. One `day` is forecast from them, and staffed with a margin for the errors
       that such forecasts have made. Use this for any record of what really happened.
     - If they were read with `read_counts(..., given=COLUMN)`, the servers in that column are assessed instead of being
-      chosen, and the goal is optional. With `shifts`, the result is the cheapest roster that covers that column.
+      chosen, and the goal is optional. With `shifts`, the result is the cheapest roster that covers that column,
+      which needs no counts and no service time.
 
     Args:
         counts: The arrivals, from `read_counts`: one row for each interval, or a log with one row for each customer.
@@ -161,7 +168,7 @@ def staff(
         target_wait: A wait in seconds, at least 0. Alone, it is the limit on each period's *mean* wait, and must be
             positive and below `patience`. With `percentile`, it is the threshold of the service level.
         percentile: The service level: the share of each period's arrivals who must start service within `target_wait`,
-            above 0 and below 100%. Customers who abandon count as not answered. For "80% in 20 seconds", give
+            above 0 and below 100%. Customers who abandon count as `abandons` says. For "80% in 20 seconds", give
             `target_wait=20, percentile=80`.
         max_abandon: The largest share of each period's arrivals who may abandon, above 0 and below 100%. It needs a
             patience, given or estimated.
@@ -181,7 +188,7 @@ def staff(
             `2030-01-07 09:00` happens once. The optional columns are `name`; `breaks`, such as
             `12:00-12:30;15:00-15:30`; `cost`, for one person (by default the hours worked); and `most`, the most people
             allowed on the shift. A shift counts only in periods that it works in full. The search then minimises the
-            roster's cost instead of server-hours.
+            roster's cost, with overtime at the shifts' mean hourly cost.
         progress: Whether to show a progress bar on standard error. By default a long job shows one on a terminal.
         overhead: A positive factor on every service time, for wrap-up and other work. The default is 1.
         calibrate: Whether to estimate `overhead`, so that a replay of the log has the recorded mean wait. It needs a
@@ -192,6 +199,10 @@ def staff(
         holidays: With `history=True`, the days that the forecast must not learn from: a list of dates, ISO dates
             divided by commas, or a file with a column of them. Days far from their forecast are found and named even
             without it.
+        carry_over: Whether work that is left at a closure waits for the next opening, as email and tickets do. The time
+            closed counts in its wait, and in its patience. After the last period the schedule is taken to repeat.
+        abandons: How those who abandon count in the service level. `"missed"` counts them against it, `"answered"`
+            counts them as answered if they left within `target_wait`, and `"ignored"` leaves them out.
 
     Returns:
         A `Staffing`, which prints as a report. Its `servers` is an array with one number for each period, `periods` and
@@ -243,6 +254,7 @@ def staff(
         percentile=optional_share("percentile", percentile, _PERCENTILE),
         max_abandon=optional_share("max_abandon", max_abandon, _ABANDON),
         max_occupancy=optional_share("max_occupancy", max_occupancy, _OCCUPANCY),
+        abandons=abandons,
     )
     has_servers, has_staff = servers is not None, counts.given is not None
     assumptions = checked_assumptions(1 if servers is None else servers, period, patience, overhead, calibrate)
@@ -250,9 +262,10 @@ def staff(
     shrinkage = optional_share("shrinkage", shrinkage, _SHRINKAGE) or 0.0
     record_days = whole_number("`record_days`", record_days, 0, 10_000)
     faults: dict[str, object] = {
+        f"`abandons` must be 'missed', 'answered' or 'ignored', but got {abandons!r}.": abandons not in _ABANDONS,
         "`percentile` goes with `target_wait`.": percentile is not None and target_wait is None,
         "Give a goal: `target_wait`, `max_abandon` or `max_occupancy`. Or, to assess your own staff, name their column "
-        "with `read_counts(given=...)`.": not has_staff and all(limit is None for limit in goal.values()),
+        "with `read_counts(given=...)`.": not has_staff and not has_limits(goal),
         "No staff can make the mean wait 0. To set the share who are answered at once, add `percentile`.": goal[
             "target_wait"
         ]
@@ -264,6 +277,18 @@ def staff(
         "Give `read_counts(given=...)` or `history=True`, not both.": has_staff and history,
     }
     raise_first(faults)
-    request = Request(goal, assumptions, has_servers, service_time, shrinkage, bool(history), day, record_days, shifts, holidays)
+    request = Request(
+        goal,
+        assumptions,
+        has_servers,
+        service_time,
+        shrinkage,
+        bool(history),
+        day,
+        record_days,
+        shifts,
+        holidays,
+        bool(carry_over),
+    )
     with naming_the_reader(read_counts) as reword:
         return Staffing(**vars(decide(counts, request, progress)))._reworded(reword)

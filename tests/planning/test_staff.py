@@ -241,7 +241,9 @@ def test_the_report_of_a_roster_has_its_cost_and_paid_hours():
     shifts = pd.DataFrame({"start": ["09:00"], "end": ["11:00"], "cost": [70]})
     found = jq.staff(jq.read_counts(frame(CALLS)), shifts=shifts, shrinkage=25, **GOAL)
     report, people = str(found), found.total["people"]
-    assert f"minimised: {70 * people:,}." in report and f"without breaks: {2 * people}." in report
+    assert (
+        f"shifts: {70 * people:,}. The optimality gap is 0.0%." in report and f"without breaks: {2 * people}." in report
+    )
     assert f"Without shifts, {column(found, 'needed').sum() / 2:g} server-hours" in report
     assert "Erlang C, without shifts" in report
 

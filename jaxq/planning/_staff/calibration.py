@@ -1,6 +1,7 @@
 """The customers' patience and the staff's overhead: as given, or estimated from a log of customers."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -71,5 +72,12 @@ def check_goal(goal: Goal, patience: float | None) -> None:
             "A mean wait as long as the mean patience is met by letting everybody abandon. Give a shorter "
             "`target_wait`, or add `percentile`."
         )
+    if patience and goal["percentile"] and goal["abandons"] == "answered":
+        leave_in_time = -math.expm1(-(goal["target_wait"] or 0) / patience)
+        if leave_in_time >= goal["percentile"] and not goal["max_abandon"]:
+            raise ValueError(
+                f"With `abandons='answered'`, the goal is met by answering nobody, since {leave_in_time:.0%} would "
+                "abandon within the target. Give a shorter `target_wait`, or add `max_abandon`."
+            )
     if goal["max_abandon"] and patience is None:
         raise ValueError("`max_abandon` needs `patience` or `read_counts(abandoned=...)`. Otherwise nobody abandons.")

@@ -10,15 +10,17 @@ from ..._core.progress import progress_bar
 from .._checks import Assumptions
 from .._output.formatting import skipped_rows
 from ..logs.counts import Counts
-from . import diagnosis, roster, search, trades
-from .assessment import Assessment, assess
+from . import descent, diagnosis, roster, search, trades
+from .assessment import Assessment, assess, unknown
+from .backlog import BacklogEngine, engine_for
 from .backtest import backtest
 from .calibration import calibrate, check_goal
 from .demand import Demand, demand_from, in_intervals, with_every_service
 from .engine import EXACT, ROUGH, Engine
 from .erlang import erlang_c_servers
-from .findings import MEASURES, Findings, Goal, Shift, System
+from .findings import Findings, Goal, Shift, System, has_limits
 from .history import History
+from .levelling import Levelling
 from .search import Progress, part
 from .shifts import Shifts, read_shifts
 
@@ -39,6 +41,7 @@ class Request(NamedTuple):
     record_days: int
     shifts: Any
     holidays: Any
+    carry_over: bool
 
 
 def _choose(
@@ -51,16 +54,59 @@ def _choose(
             return demand.given, None, None
         found = roster.covering(shifts, demand, demand.given, shrinkage)
         return roster.available(shifts, found.people, shrinkage), demand.given, found
-    search_share = 0.4 if trades.can_trade(engine) else 0.85  # of the progress bar
-    schedule = search.fewest(engine, part(show, 0, search_share))
+    levelling, is_slow = Levelling(engine), descent.suits(engine)
+    has_second_step = shifts is not None or (trades.can_trade(engine) and not is_slow)
+    first, second = (part(show, 0, 0.5), part(show, 0.5, 1)) if has_second_step else (show, part(show, 1, 1))
+    if is_slow:
+        schedule = descent.fewest(engine, levelling, first, exchanges=shifts is None)
+    else:
+        schedule = search.fewest(engine, levelling, first)
     if shifts is None:
-        return trades.improved(engine, schedule, part(show, search_share, 1)).servers[:count], None, None
-    found, rostered = roster.best(engine, shifts, schedule, shrinkage, part(show, search_share, 1))
+        return (
+            (schedule if is_slow else trades.improved(engine, levelling, schedule, second)).servers[:count],
+            None,
+            None,
+        )
+    if isinstance(engine, BacklogEngine):
+        found, rostered = descent.best_roster(engine, shifts, shrinkage, second)
+    else:
+        found, rostered = roster.best(engine, shifts, schedule, shrinkage, second)
     return rostered.servers[:count], schedule.servers[:count], found
+
+
+def _only_covered(source: Counts, request: Request) -> Findings:
+    """The cheapest cover of the staff given, where there are no counts or no service times to assess it by."""
+    if request.shifts is None:
+        raise ValueError(
+            "The file has staff but no counts of arrivals, so their service cannot be assessed. Name the counts with "
+            "`read_counts(count=...)`, or give `shifts` to find the cheapest roster that covers the staff."
+        )
+    period = request.assumptions.period
+    counts = dataclasses.replace(source, counts=np.nan_to_num(source.counts), services=np.ones(source.rows))
+    demand = demand_from(counts := in_intervals(counts, period, by_day=False), period)
+    demand = dataclasses.replace(demand, services=np.full(len(demand), np.nan))
+    if np.isnan(source.counts).all():
+        demand = dataclasses.replace(demand, counts=np.full_like(demand.counts, np.nan))
+    assert demand.given is not None
+    shifts = read_shifts(request.shifts, demand, source._unit, source._formats)
+    rostered = roster.covering(shifts, demand, demand.given, request.shrinkage)
+    ours = unknown(roster.available(shifts, rostered.people, request.shrinkage))
+    no_goal = Goal(target_wait=None, percentile=None, max_abandon=None, max_occupancy=None, abandons="missed")
+    system = _system(source, counts, demand, request, 1.0, None)
+    found = _findings(demand, request._replace(goal=no_goal), system, ours, None, demand.given, rostered)
+    note = "The roster only covers the staff given. To assess its service takes counts of arrivals and a service time."
+    doubts = [*source.warnings, *skipped_rows(source.skipped)]
+    unused = ["The goal was not used, since the file has no counts of arrivals."] if has_limits(request.goal) else []
+    warnings = [*doubts, *unused, *shifts.warnings]
+    return dataclasses.replace(found, notes=[*source.notes, note], warnings=warnings, _doubts=len(doubts))
 
 
 def decide(source: Counts, request: Request, progress: bool | None) -> Findings:
     goal, period = request.goal, request.assumptions.period
+    has_no_service = request.service_time is None and (source.services is None or not np.any(source.services > 0))
+    only_covers = has_no_service and request.shifts is not None and not has_limits(goal)
+    if source.given is not None and (only_covers or np.isnan(source.counts).all()):
+        return _only_covered(source, request)
     counts = in_intervals(source, period, by_day=request.history)
     day = History(counts, request.holidays).day_for(request.day) if request.history else None
     patience, overhead, notes, warnings, doubts = calibrate(
@@ -80,7 +126,8 @@ def decide(source: Counts, request: Request, progress: bool | None) -> Findings:
     if (load := np.max(expected.arrivals / expected.lengths * expected.services)) > _MAX_LOAD:
         raise ValueError(f"The offered load is {load:,.0f} erlangs, and the limit is {_MAX_LOAD:,}. Check the units.")
     shifts = None if request.shifts is None else read_shifts(request.shifts, expected, source._unit, source._formats)
-    engine = Engine(demand_from(counts, period, scenarios), goal, patience, EXACT if scenarios is None else ROUGH)
+    accuracy = EXACT if scenarios is None else ROUGH
+    engine = engine_for(demand_from(counts, period, scenarios), goal, patience, accuracy, request.carry_over, shifts)
 
     with progress_bar(f"{len(expected):,} periods", 1.0, progress) as show:
         own_share = 1 / (1 + len(test_days) / 4)  # A day of the backtest takes about a quarter as long.
@@ -90,41 +137,65 @@ def decide(source: Counts, request: Request, progress: bool | None) -> Findings:
         erlang_servers = erlang_c_servers(expected, goal)
         erlang = None if erlang_servers is None else assess(engine, erlang_servers, part(own, 0.85, 1))
         if summary and test_days:
-            summary["record"] = backtest(history, test_days, goal, period, patience, part(show, own_share, 1))
+            rest = part(show, own_share, 1)
+            summary["record"] = backtest(history, test_days, goal, period, patience, rest, request.carry_over)
 
-    people = rostered.shifts.cover @ rostered.people if rostered else roster.scheduled(servers, request.shrinkage)
-    total: Any = {"arrivals": float(expected.arrivals.sum())} | ours.totals(engine.demand)
-    total["scheduled_hours"] = float(people @ expected.lengths / 3600)
-    total["finishing_hours"] = ours.finishing.sum() / 3600
-    if erlang:
-        total |= erlang.totals(engine.demand, "erlang_c_")
-    if rostered:
-        total |= {"people": int(rostered.people.sum()), "cost": float(rostered.shifts.costs @ rostered.people)}
+    system = _system(source, counts, expected, request, overhead, patience)
+    found = _findings(expected, request, system, ours, erlang, needed, rostered, engine.demand)
+    found = dataclasses.replace(found, history=summary)
+    own_notes, own_warnings = diagnosis.about(found, source, request.service_time is None, request.record_days)
+    backlog_notes, backlog_warnings = diagnosis.about_backlog(found, engine, ours)
+    doubts = [*doubts, *source.warnings, *skipped_rows(source.skipped)]
+    warnings = [*doubts, *warnings, *backlog_warnings, *own_warnings, *(shifts.warnings if shifts else [])]
+    return dataclasses.replace(found, notes=backlog_notes + own_notes + notes, warnings=warnings, _doubts=len(doubts))
+
+
+def _system(
+    source: Counts, counts: Counts, demand: Demand, request: Request, overhead: float, patience: float | None
+) -> System:
     assert counts.interval is not None
-    system = System(
+    return System(
         rows=source.rows,
         rows_skipped=sum(map(len, source.skipped.values())),
         rows_filtered=source.rows_filtered,
         columns=source.columns,
         interval=counts.interval,
-        period=float(period or expected.lengths.max()),
-        mean_service=float(np.average(expected.services, weights=expected.arrivals + 1e-9)) / overhead,
+        period=float(request.assumptions.period or demand.lengths.max()),
+        mean_service=float(np.average(demand.services, weights=demand.arrivals + 1e-9)) / overhead,
         overhead=overhead,
         patience=patience,
         shrinkage=request.shrinkage,
+        carry_over=request.carry_over,
     )
+
+
+def _findings(
+    expected: Demand,
+    request: Request,
+    system: System,
+    ours: Assessment,
+    erlang: Assessment | None,
+    needed: np.ndarray | None,
+    rostered: roster.Roster | None,
+    scenarios: Demand | None = None,
+) -> Findings:
+    """The figures, with no history, notes or warnings yet. The measures are weighted by any `scenarios`' arrivals."""
+    people = rostered.shifts.cover @ rostered.people if rostered else roster.scheduled(ours.servers, request.shrinkage)
+    total: Any = {"arrivals": float(expected.arrivals.sum())} | ours.totals(scenarios or expected)
+    total["scheduled_hours"] = float(people @ expected.lengths / 3600)
+    total["paid_hours"] = total["scheduled_hours"] + ours.overtime_hours
+    if erlang:
+        total |= erlang.totals(scenarios or expected, "erlang_c_")
+        on_duty = float(roster.scheduled(erlang.servers, request.shrinkage) @ expected.lengths / 3600)
+        total["erlang_c_paid_hours"] = on_duty + erlang.overtime_hours
+    if rostered:
+        total |= {"people": int(rostered.people.sum()), "cost": float(rostered.shifts.costs @ rostered.people)}
+        total["optimality_gap"] = rostered.gap
     method = "history" if request.history else "forecast" if expected.given is None else "given"
     periods = [_period(expected, i, ours, people, needed, erlang) for i in range(len(expected))]
     shift_rows = _shifts(expected, rostered) if rostered else None
     at_work = rostered.shifts.cover * rostered.people if rostered else None
-    found = Findings(method, goal, system, periods, total, shift_rows, summary, [], [], expected, at_work)
-
-    own_notes, own_warnings = diagnosis.about(found, source, request.service_time is None, request.record_days)
-    doubts = [*doubts, *source.warnings, *skipped_rows(source.skipped)]
-    warnings = [*doubts, *warnings, *own_warnings, *(shifts.warnings if shifts else [])]
-    if rostered and not rostered.is_proven:
-        warnings.append("The roster covers the staff that are needed, but the search for a cheaper one timed out.")
-    return dataclasses.replace(found, notes=own_notes + notes, warnings=warnings, _doubts=len(doubts))
+    return Findings(method, request.goal, system, periods, total, shift_rows, None, [], [], expected, at_work)
 
 
 def _int_if_whole(value: float) -> int | float:
@@ -142,11 +213,12 @@ def _period(
         "servers": _int_if_whole(ours.servers[i]),
         "scheduled": int(people[i]),
         **({} if needed is None else {"needed": _int_if_whole(needed[i])}),
-        **{name: float(getattr(ours, name)[i]) for name in MEASURES},
+        **{name: float(getattr(ours, name)[i]) for name in ("service_level", "mean_wait", "prob_abandon", "occupancy")},
         "meets_goal": bool(ours.meets_goal[i]),
         "erlang_c_servers": int(erlang.servers[i]) if erlang else None,
         "erlang_c_service_level": float(erlang.service_level[i]) if erlang else None,
         "erlang_c_mean_wait": float(erlang.mean_wait[i]) if erlang else None,
+        "mean_answer_wait": float(ours.mean_answer_wait[i]),
     }
 
 

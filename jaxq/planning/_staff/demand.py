@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import functools
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -36,6 +37,7 @@ class Demand:
     given: np.ndarray | None  # the user's own servers
     has_clock: bool  # false if the times are plain numbers
     date: datetime.date | None
+    elapsed: np.ndarray | None = None  # when each period starts, on a clock that summer time does not change
 
     def __len__(self) -> int:
         return len(self.clock)
@@ -74,6 +76,22 @@ class Demand:
         """For each period, the first and the last period of the unbroken opening that it belongs to."""
         firsts = np.flatnonzero(self.opens)
         return np.column_stack([firsts, np.append(firsts[1:], len(self)) - 1])[np.cumsum(self.opens) - 1]
+
+    @functools.cached_property
+    def closures(self) -> np.ndarray:
+        """The time for which the service is closed just before each period."""
+        gaps = np.diff(self.clock if self.elapsed is None else self.elapsed) - self.lengths[:-1]
+        return np.append(0.0, np.where(self.opens[1:], gaps, 0.0))
+
+    @property
+    def extent(self) -> float:
+        """The time on the clock from the start of the first period to the end of the last."""
+        return float(self.clock[-1] + self.lengths[-1] - self.clock[0])
+
+    @property
+    def is_round_the_clock(self) -> bool:
+        """Whether the periods make up whole days, with no closure."""
+        return not self.opens[1:].any() and math.isclose(self.extent / DAY, round(self.extent / DAY), rel_tol=1e-6)
 
     def moment(self, clock: float) -> str | float:
         """A time as the counts give it: an ISO date and time, a time of day, or a number of seconds."""
@@ -182,6 +200,7 @@ def demand_from(counts: Counts, period: float | None, scenarios: np.ndarray | No
         None if given is None else given[:, 0],
         counts.has_clock,
         counts.date,
+        counts.starts[rows[firsts]] + within[firsts],
     )
     if given is not None and (changes := np.ptp(given, axis=1) > 0).any():
         raise ValueError(

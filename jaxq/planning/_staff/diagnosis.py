@@ -4,20 +4,24 @@ import numpy as np
 
 from .._output.formatting import counted, duration
 from ..logs.counts import Counts
+from .assessment import Assessment
+from .backlog import BacklogEngine
 from .demand import DAY
+from .engine import Engine
 from .findings import Findings, HistorySummary
 from .history import MIN_SCENARIOS
 
 # Service times with an SCV outside this range are far enough from exponential to change a wait by a quarter.
 _USUAL_SCVS = 0.5, 1.5
-# The time spent finishing customers after going off duty is reported if it exceeds this share of the server-hours.
-_MUCH_FINISHING = 0.05
+# Overtime is reported if it exceeds this share of the server-hours.
+_MUCH_OVERTIME = 0.05
+# Work that may wait this many seconds is unlikely to keep staff after closing time, and so is a queue that would keep
+# them for this many.
+_BACKLOG_TARGET, _LONG_STAY = 4 * 3600, 3600
 # If the logarithm of the service time changes by more than this, the calls in progress are far from exponential.
 _SHARP_CHANGE = 0.2
 # The errors are measured on forecasts for the next day. They say little about one more than this many days ahead.
 _FAR_AHEAD = 14
-# A gap in the counts of less than this many seconds is more likely to be a missing row than a closure.
-_SHORT_CLOSURE = 4 * 3600
 
 
 def about(found: Findings, source: Counts, uses_services: bool, record_days: int) -> tuple[list[str], list[str]]:
@@ -34,32 +38,23 @@ def about(found: Findings, source: Counts, uses_services: bool, record_days: int
             f"The service time changes sharply at {demand.labels(sharp + 1)}. The model gives calls in progress and "
             "new calls one service rate, so the figures just after the change are approximate."
         )
-    ends = demand.clock + demand.lengths
-    open_for = ends[demand.spans[:, 1]] - demand.clock[demand.spans[:, 0]]
-    if (all_day := np.flatnonzero(demand.opens & (open_for > DAY - 1) & (demand.lengths < DAY))).size:
-        warnings.append(
-            f"The queue is assumed to be empty at {demand.label(all_day[0])}. If the service is already open then, "
-            "that period needs more staff than shown. To find how many, start the forecast an hour or two earlier."
-        )
     if (reopens := np.flatnonzero(demand.opens)[1:]).size:
         gaps = counted(len(reopens), "gap")
-        notes.append(f"The times have {gaps}. Each is taken as closed hours, after which the queue starts empty.")
-        if (short := reopens[demand.clock[reopens] - ends[reopens - 1] < _SHORT_CLOSURE]).size:
-            times = demand.labels(short)
-            warnings.append(f"The gap before {times} was taken as closed hours. If rows are missing there, add them.")
+        rule = "through which the queue waits" if found.system["carry_over"] else "after which the queue starts empty"
+        notes.append(f"The times have {gaps}. Each is taken as closed hours, {rule}.")
+    if found.goal["abandons"] != "missed" and not found.system["patience"]:
+        warnings.append("`abandons` makes no difference, since nobody abandons. Give `patience`.")
     if found.method != "given" and (empty := int(np.sum(demand.arrivals == 0))):
         notes.append(
             f"Nobody arrives in {counted(empty, 'period')}. Such a period is staffed so that a single arrival would "
-            "meet the goal. To close it instead, leave out its rows."
+            "meet the goal. To close it instead, write 'closed' as its count."
         )
     if missed := [i for i, period in enumerate(found.periods) if not period["meets_goal"]]:
         warnings.append(f"The goal is missed in {counted(len(missed), 'period')}: {demand.labels(missed, 6)}.")
-    if np.isinf(total["mean_wait"]):
-        warnings.append("The last period before closing has no staff, so anybody still waiting would wait for ever.")
-    if total["finishing_hours"] > _MUCH_FINISHING * total["server_hours"]:
+    if total["worked_hours"] > (1 + _MUCH_OVERTIME) * total["server_hours"]:
         warnings.append(
-            f"Staff finish their customer before they go off duty. That takes {total['finishing_hours']:.3g} more "
-            "server-hours, which the total does not include."
+            f"Beyond the server-hours, finishing customers after going off duty takes {total['finishing_hours']:,.1f} "
+            f"hours, and the queue that is left takes {total['clearing_hours']:,.1f}. The hours worked include both."
         )
     if found.history is not None:
         warnings += _about_history(found.history, record_days)
@@ -75,8 +70,47 @@ def about(found: Findings, source: Counts, uses_services: bool, record_days: int
     return notes, warnings
 
 
+def about_backlog(found: Findings, engine: Engine, ours: Assessment) -> tuple[list[str], list[str]]:
+    """The notes and the warnings about the work that is left at a closure, or after the last period."""
+    notes, warnings = list[str](), list[str]()
+    demand, total, carry_over = engine.demand, found.total, found.system["carry_over"]
+    if engine.repeats_from is not None:
+        notes.append("Work that is left after the last period waits for the same staff, as if the schedule repeated.")
+        if (left := ours.clearing[-1] / demand.services[-1]) >= 1:
+            warnings.append(
+                f"The queue is assumed to be empty at {demand.label(0)}, but about {left:,.0f} are left waiting at the "
+                "end. If there is such a backlog at the start too, waits will be longer than shown. To allow for it, "
+                "add it to the first count."
+            )
+    else:
+        open_for = (demand.clock + demand.lengths)[demand.spans[:, 1]] - demand.clock[demand.spans[:, 0]]
+        if (all_day := np.flatnonzero(demand.opens & (open_for > DAY - 1) & (demand.lengths < DAY))).size:
+            warnings.append(
+                f"The queue is assumed to be empty at {demand.label(all_day[0])}. If the service is already open then, "
+                "that period needs more staff than shown. To find how many, start the forecast an hour or two earlier."
+            )
+    if isinstance(engine, BacklogEngine) and engine.must_keep_up and found.method != "given":
+        notes.append(
+            "The staff are on duty for at least as many hours as the work takes, so that they keep up with it."
+        )
+    if np.isinf(total["mean_wait"]):
+        hint = "" if carry_over else " If they wait for the next opening, give `carry_over=True`."
+        warnings.append(f"No staff are left at closing time, so anybody still waiting would wait for ever.{hint}")
+    elif not carry_over and not demand.is_round_the_clock:
+        stay = np.max(ours.clearing / np.maximum(ours.servers, 1))
+        is_backlog = (found.goal["target_wait"] or 0) >= _BACKLOG_TARGET
+        if is_backlog or stay > _LONG_STAY or total["clearing_hours"] > _MUCH_OVERTIME * total["server_hours"]:
+            warnings.append(
+                f"Staff are assumed to stay after closing until the queue is empty, which takes up to {duration(stay)} "
+                "on average. If the work waits for the next opening instead, as email does, give `carry_over=True`."
+            )
+    return notes, warnings
+
+
 def _about_services(source: Counts, services: np.ndarray, notes: list[str], warnings: list[str]) -> None:
     unknown, known = ~(services > 0) & (source.counts > 0), services[services > 0]
+    if source._is_filled is not None:
+        unknown &= ~source._is_filled
     abandoned = 0 if source._log is None or source._log.abandoned is None else source._log.abandoned.sum()
     if missing := int(unknown.sum() - abandoned):
         warnings.append(f"The service time is missing or 0 in {counted(missing, 'row')}. The others' mean was used.")

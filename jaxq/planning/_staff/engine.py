@@ -26,12 +26,20 @@ _GROWTH, _MAX_STATES = 4, 2**18
 # A value below this is not distinguished from 0.
 _TINY = 1e-12
 
+# A mean wait of those who are served is unknown if they are fewer than this share of the arrivals.
+_HARDLY_ANY = 1e-6
+# Services are long if they last more than this share of a period. Most of a server's last one is then overtime.
+_LONG_SERVICES = 0.5
+
 # Up to this many periods, over all scenarios, it takes longer to optimise the code than to run it.
 _SMALL = 300
 
 
+Solver = Callable[[int, np.ndarray], duty.Outcome]  # solves one period, given a scenario and its distribution before
+
+
 @functools.cache
-def _compiled(kernel: Callable[..., duty.Outcome], static: tuple[int, ...], with_tangents: bool, is_small: bool) -> Any:
+def compiled(kernel: Callable[..., duty.Outcome], static: tuple[int, ...], with_tangents: bool, is_small: bool) -> Any:
     """The compiled `kernel`.
 
     With `with_tangents`, the servers, the distribution and the results have a second row: a directional derivative.
@@ -72,8 +80,15 @@ class Engine:
     def __init__(self, demand: Demand, goal: Goal, patience: float | None, accuracy: Accuracy) -> None:
         self.demand, self.goal, self.accuracy = demand, goal, accuracy
         self.noise = accuracy.tolerance / 100  # the numerical error of a measure
-        self.needs_mean_wait = goal["percentile"] is None or goal["max_abandon"] is not None
         self.abandon_rate = 1 / patience if patience else 0.0
+        self.abandons = goal["abandons"] if patience else "missed"
+        self.needs_mean_wait = not goal["percentile"] or goal["max_abandon"] is not None or self.abandons == "ignored"
+        self.has_long_services = bool(demand.services.max() > _LONG_SERVICES * demand.lengths.max())
+        # For each period, the first and the last of those that share its queue.
+        self.spans = demand.spans
+        # The index of the first period that is worked again after the last one. If None, the last staff stay on.
+        self.repeats_from: int | None = None
+        self.effort = 0.0  # the work done so far, in solutions of one period of a small queue
         self._size = max(64, 2 ** (len(demand) - 1).bit_length())
         self.loads, service_rates = demand.in_service
         self._constants = self.padded(service_rates), self.padded(demand.lengths), self.abandon_rate
@@ -92,18 +107,54 @@ class Engine:
 
     def step(self, period: int, servers: Any, pmfs: list[Any] | None, in_full: bool = False) -> Figures:
         """The measures that the goal needs or, with `in_full`, all. `pmfs` are from the end of the period before."""
-        if self.demand.opens[period] or pmfs is None:
-            empty = np.eye(2, self._states) * [[1], [0]]
-            pmfs = [empty if servers.ndim == 2 else empty[0]] * len(self.demand.counts)
+        pmfs = self._at_start(period, servers, pmfs)
         level = wait = found = None
         if self.goal["percentile"] or (in_full and self.goal["target_wait"] is not None):
-            places = self._places(period, np.atleast_2d(servers)[0])
-            level = found = self._over_scenarios(period, servers, pmfs, places)
+            level = found = self._over_scenarios(period, pmfs, self._level_solver(period, servers))
         if self.needs_mean_wait or in_full:
-            wait = found = self._over_scenarios(period, servers, pmfs, None)
+            wait = found = self._over_scenarios(period, pmfs, self._wait_solver(period, servers, 0.0))
         assert found is not None
         share, mean = (math.nan * found.busy if each is None else each.value for each in (level, wait))
-        return Figures(share, mean, found.busy, found.pmf)
+        return Figures(self._by_convention(share, mean), mean, found.busy, found.pmf)
+
+    def _by_convention(self, share: Any, mean_wait: Any) -> Any:
+        """The service level, from the share that `_level_solver` gives. Each may have a second row, its derivative."""
+        one = np.array([1.0, 0.0]) if np.ndim(share) else 1.0
+        if self.abandons == "answered":  # To miss the target, the offered wait and the patience must both exceed it.
+            return one - (one - share) * math.exp(-self.abandon_rate * (self.goal["target_wait"] or 0))
+        if self.abandons == "ignored":
+            served = max(1 - self.abandon_rate * np.ravel(mean_wait)[0], _HARDLY_ANY)
+            level = share / served
+            if np.ndim(share):
+                level[1] += level[0] * self.abandon_rate * mean_wait[1] / served
+            return level
+        return share
+
+    def answer_wait(self, period: int, servers: np.ndarray, pmfs: list[Any] | None, mean_wait: float) -> float:
+        """The mean wait of those who are served (ASA). `pmfs` are from the end of the period before.
+
+        With the offered wait V, a customer who abandons at the rate r is served with the probability E exp(-r V),
+        which is 1 - r times the mean wait. The ASA is the derivative of minus its logarithm in that customer's own r.
+        """
+        rate, step = self.abandon_rate, self.noise**0.5
+        if rate == 0:
+            return mean_wait
+        solver = self._wait_solver(period, servers, rate * step)
+        hastier = self._over_scenarios(period, self._at_start(period, servers, pmfs), solver).value
+        rates, waits = rate * np.array([1, 1 + step]), np.array([mean_wait, hastier])
+        if np.max(rates * waits) > 1 - _HARDLY_ANY:
+            return math.nan
+        # The logarithm is nearly proportional to r, so a finite difference of their ratio is the more accurate.
+        ratios = -np.log1p(-rates * waits) / rates
+        return max(ratios[0] + (ratios[1] - ratios[0]) / step, 0.0)
+
+    def capacity_after(self, period: int, servers: np.ndarray) -> float:
+        """The rate at which those are served who are still waiting after `period`, the last of its span."""
+        return float(servers[period] / self.demand.services[period])
+
+    def keeps_up(self, servers: np.ndarray) -> bool:
+        """Whether the staff do enough of the work in their own hours. Only a backlog sets such a limit."""
+        return True
 
     def through(self, servers: Any, in_full: bool = False) -> Iterator[Figures]:
         """The measures of each period in turn."""
@@ -127,7 +178,7 @@ class Engine:
 
     def margin(self, period: int, servers: np.ndarray, figures: Figures) -> float:
         """The smallest log(limit / value) among the constraints. The period meets the goal if it is not negative."""
-        if period == self.demand.spans[period, 1] and servers[period] == 0:
+        if period == self.spans[period, 1] and self.capacity_after(period, servers) == 0:
             return -1.0  # Somebody must stay for those who are still waiting.
         pairs = self.constraints(figures, servers[period])
         return min((math.log(limit / max(value, _TINY * limit)) for value, limit in pairs), default=0.0)
@@ -144,27 +195,53 @@ class Engine:
             places *= _GROWTH
         return places
 
-    def _over_scenarios(self, period: int, servers: np.ndarray, pmfs: list[Any], places: int | None) -> duty.Outcome:
-        """The service level, from this many `places` in the queue. If `places` is None, the mean wait."""
-        demand, lengths = self.demand, self.demand.intervals[period]
-        duties = duty.Duties(None, *self._constants, period, *demand.spans[period].tolist())
+    def _at_start(self, period: int, servers: np.ndarray, pmfs: list[Any] | None) -> list[Any]:
+        """The distributions at the start of `period`, from those at the end of the period before."""
+        if pmfs is not None and not self.demand.opens[period]:
+            return pmfs
+        empty = np.eye(2, self._states) * [[1], [0]]
+        return [empty if servers.ndim == 2 else empty[0]] * len(self.demand.counts)
+
+    def _arrivals(self, period: int, scenario: int) -> duty.Arrivals:
+        lengths = self.demand.intervals[period]
+        return duty.Arrivals(self.demand.counts[scenario, period] / lengths, lengths, self._weights[scenario, period])
+
+    def _duties(self, period: int) -> duty.Duties:
+        return duty.Duties(None, *self._constants, period, *self.spans[period].tolist())
+
+    def _level_solver(self, period: int, servers: np.ndarray) -> Solver:
+        """For the share who are served in time or, if abandonment counts as an answer, who would be if they waited."""
+        duties, places = self._duties(period), self._places(period, np.atleast_2d(servers)[0])
+        x = float(self.goal["target_wait"] or 0)
 
         def run(scenario: int, pmf: np.ndarray) -> duty.Outcome:
-            rates = demand.counts[scenario, period] / lengths
-            arrivals = duty.Arrivals(rates, lengths, self._weights[scenario, period])
-            common, variant = (servers, pmf, duties, arrivals, self.accuracy), (servers.ndim == 2, self._is_small)
-            if places is None:
-                return _compiled(duty.mean_wait, (), *variant)(*common)
-            own = int(self.reach), min(places, pmf.shape[-1] // PLACES)
-            return _compiled(duty.service_level, own, *variant)(*common, float(self.goal["target_wait"] or 0))
+            static = int(self.reach), min(places, pmf.shape[-1] // PLACES), self.abandons != "answered"
+            kernel = compiled(duty.service_level, static, servers.ndim == 2, self._is_small)
+            return kernel(servers, pmf, duties, self._arrivals(period, scenario), self.accuracy, x)
 
+        return run
+
+    def _wait_solver(self, period: int, servers: np.ndarray, extra: float) -> Solver:
+        """For the mean wait of a customer whose abandonment rate is higher than the others' by `extra`."""
+        duties, kernel = self._duties(period), compiled(duty.mean_wait, (), servers.ndim == 2, self._is_small)
+
+        def run(scenario: int, pmf: np.ndarray) -> duty.Outcome:
+            return kernel(servers, pmf, duties, self._arrivals(period, scenario), self.accuracy, extra)
+
+        return run
+
+    def _over_scenarios(self, period: int, pmfs: list[Any], run: Solver) -> duty.Outcome:
         def one(scenario: int) -> duty.Outcome:
             with jax.enable_x64(True):  # A thread does not inherit a scoped setting.
                 return self._with_enough_states(functools.partial(run, scenario), pmfs[scenario], period)
 
         found = [one(0)] if len(pmfs) == 1 else _threads().map(one, range(len(pmfs)))
         values, busy, pmfs, _ = map(list, zip(*found, strict=True))
+        self.effort += sum(self._effort(pmf.shape[-1]) for pmf in pmfs)
         return duty.Outcome(sum(values), sum(busy) / len(busy), pmfs, 0.0)
+
+    def _effort(self, states: int) -> float:
+        return states / sizes.FEWEST
 
     def _with_enough_states(
         self, run: Callable[[np.ndarray], duty.Outcome], pmf: np.ndarray, period: int

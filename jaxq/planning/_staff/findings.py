@@ -8,7 +8,7 @@ import dataclasses
 from typing import Any, NotRequired, TypedDict
 
 # The measures of service that each period, each total and each day of a backtest has.
-MEASURES = ("service_level", "mean_wait", "prob_abandon", "occupancy")
+MEASURES = ("service_level", "mean_wait", "prob_abandon", "occupancy", "mean_answer_wait")
 
 
 class Goal(TypedDict):
@@ -19,12 +19,19 @@ class Goal(TypedDict):
         percentile: The share of arrivals who must start service within `target_wait`, from 0 to 1.
         max_abandon: The largest share of arrivals who may abandon, from 0 to 1.
         max_occupancy: The largest share of their time for which the servers may be busy, from 0 to 1.
+        abandons: How the service level counts those who abandon. `"missed"`: against it. `"answered"`: as answered, if
+            they left within `target_wait`. `"ignored"`: not at all, so that it is a share of those who are served.
     """
 
     target_wait: float | None
     percentile: float | None
     max_abandon: float | None
     max_occupancy: float | None
+    abandons: str
+
+
+def has_limits(goal: Goal) -> bool:
+    return any(limit is not None for limit in (goal["target_wait"], goal["max_abandon"], goal["max_occupancy"]))
 
 
 class System(TypedDict):
@@ -37,10 +44,11 @@ class System(TypedDict):
         columns: The name of the column that was used for each role, such as `{"time": "start", "count": "calls"}`.
         interval: The length of an interval of the counts, in seconds. For a log of customers it equals `period`.
         period: How often the staff may change, in seconds.
-        mean_service: The mean service time over all arrivals, in seconds, before the overhead.
+        mean_service: The mean service time over all arrivals, in seconds, before the overhead. NaN if it is unknown.
         overhead: The factor by which every service time was multiplied, given or calibrated. 1 means none.
         patience: The mean patience in seconds, given or estimated. None if nobody abandons.
         shrinkage: The share of paid time in which staff are not available, from 0 to 1.
+        carry_over: Whether the queue waits through closed hours.
     """
 
     rows: int
@@ -53,6 +61,7 @@ class System(TypedDict):
     overhead: float
     patience: float | None
     shrinkage: float
+    carry_over: bool
 
 
 class _Measures(TypedDict):
@@ -60,13 +69,15 @@ class _Measures(TypedDict):
     mean_wait: float
     prob_abandon: float
     occupancy: float
+    mean_answer_wait: float
 
 
 class Period(_Measures):
     """One period of the schedule: an item of `Staffing.periods`, and a row of its CSV.
 
     The measures are over the customers who arrive in the period and, with `history=True`, over all the scenarios. The
-    `erlang_c_` keys are None if the goal has neither `target_wait` nor `max_occupancy`.
+    `erlang_c_` keys are None if the goal has neither `target_wait` nor `max_occupancy`. Where shifts only cover the
+    staff given, with no counts or no service time, the measures are NaN.
 
     Attributes:
         start: When the period starts, in the form that the counts have: `"2030-01-07T09:00:00"`, `"09:00"`, or a number
@@ -78,10 +89,12 @@ class Period(_Measures):
             number of people whom the roster has at work.
         needed: Only with shifts: the servers that the period would have if staff could change freely, or the staff
             that were given. A roster may have fewer, where a neighbouring period's surplus makes up for it.
-        service_level: The share of all arrivals who start service within `target_wait`. Those who abandon count as not
-            answered. NaN if there is no `target_wait`.
+        service_level: The share of all arrivals who start service within `target_wait`. Those who abandon count as
+            the goal's `abandons` says. NaN if there is no `target_wait`.
         mean_wait: The mean time in the queue, until service or abandonment, in seconds. It is infinite if nobody
             abandons and the last period before closing has no servers.
+        mean_answer_wait: The average speed of answer (ASA): the mean wait of those who are served, in seconds. NaN if
+            nobody is.
         prob_abandon: The share of arrivals who abandon.
         occupancy: The share of their time for which the servers are busy. NaN if there are none.
         meets_goal: Whether the period meets every part of the goal. True if there is no goal.
@@ -104,6 +117,9 @@ class Period(_Measures):
 
 class _Comparison(_Measures):
     server_hours: float
+    worked_hours: float
+    erlang_c_worked_hours: NotRequired[float]
+    erlang_c_mean_answer_wait: NotRequired[float]
     erlang_c_server_hours: NotRequired[float]
     erlang_c_service_level: NotRequired[float]
     erlang_c_mean_wait: NotRequired[float]
@@ -114,6 +130,10 @@ class _Comparison(_Measures):
 class _Day(_Comparison):
     arrivals: float
     periods_missed: int
+    finishing_hours: float
+    clearing_hours: float
+    erlang_c_finishing_hours: NotRequired[float]
+    erlang_c_clearing_hours: NotRequired[float]
     erlang_c_periods_missed: NotRequired[int]
 
 
@@ -126,14 +146,26 @@ class Total(_Day):
     Attributes:
         arrivals: The expected number of arrivals.
         server_hours: The hours for which servers are available, summed over the servers.
-        service_level: The share of all arrivals who start service within `target_wait`. NaN if there is none.
+        service_level: The share of all arrivals who start service within `target_wait`, with those who abandon counted
+            as the goal's `abandons` says. NaN if there is no `target_wait`.
         mean_wait: The mean wait of all arrivals, in seconds.
+        mean_answer_wait: The average speed of answer (ASA): the mean wait of those who are served, in seconds.
         prob_abandon: The share of all arrivals who abandon.
         occupancy: The share of the server-hours that are spent serving.
         periods_missed: The number of periods that miss the goal.
         scheduled_hours: The hours of the people who are `scheduled`, which include shrinkage but not a shift's breaks.
         finishing_hours: The expected hours that servers spend finishing a customer after their time on duty ends.
             These are in neither `server_hours` nor `scheduled_hours`.
+        clearing_hours: The expected hours of serving those who are still waiting after the last period and, without
+            `carry_over`, at each closure. These are in neither, too.
+        worked_hours: `server_hours + finishing_hours + clearing_hours`. Without shifts, this is what is minimised.
+        paid_hours: `scheduled_hours + finishing_hours + clearing_hours`: the hours worked, with shrinkage. Where the
+            service is not assessed, those two are NaN and are left out.
+        erlang_c_finishing_hours: The finishing hours of Erlang C's schedule.
+        erlang_c_clearing_hours: Its clearing hours.
+        erlang_c_worked_hours: Its hours worked, to compare with `worked_hours`.
+        erlang_c_paid_hours: Its paid hours, with the same shrinkage and no shifts.
+        erlang_c_mean_answer_wait: Its ASA, in seconds.
         erlang_c_server_hours: The server-hours of Erlang C's schedule.
         erlang_c_service_level: Its service level, as a share.
         erlang_c_mean_wait: Its mean wait, in seconds.
@@ -142,11 +174,16 @@ class Total(_Day):
         erlang_c_periods_missed: The number of periods in which it misses the goal.
         people: Only with shifts: the sum of the `people` on them. Somebody who works a daily shift on five days counts
             five times.
-        cost: Only with shifts: the roster's cost, in the unit of their `cost` column, or else in hours worked.
+        cost: Only with shifts: the roster's cost, in the unit of their `cost` column, or else in hours worked. It
+            leaves out overtime.
+        optimality_gap: Only with shifts: the share of the cost that a better roster could save at most, by the solver's
+            lower bound. NaN if there is no bound.
     """
 
     scheduled_hours: float
-    finishing_hours: float
+    paid_hours: float
+    erlang_c_paid_hours: NotRequired[float]
+    optimality_gap: NotRequired[float]
     people: NotRequired[int]
     cost: NotRequired[float]
 
@@ -180,6 +217,14 @@ class BacktestDay(_Day):
         arrivals: The actual number of arrivals in the hours that were forecast to be open.
         arrivals_when_closed: The actual number of arrivals at other times, which the measures leave out.
         server_hours: The server-hours of that day's schedule.
+        finishing_hours: Its finishing hours, as in `Total`.
+        clearing_hours: Its clearing hours, as in `Total`.
+        worked_hours: The sum of those three.
+        mean_answer_wait: The mean wait of those who are served (ASA), in seconds.
+        erlang_c_finishing_hours: The finishing hours of Erlang C's schedule.
+        erlang_c_clearing_hours: Its clearing hours.
+        erlang_c_worked_hours: Its hours worked.
+        erlang_c_mean_answer_wait: Its ASA, in seconds.
         service_level: The share of its arrivals who start service within `target_wait`. NaN if there is none.
         mean_wait: Their mean wait, in seconds.
         prob_abandon: The share of them who abandon.
@@ -206,6 +251,10 @@ class Backtest(_Comparison):
 
     Attributes:
         server_hours: The mean server-hours per day, unweighted.
+        worked_hours: The mean hours worked per day, with overtime, unweighted.
+        mean_answer_wait: The mean wait of those who are served (ASA), in seconds.
+        erlang_c_worked_hours: The mean hours worked per day under Erlang C's schedules, unweighted.
+        erlang_c_mean_answer_wait: Their ASA, in seconds.
         service_level: The mean service level, as a share. NaN if there is no `target_wait`.
         mean_wait: The mean wait, in seconds.
         prob_abandon: The mean share of arrivals who abandon.

@@ -34,7 +34,10 @@ def draw(found: Findings) -> ReportFigure:
     figure = ReportFigure(figsize=(11.5, 6.6), layout="constrained")
     staff, service = figure.subplots(2, 1, sharex=True, height_ratios=(3, 2))
     load = demand.counts[0] / demand.intervals * demand.services[:, None]
-    _steps(staff, demand, load, color="0.5", alpha=0.3, linewidth=0, label="offered load")
+    if np.isnan(load).all():  # Shifts only cover the staff given.
+        _steps(staff, demand, demand.given, color="0.5", alpha=0.3, linewidth=0, label="staff given")
+    else:
+        _steps(staff, demand, load, color="0.5", alpha=0.3, linewidth=0, label="offered load")
     key = "service_level" if goal["percentile"] else "mean_wait"
     lines = [("", "this schedule", "C0", 2)]
     if "erlang_c_server_hours" in found.total:

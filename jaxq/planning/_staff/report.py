@@ -15,6 +15,11 @@ from .findings import Backtest, Findings, Shift
 # A table with more periods than this is cut short. The CSV and the JSON have every period.
 _MAX_ROWS = 200
 _WORST_DAYS = 3
+_ABANDONS = {
+    "missed": " Those who abandon count against the service level.",
+    "answered": " Those who abandon within the target count as answered.",
+    "ignored": " Those who abandon are left out of the service level.",
+}
 
 # A column of a table: the key of its values, its heading, and the function that formats a value.
 _Column = tuple[str, str, Callable[[Any], str]]
@@ -34,6 +39,8 @@ def _hours(value: float) -> str:
 
 
 def _amount(value: float) -> str:
+    if math.isnan(value):
+        return "-"
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
@@ -55,6 +62,11 @@ def _goal(found: Findings) -> str:
     return " and ".join(parts)
 
 
+def _is_assessed(found: Findings) -> bool:
+    """False if shifts only cover the staff given, and nothing is known of the service."""
+    return not math.isnan(found.system["mean_service"])
+
+
 def headline(found: Findings) -> str:
     total, goal, amount = found.total, _goal(found), f"{_hours(found.total['server_hours'])} server-hours"
     if found.shifts is not None:
@@ -64,7 +76,8 @@ def headline(found: Findings) -> str:
         else:
             amount = f"{total['people']:,} {'person' if total['people'] == 1 else 'people'} on shifts ({amount})"
     if found.method != "given":
-        return f"For {goal} in every period, use {amount}."
+        worked = f" With overtime, {_hours(total['worked_hours'])} hours are worked." if "worked_hours" in total else ""
+        return f"For {goal} in every period, use {amount}.{worked}"
     if found.shifts is not None:
         return f"To cover the staff given, use {amount}."
     if not goal:
@@ -83,20 +96,28 @@ def _inputs(found: Findings) -> str:
         f". The forecast for {history['day']}, from {counted(history['past_days'], 'day')}, is " if history else ": "
     )
     periods = f"{counted(len(found.periods), 'period')} of {duration(system['period'])}"
+    if not _is_assessed(found):
+        return f"{text}{periods}."
     patience = f"mean patience {duration(system['patience'])}" if system["patience"] else "nobody abandons"
     text += f"{_amount(found.total['arrivals'])} arrivals in {periods}.\n"
     overhead = f", with an overhead of {system['overhead']:.4g}" if system["overhead"] != 1 else ""
     text += f"Mean service {duration(system['mean_service'])}{overhead}; {patience}."
+    if system["patience"] and found.goal["target_wait"] is not None:
+        text += _ABANDONS[found.goal.get("abandons", "missed")]
     if history and history["scenarios"]:
         text += f" The figures allow for the forecast's errors on the last {counted(history['scenarios'], 'day')}."
     return text
 
 
-def _measures(found: Findings) -> list[_Column]:
-    """A column for each measure that applies."""
+def _measures(found: Findings, in_total: bool = False) -> list[_Column]:
+    """A column for each measure that applies. If nobody abandons, the ASA is shown only in total."""
+    if not _is_assessed(found):
+        return []
     columns: list[_Column] = [("mean_wait", "mean wait", _wait)]
     if found.goal["target_wait"] is not None:
         columns.insert(0, ("service_level", f"in {duration(found.goal['target_wait'])}", _share))
+    if "mean_answer_wait" in found.total and (in_total or found.system["patience"]):  # An old pickle lacks it.
+        columns.append(("mean_answer_wait", "ASA", _wait))
     if found.system["patience"]:
         columns.append(("prob_abandon", "abandon", _share))
     return [*columns, ("occupancy", "occupancy", _share)]
@@ -113,7 +134,9 @@ def _table(first: str, columns: list[_Column], rows: Iterable[tuple[str, Mapping
 
 
 def _comparison(found: Findings, totals: Mapping[str, Any], *more: _Column, has_shifts: bool = False) -> Table:
-    columns: list[_Column] = [("server_hours", "server-hours", _hours), *_measures(found), *more]
+    columns: list[_Column] = [("server_hours", "server-\nhours", _hours), *_measures(found, in_total=True), *more]
+    if "worked_hours" in totals:
+        columns.insert(1, ("worked_hours", "hours\nworked", _hours))
     rows = [("this roster" if has_shifts else "this schedule", totals)]
     if "erlang_c_server_hours" in totals:
         label = "Erlang C, without shifts" if has_shifts else "Erlang C"
@@ -152,10 +175,11 @@ def _shifts(shifts: list[Shift]) -> Table:
 def _about_roster(found: Findings) -> str:
     """What the roster costs, and the server-hours to compare with a schedule that has no shifts."""
     total, needed = found.total, sum(period["needed"] * period["length"] for period in found.periods) / 3600
-    text = (
-        f"Cost of the shifts, which is what was minimised: {total['cost']:,.10g}.\n"
-        f"Paid hours, with any shrinkage but without breaks: {_hours(total['scheduled_hours'])}.\n"
-    )
+    gap, overtime = total.get("optimality_gap", math.nan), total.get("paid_hours", 0.0) - total["scheduled_hours"]
+    text = f"Cost of the shifts: {total['cost']:,.10g}. "
+    text += "The optimality gap is not known.\n" if math.isnan(gap) else f"The optimality gap is {gap:.1%}.\n"
+    text += f"Rostered hours, with any shrinkage but without breaks: {_hours(total['scheduled_hours'])}."
+    text += f" Paid hours, with overtime: {_hours(total['paid_hours'])}.\n" if overtime > 0 else "\n"
     if found.method == "given":
         return f"{text}The staff given come to {_hours(needed)} server-hours."
     return f"{text}Without shifts, {_hours(needed)} server-hours would meet the goal."
@@ -172,12 +196,13 @@ def _backtest(found: Findings, record: Backtest) -> list[Any]:
 
 
 def as_renderable(found: Findings) -> Group:
-    missed = [("periods_missed", "periods missed", str)] if _goal(found) else []
+    missed = [("periods_missed", "periods\nmissed", str)] if _goal(found) else []
     parts: list[Any] = [*doubts(found.warnings[: found._doubts]), Text(_inputs(found)), bullets(found.notes)]
     parts += [Text(), Text(headline(found), "bold")]
     if found.shifts is not None:
         parts.append(Text(_about_roster(found)))
-    parts += [Text(), _comparison(found, found.total, *missed, has_shifts=found.shifts is not None)]
+    if _is_assessed(found):
+        parts += [Text(), _comparison(found, found.total, *missed, has_shifts=found.shifts is not None)]
     if found.history and found.history["record"]:
         parts += _backtest(found, found.history["record"])
     if found.shifts is not None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .engine import Engine, Figures
+from .levelling import Levelling
 
 Progress = Callable[[float], None]  # is called with the share of the work that is done
 
@@ -93,8 +94,18 @@ def assessed(engine: Engine, servers: np.ndarray) -> Schedule:
     return Schedule(servers, figures, [engine.margin(period, servers, each) for period, each in enumerate(figures)])
 
 
-def repaired(engine: Engine, servers: np.ndarray, show: Progress) -> Schedule:
-    """The schedule with servers added to each period that misses the goal. That can only help the other periods."""
+def repaired(engine: Engine, levelling: Levelling, servers: np.ndarray, show: Progress) -> Schedule:
+    """The schedule with servers added until it is level, and every period meets the goal."""
+    while True:
+        servers = levelling.raised(servers)
+        schedule = _topped_up(engine, servers, show)
+        if np.array_equal(schedule.servers, servers):
+            return schedule
+        servers, show = schedule.servers, lambda done: None
+
+
+def _topped_up(engine: Engine, servers: np.ndarray, show: Progress) -> Schedule:
+    """The schedule with servers added to each period in turn that misses the goal."""
     schedule = Schedule(servers.copy(), [], [])
     for period in range(len(engine.demand)):
 
@@ -117,7 +128,8 @@ def if_feasible(engine: Engine, old: Schedule, servers: np.ndarray) -> Schedule 
 
     Only the periods that the change from `old` affects are solved again.
     """
-    changed = np.flatnonzero((servers != old.servers)[: len(engine.demand)])
+    count = len(engine.demand)
+    changed = np.flatnonzero((servers != old.servers)[:count])
     new, faded = Schedule(servers, list(old.figures), list(old.margins)), _FADED * engine.noise
 
     def holds(period: int) -> bool:
@@ -128,31 +140,60 @@ def if_feasible(engine: Engine, old: Schedule, servers: np.ndarray) -> Schedule 
         pairs = zip(new.figures[period].pmfs, old.figures[period].pmfs, strict=True)
         return all(len(a) == len(b) and np.abs(a - b).sum() < faded for a, b in pairs)
 
+    def hold_back_from(later: int) -> bool:
+        """Whether the periods before `later` hold, as far back as their waits can run into it."""
+        for period in range(later - 1, engine.spans[min(later, count - 1), 0] - 1, -1):
+            is_beyond_reach = period < later - engine.reach
+            if is_beyond_reach and not engine.needs_mean_wait:
+                break
+            if not holds(period):
+                return False
+            if is_beyond_reach and abs(new.margins[period] - old.margins[period]) < faded:
+                break
+        return True
+
     if not len(changed):
         return old
-    for period in range(changed[0], engine.demand.spans[changed[-1], 1] + 1):
+    if not engine.keeps_up(servers):
+        return None
+    # A long wait is ended by later staff, so the earlier periods are then the likelier to fail, and are tried first.
+    looks_back_first = engine.reach > 1
+    if looks_back_first and not hold_back_from(changed[0]):
+        return None
+    for period in range(changed[0], engine.spans[changed[-1], 1] + 1):
         if not holds(period):
             return None
         if period > changed[-1] and is_as_before(period):
             break
-    for period in range(changed[0] - 1, engine.demand.spans[changed[0], 0] - 1, -1):
-        if not holds(period):
-            return None
-        if abs(new.margins[period] - old.margins[period]) < faded and period < changed[0] - engine.reach:
-            break
-    return new
+    if not looks_back_first and not hold_back_from(changed[0]):
+        return None
+    is_repeated = engine.repeats_from is not None and changed[-1] >= engine.repeats_from
+    return None if is_repeated and period < count - 1 and not hold_back_from(count) else new
 
 
-def pruned(engine: Engine, schedule: Schedule, show: Progress) -> Schedule:
-    """The schedule without the servers that can be spared. Removing one never helps, so one pass finds them all."""
-    for period in range(len(engine.demand)):
+def pruned(engine: Engine, levelling: Levelling, schedule: Schedule, show: Progress) -> Schedule:
+    """The schedule without the servers that can be spared while it stays level."""
+
+    def is_held_level(period: int) -> bool:
+        """Remove what the period can spare, and say whether only the levelling kept it from sparing more."""
+        nonlocal schedule
         while schedule.servers[period] > 0:
             fewer = schedule.servers.copy()
             fewer[period] -= 1
             if (found := if_feasible(engine, schedule, fewer)) is None:
                 break
+            if not levelling.allows(fewer, period):
+                return True
             schedule = found
+        return False
+
+    held = []
+    for period in range(len(engine.demand)):
+        if is_held_level(period):
+            held.append(period)
         show((period + 1) / len(engine.demand))
+    for period in reversed(held):  # The periods after it may have been lowered since.
+        is_held_level(period)
     return schedule
 
 
@@ -161,6 +202,6 @@ def part(show: Progress, start: float, end: float) -> Progress:
     return lambda done: show(start + (end - start) * done)
 
 
-def fewest(engine: Engine, show: Progress) -> Schedule:
+def fewest(engine: Engine, levelling: Levelling, show: Progress) -> Schedule:
     guess = first_guess(engine, part(show, 0.0, 0.55))
-    return pruned(engine, repaired(engine, guess, part(show, 0.55, 0.75)), part(show, 0.75, 1.0))
+    return pruned(engine, levelling, repaired(engine, levelling, guess, part(show, 0.55, 0.75)), part(show, 0.75, 1.0))

@@ -1,16 +1,17 @@
-"""Saving server-hours by moving servers between periods, with sequential integer linear programming."""
+"""Saving hours by moving servers between periods, with sequential integer linear programming."""
 
 import numpy as np
 from scipy import sparse
 
-from . import search
+from . import hours, search
 from .engine import Engine
+from .levelling import Levelling
 from .milp import cheapest, linearised
 from .search import Progress, Schedule, part
 
 # The limit on rounds, and the trust region: how many servers one round may add to a period or take from it.
 _ROUNDS, _TRUST = 4, 1
-# Each round takes several passes over all the periods, so a has_more_hours schedule is left as it is.
+# Each round takes several passes over all the periods, so a longer schedule is left as it is.
 _MAX_PERIODS = 1000
 
 
@@ -19,7 +20,7 @@ def can_trade(engine: Engine) -> bool:
 
 
 def _cost(engine: Engine, servers: np.ndarray) -> float:
-    """The server-seconds, plus one service time for each server who goes off duty.
+    """A bound on the time worked: the server-seconds, plus one service time for each server who goes off duty.
 
     Such a server stays to finish a customer. If that were free, it would pay to send servers home as soon as they had
     started one.
@@ -48,17 +49,17 @@ def _proposal(engine: Engine, schedule: Schedule, show: Progress) -> np.ndarray:
     return schedule.servers if found is None else engine.padded(found[:count])
 
 
-def improved(engine: Engine, schedule: Schedule, show: Progress) -> Schedule:
+def improved(engine: Engine, levelling: Levelling, schedule: Schedule, show: Progress) -> Schedule:
     """Each round solves the linearised problem in whole servers, and repairs its answer against the exact model."""
-    lengths = engine.demand.lengths
     for done in range(_ROUNDS if can_trade(engine) else 0):
         own = part(show, done / _ROUNDS, (done + 1) / _ROUNDS)
         proposal = _proposal(engine, schedule, part(own, 0, 0.7))
         if _cost(engine, proposal) >= _cost(engine, schedule.servers):
             break
-        found = search.pruned(engine, search.repaired(engine, proposal, part(own, 0.7, 0.85)), part(own, 0.85, 1))
-        has_more_hours = lengths @ (found.servers - schedule.servers)[: len(lengths)] > 0
-        if has_more_hours or _cost(engine, found.servers) >= _cost(engine, schedule.servers):
+        found = search.repaired(engine, levelling, proposal, part(own, 0.7, 0.85))
+        found = search.pruned(engine, levelling, found, part(own, 0.85, 1))
+        before, after = (hours.worked(engine, each.servers, each.figures) for each in (schedule, found))
+        if after >= before or _cost(engine, found.servers) >= _cost(engine, schedule.servers):
             break
         schedule = found
     return schedule

@@ -13,7 +13,7 @@ from ...._numerics.linear_ode import Accuracy, evolve
 from ...._numerics.recursions import sums_beyond
 from .forward_equations import overflow, renormalised
 from .periods import NUDGE, Period, after_change, before_change, clearing_period
-from .service_level import service_levels
+from .service_level import PatientPiece, Piece, service_levels
 from .waits import BackwardEquations, Cohort, counted_positions, position_weights, time_after_schedule
 
 
@@ -62,17 +62,66 @@ def _start_duty(duties: Duties, arrivals: Arrivals, pmf: Array) -> tuple[Period,
 
 
 def service_level(
-    duties: Duties, arrivals: Arrivals, pmf: Array, accuracy: Accuracy, x: Array, reach: int, positions: int
+    duties: Duties,
+    arrivals: Arrivals,
+    pmf: Array,
+    accuracy: Accuracy,
+    x: Array,
+    reach: int,
+    positions: int,
+    abandons: bool,
 ) -> Outcome:
-    """The share of the duty's arrivals served within `x`. No deadline may be more than `reach` duties later."""
+    """The share of the duty's arrivals served within `x`. No deadline may be more than `reach` duties later.
+
+    Unless the customer `abandons`, only those ahead do, which gives the distribution of the offered wait.
+    """
     periods, pmf = _start_duty(duties, arrivals, pmf)
     ahead, duty_of = duties.at(duties.own + jnp.arange(reach + 1)), jnp.zeros(len(arrivals.rates), int)
-    levels, busy, pmf, lost = service_levels(periods, ahead, duty_of, pmf, x, False, accuracy, positions)
+    levels, busy, pmf, lost = service_levels(periods, ahead, duty_of, pmf, x, False, accuracy, positions, abandons)
     return Outcome(levels @ arrivals.shares, busy @ arrivals.lengths / jnp.sum(arrivals.lengths), pmf, lost)
 
 
-def mean_wait(duties: Duties, arrivals: Arrivals, pmf: Array, accuracy: Accuracy) -> Outcome:
-    """The mean wait of the duty's arrivals. It omits the infinite wait of any who are left with no server."""
+def distant_service_level(
+    duties: Duties,
+    arrivals: Arrivals,
+    pmf: Array,
+    accuracy: Accuracy,
+    x: Array,
+    deadlines: Array,
+    positions: int,
+    abandons: bool,
+    is_patient: bool,
+) -> Outcome:
+    """As `service_level`, for deadlines that may be any number of duties later.
+
+    The deadlines of each interval of `arrivals` must all lie in one duty, which is `deadlines` duties after this one.
+    Intervals of no length at the end are skipped. `is_patient` says that the abandonment rate is 0.
+    """
+    periods, pmf = _start_duty(duties, arrivals, pmf)
+    ahead = duties.at(duties.own + jnp.arange(len(duties.lengths)))
+    ends, starts = jnp.cumsum(ahead.length), jnp.cumsum(arrivals.lengths) - arrivals.lengths
+    kind = PatientPiece if is_patient else Piece
+
+    def solve_interval(i: Array, so_far: Outcome) -> Outcome:
+        period = periods.at(i)
+        piece = kind(period, ahead, ends, starts[i], x, jnp.array(0), deadlines[i], positions, abandons)
+        end, average, (served, unfollowed), _ = evolve(piece, so_far.pmf, period.length, accuracy)
+        return Outcome(
+            so_far.value + served * arrivals.shares[i],
+            so_far.busy + period.mean_busy(average) * period.length / jnp.sum(arrivals.lengths),
+            renormalised(end, so_far.pmf),
+            jnp.maximum(so_far.overflow, jnp.maximum(overflow(so_far.pmf, end, average), unfollowed)),
+        )
+
+    zero = jnp.zeros(())
+    return lax.fori_loop(0, jnp.sum(arrivals.lengths > 0), solve_interval, Outcome(zero, zero, pmf, zero))
+
+
+def mean_wait(duties: Duties, arrivals: Arrivals, pmf: Array, accuracy: Accuracy, extra: Array) -> Outcome:
+    """The mean wait of the duty's arrivals. It omits the infinite wait of any who are left with no server.
+
+    It is that of a customer whose own abandonment rate is higher than the others' by `extra`.
+    """
     periods, pmf = _start_duty(duties, arrivals, pmf)
     counted = counted_positions(len(pmf), sojourn=False)
 
@@ -83,13 +132,21 @@ def mean_wait(duties: Duties, arrivals: Arrivals, pmf: Array, accuracy: Accuracy
         return ((renormalised(end[0], state[0]), end[1]), steps), (averages, overflow(state[0], end[0], average[0]))
 
     start = (pmf, jnp.zeros_like(pmf)), jnp.array(0)
-    ((pmf, waiting), _), (averages, overflows) = lax.scan(solve_interval, start, Cohort(periods, arrivals.shares))
+    cohorts = Cohort(periods, arrivals.shares, jnp.full(len(arrivals.shares), extra))
+    ((pmf, waiting), _), (averages, overflows) = lax.scan(solve_interval, start, cohorts)
     waited, busy = arrivals.lengths @ averages
-    later = waiting @ _remaining_wait(duties, lax.stop_gradient(waiting), counted, accuracy)
+    later = waiting @ _remaining_wait(duties, lax.stop_gradient(waiting), counted, accuracy, extra)
     return Outcome(waited + later, busy / jnp.sum(arrivals.lengths), pmf, jnp.max(overflows))
 
 
-def _remaining_wait(duties: Duties, waiting: Array, counted: Array, accuracy: Accuracy) -> Array:
+def _wait_after_schedule(last: Period, positions: Array, extra: Array) -> Array:
+    """The mean remaining wait from each position if the `last` duty never ends."""
+    own_rate = last.abandon_rate + extra
+    log_served = -jnp.cumsum(jnp.where(positions > 0, jnp.log1p(own_rate / last.advance_rate(positions)), 0.0))
+    return jnp.where(extra > 0, -jnp.expm1(log_served) / own_rate, time_after_schedule(last, positions, sojourn=False))
+
+
+def _remaining_wait(duties: Duties, waiting: Array, counted: Array, accuracy: Accuracy, extra: Array) -> Array:
     """The mean remaining wait from each position at the end of the duty.
 
     `waiting` is the probability of each position then. The backward equations start from the duty by which all but a
@@ -101,8 +158,8 @@ def _remaining_wait(duties: Duties, waiting: Array, counted: Array, accuracy: Ac
 
     def step_back(state: tuple[Array, Array]) -> tuple[Array, Array]:
         duty, earlier = duties.at(state[0]), duties.at(state[0] - 1)
-        at_start = evolve(BackwardEquations(duty, weights), (state[1], counted), duty.length, accuracy).end[0]
+        at_start = evolve(BackwardEquations(duty, weights, extra), (state[1], counted), duty.length, accuracy).end[0]
         return state[0] - 1, before_change(at_start, earlier.servers, duty.servers)
 
-    start = last, time_after_schedule(duties.at(last), jnp.arange(len(waiting)), sojourn=False)
+    start = last, _wait_after_schedule(duties.at(last), jnp.arange(len(waiting)), extra)
     return lax.while_loop(lambda state: state[0] > duties.own, step_back, start)[1]

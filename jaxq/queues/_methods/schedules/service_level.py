@@ -99,6 +99,24 @@ class Piece(ForwardEquations):
         return nan_unless((end.duty < self.first) & (last < self.first + MOST_STEPS), end.probs)
 
 
+class PatientPiece(Piece):
+    """A piece in which nobody abandons. Its cost does not grow with the number of duties that a wait spans."""
+
+    def _across_duties(self, arrivals: Array) -> Array:
+        """The queue moves up by a Poisson number of services, and by one for each server who comes on duty."""
+        duties, index = self.duties, jnp.arange(len(self.ends))
+        capacities, is_passed = duties.servers * duties.service_rate, (self.first <= index) & (index < self.last)
+        services = (
+            jnp.sum(jnp.where(is_passed, capacities * duties.length, 0.0))
+            - capacities[self.first] * (arrivals - self.start_of(self.first))
+            + capacities[self.last] * (arrivals + self.x - self.start_of(self.last))
+        )
+        joining = jnp.sum(jnp.where(is_passed, jnp.maximum(duties.next_servers - duties.servers, 0.0), 0.0))
+        at_unit_rate = Period(*jnp.array([0.0, 1.0, 1.0, 1.0, 0.0, 0.0]))
+        probs = _served_within(at_unit_rate, jnp.maximum(services, 0.0), self.positions, False)
+        return before_change(probs, jnp.zeros(()), joining)
+
+
 class _Sweep(NamedTuple):
     """The state of the backward solution."""
 
@@ -148,12 +166,13 @@ def service_levels(
     cyclic: bool,
     accuracy: Accuracy,
     positions: int = 0,
+    abandons: bool = True,
 ) -> ServiceLevels:
     """The share of the arrivals in each of `periods` who start service within `x`, starting from `pmf`.
 
     `duties` start at the same time as `periods`, and `duty_of` gives the duty that contains each period. The duties may
     be the periods themselves, or longer stretches, and may continue after the last period. `positions` is the number
-    of positions to follow, or 0 for the default.
+    of positions to follow, or 0 for the default. `abandons` is as in `Piece`.
     """
     ends, duty_ends, count = jnp.cumsum(periods.length), jnp.cumsum(duties.length), len(duties.length)
     positions = positions or len(pmf) // PLACES
@@ -170,7 +189,7 @@ def service_levels(
     def solve_piece(carry: tuple[Array, Array], item: Any) -> tuple[Any, Any]:
         (pmf, steps), (period, start, stop, first, last, is_last) = carry, item
         last = jnp.maximum(last, first)
-        piece = Piece(period, duties, duty_ends, start, x, first, last, positions)
+        piece = Piece(period, duties, duty_ends, start, x, first, last, positions, abandons)
         crosses = jnp.where(last > first, 1, 0)  # The two kinds of piece need different numbers of steps.
         end, average, (served, unfollowed), next_steps = evolve(piece, pmf, stop - start, accuracy, steps[crosses])
         end = renormalised(end, pmf)

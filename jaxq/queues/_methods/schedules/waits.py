@@ -20,9 +20,10 @@ from .forward_equations import ForwardEquations, evolve_period, forward, overflo
 from .periods import NUDGE, Period, after_change, before_change, locate, position_on_arrival
 
 
-def _exit_rate(period: Period, positions: Array) -> Array:
+def _exit_rate(period: Period, positions: Array, extra: Array | None = None) -> Array:
     """The rate at which the tagged customer leaves a position: by moving up, abandoning, or completing service."""
-    return jnp.where(positions > 0, period.advance_rate(positions) + period.abandon_rate, period.service_rate)
+    own = period.abandon_rate if extra is None else period.abandon_rate + extra
+    return jnp.where(positions > 0, period.advance_rate(positions) + own, period.service_rate)
 
 
 def counted_positions(count: int, sojourn: bool) -> Array:
@@ -38,6 +39,7 @@ class Cohort(NamedTuple):
 
     period: Period
     share: Array | float = 1.0  # the probability that the customer arrives in this period at all
+    extra: Array | None = None  # how much higher the customer's own abandonment rate is than the others'
 
     def factors(self, poles: Array, step: Array, state: tuple[Array, Array]) -> Array:
         return ForwardEquations(self.period).factors(poles, step, state[0])
@@ -48,7 +50,8 @@ class Cohort(NamedTuple):
         length = jnp.where(period.length == 0, 1.0, period.length)  # Nobody arrives in a filler.
         right = state[1] + self.share * step / length * position_on_arrival(pmfs, period.servers, len(positions))
         above = -step * jnp.append(period.advance_rate(positions)[1:], 0.0)
-        return pmfs, tridiagonal.solve(None, poles[:, None] + step * _exit_rate(period, positions), above, right)
+        diagonal = poles[:, None] + step * _exit_rate(period, positions, self.extra)
+        return pmfs, tridiagonal.solve(None, diagonal, above, right)
 
     def size(self, error: tuple[Array, Array], state: Any) -> Array:
         return jnp.sum(jnp.abs(error[0]) + jnp.abs(error[1]))
@@ -62,13 +65,14 @@ class BackwardEquations(NamedTuple):
 
     period: Period
     weights: Array  # how much the error at each position matters
+    extra: Array | None = None  # as in `Cohort`
 
     def factors(self, poles: Array, step: Array, state: Any) -> None:
         return None
 
     def resolved(self, poles: Array, step: Array, state: tuple[Array, Array], factors: None) -> tuple[Array, Array]:
         positions, counted = jnp.arange(len(state[0])), state[1] / poles[:, None]
-        diagonal = poles[:, None] + step * _exit_rate(self.period, positions)
+        diagonal = poles[:, None] + step * _exit_rate(self.period, positions, self.extra)
         below = -step * self.period.advance_rate(positions)
         return tridiagonal.solve(below, diagonal, None, state[0] + step * counted), counted
 
