@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxq as jq
 
-RUNS = 20
+RUNS, WORST = 20, 5
 
 
 @numba.njit
@@ -39,7 +39,7 @@ def share(random, counts, servers):
 if __name__ == "__main__":
     past, random, rows = jq.read_counts(sys.argv[1]), np.random.default_rng(0), []
     goal = {"service_time": 240, "period": 1800, "target_wait": 20, "percentile": 80}
-    days = (past.clock // 86400).astype(int)
+    days, dates = (past.clock // 86400).astype(int), []
     for day in np.unique(days)[-int(sys.argv[2]) if sys.argv[2:] else -30 :]:
         date, counts = np.datetime64(past.date) + day, past.counts[days == day]
         found = jq.staff(past, history=True, day=date, record_days=0, **goal)
@@ -47,12 +47,16 @@ if __name__ == "__main__":
         hours = found.total["server_hours"], found.total["erlang_c_server_hours"]
         drawn = np.mean([share(random, random.poisson(counts), found.servers) for _ in range(4)])
         rows.append([counts.sum(), share(random, counts, found.servers), drawn, share(random, counts, erlang), *hours])
+        dates.append(f"{date}, with {counts.sum() / found.total['arrivals']:.0%} of its forecast")
         print(date, np.round(rows[-1], 3), flush=True)
     calls, ours, drawn, theirs, *hours = np.transpose(rows)
     print(
         f"staff: {calls @ ours / calls.sum():.1%}, worst day {ours.min():.1%}, {hours[0].mean():,.0f} server-hours a "
         "day"
     )
+    print(f"  {np.sum(ours < 0.8)} days of {len(ours)} missed the goal. The worst were:")
+    for i in np.argsort(ours)[:WORST]:
+        print(f"    {dates[i]}: {ours[i]:.1%}, and by Erlang C {theirs[i]:.1%}")
     print(f"  with the counts taken for Poisson rates: {calls @ drawn / calls.sum():.1%}")
     print(
         f"Erlang C: {calls @ theirs / calls.sum():.1%}, worst day {theirs.min():.1%}, {hours[1].mean():,.0f} "

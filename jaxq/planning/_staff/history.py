@@ -1,13 +1,9 @@
-"""A day's forecast from the days before it, and scenarios for its error from the errors of past forecasts.
-
-The forecast's error matters more than the choice of queueing formula, so it is measured out of sample: each past day is
-compared with a forecast that was made without it.
-"""
+"""Past counts as a table of days, from which any day can be forecast and then compared with what happened."""
 
 import dataclasses
 import datetime
 import functools
-from collections.abc import Callable
+import itertools
 from typing import Any
 
 import numpy as np
@@ -15,18 +11,16 @@ import numpy as np
 from ..logs.counts import Counts
 from .demand import DAY, with_every_service
 from .findings import HistorySummary
+from .forecasting import MIN_SCENARIOS, WEEKS, Days, Forecaster
+from .history_warnings import Names, about_past_days, about_the_day, about_utc
+from .holidays import date_to_staff, day_numbers, read_holidays
 
-# The forecast is the mean of the last `_WEEKS` days with the same weekday. Its level is then moved `_PULL` of the way
-# to the level of the last `_RECENT_DAYS` days.
-_WEEKS, _RECENT_DAYS, _PULL = 8, 3, 0.6
-# A scenario is one past day's ratio of actual to forecast, in blocks of this many seconds.
-_MAX_SCENARIOS, _BLOCK = 40, 1800
-# Fewer past errors than this say little about how bad a day can be.
-MIN_SCENARIOS = 10
+# Times in a block of this many seconds share a forecast error.
+_BLOCK = 1800
 
 
 class History:
-    """Counts as a table of days by times of day, with NaN where there is no row. Day 0 is the first date."""
+    """Counts by day and time of day. Day 0 is the first date."""
 
     def __init__(self, counts: Counts, holidays: Any = None) -> None:
         if counts.date is None:
@@ -37,149 +31,130 @@ class History:
         assert counts.interval is not None
         if counts.interval > DAY:
             raise ValueError("`history=True` needs intervals of a day or less.")
-        self.source, self.date = counts, counts.date
+        self.source, self.date, self._names = counts, counts.date, Names(counts)
         days, times = np.divmod(np.round(counts.clock, 1), DAY)
         self.days, rows = np.unique(days.astype(int), return_inverse=True)
         self.times, columns = np.unique(times, return_inverse=True)
-        self.table, self.services = np.full((2, len(self.days), len(self.times)), np.nan)
-        if counts.by_customer:  # A log has no row for a period in which nobody arrived.
-            self.table[:] = 0.0
-        self.table[rows, columns] = counts.counts
+        filled, services = np.full((2, len(self.days), len(self.times)), np.nan)
+        if counts.by_customer:  # A log has no row for a period in which nobody arrived, but may end within a day.
+            filled[:] = 0.0
+            filled[-1, columns[-1] + 1 :] = np.nan
+        filled[rows, columns] = counts.counts
+        known = filled.copy()
+        if counts._is_filled is not None:
+            known[rows[counts._is_filled], columns[counts._is_filled]] = np.nan
         if counts.services is not None:
-            self.services[rows, columns] = np.where(counts.services > 0, counts.services, np.nan)
-        self._blocks = np.unique(self.times // max(_BLOCK, counts.interval), return_inverse=True)[1]
-        self._expected = functools.cache(self._forecast)
+            services[rows, columns] = np.where(counts.services > 0, counts.services, np.nan)
+        blocks = np.unique(self.times // max(_BLOCK, counts.interval), return_inverse=True)[1]
+        self._table = Days(self.days, known, filled, services, blocks, counts.by_customer)
+        self._holidays = day_numbers(read_holidays(holidays, counts._formats), self.date, int(self.days[-1]))
+        self._before = functools.lru_cache(maxsize=4)(self._forecaster)
 
-    def warnings(self, day: int) -> list[str]:
-        return []
-
-    def date_of(self, day: int) -> datetime.date:
-        return self.date + datetime.timedelta(days=int(day))
+    def _forecaster(self, day: int) -> Forecaster:
+        return Forecaster(self._table, day, self._holidays, set(self.source._blank_days))
 
     def day_for(self, wanted: str | datetime.date | None) -> int:
         """The number of the day with this date or, by default, of the next day on which the service would be open."""
         if wanted is None:
-            return next(day for day in range(self.days[-1] + 1, self.days[-1] + 8) if self._may_open(day))
-        try:
-            date = datetime.date.fromisoformat(str(wanted).strip()[:10])
-        except ValueError:
-            example = self.date_of(self.days[-1])
-            raise ValueError(f"`day` must be a date such as {example}, but got {wanted!r}.") from None
-        day = (date - self.date).days
-        if day <= self.days[0]:
-            raise ValueError(f"`day='{date}'` has no rows before it: the first is on {self.date_of(self.days[0])}.")
-        if not self._may_open(day):
-            raise ValueError(f"`day='{date}'` is a {date:%A}, and no earlier {date:%A} has any rows.")
+            day = next(day for day in itertools.count(int(self.days[-1]) + 1) if self._would_open(day))
+        else:
+            date = date_to_staff(wanted, self._names.date(self.days[-1]))
+            day = (date - self.date).days
+            if day <= self.days[0]:
+                raise ValueError(
+                    f"`day='{date}'` has no rows before it: the first is on {self._names.day(self.days[0])}."
+                )
+            if not self._may_open(day):
+                raise ValueError(f"`day='{date}'` is a {date:%A}, and no earlier {date:%A} has any rows.")
+        if self._holidays.issuperset(self.days[self.days < day].tolist()):
+            raise ValueError(
+                f"Every day before {self._names.day(day)} is in `holidays`, so none is left to learn from."
+            )
         return day
 
     def _may_open(self, day: int) -> bool:
         """Whether that weekday has been open lately. In the first week, any day from Monday to Friday may be."""
         earlier = self.days[self.days < day]
-        is_new_workday = day - earlier[0] < 7 and self.date_of(day).weekday() < 5
-        return bool(np.any(earlier[-7 * _WEEKS :] % 7 == day % 7)) or is_new_workday
+        may_be_workday = self._names.date(day).weekday() < 5 or not self.source._has_year
+        return bool(np.any(earlier[-7 * WEEKS :] % 7 == day % 7) or (day - earlier[0] < 7 and may_be_workday))
 
-    def _similar_days(self, day: int) -> np.ndarray:
-        """The table's rows for the last days with the same weekday or, if there are none, for the last days."""
-        earlier = np.flatnonzero(self.days < day)
-        opening = np.argmax(self.table[earlier] > 0, axis=1)
-        if len(earlier) > 1 and opening[0] > opening[1:].max():  # The file starts part of the way through a day.
-            earlier = earlier[1:]
-        same = earlier[self.days[earlier] % 7 == day % 7]
-        return (same if len(same) else earlier)[-_WEEKS:]
+    def _would_open(self, day: int) -> bool:
+        """Whether the service would be open. On a listed holiday, it would if it was on the last one."""
+        if day in self._holidays:
+            passed = [each for each in self._holidays if self.days[0] < each <= self.days[-1] and self._may_open(each)]
+            if not passed or not np.nansum(self._table.filled[self.days == max(passed)]):
+                return False
+        return self._may_open(day)
 
-    def _usual(self, day: int) -> np.ndarray:
-        """The mean count at each time on similar days, with NaN where the service is taken to be closed.
-
-        A time is open if it was on the last of those days, or on half of them. For a log of customers, the open hours
-        run from the earliest arrival on those days to the latest.
-        """
-        rows = self.table[self._similar_days(day)]
-        if self.source.by_customer:
-            has_arrivals = rows.any(axis=0)
-            return np.where(
-                (np.cumsum(has_arrivals) > 0) & (np.cumsum(has_arrivals[::-1])[::-1] > 0), rows.mean(axis=0), np.nan
-            )
-        seen = np.sum(~np.isnan(rows), axis=0)
-        is_open = (2 * seen >= len(rows)) | ~np.isnan(rows[-1])
-        return np.where(is_open, np.nansum(rows, axis=0) / np.maximum(seen, 1), np.nan)
-
-    def _services(self, day: int) -> np.ndarray:
-        """The mean service time at each time on similar days or, where none is known, that of all earlier days."""
-
-        def mean(rows: np.ndarray, axis: int | None) -> np.ndarray:
-            weights = np.where(np.isnan(self.services[rows]), 0.0, self.table[rows] + 1e-9)
-            with np.errstate(invalid="ignore"):
-                return np.nansum(self.services[rows] * weights, axis) / weights.sum(axis)
-
-        own = mean(self._similar_days(day), None if self.source.by_customer else 0)
-        overall = mean(np.flatnonzero(self.days < day), None)
-        return np.broadcast_to(np.where(np.isnan(own), overall, own), self.times.shape)
-
-    def _past(self, day: int) -> np.ndarray:
-        """The table's rows before `day` that can themselves be forecast, which is all but the first."""
-        return np.flatnonzero(self.days < day)[1:]
-
-    def _paired(self, rows: np.ndarray, predict: Callable[[int], np.ndarray]) -> np.ndarray:
-        """The actual and the predicted counts, by row, kind and time. Both are 0 where either is unknown."""
-        pairs = np.array([[self.table[row], predict(self.days[row])] for row in rows]).reshape(-1, 2, len(self.times))
-        return np.where(np.isnan(pairs).any(axis=1, keepdims=True), 0.0, pairs)
-
-    def _forecast(self, day: int) -> np.ndarray:
-        actual, usual = self._paired(self._past(day)[-_RECENT_DAYS:], self._usual).sum(axis=(0, 2))
-        return self._usual(day) * (1 + _PULL * (actual / usual - 1) if usual > 0 else 1.0)
-
-    def _ratios(self, rows: np.ndarray) -> np.ndarray:
-        """Actual over forecast, by past day and time, without the Poisson noise that the queueing model already has."""
-        pairs = self._paired(rows, self._expected)
-        actual, expected = np.moveaxis(pairs @ np.eye(self._blocks.max() + 1)[self._blocks], 1, 0)
-        levels = _without_poisson_noise(actual.sum(axis=1), expected.sum(axis=1))[:, None]
-        # Forecasts run high while demand is falling, but a past over-forecast is not assumed to continue: the fall may
-        # stop on any day, and understaffing costs more than overstaffing.
-        levels += max(0.0, 1 - levels.mean())
-        scaled = expected * (actual.sum(axis=1) / np.maximum(expected.sum(axis=1), 1e-300))[:, None]
-        return (levels * _without_poisson_noise(actual, scaled))[:, self._blocks]
+    def warnings(self, day: int) -> list[str]:
+        """What the forecast for `day` left out, and what else may make it wrong."""
+        past, names = self._before(day), self._names
+        between = range(self.days[-1] + 1, min(day, self.days[-1] + 8))
+        skipped = [each for each in between if self._would_open(each) and each not in self._holidays]
+        return [
+            *about_utc(past, names),
+            *about_past_days(past, names, self.times),
+            *about_the_day(past, names, self._holidays, skipped),
+        ]
 
     def forecast(self, day: int) -> tuple[Counts, np.ndarray, HistorySummary]:
-        """The forecast for `day`, its scenarios, and a summary that has no backtest yet.
-
-        The scenarios have one row for each past error. If there is none, the forecast itself is the only scenario.
-        """
-        expected, rows, earlier = self._expected(day), self._past(day)[-_MAX_SCENARIOS:], self.days[self.days < day]
+        """The forecast for `day`, its scenarios, and a summary that has no backtest yet."""
+        past = self._before(day)
+        expected = past.expected(day)
         is_open = ~np.isnan(expected)
-        ratios = self._ratios(rows) if len(rows) else np.ones((1, len(expected)))
-        times, services = self.times[is_open], self._services(day)[is_open]
+        times = self.times[is_open]
         if np.any(np.diff(times) < 0.99 * self.source.interval):  # type: ignore[operator]
-            raise ValueError(f"The intervals start at different times of day on the days before {self.date_of(day)}.")
+            raise ValueError(
+                f"The intervals start at different times of day on the days before {self._names.day(day)}."
+            )
         counts = dataclasses.replace(
-            self.source, starts=times - times[0], clock=times + day * DAY, counts=expected[is_open], services=services
+            self.source,
+            starts=times - times[0],
+            clock=times + day * DAY,
+            counts=expected[is_open],
+            services=past.services()[is_open],
+            _is_filled=None,
         )
         summary = HistorySummary(
-            day=self.date_of(day).isoformat(),
-            past_days=len(earlier),
-            weekdays=int(np.sum(self.days[self._similar_days(day)] % 7 == day % 7)),
-            scenarios=len(rows),
-            days_ahead=int(day - earlier[-1]),
+            day=self._names.date(day).isoformat(),
+            past_days=int(np.sum(self.days < day)),
+            weekdays=int(np.sum(past.days[past.similar(day)] % 7 == day % 7)),
+            scenarios=len(past.error_rows),
+            days_ahead=int(day - past.days[-1]),
             record=None,
         )
-        return with_every_service(counts), (ratios * expected)[:, is_open], summary
+        return with_every_service(counts), past.scenarios()[:, is_open], summary
 
     def actual(self, forecast: Counts, day: int) -> tuple[Counts, float]:
-        """The day's actual counts at the forecast's times, with 0 for a missing row; and its other arrivals in all."""
+        """The day's actual counts at the forecast's times, and its other arrivals in all.
+
+        A count that is unknown, or was lost to an outage, is marked as filled. It is the forecast at the level of the
+        rest of the day, so that the queue goes on through it.
+        """
         row, columns = np.searchsorted(self.days, day), np.searchsorted(self.times, forecast.clock - day * DAY - 0.01)
-        counts, services = np.nan_to_num(self.table[row, columns]), self.services[row, columns]
+        counts, services = self._before(day + 1).counts[-1, columns], self._table.services[row, columns]
+        is_unknown = np.isnan(counts)
+        level = np.nansum(counts) / (forecast.counts[~is_unknown].sum() or 1.0)
         assert forecast.services is not None
-        services = np.where(np.isnan(services), forecast.services, services)
-        outside = float(np.nansum(np.delete(self.table[row], columns)))
-        return dataclasses.replace(forecast, counts=counts, services=services), outside
+        found = dataclasses.replace(
+            forecast,
+            counts=np.where(is_unknown, level * forecast.counts, counts),
+            services=np.where(np.isnan(services) | is_unknown, forecast.services, services),
+            _is_filled=is_unknown,
+        )
+        return found, float(np.nansum(np.delete(self._table.counts[row], columns)))
 
     def testable_days(self, day: int, most: int) -> list[int]:
-        """The last days before `day`, up to `most`, that had enough past errors of their own to be staffed from."""
-        days = self.days[self._past(day)[MIN_SCENARIOS:]].tolist()
-        return [each for each in days if self._may_open(each)][-most:] if most else []
+        """The last days before `day`, up to `most`, that had enough earlier days to be staffed from.
 
-
-def _without_poisson_noise(actual: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """The ratios of actual to expected, shrunk towards 1 to remove the variance that Poisson noise explains."""
-    errors = np.where(expected > 0, actual - expected, 0.0)
-    kept = np.sqrt(max(0.0, 1 - expected.sum() / max(np.sum(errors**2), 1e-300)))
-    return 1 + kept * errors / np.where(expected > 0, expected, 1.0)
+        Holidays and other very quiet days would flatter the method, and are left out. Very busy days are not.
+        """
+        past, found = self._before(day), list[int]()
+        days = [each for each in self.days[self.days < day].tolist() if each not in past.days_off]
+        for each in days[:MIN_SCENARIOS:-1]:
+            if len(found) == most:
+                break
+            counts = self._table.counts[np.searchsorted(self.days, each)]
+            if self._may_open(each) and self._before(each).is_known(counts, each):
+                found.insert(0, each)
+        return found

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from . import search, trades
+from . import hours, search, trades
 from .demand import Demand
 from .engine import Engine
 from .milp import BRIEF, THOROUGH, Solution, cheapest, cover_by_diving, linearised
@@ -42,10 +42,6 @@ class Roster(NamedTuple):
         cost = float(_prices(self.shifts) @ self.people)
         gap = 1 - self.bound / cost if cost > 0 else 0.0
         return 0.0 if gap < 5 * _TIE_BREAK else gap
-
-    @property
-    def is_proven(self) -> bool:
-        return self.gap <= 0.02
 
 
 def scheduled(servers: np.ndarray, shrinkage: float) -> np.ndarray:
@@ -109,7 +105,7 @@ def covering(shifts: Shifts, demand: Demand, servers: np.ndarray, shrinkage: flo
 def _first(engine: Engine, shifts: Shifts, need: Schedule, shrinkage: float) -> tuple[Roster, Schedule]:
     """A roster that meets the goal: the cheapest cover of `need` or, failing that, one with staff to spare.
 
-    Spare staff can make up for a period that the shifts cannot fill. Such a roster has no bound.
+    Spare staff can make up for a period that the shifts cannot fill. There is then no cover to give a bound.
     """
 
     def schedule_of(people: np.ndarray) -> Schedule | None:
@@ -120,6 +116,11 @@ def _first(engine: Engine, shifts: Shifts, need: Schedule, shrinkage: float) -> 
         roster = _cover(shifts, needed, is_final=not trades.can_trade(engine))
         if schedule := schedule_of(roster.people):
             return roster, schedule
+        # With long services, a cover can do worse than `need`, in whose dips people stay on to finish customers.
+        one_more = scheduled(need.servers[: len(needed)] + 1, shrinkage)
+        people = _cover(shifts, np.minimum(one_more, shifts.cover @ np.minimum(shifts.most, 1e12)), False).people
+        if schedule := schedule_of(people):
+            return roster._replace(people=people), schedule
     fullest = np.minimum(shifts.most, 2 * needed.max())
     if not (at_fullest := schedule_of(fullest)):
         reason = reason or "even with the most people allowed on each, a period misses it."
@@ -149,36 +150,50 @@ def _proposal(shifts: Shifts, cuts: list[tuple[Any, np.ndarray]], around: np.nda
     return found if found.x is None else found._replace(x=found.x[count:])
 
 
+def _with_finishing(shifts: Shifts, demand: Demand, rate: float) -> Shifts:
+    """The shifts, each dearer by a service time for every time that it stops work, at `rate` for each second."""
+    worked = shifts.cover.toarray()
+    goes_on = np.roll(worked, -1, axis=0) * ~np.roll(demand.opens, -1)[:, None]
+    return shifts._replace(costs=shifts.costs + rate * demand.services @ (worked > goes_on))
+
+
 def best(engine: Engine, shifts: Shifts, need: Schedule, shrinkage: float, show: Progress) -> tuple[Roster, Schedule]:
     """The cheapest roster that can be found, and the schedule that it gives.
 
     A period with surplus staff shortens its neighbours' queues, so a roster may meet the goal without covering `need`.
     Cutting planes look for such a roster. Then each person who can be spared is removed, from the dearest shift down.
+    Rosters are compared with their overtime, which is paid at the shifts' mean hourly cost.
     """
-    count, prices = len(engine.demand), _prices(shifts)
-    roster, schedule = _first(engine, shifts, need, shrinkage)
+    count, wages = len(engine.demand), _prices(shifts)
+    rate = hours.hourly_cost(shifts.costs, shifts.cover, engine.demand) / 3600
+
+    def paid(people: np.ndarray, schedule: Schedule) -> float:
+        return wages @ people + rate * hours.overtime(engine, schedule.servers, schedule.figures)
+
+    priced = _with_finishing(shifts, engine.demand, rate) if engine.has_long_services else shifts
+    prices = _prices(priced)
+    roster, schedule = _first(engine, priced, need, shrinkage)
     tried, cuts = need, []
     rounds = _BRIEF_ROUNDS if _are_many(shifts) else _ROUNDS
     for done in range(rounds if trades.can_trade(engine) else 0):
         cuts.append(linearised(engine, tried, part(show, done / rounds, (done + 1) / rounds)))
-        people, bound = _proposal(shifts, cuts, np.minimum(schedule.servers, need.servers + _TRUST)[:count], shrinkage)
+        people, bound = _proposal(priced, cuts, np.minimum(schedule.servers, need.servers + _TRUST)[:count], shrinkage)
         if people is None:
             break
         roster = roster._replace(bound=bound)
         if prices @ people >= prices @ roster.people - _ROUNDING:
             break
         tried = search.assessed(engine, engine.padded(available(shifts, people, shrinkage)))
-        if min(tried.margins) >= 0:
+        if min(tried.margins) >= 0 and paid(people, tried) < paid(roster.people, schedule):
             roster, schedule = roster._replace(people=people), tried
         if _are_many(shifts) and roster.gap < _SMALL_GAP:
             break
-    people = roster.people.copy()
+    people = roster.people
     for shift in np.argsort(-prices, kind="stable"):
         while people[shift] > 0:
-            people[shift] -= 1
-            found = search.if_feasible(engine, schedule, engine.padded(available(shifts, people, shrinkage)))
-            if found is None:
-                people[shift] += 1
+            fewer = people - (np.arange(len(people)) == shift)
+            found = search.if_feasible(engine, schedule, engine.padded(available(shifts, fewer, shrinkage)))
+            if found is None or paid(fewer, found) > paid(people, schedule):
                 break
-            schedule = found
-    return roster._replace(people=people), schedule
+            people, schedule = fewer, found
+    return Roster(shifts, people, float(wages @ people) * (1 - roster._replace(people=people).gap)), schedule
