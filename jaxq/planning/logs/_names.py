@@ -52,7 +52,7 @@ _ROLES = {
     ],
     "other_start": [
         r"(call|job|treatment|consult(ation)?|visit|agent|serv(ice)?)?(start(ed)?|begin|answer(ed)?|connect(ed)?)"
-        r"(date)?(time|timestamp|at|ts)?(utc)?|.*(?<!last)seen(by[a-z]*?)?(date)?(time|at)?|timeanswered"
+        r"(toagent)?(date)?(time|timestamp|at|ts)?(utc)?|.*(?<!last)seen(by[a-z]*?)?(date)?(time|at)?|timeanswered"
     ],
     "other_end": [
         r"(call|job|treatment|consult(ation)?|visit|serv(ice)?)?(end(ed)?|finish(ed)?|depart(ed|ure)?|disconnect(ed)?)"
@@ -92,6 +92,10 @@ def best_named(role: str, names: dict[int, str]) -> list[int]:
     """The positions of the `names` that match the role, by the most specific pattern that matches any of them."""
     tiers = ([i for i, name in names.items() if re.fullmatch(pattern, plain(name))] for pattern in _ROLES[role])
     return next((tier for tier in tiers if tier), [])
+
+
+def is_named_as_a_part_of_a_time(name: str) -> bool:
+    return any(best_named(role, {0: name}) for role in _ROLES if role.endswith("_part"))
 
 
 def is_known_name(name: str) -> bool:

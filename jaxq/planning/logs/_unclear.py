@@ -48,11 +48,21 @@ def with_every_problem(read: Callable[[Options], dict[str, Any]], options: Optio
             continue
         if not problems:
             return found
-        if found["services"] is None and "service" not in options.ignored and "count" in found["columns"]:
-            problems.append("No column seems to hold service times. Name one with `service`, or give their mean.")
-            guesses["service_time"] = Placeholder("SECONDS")
+        if found["services"] is not None or "service" in options.ignored or "given" in options.columns:
+            break
+        problem, own = _about_missing_services(found["_service_candidates"])
+        problems.append(problem)
+        guesses |= own
         break
     raise ValueError(f"{_listed(problems)}\nThe values below are guesses, so check them.\nTry: {_written(guesses)}")
+
+
+def _about_missing_services(candidates: tuple[str | int, ...]) -> tuple[str, dict[str, Any]]:
+    """Counts can be read without service times, but `staff` would then ask for them."""
+    problem = "No column is named as the service times. Name one with `service`, or give `staff(service_time=...)`."
+    if not candidates:
+        return problem, {"service_time": Placeholder("SECONDS")}
+    return f"{problem} Candidates: {', '.join(map(repr, candidates))}.", {"service": candidates[0]}
 
 
 def _listed(problems: list[str]) -> str:

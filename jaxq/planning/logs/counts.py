@@ -56,6 +56,8 @@ class Counts:
     _formats: dict[str, Any] = dataclasses.field(default_factory=dict)  # options that also apply to a file of shifts
     _log: Log | None = None  # the same customers, if the file records their waits, servers or abandonment
     _is_filled: np.ndarray | None = None  # for each interval, whether its count is unknown and was filled in
+    _blank_days: tuple[int, ...] = ()  # the days, counted from `date`, that are left out as all their counts are blank
+    _service_candidates: tuple[str | int, ...] = ()  # columns to offer, likeliest first, if `services` is None
     _is_utc: bool = False  # whether the times are UTC, with no time zone given
     _has_year: bool = True  # false if the dates have no year, so that the year and the weekday of `date` are arbitrary
 

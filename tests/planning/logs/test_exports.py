@@ -44,6 +44,7 @@ K6 = requests(
     ("lines", "options"),
     [
         (W3C, {}),
+        (W3C.split(" / ", 1)[1], {}),
         (requests(lambda end, took: ACCESS.format(end, f"{took:.3f}")), {}),
         (requests(lambda end, took: ACCESS.format(end - took, took * 10**6)), {"service": 9, "service_unit": "us"}),
         (requests(lambda end, took: json.dumps({"msec": 1.7e9 + end, "request_time": took})), {}),
@@ -59,7 +60,7 @@ K6 = requests(
             {},
         ),
     ],
-    ids=["W3C", "nginx", "Apache", "nginx JSON", "k6", "given", "with waits", "Genesys", "JMeter"],
+    ids=["IIS", "W3C", "nginx", "Apache", "nginx JSON", "k6", "given", "with waits", "Genesys", "JMeter"],
 )
 def test_stamps_and_units_follow_the_format(lines, options):
     log, counts = read(lines, **options), jq.read_counts(file(lines), count=False, **options)
@@ -151,7 +152,7 @@ TIMES = pd.date_range("2025-04-30 22:00", periods=5, freq="h")
     "columns",
     [
         {"Month": TIMES.month_name(), "Day": TIMES.day, "Interval": TIMES.time},
-        {"Month": ["Apr", "", "May", "", ""], "Day": [30, "", 1, "", ""], "Interval": TIMES.time},
+        {"Month": ["APRIL", "", "May", "", ""], "Day": [30, "", 1, "", ""], "Interval": TIMES.time},
         {"year": TIMES.year, "month": TIMES.month, "day": TIMES.day * 1.0, "hour": TIMES.hour},
         {"month": TIMES.month, "day": TIMES.day, "hour": TIMES.hour, "minute": 0},
         {
@@ -213,6 +214,7 @@ def test_one_message_has_every_problem_and_options_that_work():
             {"count": "cals", "service": "x"},
             "`count='calls'` `service=COLUMN`",
         ),
+        ("time,a,b,Length (s) / 09:00,1,5,9 / 09:30,3,5,8", {}, "`count='a'` `service='Length (s)'`"),
         ("time,Lost,Inbound / 09:00,1,5 / 09:30,3,5", {}, "`count='Inbound'` `staff(service_time=SECONDS)`"),
     ],
 )

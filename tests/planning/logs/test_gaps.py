@@ -60,6 +60,7 @@ def test_a_blank_day_and_a_long_gap_are_closed_with_a_warning():
     rows = rows[~rows.time.between("2030-01-10 10:00", "2030-01-10 14:00")]
     counts = jq.read_counts(rows.assign(calls=rows.calls.where(rows.time >= "2030-01-08")))
     assert (counts.rows, counts.date, counts.clock[0], counts.starts[0]) == (27, datetime.date(2030, 1, 8), 32400, 0)
+    assert counts._blank_days == (-1,)
     assert "from 2030-01-10 10:00" in counts.warnings[0] and "8 intervals (2030-01-07 09:00" in counts.warnings[1]
 
 
@@ -74,6 +75,12 @@ def test_a_missing_day_of_daily_counts_is_unknown_unless_it_recurs():
     dates = pd.date_range("2030-01-07", periods=20)
     rows = pd.DataFrame({"date": dates, "orders": 10.0 + dates.day_of_week**2})[dates.day_of_week < 6]
     assert_close(jq.read_counts(rows.drop(9)).counts, rows.orders)
+
+
+def test_an_hour_that_comes_twice():
+    rows = " / ".join(f"2030-10-27 0{hour}:00,5" for hour in (0, 1, 1, 2))
+    counts = read(f"time,calls / {rows}", timezone="Europe/London")
+    assert_close([counts.starts / 3600, counts.clock / 3600], [[0, 1, 2, 3], [0, 1, 1, 2]])
 
 
 def test_staff_without_counts():

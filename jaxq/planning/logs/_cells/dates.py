@@ -11,7 +11,7 @@ from dateutil import parser
 from .._unclear import unclear
 from .numbers import example
 
-MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+MONTH = r"(?i:(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*)\.?"
 # A spreadsheet's serial days count from this origin. The range of serial days is that of the years 1980 to 2063.
 SERIAL_ORIGIN, SERIALS = pd.Timestamp("1899-12-30"), (29_221, 60_000)
 _PLAIN = r"^(\d{1,2})([-/. ])\s?(\d{1,2})[-/. ]\s?(\d{2}|\d{4})\.?$"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._unclear import unclear
+from .._unclear import Placeholder, unclear
 from .dates import SERIAL_ORIGIN, SERIALS, parse_dates, read_date
 from .kinds import as_compact_clocks, could_be_dates, kind
 from .numbers import example
@@ -126,7 +126,8 @@ def as_clock_text(cells: pd.Series, numbers: pd.Series, name: str, scale: float 
         return compact.str.replace(r"(\d\d)(?=\d)", r"\1:", regex=True)
     if scale is None and not numbers.max() < 1:
         cell = example(_probe(cells))
-        raise ValueError(f"In column {name!r}, {cell} is not a time of day. Write it as 09:30, or give `arrival_unit`.")
+        message = f"In column {name!r}, {cell} is not a time of day. Write it as 09:30, or give `arrival_unit`."
+        raise unclear(message, arrival_unit="h" if numbers.max() <= 24 else Placeholder("UNIT"))
 
     def written(seconds: float) -> str:
         return f"{seconds // 3600:.0f}:{seconds // 60 % 60:02.0f}:{seconds % 60:09.6f}" if seconds >= 0 else ""

@@ -74,9 +74,12 @@ def _offsets_by_order(clock: np.ndarray, first: np.ndarray, second: np.ndarray) 
     repeated = np.flatnonzero(first[0] > second[0])
     repeated = repeated[::-1] if np.sum(steps < 0) > np.sum(steps > 0) else repeated
     nights = np.round((clock[0, repeated] - clock[0, repeated[:1]]) / DAY)
+    is_hourly = not np.any(steps % _HOUR)
     for night in np.unique(nights):
         rows = repeated[nights == night]
         falls = -np.diff(clock[0, rows])
+        if is_hourly and len(rows) == 2:  # Hourly rows repeat their time, and do not step back.
+            falls += _HOUR
         if (falls > _STEP_BACK).any():
             later = rows[np.argmax(falls) + 1 :]
             offsets[0, later] = second[0, later]

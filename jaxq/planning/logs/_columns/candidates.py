@@ -14,6 +14,7 @@ _PHONE = r"\+\d[\d\s().-]{6,}|0\d[\d\s-]{5,}|\(?\d{2,4}\)?[-. ]?\d{3,4}-\d{4}|\d
 _CODE_DIGITS = 7
 # The middle half of a log's epoch times differ by less than this share, which is about ten years.
 _EPOCH_SPREAD = 0.2
+_SHARE = re.compile(r"(?i)(level|rate|ratio|pct|percent(age)?)\W*$|%")
 _COUNT_WORDS = re.compile(r"(?i)offer|receiv|incoming|inbound|arriv|volume|forecast|total")
 
 
@@ -46,11 +47,12 @@ def offered(table: Table, role: str, positions: list[int]) -> list[int]:
     def service_merit(position: int) -> tuple[bool, ...]:
         name = table.names[position]
         has_fractions = table.sample[position].str.contains(r"\d[:.]\d").any()
-        is_handling = re.search(r"(?i)handl|serv(?!ice.?level)|talk|treat|dur", name) is not None
+        is_handling = re.search(r"(?i)handl|serv|talk|treat|dur", name) is not None
         return is_handling, bool(is_named_as_a_time(name) or table.unit(position)), has_fractions
 
     if role == "service":
         possible = [i for i in positions if not holds_identifiers(table, i) and not is_named_as_a_label(table.names[i])]
+        possible = [i for i in possible if not _SHARE.search(table.names[i])]
         return sorted(possible, key=service_merit, reverse=True)
     if role == "count":
         possible = [i for i in positions if not holds_identifiers(table, i)]

@@ -118,7 +118,7 @@ def _dates(month_cells: pd.Series, day_cells: pd.Series, year_cells: pd.Series |
 
     def written(year: float, month: float, day: float, text: str) -> str:
         if np.isnan(day) or not 1 <= month <= 12:
-            return text and "no date"
+            return text and "unreadable"
         if np.isnan(year):
             return f"{_MONTHS[int(month) - 1].title()} {day:.0f}"
         return f"{year + 2000 * (year < 100):.0f}-{month:02.0f}-{day:02.0f}"

@@ -36,7 +36,9 @@ def dialect_of(table: Table, wanted: np.ndarray) -> Dialect:
     """Recognise a log by its columns. `wanted` marks the rows of the table's sample that the user keeps."""
     at = {name: position for position, name in enumerate(table.names)}
     if "time-taken" in at and ({"date", "time"} <= at.keys() or any(name.startswith(("cs-", "sc-")) for name in at)):
-        return Dialect("W3C", is_stamped_at_end=True, is_utc=True)
+        # The standard has seconds, with a fraction. IIS and others write whole milliseconds.
+        is_whole = table.sample[at["time-taken"]].str.fullmatch(r"\d*|-").all()
+        return Dialect("W3C", None, {at["time-taken"]: "ms"} if is_whole else {}, is_stamped_at_end=True, is_utc=True)
     if "request_time" in at and _NGINX_NAMES & at.keys():
         # Despite its name, msec holds epoch seconds.
         return Dialect("nginx", units={at["msec"]: "s"} if "msec" in at else {}, is_stamped_at_end=True)

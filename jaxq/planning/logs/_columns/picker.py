@@ -160,6 +160,7 @@ class Picker:
         own = self.kinds[self.roles["arrival"]]
         kinds = TIMESTAMPS if own in TIMESTAMPS else (own,)
         starts = self.named("service_start", kinds) or self.named("other_start", kinds)
+        starts = [i for i in starts if not self.sample(i).isin(["", "0", "1"]).all()]  # which only says whether
         if len(starts) == 1:
             self.take("service_start", starts[0])
         elif starts:

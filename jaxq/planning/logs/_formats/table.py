@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._names import SECONDS, is_known_name, plain, unit_in_name
+from .._names import SECONDS, is_known_name, is_named_as_a_part_of_a_time, plain, unit_in_name
 from .key_value import alignment
 
 Records = Callable[[], Iterable[tuple[int, list[str]]]]  # each row's line number and fields
@@ -75,17 +75,21 @@ def _as_text(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: text.str.strip() for name, text in texts.items()}, frame.index)
 
 
+def _holds_times(dtype: Any) -> bool:
+    return dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype)
+
+
 def _with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
     """An index that has a name or holds times is a column. Those of a MultiIndex follow the frame's own columns."""
     if not isinstance(frame.index, pd.MultiIndex):
-        is_data = frame.index.name is not None or frame.index.dtype.kind in "mM"
+        is_data = frame.index.name is not None or _holds_times(frame.index.dtype)
         return frame.reset_index(allow_duplicates=True) if is_data else frame
     levels = frame.index.to_frame(index=False, allow_duplicates=True)
 
     def is_wanted(name: Hashable, dtype: Any) -> bool:
         if dtype.kind in "iu":  # Most such levels only number the rows or their groups.
-            return is_known_name(str(name)) and name not in frame.columns
-        return name not in frame.columns if name is not None else dtype.kind in "mM"
+            return (is_known_name(str(name)) or is_named_as_a_part_of_a_time(str(name))) and name not in frame.columns
+        return name not in frame.columns if name is not None else _holds_times(dtype)
 
     levels = levels.set_axis(["index" if name is None else name for name in frame.index.names], axis=1)
     wanted = list(map(is_wanted, frame.index.names, levels.dtypes))

@@ -50,6 +50,7 @@ def with_gaps_filled(found: dict[str, Any], is_closed: np.ndarray, may_lack_rows
     if (usual := is_blank & ~is_unknown & ~rows["is_added"]).any():
         notes.append(f"Blank counts that recur at the same time were taken as closed: {_named(rows[usual], found)}.")
 
+    blank_days = rows["clock"][left_out & _is_on_a_blank_day(rows, interval)].round(1) // DAY
     rows = rows.assign(counts=counts, _is_filled=is_filled)[counts.notna()]
     if "given" in rows:
         rows["given"] = rows["given"].ffill().bfill()
@@ -58,6 +59,7 @@ def with_gaps_filled(found: dict[str, Any], is_closed: np.ndarray, may_lack_rows
     return found | {
         **{name: rows[name].to_numpy(copy=True) for name in (*_BY_ROW, "_is_filled") if name in rows},
         "date": found["date"] and found["date"] + datetime.timedelta(days=days),
+        "_blank_days": tuple(int(day) - days for day in blank_days.unique()),
         "notes": found["notes"] + notes,
         "warnings": found["warnings"] + warnings,
     }

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._cells.kinds import DURATIONS
 from .._cells.numbers import CLOSED, UNKNOWN, example, parse_numbers
 from .._cells.times import DAY, Times, from_text
+from .._columns.candidates import offered, reference
 from .._columns.date_parts import filled_down
 from .._formats.table import A_TOTAL, is_total
-from .._names import SECONDS
+from .._names import SECONDS, is_named_as_a_time
 from ..log import Log
 from . import plausibility, slurm
 from .customers import customers
@@ -41,6 +43,7 @@ class Intervals(Rows):
         times = self.arrivals()
         assert times is not None
         plausibility.check_named_arrivals(self, times)
+        plausibility.check_for_unused_dates(self, times)
         return times
 
     def _fill_blank_dates(self) -> None:
@@ -106,7 +109,16 @@ class Intervals(Rows):
             "_unit": self.time_unit("arrival") or 1.0,
             "_is_utc": self.times.is_absolute and not self.options.timezone and not np.any(self.times.offsets),
             "_has_year": self.times.has_year,
+            "_service_candidates": self._service_candidates(),
         }
+
+    def _service_candidates(self) -> tuple[str | int, ...]:
+        """If no column was read as service times, those that could be. Beside counts, they must look like times."""
+        free = [] if self.picker.has_service() else self.picker.free(DURATIONS)
+        if "count" in self.roles:
+            is_timed = {i: is_named_as_a_time(self.table.names[i]) or self.table.unit(i) for i in free}
+            free = [i for i in free if is_timed[i] or self.picker.sample(i).str.match(r"0?0:").mean() > 0.9]
+        return tuple(reference(self.table, i) for i in offered(self.table, "service", free))
 
     def _about_date_order(self, date: datetime.date | None) -> list[str]:
         """Warn if the file has a single date, which cannot show whether the day or the month comes first."""

@@ -108,6 +108,8 @@ def check_service_column(rows: Rows) -> None:
     is_plain_number = not is_timed and picker.kinds[position] == "number"
     is_label = is_plain_number and is_named_as_a_label(name)
     is_status = not is_timed and len(values) > 0 and set(values) <= _HTTP and (is_label or _is_mostly_ok(values))
+    if plain(name).startswith("contactduration") and "service" in picker.picked and picker.has("wait", "service_start"):
+        rows.warn(f"{name!r} was taken for the service time. If it includes the wait, name another with `service`.")
     if not picker.is_service_a_guess:
         if is_status and is_label:
             rows.warn(f"{name!r} was given as the service time, but holds status codes.")
@@ -181,9 +183,7 @@ def check_dates(rows: Rows, times: Times) -> None:
         values = cells[cells != ""].astype(str)
         if values.str.match(r"0\d{3}").any() or (values.nunique() >= 12 and not values.str.endswith("0").all()):
             rows.warn(f"{name!r} was read in seconds, but could be times of day such as 0930. Write those as 09:30.")
-    names = {plain(own) for own in rows.table.names}
-    if times.kind == "clock" and {"month", "day"} <= names:
-        rows.warn(f"The columns of months and days were not used to date {name!r}. Join them in one column.")
+    check_for_unused_dates(rows, times)
     if "arrival_date" in rows.picker.picked:
         days = rows.column("arrival_date")[rows.keep]
         if days.nunique() > len(days) / 2 and np.ptp(times.seconds[rows.keep]) > 30 * DAY * len(days):
@@ -191,6 +191,14 @@ def check_dates(rows: Rows, times: Times) -> None:
                 f"{rows.name('arrival_date')!r} was taken for the date of arrival, which puts customers months apart. "
                 "If it is another date, remove that column, or name the right one with `arrival_date`."
             )
+
+
+def check_for_unused_dates(rows: Rows, times: Times) -> None:
+    if times.kind == "clock" and {"month", "day"} <= set(map(plain, rows.table.names)):
+        rows.warn(
+            f"The columns of months and days could not be read as the dates of {rows.name('arrival')!r}. Write the "
+            "months as numbers or in English, and the days as days of the month."
+        )
 
 
 def check_units(rows: Rows, times: Times, services: np.ndarray, unitless: bool) -> None:

@@ -155,7 +155,9 @@ class Rows:
                 raise unclear(advice, decimal=",")
             self.warn(advice)
         if unit and scale is None and bare.any() and own_scale != 1:
-            source = "the header says" if self.table.unit(self.roles[role]) else f"{self.dialect.name} writes it"
+            source = (
+                f"{self.dialect.name} logs have it" if self.roles[role] in self.dialect.units else "the header says"
+            )
             self.notes.append(f"Read {self.name(role)!r} in {unit}, as {source}.")
         if scale not in (None, 1.0) and role == "service" and not bare.any():
             self.notes.append(f"The times in {self.name(role)!r} carry their own units, so no scale was applied.")

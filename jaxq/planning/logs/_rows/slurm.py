@@ -19,6 +19,8 @@ _MANY_STEPS = 0.25
 def drop_job_steps(rows: Rows) -> None:
     """Slurm lists a job, and then each of its steps with the same times."""
     for position in best_named("job", dict(enumerate(rows.table.names)))[:1]:
+        if not rows.table.sample[position].str.fullmatch(f"{_STEP.pattern}|{_CUT}").any():
+            continue
         ids = rows.table.load([position])[position]
         jobs = ids.map(lambda name: found[1] if (found := _STEP.fullmatch(name)) else None)
         rows.skip(jobs.isin(set(ids)).to_numpy(), A_STEP)
