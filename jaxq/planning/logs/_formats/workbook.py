@@ -9,7 +9,6 @@ from typing import Any
 
 import pandas as pd
 
-from .._cells.kinds import TIMESTAMPS, kind
 from .._names import is_known_name, plain
 from .._unclear import unclear
 from .table import SAMPLE_ROWS, Table, from_records
@@ -67,8 +66,8 @@ def _usable_sheets(book: pd.ExcelFile, wanted: list[str], decimal: str) -> list[
 
     def merit(name: str) -> tuple[bool, bool, bool]:
         table = tables[name]
-        times = [cells for _, cells in table.sample.items() if kind(cells) in TIMESTAMPS]
-        has_times_of_day = any(not cells.str.endswith("00:00:00").all() for cells in times)
+        times = (cells.str.contains(r"\d:\d\d") & ~cells.str.endswith("00:00:00") for _, cells in table.sample.items())
+        has_times_of_day = any(each.mean() > 0.5 for each in times)
         return any(map(is_known_name, table.names)), has_times_of_day, len(table.sample) > SAMPLE_ROWS / 2
 
     return sorted(fitting or tables, key=merit, reverse=True)

@@ -96,7 +96,7 @@ class Intervals(Rows):
         order = np.argsort(seconds, kind="stable")
         clock, date = self.times.from_first_midnight(self.keep)
         if date and not self.times.has_year:
-            self.notes.append(f"The dates have no year, so {date.year} stands in for it.")
+            self.notes.append("The dates have no year, so any year that is shown is assumed.")
         return {
             "starts": seconds[order] - seconds.min(),
             "clock": clock[order],
