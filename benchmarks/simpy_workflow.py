@@ -1,15 +1,15 @@
 """The speed of `simulate` on two generated workflows, beside the same models in SimPy.
 
-Run it with `python benchmarks/simpy_workflow.py`. Both times include drawing the random numbers and exclude compiling.
+Run it with `python -m benchmarks.simpy_workflow`. Both times include drawing random numbers, and exclude compiling.
 """
-
-import time
 
 import jax
 import numpy as np
 import simpy
 
 import jaxq as jq
+
+from .timing import race
 
 
 def simpy_response_times(workflow, requests, seed):
@@ -116,20 +116,17 @@ def entangled():
     )
 
 
-def timed(run):
-    start = time.perf_counter()
-    return jax.block_until_ready(run()), time.perf_counter() - start
-
-
-def main(requests=20_000, customers=100_000, replications=16):
+def main(requests=10_000, customers=100_000, replications=4):
     for name, workflow in (("20 stations, feed-forward", feed_forward()), ("shared, calls and wait_for", entangled())):
 
         def ours(workflow=workflow):
             return jq.simulate(workflow, jax.random.key(0), customers, replications)
 
-        ours()
-        found, our_time = timed(ours)
-        responses, their_time = timed(lambda workflow=workflow: simpy_response_times(workflow, requests, 0))
+        def theirs(workflow=workflow):
+            return simpy_response_times(workflow, requests, 0)
+
+        (our_time, _), (their_time, _) = race(ours, theirs, rounds=3)
+        found, responses = ours(), theirs()
         # SimPy's warm-up is among its requests, so that of `simulate` is counted too.
         our_rate, their_rate = replications * (customers + customers // 4) / our_time, requests / their_time
         print(

@@ -8,6 +8,7 @@ only roughly. `simulate` checks a model, and `replay` runs recorded customers. T
 `plan`, or `read_counts` and `staff`. `help` describes each of them, and the results that they return.
 """
 
+from . import _interrupts as _interrupts
 from . import approx, extend
 from ._core.scenarios import ScenarioWarning
 from ._core.signatures import tidy_signatures as _tidy_signatures

@@ -17,7 +17,7 @@ PACKAGE = Path(jq.__file__).parent
 # Each folder's parts, from the bottom up. A part may import those on earlier rows, and none on its own row.
 LAYERS = {
     "": [
-        "_jax _moved.py",
+        "_jax _moved.py _interrupts.py",
         "_numerics",
         "_core",
         "distributions",

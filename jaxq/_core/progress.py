@@ -27,6 +27,7 @@ def progress_bar(title: str, total: float | None, wanted: bool | None) -> Iterat
             counting = TextColumn("{task.description}: {task.completed:,}"), TimeElapsedColumn()
             columns = counting if total is None else ()
             display = stack.enter_context(Progress(*columns, console=Console(stderr=True), transient=not wanted))
+            display.console.show_cursor()  # Ctrl-C ends the command with no chance to restore it.
             return functools.partial(display.update, display.add_task(title, total=total))
 
         def show(done: float) -> None:

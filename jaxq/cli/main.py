@@ -6,6 +6,7 @@ import functools
 import inspect
 import json
 import os
+import shlex
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -35,12 +36,26 @@ def _arguments(fn: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any
 
 def _check_outputs(options: dict[str, Any]) -> None:
     """Before a long run, not after it."""
-    inputs = [Path(name).resolve() for name in (*options["source"], options.get("shifts")) if name]
-    for name in ("csv", "plot"):
-        if options.get(name) and Path(options[name]).resolve() in inputs:
-            raise ValueError(f"--{name} would overwrite an input: {options[name]!r}.")
-        if options.get(name) and not Path(options[name]).parent.is_dir():
-            raise ValueError(f"--{name}: there is no folder {str(Path(options[name]).parent)!r}.")
+    inputs = (*options["source"], options.get("shifts"), options.get("holidays"))
+    taken = {os.path.realpath(name): "an input" for name in inputs if name}
+    for flag in ("csv", "plot"):
+        if not options.get(flag):
+            continue
+        name, path = options[flag], Path(options[flag])
+        if other := taken.get(os.path.realpath(name)):
+            raise ValueError(f"--{flag} would overwrite {other}: {name!r}.")
+        taken[os.path.realpath(name)] = f"the file of --{flag}"
+        if path.is_dir() or name.endswith(("/", os.sep)):
+            raise ValueError(f"--{flag} needs the name of a file, but {name!r} is a folder.")
+        if not path.parent.is_dir():
+            raise ValueError(f"--{flag}: there is no folder {str(path.parent)!r}.")
+        if not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise ValueError(f"--{flag}: there is no permission to write {name!r}.")
+    if options["plot"] and (suffix := Path(options["plot"]).suffix):
+        from matplotlib.backend_bases import FigureCanvasBase
+
+        if suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+            raise ValueError(f"--plot: {suffix} is not a format for pictures. Use .png, .svg or .pdf.")
 
 
 def _plan(options: dict[str, Any]) -> Any:
@@ -54,10 +69,7 @@ def _staff(options: dict[str, Any]) -> Any:
         if options["service"] is not None or options["service_end"] is not None:
             raise ValueError("Give --service-time or a column of service times, not both.")
         options["service"] = False
-    result = staff(read_counts(**_arguments(read_counts, options)), **_arguments(staff, options))
-    if options["csv"]:
-        result.to_csv(options["csv"])
-    return result
+    return staff(read_counts(**_arguments(read_counts, options)), **_arguments(staff, options))
 
 
 class _Command(NamedTuple):
@@ -103,25 +115,42 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: list[str] | None = None) -> int:
-    parsed, unknown = _parser().parse_known_args(argv)
+    arguments = sys.argv[1:] if argv is None else argv
+    parsed, unknown = _parser().parse_known_args(arguments)
     if unknown:  # Left to argparse, the message would point to the help of the whole program.
         _Parser(f"jaxq {parsed.command}").error(f"unrecognized arguments: {' '.join(unknown)}")
     options, command = vars(parsed), _COMMANDS[parsed.command]
     reword = functools.partial(as_flags, groups=command.options)
+
+    def failed(error: Exception) -> int:
+        cause = f"{error.strerror}: {error.filename!r}" if isinstance(error, OSError) and error.filename else error
+        message = reword(str(cause)).replace("\nTry: ", f"\nTry: {shlex.join(['jaxq', *arguments])} ")
+        print(f"jaxq {parsed.command}: {message}", file=sys.stderr)
+        return 2
+
     try:
         _check_outputs(options)
         if len(options["source"]) == 1:
             options["source"] = options["source"][0]
         result = command.run(options)._reworded(reword)
-        if options["plot"]:
-            result.plot(options["plot"])
-    except BrokenPipeError:
-        raise  # `run` ends quietly.
     except (ValueError, RuntimeError, OSError) as error:
-        cause = f"{error.strerror}: {error.filename!r}" if isinstance(error, OSError) and error.filename else error
-        print(f"jaxq {parsed.command}: {reword(str(cause))}", file=sys.stderr)
-        return 2
-    if options["json"]:
+        return failed(error)
+    # The files come first, in case the output's reader stops early. But a file that fails must not cost the answer.
+    status = 0
+    for flag, write in (("csv", "to_csv"), ("plot", "plot")):
+        try:
+            if options.get(flag):
+                getattr(result, write)(options[flag])
+        except BrokenPipeError:
+            raise  # `run` ends quietly.
+        except (ValueError, RuntimeError, OSError) as error:
+            status = failed(error)
+    _print(result, options["json"])
+    return status
+
+
+def _print(result: Any, as_json: bool) -> None:
+    if as_json:
         print(json.dumps(result.to_dict(), indent=2, allow_nan=False))
     elif sys.stdout.isatty():
         from ..planning._output.text import show
@@ -129,7 +158,6 @@ def main(argv: list[str] | None = None) -> int:
         show(result._renderable())
     else:
         print(result)
-    return 0
 
 
 def run() -> None:

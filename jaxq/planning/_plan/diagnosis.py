@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._output.formatting import duration
+from .._replay.closed_hours import idle_interarrivals
 from .._replay.engines import MOST_FITTED, Engine, Replay, Setting
 from .._replay.recorded import agree
 from .._replay.search import servers_for, speed_for
@@ -20,6 +21,10 @@ from .findings import PlanGoal
 _FEW_ROWS = 500
 # The arrival rate is compared between this many equal segments of the log.
 _SEGMENTS = 12
+# Each cycle that is looked for, with its length in seconds and the number of parts that are compared. A log must cover
+# so many rounds of it, and its two halves must agree this well.
+_CYCLES = ("a daily", 86400, 12), ("a weekly", 7 * 86400, 7), ("an hourly", 3600, 12)
+_FEW_ROUNDS, _ALIKE = 3, 0.3
 # An interarrival time may be a closure if it is over this many seconds, and over this many times the 90th percentile.
 _CLOSURE_SECONDS, _CLOSURE_FACTOR = 1800, 20
 # Arrivals are bursty if the SCV of the interarrival times is above the first figure, or if sums of consecutive ones
@@ -75,6 +80,9 @@ def _about_arrivals(engine: Replay, servers: int) -> dict[str, str]:
     """A warning for each way in which the arrivals are not a steady stream, under a short name for that cause."""
     found, intervals = {}, engine.open_interarrivals
     closed = intervals > max(_CLOSURE_SECONDS, _CLOSURE_FACTOR * np.quantile(intervals, 0.9))
+    # It is no lull while long services go on.
+    idle = idle_interarrivals(np.append(0.0, np.cumsum(engine.interarrivals)), engine.services)
+    closed &= idle > intervals / 2
     if intervals[closed].sum() > 0.1 * intervals.sum():
         found["long lulls"] = (
             f"Closed hours, or a lull: {closed.sum()} interarrival time(s) of up to {duration(intervals.max())} take "
@@ -92,10 +100,17 @@ def _about_arrivals(engine: Replay, servers: int) -> dict[str, str]:
         return found
     times, mean, variance = np.cumsum(intervals), intervals.mean(), intervals.var()
     counts, scv = np.histogram(times, _SEGMENTS, (0, times[-1]))[0], variance / mean**2
-    # In a renewal process the variance of a count is about the SCV times its mean. Three times that is rare.
-    if counts.var(ddof=1) > 3 * max(scv, 0.1) * counts.mean() and counts.max() > 1.15 * counts.mean():
+    load = engine.mean_service / mean / servers
+    if cycle := _cycle(engine, scv):
+        name, peak = cycle
+        found[f"{name} cycle"] = (
+            f"Arrivals follow {name} cycle, with a peak of {peak:.1f} times the mean rate{_overloading(peak * load)}. "
+            "The mean wait hides longer ones at the peak. To plan for it, give `since` and `until`, or use `staff` to "
+            "choose the servers for each period."
+        )
+    elif _varies(counts, scv):
         peak = counts.max() / counts.mean()
-        effect = ", which overloads the servers" if peak / mean * engine.mean_service / servers >= 1 else ""
+        effect = _overloading(peak * load)
         found["a changing rate"] = (
             f"The arrival rate changes over time: the busiest {duration(times[-1] / _SEGMENTS)} has {peak:.1f} "
             f"times the average rate{effect}. To plan for the peak, give `since` and `until`, "
@@ -103,10 +118,41 @@ def _about_arrivals(engine: Replay, servers: int) -> dict[str, str]:
         )
     run = min(20, len(intervals) // 30)
     clustering = np.diff(times[::run]).var() / (run * variance) if variance > 1e-12 * mean**2 else 1.0
-    if scv > _BURSTY_SCV or (clustering > _CLUSTERED and "a changing rate" not in found):
+    if scv > _BURSTY_SCV or (clustering > _CLUSTERED and not cycle and "a changing rate" not in found):
         order = ", and short ones tend to follow each other" if clustering > 1.5 else ""
         found["bursts"] = f"Arrivals come in bursts: interarrival times have SCV {scv:.3g} (Poisson has 1){order}."
     return found
+
+
+def _varies(counts: np.ndarray, scv: float) -> bool:
+    """Whether the arrivals in equal spans differ by more than chance, and by enough to matter."""
+    # In a renewal process the variance of a count is about the SCV times its mean. Three times that is rare.
+    return bool(counts.var(ddof=1) > 3 * max(scv, 0.1) * counts.mean() and counts.max() > 1.15 * counts.mean())
+
+
+def _overloading(utilization: float) -> str:
+    return ", which overloads the servers" if utilization >= 1 else ""
+
+
+def _cycle(engine: Replay, scv: float) -> tuple[str, float] | None:
+    """A cycle in the arrival rate, as the words for it and its peak over its mean."""
+    times = np.cumsum(engine.interarrivals)
+    for name, length, parts in _CYCLES:
+        if (rounds := int(times[-1] // length)) < _FEW_ROUNDS:
+            continue
+        edges = np.linspace(0, rounds * length, rounds * parts + 1)
+        counts = np.histogram(times, edges)[0].reshape(rounds, parts)
+        open_time = np.diff(np.interp(edges, times, np.cumsum(engine.open_interarrivals))).reshape(rounds, parts).sum(0)
+        is_open = open_time > open_time.max() / 2
+        if is_open.sum() < 2:
+            continue
+        rates = counts[:, is_open] * (open_time[is_open].mean() / open_time[is_open])
+        # One rush is no cycle: it must show in the early rounds and in the late ones.
+        early, late = (half.sum(axis=0) - half.sum(axis=0).mean() for half in np.array_split(rates, 2))
+        totals = rates.sum(axis=0)
+        if _varies(totals, min(scv, _BURSTY_SCV)) and early @ late > _ALIKE * max(early @ early, late @ late):
+            return name, float(totals.max() / totals.mean())
+    return None
 
 
 def _about_models(when: str, engine: Replay, point: dict[str, Any], causes: list[str]) -> list[str]:

@@ -16,6 +16,8 @@ _STANDS_OUT = 3
 _SIGNIFICANCE = 1e-3
 # Closures that take less than this share of the time change no figure that matters.
 _LEAST_SHARE = 0.02
+# Up to this share of all work may be done after the last arrivals, and the time still counts as closed.
+_WINDING_DOWN = 0.05
 # If the utilization in the open hours would exceed this, the work arrives in batches and is done between them.
 _BATCH_LOAD = 1.5
 # If the number of servers is unknown, the sign of batches is an average opening shorter than this many services.
@@ -36,6 +38,7 @@ def open_interarrivals(log: Log, servers: float | None) -> tuple[np.ndarray, flo
     if long.any():
         usual = intervals[intervals <= max(_SHORTEST, _TIMES_THE_USUAL * np.median(intervals))].mean()
         intervals = np.where(long & (intervals > _TIMES_THE_USUAL * usual), usual, intervals)
+    intervals = _while_busy(log, given, intervals)
     closed = float(given.sum() - intervals.sum())
     service = np.nanmean(log.services)
     if servers is None:
@@ -45,6 +48,27 @@ def open_interarrivals(log: Log, servers: float | None) -> tuple[np.ndarray, flo
     if closed <= _LEAST_SHARE * given.sum():
         return given, 0.0, 0.0
     return (given, 0.0, closed) if is_batch else (intervals, closed, 0.0)
+
+
+def idle_interarrivals(arrivals: np.ndarray, services: np.ndarray) -> np.ndarray:
+    """The part of each interarrival time in which nobody would be in service, if nobody had to wait."""
+    return np.maximum(arrivals[1:] - np.maximum.accumulate(arrivals + np.nan_to_num(services))[:-1], 0.0)
+
+
+def _while_busy(log: Log, given: np.ndarray, opened: np.ndarray) -> np.ndarray:
+    """`opened`, with the time given back in which services go on, if that is much of the work, as it is in a ward."""
+    assert log.arrivals is not None
+    if not (closed := given - opened).any():
+        return opened
+    # The closed part of an interarrival time is taken to be its end.
+    edges = np.column_stack([log.arrivals[1:] - closed, log.arrivals[1:]])[closed > 0].ravel()
+    so_far = np.repeat(np.append(0.0, np.cumsum(closed[closed > 0])), 2)[1:-1]
+    services = np.nan_to_num(log.services)
+    inside = np.interp(log.arrivals + services, edges, so_far) - np.interp(log.arrivals, edges, so_far)
+    if inside.sum() <= _WINDING_DOWN * services.sum():
+        return opened
+    idle = idle_interarrivals(log.arrivals, services)
+    return given - np.where(idle >= _SHORTEST, np.minimum(closed, idle), 0.0)
 
 
 def _nights(log: Log) -> np.ndarray | float:

@@ -62,6 +62,15 @@ def replayed_mean(log: Log, engine: Replay, setting: Setting) -> float:
     return float(_replayed(log, engine, setting).mean())
 
 
+def fits_better(log: Log, first: Replay, second: Replay, now: Setting) -> bool:
+    """Whether the first replay gives the recorded mean wait, and more nearly than the second does."""
+    recorded, (one, other) = (
+        figures(log, None)["recorded_mean_wait"],
+        (replayed_mean(log, each, now) for each in (first, second)),
+    )
+    return agree(recorded, one) and abs(one - recorded) < abs(other - recorded)
+
+
 def _serious_difference(log: Log, service: float, target: float | None) -> float:
     """The difference in wait, in seconds, above which no advice is given. It is at least half a tick of the clock."""
     assert log.waits is not None and log.arrivals is not None

@@ -3,6 +3,7 @@
 Both `plan` and `staff` show these messages, so they do not name the function that read the log. `_keywords` adds it.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -12,8 +13,9 @@ from .._checks import Assumptions, raise_first
 from .._output.formatting import counted, duration
 from ..logs.log import Log
 from .closed_hours import open_interarrivals
+from .coarse_clock import coarse_tick, spread_out
 from .engines import Replay, Setting
-from .recorded import about_fixed_delay, has_waits, replayed_mean
+from .recorded import about_fixed_delay, fits_better, has_waits, replayed_mean
 from .search import speed_for
 from .staff_on_duty import USUAL_PERIOD, Duty, duty_from
 from .staffed import StaffedReplay
@@ -112,7 +114,7 @@ def system_of(log: Log, assumed: Assumptions, seeks_servers: bool = False) -> Sy
             f"Long spells with no arrivals, {duration(worked_through)} in all, were not left out as closed hours: "
             "the servers would still be working off the queue in them. If there are more servers, give `servers`."
         )
-    interarrivals, known_patience = np.diff(log.arrivals), np.full(log.rows, np.nan)
+    written, known_patience = np.diff(log.arrivals), np.full(log.rows, np.nan)
     if duty and log.waits is not None and unanswered.any():
         known_patience[unanswered] = log.waits[unanswered]
         notes.append(
@@ -130,11 +132,23 @@ def system_of(log: Log, assumed: Assumptions, seeks_servers: bool = False) -> Sy
             "the arrival rate and the utilization. To set the open hours, give `since` and `until`."
         )
 
-    def engine(overhead: float) -> Replay:
+    def replay(times: np.ndarray, order: np.ndarray | slice, overhead: float) -> Replay:
+        open_times = opened if times is written else np.maximum(opened + times - written, 0.0)
         if duty is None and patience is None:
-            return Replay(interarrivals, opened, log.services, overhead)
-        return StaffedReplay(interarrivals, opened, log.services, overhead, duty, patience, known_patience)
+            return Replay(times, open_times, log.services[order], overhead)
+        return StaffedReplay(times, open_times, log.services[order], overhead, duty, patience, known_patience[order])
 
+    engine = functools.partial(replay, written, slice(None))
+    if tick := coarse_tick(log):
+        spread = functools.partial(replay, *spread_out(log, tick))
+        # Recorded waits can show that the customers did arrive together.
+        if not (has_waits(log) and fits_better(log, engine(overhead), spread(overhead), now)):
+            engine = spread
+            warnings.append(
+                f"The log's clock ticks only every {duration(tick)}, which is coarse beside its service times. So each "
+                "tick's arrivals were spread across it at random, with a fixed seed. If they truly came together, the "
+                "waits are longer than these."
+            )
     if not assumed.calibrate:
         return System(engine(overhead), now, notes, warnings, doubts)
     overhead = _calibrated_overhead(log, engine(1.0), now)
