@@ -178,9 +178,11 @@ def staff(
         history: Whether the counts are past days. They then need dates, and intervals of a day or less. The forecast
             is the mean of the same weekday in the last 8 weeks, adjusted towards the level of the last 3 days. The
             goal is met on average over its errors on the last 40 days, so a single day may do far worse. With fewer
-            than 11 past days there is a warning. Holidays are not known.
+            than 11 past days there is a warning. Holidays, outages and unknown counts are left out, and the day after
+            a holiday is forecast as a week's first.
         day: With `history=True`, the day to staff, as a date or as `"2030-01-28"`. Only earlier rows are used. The
-            default is the first day after the last row on which the service would be open.
+            default is the first day after the last row on which the service would be open. If the counts' dates have no
+            year, they take this one's.
         record_days: With `history=True`, the number of past days in the backtest, from 0 to 10,000. Each is staffed
             from the days before it, of which it needs 11, and assessed on its actual counts. 0 saves that time.
         shifts: The shifts that people may work, as a path, an open file or a DataFrame, with one row for each shift.
@@ -196,9 +198,9 @@ def staff(
         servers: The number of servers who worked *in the log*, a whole number from 1. It is used to calibrate, and to
             check the recorded waits against a replay. It does not limit the schedule: to assess the staff that you
             have, use `read_counts(given=...)`.
-        holidays: With `history=True`, the days that the forecast must not learn from: a list of dates, ISO dates
-            divided by commas, or a file with a column of them. Days far from their forecast are found and named even
-            without it.
+        holidays: With `history=True`, the days that the forecast must not learn from: a date, a list of dates, dates
+            divided by commas, or a file or DataFrame with a column of them. A date with no year comes every year. Days
+            far from their usual level are found and named even without it.
         carry_over: Whether work that is left at a closure waits for the next opening, as email and tickets do. The time
             closed counts in its wait, and in its patience. After the last period the schedule is taken to repeat.
         abandons: How those who abandon count in the service level. `"missed"` counts them against it, `"answered"`
@@ -212,9 +214,9 @@ def staff(
     Raises:
         TypeError: `counts` did not come from `read_counts`.
         ValueError: An option is out of range or conflicts with another; the goal or the service time is missing; the
-            shifts cannot be read, or cannot meet the goal; the problem is too large (over 100,000 periods, or an
-            offered load over 50,000 erlangs); or a log's recorded waits contradict its replay, and no `overhead` was
-            given.
+            shifts or the holidays cannot be read; the shifts cannot meet the goal; the problem is too large (over
+            100,000 periods, or an offered load over 50,000 erlangs); or a log's recorded waits contradict its replay,
+            and no `overhead` was given.
         RuntimeError: The solver found no roster within its time limit.
         OSError: The file of shifts cannot be opened.
 

@@ -21,6 +21,13 @@ LONG_TARGET, _LONG_REACH = 3600.0, 8
 _FEWEST_DUTIES = 64
 # The schedule is repeated for at most this many periods, after which its last staff stay on.
 _MAX_REPEATED = 200_000
+# The share who abandon within the target is found at the middle deadline of a period's arrivals, if the period is no
+# longer than the target or than this share of the mean patience. The error is then a few parts in a thousand at most.
+_BRIEF_PERIOD = 0.125
+# So many servers end any queue at once.
+_EVERYBODY = 2.0**29
+# The work of following a mean wait to its end, and of following each deadline exactly, beside the simplest solution.
+_DEAR, _VERY_DEAR = 3.0, 20.0
 # Times that differ by less than this many seconds are the same.
 _SAME = 1e-3
 
@@ -96,6 +103,15 @@ class BacklogEngine(Engine):
         if carry_over or (demand.is_round_the_clock and ends_unstaffed and demand.given is None):
             self.repeats_from, self.last_closure = _repetition(demand)
             self.reach = max(self.reach, count - int(np.searchsorted(self._ends + self._target, self._ends[-1])))
+        longest = demand.lengths.max()
+        # Unless periods are brief, a customer who may abandon is followed to its deadline exactly, which is slow.
+        self._counts_abandonment = self.abandon_rate > 0 and self.abandons != "answered"
+        is_brief = longest <= self._target and longest * self.abandon_rate <= _BRIEF_PERIOD
+        self._follows_exactly = self._counts_abandonment and not is_brief
+        if self._follows_exactly and self._target >= LONG_TARGET:
+            self._dearness = _VERY_DEAR
+        elif self._counts_abandonment or self.needs_mean_wait:
+            self._dearness = _DEAR
         self._timeline: tuple[bytes, _Timeline] | None = None
         is_standing = carry_over or demand.is_round_the_clock
         self.must_keep_up = bool(is_standing and self._target >= max(LONG_TARGET, demand.services.max()))
@@ -188,7 +204,7 @@ class BacklogEngine(Engine):
         return run
 
     def _level_solver(self, period: int, servers: np.ndarray) -> Solver:
-        line, x, is_patient = self._laid_out(servers), self._target, self.abandon_rate == 0
+        line, x, exactly = self._laid_out(servers), self._target, bool(self._follows_exactly)
         edges = np.cumsum(self.demand.intervals[period])
 
         def run(scenario: int, pmf: np.ndarray) -> duty.Outcome:
@@ -203,12 +219,31 @@ class BacklogEngine(Engine):
             rates, whole, shares = (each[owners] for each in self._arrivals(period, scenario))
             pieces = np.zeros((4, len(edges) + len(duties.lengths)))
             pieces[:, : len(stops)] = rates, lengths, shares * lengths / whole, deadlines
-            static = len(pmf) if is_patient else len(pmf) // PLACES, self.abandons != "answered", is_patient
-            kernel = compiled(duty.distant_service_level, static, False, False)
-            arrivals = duty.Arrivals(*pieces[:3])
-            return kernel(duties.servers, pmf, duties, arrivals, self.accuracy, x, pieces[3].astype(int))
+            static = len(pmf) // PLACES if exactly else len(pmf), exactly
+            kernel, arrivals = compiled(duty.distant_service_level, static, False, False), duty.Arrivals(*pieces[:3])
+            found = kernel(duties.servers, pmf, duties, arrivals, self.accuracy, x, pieces[3].astype(int))
+            if exactly or not self._counts_abandonment:
+                return found
+            share = float(self._weights[scenario, period].sum())
+            waiting = (share - float(found.value)) * math.exp(-self.abandon_rate * x)
+            return found._replace(value=share - waiting - self._abandon_in_time(period, scenario, duties, pmf))
 
         return run
+
+    def _abandon_in_time(self, period: int, scenario: int, duties: duty.Duties, pmf: np.ndarray) -> float:
+        """The share of the period's arrivals who abandon within the target: theta times their mean wait until then."""
+        arrivals = self._arrivals(period, scenario)
+        middles = np.cumsum(self.demand.intervals[period]) - arrivals.lengths / 2
+        shares = self._weights[:, period].sum(axis=0)
+        deadline = max(float(shares @ middles) + self._target, self.demand.lengths[period])
+        ends = np.minimum(np.append(np.cumsum(duties.lengths[: duties.last + 1]), deadline), deadline)
+        staff, rates = (np.append(each[: duties.last + 1], [each[duties.last]] * 2) for each in duties[:2])
+        staff[-1] = _EVERYBODY
+        lengths = np.append(np.diff(ends, prepend=0.0), 0.0)
+        kept = (lengths > 0) | np.isin(np.arange(len(lengths)), [0, len(lengths) - 1])
+        cut = self._duties_of(staff[kept], rates[kept], lengths[kept])
+        kernel = compiled(duty.mean_wait, (), False, False)
+        return self.abandon_rate * float(kernel(cut.servers, pmf, cut, arrivals, self.accuracy, 0.0).value)
 
 
 def _enough(count: float) -> float:

@@ -20,6 +20,7 @@ from .engine import EXACT, ROUGH, Engine
 from .erlang import erlang_c_servers
 from .findings import Findings, Goal, Shift, System, has_limits
 from .history import History
+from .holidays import with_calendar
 from .levelling import Levelling
 from .search import Progress, part
 from .shifts import Shifts, read_shifts
@@ -108,7 +109,10 @@ def decide(source: Counts, request: Request, progress: bool | None) -> Findings:
     if source.given is not None and (only_covers or np.isnan(source.counts).all()):
         return _only_covered(source, request)
     counts = in_intervals(source, period, by_day=request.history)
-    day = History(counts, request.holidays).day_for(request.day) if request.history else None
+    day, holidays = None, None
+    if request.history:
+        counts, holidays = with_calendar(counts, request.day, request.holidays)
+        day = History(counts, holidays).day_for(request.day)
     patience, overhead, notes, warnings, doubts = calibrate(
         source._log, request.assumptions, request.has_servers, day, goal
     )
@@ -117,7 +121,7 @@ def decide(source: Counts, request: Request, progress: bool | None) -> Findings:
     counts = dataclasses.replace(counts, services=None if services is None else overhead * services)
     scenarios, summary, test_days = None, None, []
     if day is not None:
-        history = History(counts, request.holidays)
+        history = History(counts, holidays)
         warnings = [*warnings, *history.warnings(day)]
         counts, scenarios, summary = history.forecast(day)
         test_days = history.testable_days(day, request.record_days)

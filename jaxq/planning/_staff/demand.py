@@ -150,7 +150,10 @@ def with_every_service(counts: Counts) -> Counts:
     """The counts, with each missing service time replaced by the mean of the others."""
     known = np.zeros(counts.rows, bool) if counts.services is None else counts.services > 0
     if counts.services is None or not known.any():
-        raise ValueError("The mean service time is not known. Give `service_time`, or `read_counts(service=...)`.")
+        problem = "The mean service time is not known. Give `service_time`, or `read_counts(service=...)`."
+        if not (names := list(map(repr, counts._service_candidates))):
+            raise ValueError(f"{problem}\nTry: `service_time=SECONDS`")
+        raise ValueError(f"{problem} Candidates: {', '.join(names)}.\nTry: `read_counts(service={names[0]})`")
     usual = np.average(counts.services[known], weights=counts.counts[known] + 1e-9)
     return dataclasses.replace(counts, services=np.where(known, counts.services, usual))
 

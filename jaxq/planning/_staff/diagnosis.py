@@ -9,7 +9,7 @@ from .backlog import BacklogEngine
 from .demand import DAY
 from .engine import Engine
 from .findings import Findings, HistorySummary
-from .history import MIN_SCENARIOS
+from .forecasting import MIN_SCENARIOS
 
 # Service times with an SCV outside this range are far enough from exponential to change a wait by a quarter.
 _USUAL_SCVS = 0.5, 1.5
@@ -74,8 +74,12 @@ def about_backlog(found: Findings, engine: Engine, ours: Assessment) -> tuple[li
     """The notes and the warnings about the work that is left at a closure, or after the last period."""
     notes, warnings = list[str](), list[str]()
     demand, total, carry_over = engine.demand, found.total, found.system["carry_over"]
-    if engine.repeats_from is not None:
-        notes.append("Work that is left after the last period waits for the same staff, as if the schedule repeated.")
+    if isinstance(engine, BacklogEngine) and engine.repeats_from is not None:
+        pause = f"after {duration(engine.last_closure)} closed" if engine.last_closure > 1 else "at once"
+        notes.append(
+            "For work that is left after the last period, the staff are taken to repeat from "
+            f"{demand.label(engine.repeats_from)}, {pause}."
+        )
         if (left := ours.clearing[-1] / demand.services[-1]) >= 1:
             warnings.append(
                 f"The queue is assumed to be empty at {demand.label(0)}, but about {left:,.0f} are left waiting at the "

@@ -89,6 +89,7 @@ class Engine:
         # The index of the first period that is worked again after the last one. If None, the last staff stay on.
         self.repeats_from: int | None = None
         self.effort = 0.0  # the work done so far, in solutions of one period of a small queue
+        self._dearness = 1.0  # the work of one solution, beside that of the simplest kind
         self._size = max(64, 2 ** (len(demand) - 1).bit_length())
         self.loads, service_rates = demand.in_service
         self._constants = self.padded(service_rates), self.padded(demand.lengths), self.abandon_rate
@@ -237,11 +238,8 @@ class Engine:
 
         found = [one(0)] if len(pmfs) == 1 else _threads().map(one, range(len(pmfs)))
         values, busy, pmfs, _ = map(list, zip(*found, strict=True))
-        self.effort += sum(self._effort(pmf.shape[-1]) for pmf in pmfs)
+        self.effort += self._dearness * sum(pmf.shape[-1] for pmf in pmfs) / sizes.FEWEST
         return duty.Outcome(sum(values), sum(busy) / len(busy), pmfs, 0.0)
-
-    def _effort(self, states: int) -> float:
-        return states / sizes.FEWEST
 
     def _with_enough_states(
         self, run: Callable[[np.ndarray], duty.Outcome], pmf: np.ndarray, period: int

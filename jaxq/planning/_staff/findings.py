@@ -177,7 +177,9 @@ class Total(_Day):
         cost: Only with shifts: the roster's cost, in the unit of their `cost` column, or else in hours worked. It
             leaves out overtime.
         optimality_gap: Only with shifts: the share of the cost that a better roster could save at most, by the solver's
-            lower bound. NaN if there is no bound.
+            lower bound. For staff that were given the bound is proved. For a goal it is that of the goal's
+            linearisation; with `history=True`, of covering `needed`; and for a backlog, of keeping up with the work.
+            NaN if there is no bound.
     """
 
     scheduled_hours: float
@@ -213,7 +215,8 @@ class BacktestDay(_Day):
 
     Attributes:
         date: The day, such as `"2030-01-25"`.
-        forecast: The number of arrivals that was forecast.
+        forecast: The number of arrivals that was forecast. Intervals whose counts are unknown, or were lost to an
+            outage, are left out of this and of `arrivals`.
         arrivals: The actual number of arrivals in the hours that were forecast to be open.
         arrivals_when_closed: The actual number of arrivals at other times, which the measures leave out.
         server_hours: The server-hours of that day's schedule.
@@ -264,7 +267,7 @@ class Backtest(_Comparison):
         erlang_c_mean_wait: Their mean wait, in seconds.
         erlang_c_prob_abandon: Their mean share of arrivals who abandon.
         erlang_c_occupancy: Their mean occupancy, as a share.
-        days: One `BacktestDay` for each day, from the earliest.
+        days: One `BacktestDay` for each day, from the earliest. Holidays and other very quiet days are left out.
     """
 
     days: list[BacktestDay]
@@ -276,8 +279,8 @@ class HistorySummary(TypedDict):
     Attributes:
         day: The day that was staffed, such as `"2030-01-28"`.
         past_days: The number of earlier days that have rows.
-        weekdays: The number of earlier days with the same weekday that the forecast averages, at most 8. If it is 0,
-            other days were averaged.
+        weekdays: The number of earlier ordinary days with the same weekday that the forecast averages, at most 8. If
+            it is 0, other days were averaged.
         scenarios: The number of past days whose forecast errors are allowed for, at most 40.
         days_ahead: The number of days from the last earlier day with rows to `day`. It is 1 for the next day.
         record: The `Backtest`. None if `record_days` is 0, or if there are fewer than 12 past days.

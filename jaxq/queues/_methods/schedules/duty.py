@@ -13,7 +13,7 @@ from ...._numerics.linear_ode import Accuracy, evolve
 from ...._numerics.recursions import sums_beyond
 from .forward_equations import overflow, renormalised
 from .periods import NUDGE, Period, after_change, before_change, clearing_period
-from .service_level import PatientPiece, Piece, service_levels
+from .service_level import OfferedPiece, Piece, service_levels
 from .waits import BackwardEquations, Cohort, counted_positions, position_weights, time_after_schedule
 
 
@@ -90,17 +90,16 @@ def distant_service_level(
     deadlines: Array,
     positions: int,
     abandons: bool,
-    is_patient: bool,
 ) -> Outcome:
     """As `service_level`, for deadlines that may be any number of duties later.
 
     The deadlines of each interval of `arrivals` must all lie in one duty, which is `deadlines` duties after this one.
-    Intervals of no length at the end are skipped. `is_patient` says that the abandonment rate is 0.
+    Intervals of no length at the end are skipped.
     """
     periods, pmf = _start_duty(duties, arrivals, pmf)
     ahead = duties.at(duties.own + jnp.arange(len(duties.lengths)))
     ends, starts = jnp.cumsum(ahead.length), jnp.cumsum(arrivals.lengths) - arrivals.lengths
-    kind = PatientPiece if is_patient else Piece
+    kind = Piece if abandons else OfferedPiece
 
     def solve_interval(i: Array, so_far: Outcome) -> Outcome:
         period = periods.at(i)

@@ -9,6 +9,7 @@ forward equations already have. See docs/methods.md#exponential-servers.
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,7 +19,16 @@ from ...._jax.reversible import reversible_while
 from ...._numerics.linear_ode import Accuracy, evolve
 from ...._numerics.special import exp_ratios
 from .forward_equations import ForwardEquations, overflow, renormalised
-from .periods import Period, after_change, before_change, clearing_period, per_period, position_on_arrival, split_at
+from .periods import (
+    NUDGE,
+    Period,
+    after_change,
+    before_change,
+    clearing_period,
+    per_period,
+    position_on_arrival,
+    split_at,
+)
 
 # A step of uniformisation has at most `_EVENTS` expected events. Then `_TERMS` terms of its series reach 1e-13.
 _EVENTS, _TERMS = 12, 44
@@ -26,6 +36,8 @@ _EVENTS, _TERMS = 12, 44
 MOST_STEPS = 32**3
 # By default, one position is followed for every so many states. Too few positions count as an overflow.
 PLACES = 4
+# After this many mean patience times, so few are still waiting that their offered wait does not matter.
+_PATIENCES = 20
 
 
 def _served_within(period: Period, x: Array, positions: int, abandons: bool) -> Array:
@@ -99,22 +111,34 @@ class Piece(ForwardEquations):
         return nan_unless((end.duty < self.first) & (last < self.first + MOST_STEPS), end.probs)
 
 
-class PatientPiece(Piece):
-    """A piece in which nobody abandons. Its cost does not grow with the number of duties that a wait spans."""
+class OfferedPiece(Piece):
+    """A piece for the offered wait, whose cost does not grow with its length. Nobody but those ahead may abandon.
+
+    Each service, and each server who comes on duty, takes the first customer who has not abandoned. At a time s after
+    the arrival, that moves a geometric number of places along the original queue, with the mean exp(theta s). The sum
+    of these moves is taken to be negative binomial. That is exact if nobody abandons, or if the staff are constant.
+    """
 
     def _across_duties(self, arrivals: Array) -> Array:
-        """The queue moves up by a Poisson number of services, and by one for each server who comes on duty."""
-        duties, index = self.duties, jnp.arange(len(self.ends))
-        capacities, is_passed = duties.servers * duties.service_rate, (self.first <= index) & (index < self.last)
-        services = (
-            jnp.sum(jnp.where(is_passed, capacities * duties.length, 0.0))
-            - capacities[self.first] * (arrivals - self.start_of(self.first))
-            + capacities[self.last] * (arrivals + self.x - self.start_of(self.last))
-        )
-        joining = jnp.sum(jnp.where(is_passed, jnp.maximum(duties.next_servers - duties.servers, 0.0), 0.0))
-        at_unit_rate = Period(*jnp.array([0.0, 1.0, 1.0, 1.0, 0.0, 0.0]))
-        probs = _served_within(at_unit_rate, jnp.maximum(services, 0.0), self.positions, False)
-        return before_change(probs, jnp.zeros(()), joining)
+        duties, index, theta = self.duties, jnp.arange(len(self.ends)), self.duties.abandon_rate[0]
+        horizon = jnp.minimum(self.x, _PATIENCES / theta)
+        is_passed = (self.first <= index) & (index < self.last)
+        joining = jnp.where(is_passed, jnp.maximum(duties.next_servers - duties.servers, 0.0), 0.0)
+
+        def probs(arrival: Array) -> Array:
+            stops = jnp.where(index < self.last, jnp.clip(self.ends - arrival, 0.0, horizon), horizon)
+            lengths, growth = jnp.diff(stops, prepend=0.0), jnp.exp(theta * stops)
+            services = duties.servers * duties.service_rate * lengths
+            once, twice = (growth**power * exp_ratios(power * theta * lengths)[1] for power in (1, 2))
+            # These leave out the one place that each new server is sure to move.
+            mean = services @ once + joining @ (growth - 1) + NUDGE
+            excess_variance = 2 * services @ (twice - once) + joining @ (growth - 1) ** 2
+            spread = jnp.log1p(jnp.maximum(excess_variance, 0.0) / mean)
+            capacity = mean * jnp.exp(-spread) / exp_ratios(spread)[1]
+            zero, one = jnp.zeros(()), jnp.ones(())
+            return _served_within(Period(zero, capacity, one, one, spread, zero), one, self.positions, False)
+
+        return before_change(jax.vmap(probs)(arrivals), jnp.zeros(()), jnp.sum(joining))
 
 
 class _Sweep(NamedTuple):
