@@ -83,7 +83,7 @@ def test_odd_days_are_named_and_move_neither_the_forecast_nor_the_margin_much(fa
 def test_a_holiday_is_found_in_the_second_week():
     _, calls, _, warnings = forecast(past("2030-01-14", d0114=0.2))
     assert calls.sum() == pytest.approx(MONDAY, rel=0.06)
-    assert "2030-01-14 (20% of usual)" in warnings
+    assert "left out of the forecast: 2030-01-14" in warnings
 
 
 @pytest.mark.parametrize("day", ["2030-03-19", "2030-03-25"])

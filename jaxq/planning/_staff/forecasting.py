@@ -79,6 +79,9 @@ class Forecaster:
         self.days_off = holidays | self.closed | set(self.days[self.is_low].tolist())
         self._is_working, self._first_weekday = self._week()
         self._follows_holiday = np.array([self.holiday_before(each) is not None for each in self.days])
+        # That the day after a holiday is busy is no surprise.
+        self.is_ordinary |= self.is_high & self._follows_holiday
+        self.is_high &= ~self._follows_holiday
         self.expected = functools.cache(self._forecast)
 
     def _week(self) -> tuple[np.ndarray, int]:
@@ -131,7 +134,7 @@ class Forecaster:
                 np.isnan(means), np.where(np.isnan(estimates), np.nan_to_num(other_days), estimates), means
             )
         if self._table.by_customer:
-            is_open = (np.cumsum(means > 0) > 0) & (np.cumsum(means[::-1] > 0)[::-1] > 0)
+            is_open = (np.cumsum(means > 0) > 0) & (np.cumsum(means[::-1] > 0)[::-1] > 0) | ~means.any()
         else:
             is_open = (2 * np.sum(~np.isnan(filled), axis=0) >= len(rows)) | ~np.isnan(filled[-1])
         return np.where(is_open, means, np.nan)
