@@ -52,6 +52,14 @@ def test_the_day_after_a_holiday_is_a_weeks_first_with_a_wider_error(kind, weeke
     assert "2030-03-26 is the first working day after 2030-03-25" in warnings
 
 
+def test_a_busy_day_after_a_holiday_is_not_odd_and_raises_only_the_next_few_days():
+    rows = past(d0318=0.1, d0319=1.3)
+    _, wednesday, _, warnings = forecast(rows, "2030-03-20")
+    assert wednesday.sum() == pytest.approx(1000 * (1 + 0.6 * 0.1))
+    assert "2030-03-19" not in warnings
+    assert forecast(rows)[1] == pytest.approx(HOURS)
+
+
 def test_a_saturday_after_a_holiday_stays_a_saturday():
     assert forecast(past("2030-03-22", True, d0322=0.2))[1].sum() == pytest.approx(400)
 
@@ -68,7 +76,6 @@ def test_a_day_that_has_not_come_yet_is_no_holiday():
         {"d0319": 0.3},
         {"d0108": 0.3},
         {"d0325": 3},
-        {"d0318": 0.1, "d0319": 1.25},
         {f"d03{day:02}": 0.4 for day in (4, 5, 6, 7, 8, 11, 12, 13, 14, 15)},
     ],
 )
@@ -77,7 +84,7 @@ def test_odd_days_are_named_and_move_neither_the_forecast_nor_the_margin_much(fa
     assert calls == pytest.approx(HOURS)
     assert totals.min() > 0.98 * TUESDAY
     assert totals.mean() < 1.02 * TUESDAY
-    assert all(f"2030-{name[1:3]}-{name[3:]} (" in warnings for name, factor in factors.items() if factor != 1.25)
+    assert all(f"2030-{name[1:3]}-{name[3:]} (" in warnings for name in factors)
 
 
 def test_a_holiday_is_found_in_the_second_week():

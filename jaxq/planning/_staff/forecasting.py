@@ -162,12 +162,8 @@ class Forecaster:
         return np.broadcast_to(np.where(np.isnan(own), overall, own), self._table.blocks.shape)
 
     def _past(self, day: int, is_wanted: np.ndarray) -> np.ndarray:
-        """The wanted rows before `day` that can themselves be forecast, since an ordinary day comes before them.
-
-        The error on a day after a holiday is of its own kind, and says little about other days.
-        """
-        has_past = np.cumsum(self.is_ordinary) > self.is_ordinary
-        return np.flatnonzero(is_wanted & (self.days < day) & has_past & ~self._follows_holiday)
+        """The wanted rows before `day` that can themselves be forecast, since an ordinary day comes before them."""
+        return np.flatnonzero(is_wanted & (self.days < day) & (np.cumsum(self.is_ordinary) > self.is_ordinary))
 
     def _paired(self, rows: np.ndarray, predict: Callable[[int], np.ndarray]) -> np.ndarray:
         """The actual and the predicted counts, by row, kind and time. Both are 0 where either is unknown."""
@@ -176,7 +172,9 @@ class Forecaster:
         return np.where(np.isnan(pairs).any(axis=1, keepdims=True), 0.0, pairs)
 
     def _forecast(self, day: int) -> np.ndarray:
-        actual, usual = self._paired(self._past(day, self.is_ordinary)[-_RECENT_DAYS:], self.usual).sum(axis=(0, 2))
+        # The rest of a holiday's week is busy too, so the day after one is compared with its own weekday here.
+        recent = self._past(day, self.is_ordinary)[-_RECENT_DAYS:]
+        actual, usual = self._paired(recent, lambda each: self._mean(self.similar(each), each)).sum(axis=(0, 2))
         return self.usual(day) * (1 + _PULL * (actual / usual - 1) if usual > 0 else 1.0)
 
     def is_known(self, counts: np.ndarray, day: int) -> bool:
@@ -186,9 +184,9 @@ class Forecaster:
 
     @functools.cached_property
     def error_rows(self) -> np.ndarray:
-        """The rows whose errors are the scenarios."""
+        """The rows whose errors are the scenarios. That of a day after a holiday says little about other days."""
         rows: list[int] = []
-        for row in self._past(self.day, self.is_ordinary | self.is_high)[::-1]:
+        for row in self._past(self.day, (self.is_ordinary | self.is_high) & ~self._follows_holiday)[::-1]:
             if len(rows) < _MAX_SCENARIOS and self.is_known(self.counts[row], int(self.days[row])):
                 rows.insert(0, row)
         return np.array(rows, int)
