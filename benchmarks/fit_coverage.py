@@ -3,6 +3,8 @@
 The data are generated. Their noise is skewed, is not of the size that the loss assumes, and has a factor for each day.
 """
 
+import functools
+import heapq
 import sys
 import warnings
 from collections.abc import Callable
@@ -77,6 +79,34 @@ def call_centre_data(random):
     return {"observed": observed, "args": (calls, agents), "groups": days, "weights": calls}
 
 
+def simulated_report(random, is_counted):
+    """Two weeks of a simulated call centre, whose load is steady within each day. Its first two hours are not kept."""
+    rows, truth = [], CALL_CENTRE.truth
+    for day in range(14):
+        rate = random.uniform(60, 200)
+        free = [0.0] * round(rate / 15 * truth["overhead"] * random.uniform(1.0, 1.25) + 1)
+        times = np.sort(random.uniform(0, 14 * 3600, random.poisson(14 * rate)))
+        services, patiences = random.exponential([[240 * truth["overhead"]], [truth["patience"]]], (2, len(times)))
+        waits = []
+        for time, service, patience in zip(times.tolist(), services.tolist(), patiences.tolist(), strict=True):
+            waits.append(min(max(free[0] - time, 0.0), patience))
+            if waits[-1] < patience:
+                heapq.heapreplace(free, time + waits[-1] + service)
+        calls, waited, left = (
+            np.bincount(times.astype(int) // 3600, each) for each in (None, waits, waits == patiences)
+        )
+        for hour in range(2, 14):
+            load = calls[hour] if is_counted else rate
+            rows.append((day, calls[hour], load, len(free), waited[hour] / calls[hour], left[hour] / calls[hour]))
+    days, calls, loads, agents, wait, abandoned = np.array(rows).T
+    return {
+        "observed": {"wait": wait, "abandoned": abandoned},
+        "args": (loads, agents),
+        "groups": days,
+        "weights": calls,
+    }
+
+
 ONE_SERVER = Kind(
     one_server, {"mean": 0.05, "scv": 2.0}, {"mean": 0.1, "scv": 1.0}, one_server_data, lambda x: one_server(x, 18.0)
 )
@@ -99,6 +129,13 @@ KINDS = {
     "a service's mean and p95, 14 days of 24 rows": SERVICE,
     "a call centre's wait and abandonment, 14 days of 12 rows": CALL_CENTRE,
 }
+# These come from a simulated queue, and not from the model's formula.
+SIMULATED = {
+    f"a simulated call centre, given {rate}": CALL_CENTRE._replace(
+        generate=functools.partial(simulated_report, is_counted=is_counted)
+    )
+    for rate, is_counted in (("its true arrival rates", False), ("each hour's own count of calls", True))
+}
 
 
 def coverage(kind, sets, **options):
@@ -116,7 +153,7 @@ def coverage(kind, sets, **options):
 
 if __name__ == "__main__":
     print("| data | intervals that held the truth | fits with a warning |\n| --- | --- | --- |")
-    for title, kind in KINDS.items():
+    for title, kind in (KINDS | SIMULATED).items():
         shares, warned = coverage(kind, int(sys.argv[1]) if len(sys.argv) > 1 else 600)
         print(
             f"| {title} | {', '.join(f'{name} {share:.1%}' for name, share in shares.items())} | {warned:.1%} |",

@@ -103,6 +103,17 @@ def _quorum(seed, draw):
     return jq.Workflow(1.0, jq.Parallel(*(branch(*each) for each in enumerate(graphs)), wait_for=2))
 
 
+def _pair(seed, draw, is_hedged):
+    """Two equal stations in a race; or one station, visited twice in a row for times of different lengths."""
+    random = np.random.default_rng([seed, draw, 2])
+    servers, load, scv = random.integers(1, 9), random.uniform(0.4, 0.9), np.exp(random.uniform(*np.log([0.25, 4])))
+    station = lambda name, share: jq.Station(name, lognormal(share * load * servers, scv), servers)
+    if is_hedged:
+        return jq.Workflow(1.0, jq.Parallel(station("a", 1.0), station("b", 1.0), wait_for=1))
+    share = random.uniform(0.02, 0.5)
+    return jq.Workflow(1.0, jq.Series(station("a", share), station("a", 1 - share)))
+
+
 # Each makes a workflow from a seed for its tree and a draw for its numbers.
 USUAL = "1 to 32 servers, SCVs from 0.25 to 4"
 KINDS = {
@@ -111,10 +122,12 @@ KINDS = {
     "1 to 3 servers, SCVs from 0.02 to 0.3": lambda seed, draw: generated(
         seed, 12, 3, (0.02, 0.3), draw=draw
     ).workflow(),
-    "a station visited twice": _with_shared_station,
+    "a station visited twice, with ten between": _with_shared_station,
+    "one station alone, visited twice in a row": lambda seed, draw: _pair(seed, draw, False),
     "a held pool at a load from 0.4 to 0.7": lambda seed, draw: _behind_a_pool(seed, draw, (0.4, 0.7), 4),
     "a held pool at a load from 0.7 to 0.9": lambda seed, draw: _behind_a_pool(seed, draw, (0.7, 0.9), 4),
     "waiting for 2 of 3 branches": _quorum,
+    "waiting for the first of 2 equal stations": lambda seed, draw: _pair(seed, draw, True),
     "four visits at once to 8 replicas": lambda seed, draw: _fanned_out(seed, draw, 8),
     "four visits at once to 1 replica": lambda seed, draw: _fanned_out(seed, draw, 1),
 }

@@ -17,7 +17,8 @@ def measures(x, rows):
     return {"wait": queue.mean_wait(), "abandoned": queue.prob_abandon()}
 
 
-# A generated report, of ten working days. Some days are worse than others.
+# A generated report, of ten working days. Some days are worse than others. Here each count is the hour's true rate.
+# With a real report, give the model a smoothed rate: docs/fitting.md says why.
 TRUTH = {"overhead": 1.2, "patience": 240.0}
 random = np.random.default_rng(1)
 report = pd.DataFrame({"day": np.repeat(np.arange(10), 10), "hour": np.tile(np.arange(8, 18), 10)})

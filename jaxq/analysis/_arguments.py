@@ -106,7 +106,9 @@ def _bound(name: str, bound: Any, x0: Any, default: float) -> Any:
     """`bound`, a prefix of the structure of `x0` in which a dict may leave keys out, broadcast to `x0`."""
 
     def spread(part: Any, x: Any) -> Any:
-        if isinstance(part, dict) and isinstance(x, dict) and part.keys() <= x.keys():
+        if isinstance(part, dict) and isinstance(x, dict):
+            if unknown := [key for key in part if key not in x]:
+                raise ValueError(f"{name} has the key {unknown[0]!r}, but the keys of x0 are {list(x)}.")
             return {key: spread(part.get(key), item) for key, item in x.items()}
         if isinstance(part, list | tuple) and hasattr(x, "shape"):
             part = [default if item is None else item for item in part]

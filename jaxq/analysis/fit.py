@@ -21,9 +21,10 @@ from ._arguments import PyTree, as_bounds, as_numbers, one_level
 from ._fit.assessment import assessed
 from ._fit.function import Function
 from ._fit.losses import LOSSES, Loss
-from ._fit.observations import Observations, laid_out
+from ._fit.observations import Observations, about_placeholders, column_named, laid_out
 from ._fit.prediction import Uncertainty, predicted
-from ._fit.search import Search, best_fit, finite_start
+from ._fit.search import best_fit, finite_start
+from ._fit.space import Space
 from ._naming import in_order_of, named_entries
 from .estimate import Estimate, EstimateWarning
 
@@ -55,6 +56,7 @@ class Fit(Result):
     warnings: list[str]
     level: float
     _known: Uncertainty
+    _is_doubtful: bool
     _data: Observations
     _values: np.ndarray  # fitted, for each observation
     _is_outlier: np.ndarray
@@ -80,6 +82,8 @@ class Fit(Result):
         _require_a_plain_call("predict", "Return an array from fn, for many loads or capacities at once.")
         level = self.level if level is None else one_level(level)
         notes = [] if self.converged else ["The fit did not converge, so the prediction is not to be trusted."]
+        if self._is_doubtful:
+            notes.append("The model does not fit all of its data, so the prediction may be far off. See its warnings.")
         with jax.enable_x64(True), np.errstate(all="ignore"):
             result = predicted(Function(fn, self.x), self._known, level, notes)
         _warn_of(result.warnings)
@@ -130,8 +134,8 @@ def fit(
     observed: PyTree,
     *,
     args: tuple[PyTree, ...] = (),
-    weights: ArrayLike | Mapping[str, ArrayLike] | None = None,
-    groups: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    weights: ArrayLike | str | Mapping[str, ArrayLike] | None = None,
+    groups: ArrayLike | str | Mapping[str, ArrayLike] | None = None,
     lower: PyTree | None = None,
     upper: PyTree | None = None,
     loss: str = "relative",
@@ -155,9 +159,11 @@ def fit(
         args: Further arguments of `model`, as a tuple. Pass the inputs for each row here, as arrays, pandas columns or
             one pandas table. The model then gets them as JAX arrays, and they may have gaps.
         weights: How much each row counts, such as its number of calls: at least 0, and inversely proportional to the
-            variance of its noise. A dict gives each measure its own. By default all rows count equally.
-        groups: A label for each row, such as its day. Rows with one label may have correlated errors. Have at least
-            five groups, and better ten. By default each row is a group, unless neighbouring rows prove correlated.
+            variance of its noise. It may be the name of a column of a table in `observed` or `args`. A dict gives each
+            measure its own. By default all rows count equally.
+        groups: A label for each row, such as its day, in the same forms. Rows with one label may have correlated
+            errors. Have at least five groups, and better ten. By default each row is a group, unless neighbouring rows
+            prove correlated.
         lower: The least value of each parameter, as in `minimize`. Equal bounds fix a parameter.
         upper: The greatest value of each parameter.
         loss: `"relative"` suits waits and shares, whose noise grows with their size, and it matches their mean.
@@ -187,6 +193,7 @@ def fit(
     _require_a_plain_call("fit", "Loop over the data sets: later fits of the same shape do not compile.")
     loss, level = one_of("loss", loss, LOSSES), one_level(level)
     args = args if isinstance(args, tuple) else (args,)
+    weights, groups = (column_named(*each, (observed, *args)) for each in (("weights", weights), ("groups", groups)))
     columns = observed if isinstance(observed, Mapping) else {"": observed}
     labelled = {f"observed {name}".strip(): column for name, column in columns.items()}
     require_same_order(
@@ -202,23 +209,21 @@ def fit(
     _require_enough(data, is_free.sum())
 
     with progress_bar("Evaluations of the model", None, progress) as show, np.errstate(all="ignore"):
-        search = Search(function, start, least, most, show)
-        x = finite_start(search, Loss.of(loss, data))
-        data = _where_finite(search, x, data, notes)
+        space = Space(function, start, least, most, show)
+        x = finite_start(space, Loss.of(loss, data))
+        data = _where_finite(space, x, data, notes)
         _require_enough(data, is_free.sum())
         distance = Loss.of(loss, data)
-        found = best_fit(search, distance, x)
+        found = best_fit(space, distance, x)
         places = dict(named_entries(function.as_parameters(np.arange(len(x)))))
-        assessment = assessed(
-            search, distance, found, np.array(sorted(places, key=lambda name: int(places[name]))), level
-        )
-        axes = np.eye(len(x))[:, is_free]
-        stderr = assessment.sandwich.stderr(axes)
-        margins = stderr * assessment.sandwich.multiples(axes, level)
+        names = np.array(sorted(places, key=lambda name: int(places[name])))
+        assessment = assessed(space, distance, found, names, level)
+        bounds = found.space.lower, found.space.upper
+        known = Uncertainty(found.x, is_free, *bounds, assessment.sandwich, assessment.curvature)
+        stderr, low, high = known.intervals(level)
 
-    low, high = np.clip([found.x - margins, found.x + margins], found.lower, found.upper)
     values = function(found.x)[0]
-    known = Uncertainty(found.x, is_free, found.lower, found.upper, assessment.sandwich)
+    notes += about_placeholders(data, values[data.entries])
     result = Fit(
         function.as_parameters(found.x),
         function.as_parameters(stderr),
@@ -229,6 +234,7 @@ def fit(
         notes + assessment.warnings,
         level,
         known,
+        assessment.is_doubtful,
         data,
         values[data.entries],
         found.weighing.factors == 0,
@@ -256,13 +262,13 @@ def _require_enough(data: Observations, parameters: int) -> None:
         raise ValueError("groups has only one label, so nothing shows how groups differ. Use shorter groups, or none.")
 
 
-def _where_finite(search: Search, x: np.ndarray, data: Observations, notes: list[str]) -> Observations:
+def _where_finite(space: Space, x: np.ndarray, data: Observations, notes: list[str]) -> Observations:
     """The observations for which the model has a finite value at `x`, the best start. `notes` is told of the rest."""
-    fitted = search.at(x, data)[0]
+    fitted = space.at(x, data)[0]
     is_nan, is_infinite = np.isnan(fitted), np.isinf(fitted)
     causes = []
     if is_nan.any():
-        cause = search.model.complaint(x) or " An input may be missing or invalid there, or a derivative may not exist."
+        cause = space.model.complaint(x) or " An input may be missing or invalid there, or a derivative may not exist."
         causes.append(f"The model is NaN for {data.rows_named(is_nan)} at x0 and around it.{cause}")
     if is_infinite.any():
         causes.append(

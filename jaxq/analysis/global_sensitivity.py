@@ -112,8 +112,9 @@ class GlobalSensitivity(Result):
         return columns
 
     def __repr__(self) -> str:
+        warned = [f"Warning: {message}" for message in self.warnings]
         if self._answers.ndim > 1:
-            return f"GlobalSensitivity(total_order={describe(self.total_order)}, mean={describe(self.mean)})"
+            return "\n".join([str(self.to_frame()[["first_order", "total_order"]].round(3)), *warned])
         low, median, high = self.quantile(np.array([0.05, 0.5, 0.95]))
         width = max(len("input"), *map(len, self.first_order))
         lines = [
@@ -122,7 +123,7 @@ class GlobalSensitivity(Result):
         ]
         for name in sorted(self.total_order, key=lambda name: -self.total_order[name]):
             lines.append(f"{name:<{width}}{self.first_order[name]:>z13.3f}{self.total_order[name]:>13.3f}")
-        return "\n".join(lines + [f"Warning: {message}" for message in self.warnings])
+        return "\n".join(lines + warned)
 
 
 def global_sensitivity(
@@ -142,7 +143,8 @@ def global_sensitivity(
 
     Args:
         fn: A function that takes one value of each input as keywords, returns a number or an array, and can be traced
-            by JAX. It need not be differentiable. It runs on the engine of `sweep`.
+            by JAX. It need not be differentiable. A whole number that sets a size, such as the servers of `GIGc`,
+            must be a fixed input.
         inputs: Each keyword of `fn`, with what is known of it: a `(low, high)` range in which all values are equally
             likely; a jaxq distribution; a SciPy distribution with its parameters given; or a number, which is held
             fixed.
@@ -256,8 +258,8 @@ def _summarised(names: list[str], answers: np.ndarray, count: int, level: float)
     squares = values.reshape(len(answers), *size.shape) ** 2
     if np.any(squares.max(axis=0) > max(_DOMINANT * count, _FAR**2) * squares.mean(axis=0)):
         notes.append(
-            "A few extreme scenarios make up much of the variance, so the indices are rough. Raise draws, or study the "
-            "logarithm of the answer."
+            "A few extreme scenarios make up much of the variance, so the indices and the mean are rough. Raise "
+            "draws, or study the logarithm of the answer."
         )
     elif margins.max() > _ROUGH:
         notes.append(f"The indices may be wrong by {margins.max():.2f}. Raise draws.")

@@ -2,6 +2,7 @@
 
 import inspect
 import numbers
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -29,7 +30,7 @@ def scenarios(inputs: Mapping[str, PyTree], draws: int = 1024, key: Array | None
             likely; a jaxq distribution; a SciPy distribution with its parameters given, such as `stats.norm(100, 15)`;
             or a number, which is held fixed.
         draws: The number of scenarios, at least 1. A power of 2 spreads them best.
-        key: A JAX random key for the scrambling. Without one, every call gives the same scenarios.
+        key: A JAX random key for the scrambling. Without one, every call with these inputs gives the same scenarios.
 
     Returns:
         A dict with an array of `draws` values for each input.
@@ -48,7 +49,9 @@ def scenarios(inputs: Mapping[str, PyTree], draws: int = 1024, key: Array | None
     require_double_precision()
     count = whole_number("draws", draws, 1, MOST_DRAWS)
     uncertain, fixed = split(inputs)
-    points = sobol_points(len(uncertain), count, key)
+    # Calls for different inputs must not share their order, or those inputs would be correlated.
+    order = np.random.default_rng(zlib.crc32(repr(list(uncertain)).encode())).permutation(count)
+    points = sobol_points(len(uncertain), count, key)[order]
     drawn = {name: at_shares(name, spec, points[:, place]) for place, (name, spec) in enumerate(uncertain.items())}
     return {name: drawn[name] if name in drawn else fixed[name] * np.ones(count, int) for name in inputs}
 

@@ -50,7 +50,7 @@ class Sensitivity(Result):
         Returns:
             A pandas table with the columns `gradient` and `elasticity`, and a row for each number among the inputs,
             such as `rate`, `servers[2]` or `service.scale`. If the value is an array, the index has a first level for
-            its entries.
+            its entries. They are NaN where the value is infinite.
         """
         import pandas as pd
 
@@ -80,7 +80,8 @@ class Sensitivity(Result):
     def _by_entry(self, derivatives: dict[str, Any]) -> tuple[list[str], dict[tuple[int, ...], np.ndarray]]:
         """The inputs' names, and for each entry of the value its derivatives in that order."""
         named = dict(named_entries(derivatives, leading=self.value.ndim))
-        stacked = np.stack(list(named.values()), axis=-1)
+        # An infinite value's derivatives are 0 by convention, which would read as if nothing mattered.
+        stacked = np.where(np.isinf(self.value)[..., None], np.nan, np.stack(list(named.values()), axis=-1))
         return list(named), {index: stacked[index] for index in np.ndindex(self.value.shape)}
 
 

@@ -109,7 +109,7 @@ def test_a_table_with_gaps_and_zeros():
     table.index = pd.date_range("2026-03-02", periods=60, freq="h")
     table.iloc[3, 1] = table.iloc[4, 0] = table.iloc[4, 1] = table.iloc[5, 0] = pd.NA
     table.iloc[6, 0], table.iloc[6, 3], table.iloc[7, 1] = -1, 0, 0.0
-    options = {"weights": table.calls, "groups": table.day.astype(str)}
+    options = {"weights": "calls", "groups": table.day.astype(str)}
     model = lambda x, rows: sojourn(x, rows.rate)
     found = warned("NaN for row 2026-03-02 05:00:00", model, START, table.time, args=(table,), **options)
     kept, values = ~np.isin(np.arange(60), [3, 4, 5, 6]), table.time.to_numpy(float, na_value=np.nan)
@@ -186,11 +186,36 @@ def test_outliers_and_overloads():
     observed[[10, 30]] *= 30
     assert abs(warned("pulled by rows 10 and 30", sojourn, START, observed, args=(RATES,)).x["scv"] - 2) > 1
     rates[20] = 12.0
-    warned("pulled by row 20", sojourn, START, noisy(spread=0.05), args=(rates,))
+    warned("held back by row 20", sojourn, START, noisy(spread=0.05), args=(rates,))
     found = warned("no weight to rows 10, 20 and 30", sojourn, START, observed, args=(rates,), loss="robust")
     assert found.converged
     assert all(found.low[name] < value < found.high[name] for name, value in TRUTH.items())
     assert found.plot().axes
+
+
+@pytest.mark.parametrize(("count", "rate"), [(1, 20.0), (6, 12.0)])
+def test_overloaded_rows_that_the_model_could_match(count, rate):
+    observed, rates = noisy(), RATES.copy()
+    observed[20 : 20 + count], rates[20 : 20 + count] = 5.0, rate
+    held = warned("held back by row", sojourn, START, observed, args=(rates,))
+    with pytest.warns(jq.EstimateWarning, match="may be far off"):
+        held.predict(lambda x: x["mean"])
+    found = warned("no weight to row", sojourn, START, observed, args=(rates,), loss="robust")
+    assert_close(found.x["mean"], 0.1, 0.03)
+
+
+def test_a_prediction_with_steps_and_a_slope():
+    found = jq.fit(sojourn, START, noisy(), args=(RATES,))
+    smooth = found.predict(lambda x: 1e5 * x["mean"])
+    stepped = found.predict(lambda x: jnp.ceil(1e5 * x["mean"]) + x["mean"])
+    assert_close([stepped.high - stepped.low, stepped.stderr], [smooth.high - smooth.low, smooth.stderr], 0.1)
+
+
+def test_placeholders_and_empty_measures():
+    observed = {"time": np.where(np.arange(60) == 7, -1, noisy()), "load": np.full(60, np.nan)}
+    model = lambda x, rate: {"time": sojourn(x, rate), "load": rate * x["mean"]}
+    found = warned("time is -1 in row 7", model, START, observed, args=(RATES,))
+    assert found.warnings[0] == "There is no usable observation of load."
 
 
 @pytest.mark.parametrize("lower", [None, 0.0])
@@ -225,6 +250,7 @@ def test_a_fixed_parameter_and_the_result_as_a_whole(tmp_path):
         ({"observed": np.full(60, np.inf)}, ValueError, "infinite value"),
         ({"weights": np.ones(3)}, ValueError, "weights has shape"),
         ({"weights": 1 - RATES}, ValueError, "non-negative.*rows 1, 2"),
+        ({"groups": "day"}, ValueError, "no table .* has such a column"),
         ({"groups": np.zeros(60)}, ValueError, "only one label"),
         ({"groups": [None, *range(59)]}, ValueError, "no label for row 0"),
         ({"lower": {"means": 0}}, ValueError, "means"),

@@ -85,7 +85,7 @@ def test_scenarios_are_evenly_spread():
     for shares in ((drawn["u"] - 2) / 4, -np.expm1(-2 * drawn["e"]), stats.norm.cdf(drawn["n"], 1, 2)):
         assert np.array_equal(np.sort(np.floor(1024 * shares)), np.arange(1024))
     assert abs(np.corrcoef(drawn["u"], drawn["n"])[0, 1]) < 0.01
-    assert np.array_equal(jq.scenarios({"u": (2, 6)}, 100)["u"], jq.scenarios({"u": (2, 6)}, 128)["u"][:100])
+    assert abs(np.corrcoef(*(jq.scenarios({name: (2, 6)}, 1000)[name] for name in "uv"))[0, 1]) < 0.1
     mean_square = lambda high: jnp.mean(jq.scenarios({"u": (0, high)}, key=KEY)["u"] ** 2)
     assert_close(jax.jit(jax.grad(mean_square))(3.0), 2.0, 1e-4)
 

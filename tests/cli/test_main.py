@@ -106,7 +106,7 @@ def test_an_unknown_option_points_to_its_commands_help(log, capsys):
 def test_bad_input_is_one_message_and_status_2(log, options, message, capsys):
     assert main(["plan", log, *options]) == 2
     output = capsys.readouterr()
-    assert (output.out, output.err.count("\n")) == ("", 1)
+    assert (output.out, output.err.count("jaxq plan:")) == ("", 1)
     assert message in output.err and "`" not in output.err
 
 

@@ -167,7 +167,7 @@ def test_the_table_gives_the_effect_of_each_improvement():
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxq.ApproximationWarning")
-@pytest.mark.parametrize(("kind", "error"), [(0, 0.05), (2, 0.1), (3, 0.1), (5, 0.15), (6, 0.1)])
+@pytest.mark.parametrize(("kind", "error"), [(0, 0.05), (2, 0.1), (3, 0.1), (6, 0.15), (7, 0.1)])
 def test_generated_workflows_beside_simulation(kind, error):
     workflow = list(KINDS.values())[kind](50, 0)
     truth = jq.simulate(workflow, jax.random.key(0), 100_000, 4, quantiles=[0.5, 0.99]).end_to_end_quantile.value
@@ -180,6 +180,8 @@ def test_generated_workflows_beside_simulation(kind, error):
         (Series(Station("a", Deterministic(0.8)), Station("b", Deterministic(0.7))), "'a', 'b' have nearly constant"),
         long(Station("web", Exponential(1.0), 3, calls=Station("db", Exponential(0.8), 2)), "'web' are held"),
         long(Parallel(*[Station("shard", Exponential(1.0), 6)] * 4), "visits 'shard' several times at once"),
+        long(Parallel(*(Station(name, Exponential(1.25)) for name in "ab"), wait_for=1), "'a', 'b' are busy and race"),
+        long(Series(*[Station("db", Exponential(2.5))] * 2), "comes back to 'db'"),
     ],
 )
 def test_a_plain_call_warns_where_the_approximation_is_weak(step, message):
@@ -187,6 +189,11 @@ def test_a_plain_call_warns_where_the_approximation_is_weak(step, message):
         Workflow(1.0, step).end_to_end_sojourn()
     assert caught[0].filename == __file__
     assert np.isfinite(jax.jit(lambda rate: Workflow(rate, step).end_to_end_sojourn())(1.0))
+
+
+def test_unstable_stations_in_a_row_have_a_zero_gradient():
+    line = Series(Station("a", jq.from_scv(1.0, 0.5)), Station("b", jq.from_scv(1.0, 2.0)))
+    assert jax.jit(jax.value_and_grad(lambda rate: Workflow(rate, line).end_to_end_sojourn()))(2.0) == (np.inf, 0)
 
 
 def test_the_code_hardly_grows_with_the_stations():

@@ -6,49 +6,41 @@ from typing import NamedTuple
 import numpy as np
 
 from .._naming import listed
+from .linear import Linear, curvature
 from .losses import Loss
 from .patterns import Misfit, serial_correlation, stretches, worst_misfit
 from .sandwich import Design, Sandwich
-from .search import Found, Search
+from .search import Found, past_overloads
+from .space import Space
 
-# A search has converged if a further Gauss-Newton step would be below the first number of standard errors, or would
-# change the fitted values by less than the second share.
-_NEAR, _NO_CHANGE = 0.1, 1e-7
-# A parameter has no effect if doubling it would change the fitted values by less than this share.
-_NO_EFFECT = 1e-9
-# A parameter is at a bound within this share of its size.
-_AT_BOUND = 1e-6
+# A search has converged if a further Gauss-Newton step would be below this many standard errors.
+_NEAR = 0.1
 # A misfit gets a warning above this share of the fitted values.
 _NOTABLE = 0.05
 # Parameters are entangled if each one's standard error is this many times what it would be were the others known.
 _ENTANGLED = 5.0
 # A row is an outlier beyond this many standard deviations, as the median shows them.
 _OUTLIER = 6.0
-# A row holds the fit back if it has more leverage than the first, and its residual is below the second.
-_HEAVY, _FAR_BELOW = 0.5, -0.7
+# Overloaded rows get a warning if the others' median error would fall to this share without them.
+_MUCH_BETTER = 0.85
 _FEW_GROUPS = 5
 
 
 class Assessment(NamedTuple):
     sandwich: Sandwich  # of the parameters that the user did not fix
+    curvature: np.ndarray | None
     converged: bool
+    is_doubtful: bool  # whether the model, or a few rows, may have led the fit astray
     warnings: list[str]
 
 
-def assessed(search: Search, loss: Loss, found: Found, names: np.ndarray, level: float) -> Assessment:
-    is_free, counts = search.lower < search.upper, found.weighing.factors > 0
-    x, sizes, names = found.x[is_free], search.sizes(found.x)[is_free], names[is_free]
-    fitted, jacobian = search.at(found.x, loss.data)
-    data, factors, errors = loss.data.only(counts), found.weighing.factors[counts], loss.errors(fitted)[counts]
-    derivatives = (factors / loss.units(fitted)[counts])[:, None] * jacobian[np.ix_(counts, is_free)]
-    least_norms, weighted = _NO_EFFECT * np.sqrt(factors @ factors) / sizes, factors * errors
-    design, notes = Design.of(derivatives, least_norms), []
-
-    # A parameter at a bound need not have a zero derivative.
-    downhill = derivatives.T @ weighted
-    is_held = np.abs(x - np.where(downhill < 0, found.lower[is_free], found.upper[is_free])) <= _AT_BOUND * sizes
-    step = np.sqrt(np.sum((Design.of(derivatives * ~is_held, least_norms).basis.T @ weighted) ** 2))
-    converged = step <= max(_NEAR * np.sqrt(np.mean(weighted**2)), _NO_CHANGE * np.sqrt(factors @ factors))
+def assessed(space: Space, loss: Loss, found: Found, names: np.ndarray, level: float) -> Assessment:
+    is_free, counts = space.lower < space.upper, found.weighing.factors > 0
+    here, fitted = Linear.at(found.space, loss, found.weighing.factors, found.x), space.at(found.x, loss.data)[0]
+    x, names, is_held, weighted = found.x[is_free], names[is_free], here.is_held[is_free], here.residuals[counts]
+    data, errors, notes = loss.data.only(counts), loss.errors(fitted)[counts], []
+    whole = Design.of(here.derivatives[:, is_free], here.least_norms[is_free])
+    design, converged = whole._replace(basis=whole.basis[counts]), here.step() <= _NEAR
     if not converged:
         notes.append(
             "The search stopped short of a minimum. The model may jump or become invalid here, or a parameter may be "
@@ -63,14 +55,18 @@ def assessed(search: Search, loss: Loss, found: Found, names: np.ndarray, level:
     correlation = 0.0 if data.is_grouped else serial_correlation(data, errors)
     groups = stretches(data, correlation) if correlation else data.groups
     sandwich = Sandwich.of(design, weighted * found.weighing.inflation, groups)
-    misfit = worst_misfit(data._replace(groups=groups), errors, fitted[counts], search.model.inputs)
+    misfit = worst_misfit(data._replace(groups=groups), errors, fitted[counts], space.model.inputs)
     if misfit:  # The intervals then also cover how much the answer depends on the rows that it is fitted to.
         between = Sandwich.of(design, weighted, misfit.bands).covariance
         freedom = min(sandwich.most_freedom, len(np.unique(misfit.bands)) - 1)
         sandwich = sandwich._replace(covariance=sandwich.covariance + between, most_freedom=freedom)
+    doubts = list(_about_overloads(loss, found))
+    if not doubts and not loss.is_robust:
+        doubts += _about_outliers(loss, fitted, design, weighted)
     if misfit and abs(misfit.size) > _NOTABLE:
-        notes.append(_about_a_misfit(misfit, data.values, fitted[counts], data.weights))
-    elif correlation:
+        doubts.append(_about_a_misfit(misfit, data.values, fitted[counts], data.weights))
+    notes += doubts
+    if correlation and not doubts:
         notes.append(
             f"The errors of neighbouring rows are correlated ({correlation:.2f}), so the intervals take only "
             f"{groups.max() + 1} stretches of consecutive rows to be independent. Pass groups, such as each row's day."
@@ -81,13 +77,11 @@ def assessed(search: Search, loss: Loss, found: Found, names: np.ndarray, level:
         )
 
     notes += _about_parameters(
-        sandwich, names, np.maximum(np.abs(x), np.abs(search.x0[is_free])), search.x0[is_free], level
+        sandwich, names, np.maximum(np.abs(x), np.abs(space.x0[is_free])), space.x0[is_free], level
     )
     if not counts.all():
         notes.append(f"The robust loss gives no weight to {loss.data.rows_named(~counts)}, as outliers.")
-    elif not loss.is_robust:
-        notes += _about_rows(loss, fitted, design, weighted)
-    return Assessment(sandwich, bool(converged), notes)
+    return Assessment(sandwich, curvature(space, loss, here, whole, is_free), converged, bool(doubts), notes)
 
 
 def _about_a_misfit(misfit: Misfit, values: np.ndarray, fitted: np.ndarray, weights: np.ndarray) -> str:
@@ -123,11 +117,24 @@ def _about_parameters(
         yield f"The data say little about {listed(names[is_rest].tolist())}: the interval is wider than the value."
 
 
-def _about_rows(loss: Loss, fitted: np.ndarray, design: Design, weighted: np.ndarray) -> Iterator[str]:
-    """Rows that the answer hangs on."""
+def _about_overloads(loss: Loss, found: Found) -> Iterator[str]:
+    if (beyond := past_overloads(loss, found)) is None:
+        return
+    counts = found.weighing.factors > 0
+    before, after = (found.space.at(x, loss.data)[0] for x in (found.x, beyond))
+    is_unstable = np.isinf(after) & counts
+    # Correlated noise can make the rest prefer another fit too, but it does little for their errors.
+    old, new = (np.median(np.abs(loss.errors(each)[counts & ~is_unstable])) for each in (before, after))
+    if new < _MUCH_BETTER * old:
+        yield (
+            f"The fit is held back by {loss.data.rows_named(is_unstable)}: the other rows call for parameters at "
+            "which the queue is unstable there. If the system was overloaded then, set those observations to NaN"
+            + ("." if loss.is_robust else ', or pass loss="robust".')
+        )
+
+
+def _about_outliers(loss: Loss, fitted: np.ndarray, design: Design, weighted: np.ndarray) -> Iterator[str]:
     data = loss.data
-    # A steady queue has no finite wait when it is overloaded, so one such row limits the parameters for all.
-    is_pinned = (np.sum(design.basis**2, axis=1) > _HEAVY) & loss.is_relative & (loss.errors(fitted) < _FAR_BELOW)
     sizes = np.abs(loss.residuals(fitted)[0]) * np.sqrt(data.weights)
     is_outlier = np.zeros(len(sizes), bool)
     for _, own in data.by_measure():
@@ -135,8 +142,8 @@ def _about_rows(loss: Loss, fitted: np.ndarray, design: Design, weighted: np.nda
     # They matter if leaving them out would move the parameters by several standard errors of the other rows.
     pull = design.basis[is_outlier].T @ weighted[is_outlier]
     is_outlier &= pull @ pull > 4 * len(pull) * np.mean(weighted[~is_outlier] ** 2)
-    if np.any(is_pinned | is_outlier):
+    if is_outlier.any():
         yield (
-            f"The fit is pulled by {data.rows_named(is_pinned | is_outlier)}, far from the others. If there was an "
+            f"The fit is pulled by {data.rows_named(is_outlier)}, far from the others. If there was an "
             'incident or an overload there, set those observations to NaN, or pass loss="robust".'
         )

@@ -90,9 +90,12 @@ class Loss(NamedTuple):
         share = np.minimum(sizes / (_REJECTED * noise), 1.0) ** 2 if self.is_robust else np.zeros(len(sizes))
         # The biweight's influence function is flatter than its weights suggest, which widens the intervals.
         inflation = np.mean((1 - share) ** 2) / max(np.mean((1 - share) * (1 - 5 * share)), 0.1)
-        return Weighing(np.sqrt(self.data.weights) * (1 - share) / noise, float(inflation))
+        return Weighing(
+            np.sqrt(self.data.weights) * (1 - share) / noise, float(inflation), float(np.exp(np.log(noise).mean()))
+        )
 
 
 class Weighing(NamedTuple):
     factors: np.ndarray  # by which the residuals are multiplied; 0 for an outlier
     inflation: float = 1.0  # of the standard errors
+    noise: float = 1.0  # the geometric mean over the observations

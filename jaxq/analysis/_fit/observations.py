@@ -48,6 +48,31 @@ class Observations(NamedTuple):
         return f"{'row' if len(labels) == 1 else 'rows'} {listed(labels)}"
 
 
+def column_named(keyword: str, value: Any, sources: tuple[Any, ...]) -> Any:
+    """`value` or, if it is a name, that column of the first table that has it."""
+    if not isinstance(value, str):
+        return value
+    for source in sources:
+        if (is_table(source) or isinstance(source, Mapping)) and value in source:
+            return source[value]
+    raise ValueError(f"{keyword} is {value!r}, but no table in observed or args has such a column.")
+
+
+def about_placeholders(data: Observations, fitted: np.ndarray) -> list[str]:
+    """A sentence for each measure whose negative values look like marks for gaps."""
+    found = []
+    for measure, own in data.by_measure():
+        negative = own[data.values[own] < 0]
+        if (
+            len(np.unique(data.values[negative])) == 1
+            and np.all(fitted[own] >= 0)
+            and data.values[negative[0]] % 1 == 0
+        ):
+            value, rows = data.values[negative[0]], data.rows_named(negative)
+            found.append(f"{measure.name} is {value:g} in {rows}. If that marks a gap, write NaN in its place.")
+    return found
+
+
 def laid_out(observed: Any, weights: Any, groups: Any, shapes: Any) -> tuple[Observations, list[str]]:
     """The usable observations, and a sentence about any that had to be left out. `shapes` are the model's results'."""
     parts = _parts(observed, shapes)
@@ -85,6 +110,8 @@ def _usable(data: Observations) -> tuple[Observations, list[str]]:
         raise ValueError(f"weights must be non-negative and finite, but are not in {data.rows_named(is_bad)}.")
     notes = [f"The fit leaves out {data.rows_named(is_gap)}, where the weight is NaN."] if is_gap.any() else []
     data = data.only(~is_gap)
+    if unused := [measure.name for owner, measure in enumerate(data.measures) if owner not in data.owners]:
+        notes.append(f"There is no usable observation of {listed(unused)}.")
     numbers = pd.factorize(data.groups)[0]
     if np.any(numbers < 0):
         raise ValueError(f"groups has no label for {data.rows_named(numbers < 0)}.")

@@ -31,6 +31,8 @@ def draw(data: Observations, fitted: np.ndarray, is_outlier: np.ndarray) -> Repo
         line[rows] = expected
         by_row.scatter(rows, seen, label="observed", **dots)
         by_row.plot(line, color="C1", linewidth=1.0, label="fitted")
+        ticks = np.linspace(0, len(line) - 1, 5).round().astype(int)
+        by_row.set_xticks(ticks, [str(label)[:16] for label in measure.labels[ticks]])
         by_row.set(xlabel="row", title=f"{measure.name}, row by row")
         if (marked := is_outlier[own]).any():
             against.scatter(expected[marked], seen[marked], marker="x", color="C3")

@@ -19,6 +19,8 @@ from .sandwich import Sandwich
 _ALIKE = 0.01
 # Beyond so many pairs, the rest get linear intervals. A result with no derivative is read at that many random points.
 _MOST_PAIRS, _AT_RANDOM = 200, 32
+# Jumps are looked for along so many parameters, and count if they are this share of a result's margin.
+_MOST_AXES, _JUMP = 20, 0.25
 
 
 class Prediction(Estimate):
@@ -37,11 +39,33 @@ class Uncertainty(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     sandwich: Sandwich
+    curvature: np.ndarray | None
 
     def moved(self, step: np.ndarray) -> np.ndarray:
+        """The end of a step that bends with the model. A straight one would leave a curved ridge of good fits."""
         x = self.x.copy()
+        if self.curvature is not None:
+            bend = self.curvature @ step @ step / 2
+            # Beyond a standard error, the second order is no guide.
+            step = step - bend / np.max(
+                np.abs(bend) / (np.sqrt(np.diag(self.sandwich.covariance)) + 1e-300), initial=1.0
+            )
         x[self.is_free] += step
         return x
+
+    def steps(self, gradients: np.ndarray, level: float) -> np.ndarray:
+        """For each of these gradients, the step to the point of the ellipsoid that is furthest along it."""
+        directions = gradients @ self.sandwich.covariance
+        lengths = np.sqrt(np.abs(np.sum(directions * gradients, axis=1))) + 1e-300
+        return directions * (self.sandwich.multiples(gradients, level) / lengths)[:, None]
+
+    def intervals(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The standard error and the ends of the confidence interval of each parameter."""
+        axes = np.eye(len(self.x))[:, self.is_free]
+        stderr, steps = self.sandwich.stderr(axes), self.steps(axes, level)
+        low, high = (np.diag([self.moved(sign * step) for step in steps]) for sign in (-1, 1))
+        low, high = np.where(np.isinf(stderr), [[-np.inf], [np.inf]], [low, high]).clip(self.lower, self.upper)
+        return stderr, low, high
 
 
 def predicted(fn: Function, known: Uncertainty, level: float, notes: list[str]) -> Prediction:
@@ -60,7 +84,7 @@ def predicted(fn: Function, known: Uncertainty, level: float, notes: list[str]) 
         if not is_waiting.any():
             break
         first = np.argmax(is_waiting)
-        step = sandwich.covariance @ gradients[first] * margins[first] / stderr[first] ** 2
+        step = known.steps(gradients[[first]], level)[0]
         moves = gradients @ step
         is_served = is_waiting & (np.abs(np.abs(moves) - margins) <= _ALIKE * margins)
         is_served[first] = True
@@ -78,10 +102,16 @@ def predicted(fn: Function, known: Uncertainty, level: float, notes: list[str]) 
             meets_nan |= bool(np.isnan(there[is_served]).any())
         is_waiting &= ~is_served
 
-    is_read = ~has_slope & ~np.isnan(value)
+    if np.any(np.isfinite(value) & np.isnan(jacobian[:, known.is_free]).any(axis=1)):
+        notes.append(
+            "The prediction has no derivative, so its interval is rough. If it contains a search, that may have "
+            "failed: make the same call on the fitted x, and read its message."
+        )
+    is_read = (~has_slope & ~np.isnan(value)) | (np.isfinite(stderr) & _has_steps(fn, known, level, margins))
     if is_read.any() or is_waiting.any():
         seen = np.array([value, *(fn(point)[0] for point in _around(known, level))])
         least, most = np.fmin.reduce(seen), np.fmax.reduce(seen)
+        least, most = np.fmin(least, ends[0]), np.fmax(most, ends[1])
         ends = np.where(is_read, [least, most], [ends[0], np.where(is_waiting & (most == np.inf), most, ends[1])])
         stderr = np.where(is_read, np.where(most == least, 0.0, (most - least) / (2 * _radius(known, level))), stderr)
         if len(sandwich.design.blind) and is_read.any():
@@ -92,6 +122,20 @@ def predicted(fn: Function, known: Uncertainty, level: float, notes: list[str]) 
     value, stderr, low, high = map(fn.as_results, (value, stderr, *ends))
     zero = jax.device_put(np.zeros(()))
     return Prediction(value, stderr, low, high, zero, zero, zero, _notes=tuple(notes))
+
+
+def _has_steps(fn: Function, known: Uncertainty, level: float, margins: np.ndarray) -> np.ndarray:
+    """Which results jump, as a cost does that counts whole servers. Their derivatives do not show their uncertainty."""
+    value, jacobian = fn(known.x)
+    found, steps = np.zeros(len(value), bool), known.steps(np.eye(known.is_free.sum())[:_MOST_AXES], level)
+    for step in (*steps, *-steps):
+        point = np.clip(known.moved(step), known.lower, known.upper)
+        there, further = fn(point)
+        # A smooth change lies between those that the derivatives at its two ends give.
+        slopes = np.array([each[:, known.is_free] @ (point - known.x)[known.is_free] for each in (jacobian, further)])
+        excess = np.maximum(there - value - slopes.max(axis=0), slopes.min(axis=0) - (there - value))
+        found |= np.isfinite(there) & (excess > _JUMP * margins + 1e-9 * np.abs(value))
+    return found
 
 
 def _linear_ends(value: np.ndarray, margins: np.ndarray) -> np.ndarray:

@@ -83,7 +83,7 @@ def scv_shifts(workflow: Packed, traffic: Traffic, shares: Array) -> Array:
     coupling *= links.weights * (traffic.is_source[sources] & (sources != targets)) / workflow.replicas[targets]
 
     scv, load = jnp.minimum(traffic.scv, _MOST_SCV), traffic.load + 1e-30
-    pace = (traffic.rate + 1e-30) * (1 - traffic.load + 1e-30) ** 2 / (load * (1 + scv))  # of settling
+    pace = (traffic.rate + 1e-30) * jnp.maximum(1 - traffic.load, 1e-30) ** 2 / (load * (1 + scv))  # of settling
     felt = coupling * pace[targets] / (pace[targets] + fitted.settling * pace[sources])
     # A station hides those before it, by as much as it is felt itself.
     hidden = jnp.cumprod(jnp.pad(1 - felt[:, :-1], ((0, 0), (1, 0)), constant_values=1.0), axis=1)

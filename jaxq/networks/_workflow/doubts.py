@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from ..._core.domains import is_readable
 from ..._core.scenarios import callers_level
+from . import pools
 from .layout import Kind
 from .solution import Solution
 
@@ -21,6 +22,9 @@ _REASONS = {
     "longer than this",
     "fanned": "a request visits {} several times at once, and those visits queue behind each other, so the true times "
     "may be much longer",
+    "raced": "{} are busy and race each other, and their queues grow together, so the tail may be longer than this",
+    "revisited": "a request comes back to {} and spends much of its time waiting there, and those waits go together",
+    "limited": "the queues at {} often fill the pools that call them, so the true times may be longer",
 }
 # Service is regular below this SCV, at fewer servers than the second. Its waits matter above this share of a
 # request's time.
@@ -30,6 +34,9 @@ _REGULAR_SCV, _FEW_SERVERS, _MATTERS = 0.2, 4.5, 0.02
 _NEAR_LIMIT, _FEW_DEVIATIONS = 0.7, 1.3
 # A request's own visits crowd a station if they take more than this share of its idle servers.
 _CROWDED = 0.25
+# A station in a race is busy if its wait is above this share of its service. One that is visited again matters if its
+# waits are above the second share of a request's time.
+_BUSY, _MUCH = 0.2, 0.15
 
 
 class ApproximationWarning(UserWarning):
@@ -45,6 +52,10 @@ def doubts_about(solution: Solution) -> Doubts:
     waits = solution.visits * queues.mean_holding * queues.load / (2 * workflow.servers * (1 - queues.load))
     is_regular = (traffic.scv < _REGULAR_SCV) & (workflow.servers < _FEW_SERVERS) & (queues.load > 0.3)
     is_regular &= waits > _MATTERS * solution.visits @ (queues.mean_holding + queues.mean_wait)
+    # A pool's holding time already has its callees' times in it.
+    own_times = jnp.where(traffic.is_source, queues.mean_holding, 0.0) + queues.prob_wait * queues.typical_wait
+    shares = solution.visits * queues.prob_wait * queues.typical_wait / (solution.visits @ own_times)
+    stations, kept = np.arange(len(layout.names)), pools.shares_of_waits(workflow, traffic)
     has_callees = np.array([bool(callees) for callees in layout.callees().values()])
     at_once = layout.visits_at_once(through_pools=True)[-1]
     others = np.array([at_once[station] - 1 for station in range(len(layout.names))])
@@ -53,6 +64,11 @@ def doubts_about(solution: Solution) -> Doubts:
         "held": has_callees & ((queues.load > _NEAR_LIMIT) | _fills_in_bursts(solution)),
         "fanned": (others > _CROWDED * workflow.servers * workflow.replicas * (1 - queues.load))
         & (solution.visits > 0),
+        "raced": np.isin(stations, list(layout.raced()))
+        & (queues.mean_wait > _BUSY * queues.mean_holding)
+        & (shares > _MATTERS),
+        "revisited": np.isin(stations, list(layout.revisited())) & (shares > _MUCH),
+        "limited": shares * (1 - kept) > _MATTERS * kept,
     }
     return lax.stop_gradient({name: (applies & is_stable).astype(float) for name, applies in found.items()})
 

@@ -85,6 +85,24 @@ class Layout(NamedTuple):
             found.append(merged | {node.number: 1} if node.kind is Kind.VISIT else merged)
         return found
 
+    def revisited(self) -> set[int]:
+        """The stations that a request can visit one time after another."""
+        found: set[int] = set()
+        for series in self.of_kind(Kind.SERIES):
+            seen: set[int] = set()
+            for stations in map(self.stations_in, self.nodes[series].children):
+                found, seen = found | (seen & stations), seen | stations
+        return found
+
+    def raced(self) -> set[int]:
+        """The stations in parallel branches that race each other, since not all of them are waited for."""
+        found: set[int] = set()
+        for node in (self.nodes[index] for index in self.of_kind(Kind.PARALLEL)):
+            branches = [stations for stations in map(self.stations_in, node.children) if stations]
+            if node.number < len(node.children) and len(branches) > 1:
+                found = found.union(*branches)
+        return found
+
     def choices_above(self) -> list[tuple[int, ...]]:
         """For each node, the places of the probabilities of the choices that lead to it."""
         found: list[tuple[int, ...]] = [()] * len(self.nodes)
