@@ -54,8 +54,8 @@ def test_long_services_get_level_staff_and_every_hour_is_paid():
     assert np.all(np.diff(found.servers) >= 0) and np.ptp(found.servers[-10:]) <= 1
     assert column(found, "service_level").min() >= 0.8
     assert 120 < found.total["worked_hours"] < found.total["erlang_c_worked_hours"]
-    check(found, 3000)
-    check(found, 1000, prefix="erlang_c_")
+    check(found, 2000)
+    check(found, 500, prefix="erlang_c_")
 
 
 @pytest.mark.long
@@ -97,7 +97,7 @@ def test_a_backlog_waits_overnight():
     [
         (5, 7, {"target_wait": DAY}),
         (2, 2, {"target_wait": 4 * HOUR}),
-        (2, 2, {"target_wait": 600}),
+        (2, 2, {"target_wait": 600, "patience": HOUR}),
         (2, 2, {"target_wait": 20 * HOUR, "patience": 4 * DAY}),
         (2, 2, {"target_wait": 20 * HOUR, "patience": DAY, "abandons": "answered"}),
         (2, 2, {"target_wait": 20 * HOUR, "patience": DAY, "abandons": "ignored"}),
@@ -107,7 +107,7 @@ def test_staff_for_a_backlog_over_closures(days, cycle, options):
     counts = jq.read_counts(office_days(days, [20, 16, 12, 8, 8, 12]))
     found = jq.staff(counts, service_time=900, percentile=80, carry_over=True, **options)
     assert column(found, "service_level").min() >= 0.8
-    check(found, 2000, cycle * DAY)
+    check(found, 1000, cycle * DAY)
 
 
 @pytest.mark.long

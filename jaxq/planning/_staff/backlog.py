@@ -17,13 +17,15 @@ from .shifts import Shifts
 _WEEK = 7 * DAY
 # A target is long from this many seconds, or beyond this many periods.
 LONG_TARGET, _LONG_REACH = 3600.0, 8
+# Work that may wait this many seconds is a backlog, and not a queue that staff would stay after closing to serve.
+BACKLOG_TARGET = 4 * 3600.0
 # The kernels are compiled for this many duties, or for that times a power of four.
 _FEWEST_DUTIES = 64
 # The schedule is repeated for at most this many periods, after which its last staff stay on.
 _MAX_REPEATED = 200_000
-# The share who abandon within the target is found at the middle deadline of a period's arrivals, if the period is no
-# longer than the target or than this share of the mean patience. The error is then a few parts in a thousand at most.
-_BRIEF_PERIOD = 0.125
+# The share who abandon within the target is found at the middle deadline of a period's arrivals, if a period is at most
+# these shares of the mean patience and of the target. The error in the service level is then below about 0.005.
+_BRIEF_FOR_PATIENCE, _BRIEF_FOR_TARGET = 1 / 8, 1 / 3
 # So many servers end any queue at once.
 _EVERYBODY = 2.0**29
 # The work of following a mean wait to its end, and of following each deadline exactly, beside the simplest solution.
@@ -58,6 +60,8 @@ def _repetition(demand: Demand) -> tuple[int, float]:
 
 def _cycles(demand: Demand, shifts: Shifts | None) -> np.ndarray:
     """For each period, the number of its day or week if all are alike in their arrivals and shifts, or else 0."""
+    if shifts is None and demand.is_round_the_clock:  # To keep up with each day would take staff who rise and fall.
+        return np.zeros(len(demand), int)
     patterns = [demand.arrivals]
     if shifts is not None:
         patterns += [shifts.cover @ shifts.costs, shifts.cover @ np.minimum(shifts.most, 1e9)]
@@ -106,7 +110,7 @@ class BacklogEngine(Engine):
         longest = demand.lengths.max()
         # Unless periods are brief, a customer who may abandon is followed to its deadline exactly, which is slow.
         self._counts_abandonment = self.abandon_rate > 0 and self.abandons != "answered"
-        is_brief = longest <= self._target and longest * self.abandon_rate <= _BRIEF_PERIOD
+        is_brief = longest <= _BRIEF_FOR_TARGET * self._target and longest * self.abandon_rate <= _BRIEF_FOR_PATIENCE
         self._follows_exactly = self._counts_abandonment and not is_brief
         if self._follows_exactly and self._target >= LONG_TARGET:
             self._dearness = _VERY_DEAR
@@ -114,9 +118,11 @@ class BacklogEngine(Engine):
             self._dearness = _DEAR
         self._timeline: tuple[bytes, _Timeline] | None = None
         is_standing = carry_over or demand.is_round_the_clock
-        self.must_keep_up = bool(is_standing and self._target >= max(LONG_TARGET, demand.services.max()))
+        long_enough = LONG_TARGET if is_standing else BACKLOG_TARGET
+        self.must_keep_up = bool(self._target >= max(long_enough, demand.services.max()))
+        cycles = _cycles(demand, shifts) if is_standing else np.cumsum(demand.opens) - 1
         # This sums over the periods of each stretch of time that must do its own work.
-        self.by_cycle = sparse.csr_array((np.ones(count), (_cycles(demand, shifts), np.arange(count))))
+        self.by_cycle = sparse.csr_array((np.ones(count), (cycles, np.arange(count))))
         # Those who abandon within the target need no work.
         self.work = demand.arrivals * demand.services * max(1 - self.abandon_rate * self._target, 0.0)
 
@@ -235,7 +241,7 @@ class BacklogEngine(Engine):
         arrivals = self._arrivals(period, scenario)
         middles = np.cumsum(self.demand.intervals[period]) - arrivals.lengths / 2
         shares = self._weights[:, period].sum(axis=0)
-        deadline = max(float(shares @ middles) + self._target, self.demand.lengths[period])
+        deadline = float(shares @ middles) + self._target
         ends = np.minimum(np.append(np.cumsum(duties.lengths[: duties.last + 1]), deadline), deadline)
         staff, rates = (np.append(each[: duties.last + 1], [each[duties.last]] * 2) for each in duties[:2])
         staff[-1] = _EVERYBODY

@@ -10,7 +10,7 @@ from ..._core.progress import progress_bar
 from .._checks import Assumptions
 from .._output.formatting import skipped_rows
 from ..logs.counts import Counts
-from . import descent, diagnosis, roster, search, trades
+from . import backlog_roster, descent, diagnosis, roster, search, trades
 from .assessment import Assessment, assess, unknown
 from .backlog import BacklogEngine, engine_for
 from .backtest import backtest
@@ -69,7 +69,7 @@ def _choose(
             None,
         )
     if isinstance(engine, BacklogEngine):
-        found, rostered = descent.best_roster(engine, shifts, shrinkage, second)
+        found, rostered = backlog_roster.best(engine, shifts, shrinkage, second)
     else:
         found, rostered = roster.best(engine, shifts, schedule, shrinkage, second)
     return rostered.servers[:count], schedule.servers[:count], found

@@ -5,7 +5,7 @@ import numpy as np
 from .._output.formatting import counted, duration
 from ..logs.counts import Counts
 from .assessment import Assessment
-from .backlog import BacklogEngine
+from .backlog import BACKLOG_TARGET, BacklogEngine
 from .demand import DAY
 from .engine import Engine
 from .findings import Findings, HistorySummary
@@ -15,9 +15,8 @@ from .forecasting import MIN_SCENARIOS
 _USUAL_SCVS = 0.5, 1.5
 # Overtime is reported if it exceeds this share of the server-hours.
 _MUCH_OVERTIME = 0.05
-# Work that may wait this many seconds is unlikely to keep staff after closing time, and so is a queue that would keep
-# them for this many.
-_BACKLOG_TARGET, _LONG_STAY = 4 * 3600, 3600
+# Staff are unlikely to stay this many seconds after closing time.
+_LONG_STAY = 3600
 # If the logarithm of the service time changes by more than this, the calls in progress are far from exponential.
 _SHARP_CHANGE = 0.2
 # The errors are measured on forecasts for the next day. They say little about one more than this many days ahead.
@@ -102,7 +101,7 @@ def about_backlog(found: Findings, engine: Engine, ours: Assessment) -> tuple[li
         warnings.append(f"No staff are left at closing time, so anybody still waiting would wait for ever.{hint}")
     elif not carry_over and not demand.is_round_the_clock:
         stay = np.max(ours.clearing / np.maximum(ours.servers, 1))
-        is_backlog = (found.goal["target_wait"] or 0) >= _BACKLOG_TARGET
+        is_backlog = (found.goal["target_wait"] or 0) >= BACKLOG_TARGET
         if is_backlog or stay > _LONG_STAY or total["clearing_hours"] > _MUCH_OVERTIME * total["server_hours"]:
             warnings.append(
                 f"Staff are assumed to stay after closing until the queue is empty, which takes up to {duration(stay)} "

@@ -196,6 +196,10 @@ class Engine:
             places *= _GROWTH
         return places
 
+    def effort_of(self, pmfs: list[Any]) -> float:
+        """The work of solving a period that ends with these distributions."""
+        return self._dearness * sum(pmf.shape[-1] for pmf in pmfs) / sizes.FEWEST
+
     def _at_start(self, period: int, servers: np.ndarray, pmfs: list[Any] | None) -> list[Any]:
         """The distributions at the start of `period`, from those at the end of the period before."""
         if pmfs is not None and not self.demand.opens[period]:
@@ -238,7 +242,7 @@ class Engine:
 
         found = [one(0)] if len(pmfs) == 1 else _threads().map(one, range(len(pmfs)))
         values, busy, pmfs, _ = map(list, zip(*found, strict=True))
-        self.effort += self._dearness * sum(pmf.shape[-1] for pmf in pmfs) / sizes.FEWEST
+        self.effort += self.effort_of(pmfs)
         return duty.Outcome(sum(values), sum(busy) / len(busy), pmfs, 0.0)
 
     def _with_enough_states(
