@@ -60,7 +60,8 @@ def _repetition(demand: Demand) -> tuple[int, float]:
 
 def _cycles(demand: Demand, shifts: Shifts | None) -> np.ndarray:
     """For each period, the number of its day or week if all are alike in their arrivals and shifts, or else 0."""
-    if shifts is None and demand.is_round_the_clock:  # To keep up with each day would take staff who rise and fall.
+    if shifts is None and demand.is_round_the_clock and np.allclose(demand.arrivals, demand.arrivals[0]):
+        # For a flat load to keep up with each day, its staff would have to rise and fall.
         return np.zeros(len(demand), int)
     patterns = [demand.arrivals]
     if shifts is not None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import hours, search
-from .backlog import LONG_TARGET, BacklogEngine
+from .backlog import BACKLOG_TARGET, LONG_TARGET, BacklogEngine
 from .engine import Engine
 from .levelling import Levelling
 from .search import Progress, Schedule
@@ -201,7 +201,8 @@ def fewest(engine: Engine, levelling: Levelling, show: Progress, exchanges: bool
     start = _start(engine, levelling)
     essential = 1 + sum(max(map(len, blocks)) * _SHORT_BLOCKS > max(engine.reach, _SHORT_BLOCKS) for blocks in levels)
     point = descent.descended(descent.point(start.servers[: len(demand)], start), levels, essential, show)
-    if exchanges and len(demand) <= _MAX_EXCHANGED:
+    # In a backlog an exchange saves little, and does so by leaving the first hours unstaffed.
+    if exchanges and len(demand) <= _MAX_EXCHANGED and target < BACKLOG_TARGET:
         near = engine.reach + _MEMORY * demand.services.max() / demand.lengths.max()
         pairs = [
             (own, [other for other in blocks if other is not own and abs(other[0] - own[0]) <= near + len(own)])
