@@ -49,6 +49,11 @@ def test_the_zone_gives_the_length_of_a_shift_that_starts_before_the_counts():
     assert shifts.costs.tolist() == [7]
 
 
+def test_short_breaks_between_intervals_are_no_changes_of_the_clocks():
+    times = [f"2030-01-07 {hour}:00-{hour}:45" for hour in (10, 11, 12)]
+    assert demand_and_shifts(times, {"start": ["10:00"], "end": ["13:00"]})[1].costs.tolist() == [3]
+
+
 def test_a_cover_from_many_shifts_is_the_cheapest_and_has_no_gap():
     demand, shifts = demand_and_shifts(*round_the_clock((4, 6, 8, 10)))
     found = roster.covering(shifts, demand, np.full(24, 7.0), 0.0)

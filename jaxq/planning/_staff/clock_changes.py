@@ -33,10 +33,12 @@ def clock_changes(demand: Demand, timezone: str | None) -> ClockChanges:
         instants = (midnight + pd.to_timedelta(seconds, "s")).tz_localize("UTC")
         shown = instants.tz_convert(zoneinfo.ZoneInfo(timezone)).tz_localize(None)
         clock = (shown - midnight).total_seconds().to_numpy()
-        ends, is_unbroken = clock[:-1] + _STEP, True
+        ends, is_unbroken = clock[:-1] + _STEP, np.ones(len(clock) - 1, bool)
     else:
         clock = demand.clock
         ends, is_unbroken = (clock + demand.lengths)[:-1], ~demand.opens[1:]
     jumps = clock[1:] - ends
     changes = is_unbroken & (np.abs(jumps) >= _STEP) & (np.abs(jumps) <= _LARGEST_JUMP)
+    if not demand.date or (not timezone and np.any(np.diff(ends[changes]) < _BEYOND)):
+        changes[:] = False  # These are short breaks between intervals, as between 09:00-09:45 and 10:00-10:45.
     return ClockChanges(ends[changes], jumps[changes])
