@@ -87,7 +87,7 @@ _COMMANDS = {
         "How long do people wait now, how much capacity meets a goal, and what is that most sensitive to?",
     ),
     "staff": _Command(
-        _staff, "FILE", STAFF, "How many servers in each period meet a goal with the fewest server-hours?"
+        _staff, "FILE", STAFF, "How many servers in each period meet a goal with the fewest hours worked?"
     ),
 }
 

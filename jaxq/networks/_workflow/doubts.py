@@ -80,7 +80,7 @@ def _fills_in_bursts(solution: Solution) -> Array:
     is_called = np.zeros((len(layout.names), len(layout.nodes)))
     for visit in visits:
         is_called[layout.nodes[visit].number, list(layout.below(layout.nodes[visit].children[0]))] = 1
-    calls = jax.vmap(workflow.per_station)(is_called[:, visits] * workflow.reach(visits))
+    calls = jax.vmap(workflow.per_station)(workflow.reach(visits) * is_called[:, visits])
     calls *= (solution.traffic.rate / jnp.where(solution.visits > 0, solution.visits, 1.0))[:, None]  # from a replica
     # A positive wait is taken to be exponential.
     variances = queues.prob_wait * (2 - queues.prob_wait) * queues.typical_wait**2 / workflow.replicas
