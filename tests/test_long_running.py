@@ -100,8 +100,6 @@ def megabytes():
 
 def check_releasing():
     """Every length compiles, in two threads, and some of them in the middle of a trace."""
-    start = releasing.memory_maps()
-    jax.monitoring.register_event_duration_secs_listener(releasing.Releaser(start + 600))
 
     def total(length):
         def traced(x):
@@ -113,8 +111,11 @@ def check_releasing():
         return releasing.memory_maps()
 
     with ThreadPoolExecutor(2) as pool:
-        maps = list(pool.map(total, range(2, 90)))
-    assert max(np.diff(maps)) * len(maps) > 1200 > 800 > max(maps) - start
+        first = list(pool.map(total, range(2, 22)))
+        start, each = first[-1], (first[-1] - first[3]) / 16  # The maps for a length depend on JAX's version.
+        jax.monitoring.register_event_duration_secs_listener(releasing.Releaser(start + int(40 * each)))
+        maps = list(pool.map(total, range(22, 112)))
+    assert max(maps) - start < 60 * each
 
 
 @on_linux
