@@ -23,6 +23,7 @@ from .options import PLAN, STAFF, Group
 
 # The status that a shell reports for a command whose output pipe was closed: 128 + SIGPIPE.
 _CLOSED_PIPE = 141
+_WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -145,6 +146,10 @@ def main(argv: list[str] | None = None) -> int:
             raise  # `run` ends quietly.
         except (ValueError, RuntimeError, OSError) as error:
             status = failed(error)
+        else:
+            if flag == "csv" and (name := options.get(flag) or "").lower().endswith(_WORKBOOK_SUFFIXES):
+                doubt = f"{name!r} holds CSV text, not a workbook. For a spreadsheet to open it, end its name in .csv."
+                print(f"jaxq {parsed.command}: --csv: {doubt}", file=sys.stderr)
     _print(result, options["json"])
     return status
 

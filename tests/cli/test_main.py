@@ -123,3 +123,12 @@ def test_bad_input_is_one_message_and_status_2(log, options, message, capsys):
 )
 def test_keywords_become_flags(message, groups, expected):
     assert as_flags(message, groups) == expected
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("name", "warns"), [("out.XLSX", True), ("out.csv", False)])
+def test_csv_under_the_name_of_a_workbook_is_written_with_a_warning(name, warns, tmp_path, capsys):
+    (path := tmp_path / "calls.csv").write_text("time,calls,aht\n09:00,4,60\n09:30,5,60\n")
+    assert main(["staff", str(path), "--target-wait", "20", "--csv", str(tmp_path / name)]) == 0
+    assert ("not a workbook" in capsys.readouterr().err) == warns
+    assert len((tmp_path / name).read_text().splitlines()) == 3

@@ -41,11 +41,16 @@ def decide(log: Log, assumptions: Assumptions, goal: PlanGoal, arrival_rate: flo
     planned = _no_plan(engine, goal, current) if verdict.contradicts else _planned(engine, goal, now, current)
     current |= recorded.figures(log, goal["percentile"]) | {"contradicted": verdict.contradicts}
 
-    doubts = [*log.warnings, *skipped_rows(log.skipped), *doubts]
+    doubts = [
+        *diagnosis.about_service_unit(log, current["utilization"]),
+        *log.warnings,
+        *skipped_rows(log.skipped),
+        *doubts,
+    ]
     warnings += diagnosis.about_rows(log)
     if not verdict.contradicts:
         doubts += diagnosis.about_service_level(engine, goal, planned)
-        warnings += diagnosis.about_figures(engine, goal, current, planned)
+        warnings += diagnosis.about_figures(log, engine, goal, current, planned)
     if verdict.warning:
         doubts.insert(0, verdict.warning)
     else:

@@ -32,6 +32,8 @@ _CLOSURE_SECONDS, _CLOSURE_FACTOR = 1800, 20
 _BURSTY_SCV, _CLUSTERED = 2.5, 2
 # A service level that falls short of the percentile by less than this needs no warning.
 _NEAR_ENOUGH = 0.005
+# Minutes that are read as seconds make even a full system's utilization less than this.
+_ALMOST_IDLE = 0.02
 
 
 def about_rows(log: Log) -> list[str]:
@@ -46,7 +48,21 @@ def about_rows(log: Log) -> list[str]:
     return found
 
 
-def about_figures(engine: Engine, goal: PlanGoal, current: dict[str, Any], planned: dict[str, Any]) -> list[str]:
+def about_service_unit(log: Log, utilization: float) -> list[str]:
+    """A warning if the service times had no unit, and in seconds leave the servers almost idle."""
+    if not log._is_unit_assumed or utilization >= _ALMOST_IDLE:
+        return []
+    share = "under 0.01%" if utilization < 1e-4 else f"only {utilization:.2%}"
+    return [
+        f"{log.columns['service']!r} has no unit, so it was read in seconds, which makes the mean service "
+        f"{duration(float(np.nanmean(log.services)))} and the utilization {share}. If it is in minutes, hours or "
+        "days, say so with `service_unit`."
+    ]
+
+
+def about_figures(
+    log: Log, engine: Engine, goal: PlanGoal, current: dict[str, Any], planned: dict[str, Any]
+) -> list[str]:
     """Warnings of overload, of irregular arrivals, of misleading steady-state models and of abandonment."""
     found, changes = [], planned[goal["adjust"]] != current[goal["adjust"]]
     if current["utilization"] >= 1 and not engine.patience:
@@ -60,9 +76,9 @@ def about_figures(engine: Engine, goal: PlanGoal, current: dict[str, Any], plann
         causes = _about_arrivals(engine, current["servers"])
         found += causes.values()
         if engine.has_models:
-            found += _about_models("Now", engine, current, list(causes))
+            found += _about_models("Now", engine, current, list(causes), log._may_hide_waits)
         if engine.has_models and changes:
-            found += _about_models("With the plan", engine, planned, list(causes))
+            found += _about_models("With the plan", engine, planned, list(causes), log._may_hide_waits)
     if changes and planned["utilization"] >= 1 and not engine.patience:
         found.append(
             f"The plan leaves utilization at {planned['utilization']:.0%}. It holds only for a run this short: "
@@ -155,7 +171,9 @@ def _cycle(engine: Replay, scv: float) -> tuple[str, float] | None:
     return None
 
 
-def _about_models(when: str, engine: Replay, point: dict[str, Any], causes: list[str]) -> list[str]:
+def _about_models(
+    when: str, engine: Replay, point: dict[str, Any], causes: list[str], may_hide_waits: bool
+) -> list[str]:
     """A warning if the steady-state models would mislead at this capacity, with the likely reason."""
     wait, independent, poisson = point["mean_wait"], point["model_mean_wait"], point["poisson_mean_wait"]
     service, causes = engine.mean_service / point["speed"], [cause for cause in causes if cause != "ties"]
@@ -166,6 +184,8 @@ def _about_models(when: str, engine: Replay, point: dict[str, Any], causes: list
     if math.isinf(independent) or not (differs(independent) or differs(poisson)):
         return []
     trust = "Trust the replay, if this log is typical."
+    if may_hide_waits:
+        trust = "The replay is in doubt too, since the log's times may not be those of arrival."
     if not differs(independent):
         reason = f"The interarrival times are not exponential. {trust}"
     elif causes:

@@ -18,7 +18,7 @@ SECONDS = {
 }
 
 # For each role, patterns from the most specific to the least. They are matched against `plain` names.
-_UNIT = f"(in)?({'|'.join(SECONDS)})?"
+_UNIT = f"(in)?({'|'.join(SECONDS)}|h?h?mmss|h?hmm|mss|hms|mins?secs?)?"
 _HANDLING = rf"(aht|(avg|average|mean)(handl(e|ing)|service)(time|duration)?){_UNIT}"
 _WHOSE = "(arrival|call|visit|start)?"
 _ROLES = {
@@ -50,6 +50,14 @@ _ROLES = {
         rf"(cct|thandle|(avg|average|mean)?(contact|call)(duration|handl(e|ing)time)){_UNIT}",
         _HANDLING,
     ],
+    # A customer's row may have a number of these too, so they are counts only beside evenly spaced times.
+    "other_count": [
+        r"(n|no|num|number)?(of)?(total|new|forecast(ed)?|expected|offered|incoming|inbound)?"
+        r"(e?mails|messages|texts|sms|letters|cases|claims|applications|tasks|items|documents|forms|[ei]nquiries|"
+        r"interactions|conversations|sessions|transactions|callers|visitors|guests|passengers|people|admissions|"
+        r"attendances|referrals|incidents|bookings|parcels|deliveries|vehicles|cars)(offered|forecast|received|in)?"
+    ],
+    "outcome_count": [r".*(handled|answered|abandoned|served|serviced|completed|resolved|processed)(calls|contacts)?"],
     "other_start": [
         r"(call|job|treatment|consult(ation)?|visit|agent|serv(ice)?)?(start(ed)?|begin|answer(ed)?|connect(ed)?)"
         r"(toagent)?(date)?(time|timestamp|at|ts)?(utc)?|.*(?<!last)seen(by[a-z]*?)?(date)?(time|at)?|timeanswered"
@@ -77,6 +85,11 @@ _ROLES = {
 _HEADER_ROLES = ("interarrival", "arrival", "service", "service_start", "service_end", "wait", "count", "handling")
 _TIME_WORDS = re.compile(r"(?i)time|dur|latenc|took|elapsed|length|serv|work|dauer|zeit|tiempo|temps|cpu|busy")
 _UNIT_PER = re.compile(r"(?i)(sec(ond)?|min(ute)?|hour|hr|day|ms)s?[\W_]*(per|/)")
+_CLOCK_FORMATS = {
+    "hms": re.compile(r"(?i)(?<![a-z])hh?\]?[:_]mm?[:_]s|hhmmss"),
+    "ms": re.compile(r"(?i)(?<![a-z:])(mm?|mins?)\]?[:_](ss?|secs?)(?![a-z:])|(?<![a-z])mmss"),
+    "hm": re.compile(r"(?i)(?<![a-z:])(hh?|hrs?)\]?[:_](mm?|mins?)(?![a-z:_])|(?<![a-z])hhmm(?![a-z])"),
+}
 _LABELS = re.compile(
     "status|code|case|port|pid|priority|rank|class|type|category|level|year|zip|age|price|amount|cost|score|rating|"
     "count|calls|volume|quantity|qty|size|bytes|ticket|order|customer|user|agent|server|line|floor|room"
@@ -114,6 +127,11 @@ def is_named_as_a_label(name: str) -> bool:
 def words_in(name: str) -> list[str]:
     spaced = unicodedata.normalize("NFKC", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
     return re.findall(r"[^\W\d_]+", spaced.casefold())
+
+
+def clock_format_in(name: str) -> str | None:
+    """The format of durations that a name gives: "ms" for `AHT (mm:ss)`, or "hm" or "hms"."""
+    return next((form for form, pattern in _CLOCK_FORMATS.items() if pattern.search(name)), None)
 
 
 def unit_in_name(name: str) -> str | None:

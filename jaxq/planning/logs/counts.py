@@ -129,8 +129,8 @@ def read_counts(
             covered with shifts, they need no counts.
         service_scale: Seconds per unit of the service column, positive. Give this or `service_unit`, not both.
         service_unit: The unit of bare numbers in the service column: `"ns"`, `"us"`, `"ms"`, `"s"`, `"min"`, `"h"` or
-            `"d"`, or a name such as `"minutes"`. It overrides the header. A cell such as `05:30` needs it: `"min"`
-            reads that as minutes and seconds, and `"h"` as hours and minutes.
+            `"d"`, or a name such as `"minutes"`. It overrides the header. A cell such as `05:30` needs it, unless
+            the header gives the format: `"min"` reads that as minutes and seconds, and `"h"` as hours and minutes.
         service_start: The column of the times at which each customer's service started. Unless there is a `wait`
             column, the recorded wait is this time minus the arrival time.
         service_end: The column of the times at which each customer's service ended, in place of `service`. It needs a

@@ -49,6 +49,8 @@ class Log:
     _has_clock: bool = False
     _date: datetime.date | None = None
     _lags: np.ndarray | float = 0.0  # how long after its arrival each row was stamped
+    _is_unit_assumed: bool = False  # whether the service times are bare numbers, read in seconds for want of a unit
+    _may_hide_waits: bool = False  # whether the arrival times may really be the starts or the ends of service
 
     @property
     def rows(self) -> int:
@@ -115,8 +117,8 @@ def read_log(
             otherwise. It must not include the wait.
         service_scale: Seconds per unit of the service column, positive. Give this or `service_unit`, not both.
         service_unit: The unit of bare numbers in the service column: `"ns"`, `"us"`, `"ms"`, `"s"`, `"min"`, `"h"` or
-            `"d"`, or a name such as `"minutes"`. It overrides the header. A cell such as `05:30` needs it: `"min"`
-            reads that as minutes and seconds, and `"h"` as hours and minutes.
+            `"d"`, or a name such as `"minutes"`. It overrides the header. A cell such as `05:30` needs it, unless
+            the header gives the format: `"min"` reads that as minutes and seconds, and `"h"` as hours and minutes.
         service_start: The column of the times at which service started. Unless there is a `wait` column, the
             recorded wait is this time minus the arrival time.
         service_end: The column of the times at which service ended, in place of `service`. It needs a

@@ -23,7 +23,7 @@ from .._formats.table import Table
 from .._names import best_named, plain
 from .._options import Options
 from .._unclear import Placeholder, unclear
-from .candidates import holds_identifiers, offered, only_resembles_epochs, reference
+from .candidates import holds_identifiers, offered, only_resembles_epochs, reference, start_and_end
 
 # What the column of each keyword holds, for a message that asks the user to name it.
 _CONTENTS = {
@@ -291,6 +291,8 @@ class Picker:
         question = f"It is not clear which column holds {_CONTENTS[keyword]}: name it with `{keyword}`."
         if likely := offered(self.table, role, candidates):
             message, guess = f"{question} Candidates: {listed(self.table, likely)}.", reference(self.table, likely[0])
+        elif role == "service" and (pair := start_and_end(self.table, self.kinds)):
+            raise unclear(f"{question} Or name their starts and ends with `service_start` and `service_end`.", **pair)
         else:
             others = listed(self.table, [i for i in self.kinds if not holds_identifiers(self.table, i)])
             message, guess = f"{question} None of these seems to: {others}.", Placeholder("COLUMN")

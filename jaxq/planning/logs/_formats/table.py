@@ -49,7 +49,11 @@ class Table:
 
     def unit(self, position: int) -> str | None:
         """The unit of time that the header gives a column."""
-        return unit_in_name(" ".join([self.names[position], *self.units[position : position + 1]]))
+        return unit_in_name(self.heading(position))
+
+    def heading(self, position: int) -> str:
+        """A column's name, with what the row of units has under it."""
+        return " ".join([self.names[position], *self.units[position : position + 1]])
 
 
 def is_value(cell: str) -> bool:

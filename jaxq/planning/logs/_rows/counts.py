@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._cells.kinds import DURATIONS, TIMES, TIMESTAMPS
-from .._columns.candidates import holds_identifiers, offered, reference
+from .._columns.candidates import holds_counts, holds_identifiers, offered, reference
 from .._columns.opening import open_columns
 from .._columns.picker import Picker, listed
 from .._formats.sources import Sources
@@ -37,6 +37,10 @@ def _read(sources: Sources, options: Options) -> dict[str, Any]:
         return reader.intervals() if picker.has("count") else reader.single_customers()
 
     # No column's name says whether a row is an interval or a customer, so the spacing of the times decides.
+    may_be_counts = "service" in picker.picked and holds_counts(picker.table, picker.roles["service"])
+    if may_be_counts and looks_even(reader.times.seconds[reader.keep]):
+        picker.picked.remove("service")
+        del picker.roles["service"]
     spare = [i for i in picker.free(("number",)) if i not in picker.named("server", ("number",))]
     spare = [i for i in spare if not holds_identifiers(picker.table, i)]
     names, remedy = listed(picker.table, spare), "If each row is one customer, give `count=False`."
@@ -45,6 +49,9 @@ def _read(sources: Sources, options: Options) -> dict[str, Any]:
             reader.notes.append(f"No counts were read. If one of {names} has them, give it as `count`.")
         return reader.intervals()
     if (spare or not picker.has_service()) and looks_even(reader.times.seconds[reader.keep]):
+        if len(named := picker.named("other_count", ("number",))) == 1:
+            picker.take("count", named[0])
+            return Intervals(opened).intervals()
         if len(spare) != 1:
             likely = offered(picker.table, "count", spare)
             raise unclear(
@@ -68,6 +75,9 @@ def _choose(picker: Picker, with_counts: bool, with_service: bool) -> None:
     roles = picker.roles
     if with_counts and (len(picker.free((*TIMES, "date"))) > 1 or "arrival" in roles):
         picker.by_name("count", ("number",))
+    if "count" in roles:
+        tallies = [i for i in picker.free(("number",)) if holds_counts(picker.table, i, roles["count"])]
+        picker.kinds |= dict.fromkeys(tallies, "tally")  # so that they are not taken for times of any kind
     if with_service and not picker.has_service():
         if handling := picker.named("handling", DURATIONS):
             picker.take_only("service", handling)

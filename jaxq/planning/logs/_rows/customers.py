@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._output.formatting import counted
+from .._cells.numbers import UNKNOWN
 from .._cells.times import Times
 from .._columns.opening import open_columns
 from .._formats.sources import Sources
@@ -12,7 +14,10 @@ from .._unclear import with_every_problem
 from . import plausibility, slurm, summaries
 from .outcomes import outcomes
 from .rows import Rows
-from .stamps import as_arrivals
+from .stamps import as_arrivals, check_for_hidden_waits
+
+# Blank service times suggest unfinished services if most of them come after this share of the arrivals.
+_LATE = 0.9
 
 
 def read(source: Any, options: Options, are_customers: bool) -> dict[str, Any]:
@@ -46,9 +51,32 @@ def _read(sources: Sources, options: Options, are_customers: bool) -> dict[str, 
     times = None if times is None else as_arrivals(rows, times)
     found = customers(rows, times, rows.apply_window(times))
     if with_arrivals and times is not None and "arrival" in rows.roles:
-        plausibility.check_arrival_column(rows, times, found["waits"] is not None)
+        found["_may_hide_waits"] = found["waits"] is None and check_for_hidden_waits(rows)
+        plausibility.check_for_midnights(rows, times)
         plausibility.check_dates(rows, times)
     return found if with_arrivals else found | {"arrivals": None}
+
+
+def _are_late(rows: Rows, times: Times | None, which: np.ndarray) -> bool:
+    return times is not None and bool(np.median(times.seconds[which]) >= np.quantile(times.seconds[rows.keep], _LATE))
+
+
+def _check_for_unfinished(rows: Rows, times: Times | None, is_unknown: np.ndarray) -> None:
+    """Warn if some rows with no service time are of customers who were still in service when the log was written."""
+    if not (lacking := is_unknown & rows.keep).any():
+        return
+    has_durations = "service" in rows.roles
+    cells = rows.column("service" if has_durations else "service_end")
+    lacking[lacking] = cells[lacking].str.fullmatch(UNKNOWN).to_numpy(bool)
+    if not has_durations:
+        lacking[lacking] = rows.column("service_start")[lacking].str.contains(r"\d").to_numpy(bool)
+    if lacking.any() and (not has_durations or _are_late(rows, times, lacking)):
+        lack = "near the end of the log with no service time" if has_durations else "with a start but no end"
+        rows.warn(
+            f"Left out {counted(int(lacking.sum()), 'row')} {lack}. If those customers were still in service, that "
+            "drops the longest services and understates the load and the waits. To avoid it, stop before they "
+            "arrived, with `until`."
+        )
 
 
 def _require_services(rows: Rows, services: np.ndarray) -> None:
@@ -72,6 +100,7 @@ def customers(rows: Rows, times: Times | None, closed: np.ndarray | None) -> dic
     slurm.drop_jobs_that_never_ran(rows, services)
     found = outcomes(rows, services)
     abandoned = np.zeros(len(services), bool) if found.abandoned is None else found.abandoned
+    _check_for_unfinished(rows, times, np.isnan(services) & ~abandoned)
     _require_services(rows, np.where(abandoned, 0.0, services))
     rows.check_enough()
     if abandoned[rows.keep].all():
@@ -93,4 +122,4 @@ def customers(rows: Rows, times: Times | None, closed: np.ndarray | None) -> dic
         }
     by_row = {"services": services} | found._asdict()
     fields |= {name: None if each is None else each[order] for name, each in by_row.items()}
-    return fields | rows.reading_report()
+    return fields | {"_is_unit_assumed": unitless and not rows.dialect.name} | rows.reading_report()

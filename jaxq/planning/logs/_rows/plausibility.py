@@ -14,7 +14,7 @@ from ..._output.formatting import duration
 from .._cells.dates import SERIALS
 from .._cells.kinds import TIMESTAMPS, as_compact_clocks
 from .._cells.times import DAY, Times, from_text
-from .._columns.candidates import holds_identifiers
+from .._columns.candidates import holds_identifiers, start_and_end
 from .._columns.picker import Picker, listed
 from .._names import SECONDS, best_named, is_named_as_a_label, is_named_as_a_time, plain, words_in
 from .._unclear import unclear
@@ -118,13 +118,14 @@ def check_service_column(rows: Rows) -> None:
     counts_up = set(steps) == {1} or (set(steps) == {0, 1} and len(rows.kinds) > 1)
     is_counter = not is_timed and len(steps) >= 10 and counts_up
     advice = "Name the service times with `service`, or with `service_start` and `service_end`."
+    guesses = start_and_end(rows.table, rows.kinds)
     if best_named("service_end", {0: name}) or best_named("service_start", {0: name}):
         raise ValueError(f"{name!r} is a timestamp, not a service time. {advice}")
     if holds_identifiers(rows.table, position) and rows.options.service_scale is None:
-        raise ValueError(f"The only column of numbers, {name!r}, holds phone numbers or identifiers. {advice}")
+        raise unclear(f"The only column of numbers, {name!r}, holds phone numbers or identifiers. {advice}", **guesses)
     if is_status or is_counter or (is_label and rows.options.service_scale is None):
         what = "status codes" if is_status else "a counter" if is_counter else "no times, judging by its name"
-        raise ValueError(f"The only column of numbers, {name!r}, holds {what}.{_about_events(picker)} {advice}")
+        raise unclear(f"The only column of numbers, {name!r}, holds {what}.{_about_events(picker)} {advice}", **guesses)
     if is_plain_number and not name.isdigit() and cells.str.match(r".*\d$").any():
         rows.warn(f"{name!r} was taken for the service time only because no other column could be. See `service`.")
 
@@ -158,15 +159,9 @@ def check_named_arrivals(rows: Rows, times: Times) -> None:
         rows.warn(f"{reading} Its name suggests counts. Check `{keyword}`.")
 
 
-def check_arrival_column(rows: Rows, times: Times, has_waits: bool) -> None:
-    """Warn if the arrival times may really be service starts, or if midnight may be a placeholder."""
+def check_for_midnights(rows: Rows, times: Times) -> None:
+    """Warn if midnight may be a placeholder among the arrival times."""
     name = rows.name("arrival")
-    is_start = rows.roles["arrival"] == rows.roles.get("service_start") or best_named("service_start", {0: name})
-    if is_start and not has_waits and not rows.is_stamped_at_end:
-        rows.warn(
-            f"{name!r} was used as the arrival time. If it is when service started, this log cannot show waits: the "
-            "replay misses whatever queue there was, and a plan from it has too little capacity. See `arrival`."
-        )
     if times.kind in ("clock", "datetime") and rows.has_midnight_spike(at_midnight := times.clock() % DAY == 0):
         clock = times.clock()[rows.keep] % DAY
         if at_midnight[rows.keep].sum() > 3 * np.unique(clock[clock > 0], return_counts=True)[1].max(initial=0):

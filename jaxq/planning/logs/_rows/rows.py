@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._cells.clock_formats import as_typed, with_units
 from .._cells.numbers import Notation, example, parse_durations, parse_numbers
 from .._cells.times import DAY, Times, across_midnight, as_clock_text, from_numbers, from_text, from_two_columns
 from .._cells.zones import in_zone
@@ -12,7 +13,7 @@ from .._columns.opening import Condition, Opened
 from .._columns.picker import listed
 from .._formats.key_value import without_key
 from .._formats.table import A_TOTAL
-from .._names import SECONDS, best_named
+from .._names import SECONDS, best_named, clock_format_in
 from .._unclear import unclear
 from .selection import extent, in_window
 
@@ -139,8 +140,14 @@ class Rows:
         own_scale = SECONDS[unit] if unit and (scale is None or role == "wait") else scale
         if role != "interarrival" and not self.keep.all():  # Later arrivals depend on every interarrival time.
             cells = cells.where(self.keep, "0")
-        seconds, bare = parse_durations(cells, self.name(role), own_scale, keyword, self.notation)
+        form = clock_format_in(self.table.heading(self.roles[role]))
+        texts = cells if role != "wait" and scale in (60.0, 3600.0) else with_units(cells, form)
+        seconds, bare = parse_durations(texts, self.name(role), own_scale, keyword, self.notation)
+        if form == "ms" and scale != 3600.0:
+            seconds = as_typed(seconds, cells, self.name(role), keyword, self.warn)
         bare, written = (flags.to_numpy() & self.keep for flags in (bare, seconds.notna() & ~bare))
+        if form and scale is None and (bare & (seconds.to_numpy() != 0)).any():
+            self.warn(f"{self.name(role)!r} names a format, but has plain numbers. Check their unit with `{keyword}`.")
         if own_scale is None and written.any() and (mixed := bare & (seconds.to_numpy() != 0)).any():
             raise unclear(
                 f"In column {self.name(role)!r}, {example(cells[mixed])} has no unit, but other rows do. Give it "

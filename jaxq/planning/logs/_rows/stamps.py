@@ -1,4 +1,4 @@
-"""Arrival times from a log whose rows are stamped at completion."""
+"""Arrival times from a log whose rows are stamped at completion, and whether its stamps can show a queue."""
 
 import numpy as np
 
@@ -6,6 +6,26 @@ from .._cells.times import DAY, Times
 from .._names import best_named
 from .outcomes import recorded_waits
 from .rows import Rows
+
+
+def check_for_hidden_waits(rows: Rows) -> bool:
+    """For a log with no recorded waits: whether its arrival times may be later events, of which it warns."""
+    name = rows.name("arrival")
+    if rows.is_stamped_at_end:
+        rows.warn(
+            "Each arrival was taken to be the row's end less its duration, since the log records no waits. If the "
+            "duration leaves out queueing, that is when service started: the replay misses whatever queue there was, "
+            "and a plan from it has too little capacity. If the duration includes queueing, service is overstated. "
+            "Log the waits too, and name their column with `wait`."
+        )
+        return True
+    if rows.roles["arrival"] == rows.roles.get("service_start") or best_named("service_start", {0: name}):
+        rows.warn(
+            f"{name!r} was used as the arrival time. If it is when service started, this log cannot show waits: the "
+            "replay misses whatever queue there was, and a plan from it has too little capacity. See `arrival`."
+        )
+        return True
+    return rows.options.stamped is None and bool(best_named("service_end", {0: name}))  # `as_arrivals` has warned.
 
 
 def as_arrivals(rows: Rows, times: Times) -> Times:
