@@ -59,9 +59,9 @@ class Staffing(Findings, Reported):
         periods: A dict for each period, in order of time: its `start`, `arrivals`, `servers`, `scheduled`,
             `service_level`, `mean_wait`, `mean_answer_wait` (ASA), `prob_abandon`, `occupancy` and more.
         total: The figures over all periods: `arrivals`, `server_hours`, `scheduled_hours`, `worked_hours` and
-            `paid_hours` (those two with overtime), `service_level`, `mean_wait`, `mean_answer_wait`, `prob_abandon`,
-            `occupancy`, `periods_missed` and, with shifts, `people`, `cost` and `optimality_gap`. A key that starts
-            with `erlang_c_`, here or in a period, is for Erlang C's schedule.
+            `paid_hours` (those two with overtime and any backlog left), `service_level`, `mean_wait`,
+            `mean_answer_wait`, `prob_abandon`, `occupancy`, `periods_missed` and, with shifts, `people`, `cost` and
+            `optimality_gap`. A key that starts with `erlang_c_`, here or in a period, is for Erlang C's schedule.
         shifts: A dict for each shift on each day: its `name`, `start`, `end`, `people` and `cost`. None if no shifts
             were given.
         history: How the day was forecast: `day`, `past_days`, `scenarios` and more. Its `record` is the backtest, with
@@ -202,7 +202,8 @@ def staff(
             divided by commas, or a file or DataFrame with a column of them. A date with no year comes every year. Days
             far from their usual level are found and named even without it.
         carry_over: Whether work that is left at a closure waits for the next opening, as email and tickets do. The time
-            closed counts in its wait, and in its patience. After the last period the schedule is taken to repeat.
+            closed counts in its wait, and in its patience. After the last period the schedule is taken to repeat, on
+            the days that would be open. The work then left is no overtime, but counts in the hours that are minimised.
         abandons: How those who abandon count in the service level. `"missed"` counts them against it, `"answered"`
             counts them as answered if they left within `target_wait`, and `"ignored"` leaves them out.
 

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 CHANGE, END, ARRIVAL, ABANDONMENT = range(4)
+DAY = 86400
 FIELDS = "arrivals", "served", "served_in_time", "left_in_time", "wait", "answer_wait"
 
 
@@ -61,12 +62,15 @@ def simulated(starts, length, counts, servers, service, target, runs, patience=N
     """For each run, the sums of `FIELDS` by period, and the hours paid.
 
     With a `cycle`, the queue waits through the gaps between periods, and the staff repeat after that many seconds.
+    If that is less than a week and there are gaps, the periods start on a Monday, and the repeats pass over weekends.
     Otherwise there must be no gaps, and the last staff stay until the queue is empty.
     """
     random, starts, end = np.random.default_rng(0), np.asarray(starts, float), starts[-1] + length
     staff = dict.fromkeys(starts + length, 0 if cycle else None) | dict(zip(starts, map(int, servers), strict=True))
     if cycle:
         staff = {time + lap * cycle: staff[time] for lap in range(8) for time in sorted(staff)}
+        if cycle < 7 * DAY and np.any(np.diff(starts) > length):
+            staff = {time + time // (5 * DAY) * 2 * DAY: number for time, number in staff.items()}
     sums, hours = [], []
     for _ in range(runs):
         periods = np.repeat(np.arange(len(starts)), random.poisson(counts))

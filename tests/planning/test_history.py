@@ -169,6 +169,34 @@ def test_dates_with_no_year_take_the_one_that_is_typed(day, holidays, named):
     assert calls.sum() == pytest.approx(MONDAY)
 
 
+def without_years(rows):
+    return rows.assign(time=rows.time.dt.strftime("%d %b %H:%M"))
+
+
+def test_the_year_is_chosen_by_the_weekends_and_the_quiet_holidays():
+    holidays = "2029-02-19,2029-03-26,2030-02-18,2030-03-25,2031-02-17,2031-03-24"
+    assert forecast(without_years(past("2030-03-22")), None, holidays)[0] == "2030-03-25"
+    flat = past("2030-03-22", weekend=True).assign(calls=100.0)
+    assert forecast(without_years(scaled(flat, "2030-02-18", "2030-02-19", 0.2)), None, holidays)[0] == "2030-03-23"
+    with pytest.raises(ValueError, match=r"2029 or 2030 or 2031.*`day`"):
+        forecast(without_years(flat), None, holidays)
+    assert forecast(without_years(flat), "2030-03-23", holidays)[0] == "2030-03-23"
+
+
+@pytest.mark.parametrize(
+    ("last", "day", "weekend", "holidays", "later"),
+    [
+        ("2030-03-25", "2030-03-22", False, None, (3, 4, 5)),
+        ("2030-03-25", "2030-03-21", False, "2030-03-25", (1, 5, 6)),
+        ("2030-03-25", "2030-03-22", True, None, (1, 2, 3)),
+        ("2030-01-09", "2030-01-10", False, None, (1, 4, 5)),
+    ],
+)
+def test_a_backlog_resumes_on_the_days_that_would_be_open(last, day, weekend, holidays, later):
+    history = History(jq.read_counts(past(last, weekend)), holidays)
+    assert history.later_days(history.day_for(day))[:3] == later
+
+
 @pytest.mark.parametrize(
     ("last", "options", "is_hinted"),
     [("2030-04-01", {}, True), ("2030-04-01", {"timezone": "Europe/London"}, False), ("2030-02-25", {}, False)],

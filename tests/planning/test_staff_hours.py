@@ -9,6 +9,9 @@ import pytest
 
 import jaxq as jq
 from jaxq.cli.main import main
+from jaxq.planning._staff.demand import demand_from
+from jaxq.planning._staff.repetition import repetition
+from jaxq.planning._staff.service_doubts import service_doubts
 from tests.helpers import assert_close
 from tests.planning.desk_simulation import assert_agrees, simulated
 from tests.planning.test_staff import column, frame
@@ -130,6 +133,95 @@ def test_shifts_that_cannot_clear_a_backlog_are_refused():
         jq.staff(whole_day, shifts=DAY_SHIFT, **goal | {"target_wait": 4 * HOUR})
     with pytest.raises(ValueError, match="`carry_over=True`"):
         jq.staff(jq.read_counts(office_days(2, [12] * 10)), shifts=DAY_SHIFT, **goal)
+
+
+@pytest.mark.parametrize(
+    ("days", "later"),
+    [
+        ([8, 9, 10, 11], [14, 15, 16, 17, 18, 21]),  # Tuesday to Friday
+        ([11], [14, 15, 16, 17, 18, 21]),
+        ([7, 8, 9], [10, 11, 14, 15, 16, 17]),
+        ([7, 9], [10, 11, 14, 16, 17, 18]),
+        ([11, 12], [14, 15, 16, 17, 18, 19]),  # Friday and Saturday
+        ([6, 7, 8, 9, 10], [13, 14, 15, 16, 17, 20]),  # Sunday to Thursday
+    ],
+)
+def test_the_staff_repeat_only_on_days_that_would_be_open(days, later):
+    rows = pd.concat([frame([5, 5], f"2030-01-{day:02} 09:00", "1h", aht=60) for day in days])
+    again = repetition(demand_from(jq.read_counts(rows), None))
+    ends = rows.time.iloc[-1] + pd.to_timedelta(HOUR + np.cumsum(np.tile(again.closures + HOUR, 2)), "s")
+    assert list(ends[1:12:2]) == [pd.Timestamp(2030, 1, day, 11) for day in later]
+
+
+@pytest.mark.parametrize(("day", "is_assumed"), [(10, False), (11, True)])
+def test_a_repeat_round_the_clock_knows_that_it_assumes_a_weekend(day, is_assumed):
+    counts = jq.read_counts(frame(EMAILS, f"2030-01-{day}", "1h", aht=60))
+    assert repetition(demand_from(counts, None)).assumes_weekend == is_assumed
+
+
+@pytest.mark.long
+def test_a_forecast_fridays_backlog_waits_for_monday():
+    options = {"service_time": 600, "target_wait": DAY, "percentile": 90, "carry_over": True}
+    found = jq.staff(jq.read_counts(office_days(14, [24] * 4)), history=True, record_days=0, **options)
+    assert found.history["day"] == "2030-01-25"
+    # Nobody is on duty within a day of closing, so a simulation whose staff come back a week later must agree.
+    given = np.arange(4) * HOUR, HOUR, column(found, "arrivals"), found.servers
+    sums, _ = simulated(*given, 600, DAY, 1000, None, 7 * DAY)
+    assert_agrees(column(found, "service_level"), sums["served_in_time"], sums["arrivals"])
+
+
+@pytest.mark.long
+def test_a_backlog_is_not_reported_as_overtime():
+    counts = jq.read_counts(frame(EMAILS, "2030-01-07", "1h"))
+    found = jq.staff(counts, service_time=600, target_wait=DAY, percentile=90, shifts=DAY_SHIFT, carry_over=True)
+    total, text = found.total, " ".join(str(found).split())
+    assert total["clearing_hours"] > sum(EMAILS[17:]) / 6
+    assert f"Paid hours, with overtime: {total['scheduled_hours'] + total['finishing_hours']:.4g}." in text
+    assert f"Work left in the backlog at the end: {total['clearing_hours']:.1f} hours." in text
+
+
+def test_shifts_within_daily_totals_blame_the_period():
+    counts = jq.read_counts(frame([240] * 5, "2030-01-07", "1D"))
+    with pytest.raises(ValueError, match=r"no shift works for more than 8 h at a stretch\. Give a shorter `period`"):
+        jq.staff(counts, service_time=600, target_wait=DAY, shifts=DAY_SHIFT)
+
+
+BUSY = np.array([40, 55, 62, 70, 66, 50])
+
+
+@pytest.mark.parametrize(
+    ("calls", "aht", "target", "advice"),
+    [
+        (BUSY, 240 / DAY, 20, "`service_unit='d'`"),
+        (BUSY, 4, 20, "`service_unit='min'`"),
+        (BUSY * 20, 4, 20, "`service_unit='min'`"),
+        (
+            BUSY,
+            BUSY * 240,
+            20,
+            "total, and not its mean. If so, divide the column by the counts, or give `service_time=240`",
+        ),
+        (BUSY // 10, BUSY // 10 * 240, 20, "total"),
+        (BUSY, 4 * HOUR + 600, 20, "`service_time=250`"),
+        (BUSY, 200 + BUSY, 20, None),
+        (BUSY / 100, 240, 20, None),
+        (BUSY, 4 * HOUR, HOUR, None),
+        (BUSY * 1000, 0.1, 1, None),
+    ],
+)
+def test_absurd_service_times_are_doubted(calls, aht, target, advice):
+    counts = jq.read_counts(frame(calls, step="30min", aht=aht))
+    doubts = service_doubts(counts, demand_from(counts, None), {"target_wait": target})
+    assert advice in doubts[0] if advice else not doubts
+
+
+@pytest.mark.long
+def test_a_doubt_about_service_times_comes_first_unless_they_were_typed():
+    counts = jq.read_counts(frame(BUSY, step="30min", aht=4))
+    text = str(jq.staff(counts, target_wait=20, percentile=80))
+    assert text.startswith("Check first")
+    assert "service_unit='min'" in text
+    assert "Check first" not in str(jq.staff(counts, service_time=4, target_wait=20, percentile=80))
 
 
 CALLS, CALL_GOAL = [20, 32, 26, 12], {"service_time": 300, "patience": 120, "target_wait": 30, "percentile": 70}

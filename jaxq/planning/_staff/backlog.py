@@ -12,9 +12,9 @@ from ...queues._methods.schedules.service_level import PLACES
 from .demand import DAY, Demand
 from .engine import Engine, Solver, compiled
 from .findings import Goal
+from .repetition import SAME, WEEK, repetition
 from .shifts import Shifts
 
-_WEEK = 7 * DAY
 # A target is long from this many seconds, or beyond this many periods.
 LONG_TARGET, _LONG_REACH = 3600.0, 8
 # Work that may wait this many seconds is a backlog, and not a queue that staff would stay after closing to serve.
@@ -30,8 +30,6 @@ _BRIEF_FOR_PATIENCE, _BRIEF_FOR_TARGET = 1 / 8, 1 / 3
 _EVERYBODY = 2.0**29
 # The work of following a mean wait to its end, and of following each deadline exactly, beside the simplest solution.
 _DEAR, _VERY_DEAR = 3.0, 20.0
-# Times that differ by less than this many seconds are the same.
-_SAME = 1e-3
 
 
 class _Timeline(NamedTuple):
@@ -43,19 +41,10 @@ class _Timeline(NamedTuple):
     services: np.ndarray  # how many customers the servers could have served by each end
 
 
-def _repetition(demand: Demand) -> tuple[int, float]:
-    """The first period that is worked again after the last one, and the time closed between the two."""
-    extent = demand.extent
-    if not demand.has_clock or demand.lengths.max() > DAY:
-        return 0, float(demand.closures[demand.spans[-1, 0]])
-    if extent > _WEEK - DAY + _SAME:
-        end = demand.clock[0] + extent
-        first = int(np.searchsorted(demand.clock, end - _WEEK - _SAME))
-        return first, max(float(demand.clock[first] + _WEEK - end), 0.0)
-    days = math.ceil((extent - _SAME) / DAY)
-    weekday = None if demand.date is None else (demand.date.weekday() + demand.clock[0] // DAY) % 7
-    is_working_week = weekday == 0 and days >= 5 and not demand.is_round_the_clock
-    return 0, max((_WEEK if is_working_week else days * DAY) - extent, 0.0)
+def _stretches(demand: Demand, periods: np.ndarray, closures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The stretches of time in order, each period after its closure, and their lengths. The period -1 is a closure."""
+    in_order = np.column_stack([np.full(len(periods), -1), periods]).ravel()
+    return in_order, np.column_stack([closures, demand.lengths[periods]]).ravel()
 
 
 def _cycles(demand: Demand, shifts: Shifts | None) -> np.ndarray:
@@ -66,8 +55,8 @@ def _cycles(demand: Demand, shifts: Shifts | None) -> np.ndarray:
     patterns = [demand.arrivals]
     if shifts is not None:
         patterns += [shifts.cover @ shifts.costs, shifts.cover @ np.minimum(shifts.most, 1e9)]
-    for length in (DAY, _WEEK):
-        numbers = ((demand.clock - demand.clock[0] + _SAME) // length).astype(int)
+    for length in (DAY, WEEK):
+        numbers = ((demand.clock - demand.clock[0] + SAME) // length).astype(int)
         counts = np.unique(numbers, return_counts=True)[1]
         if np.ptp(counts) == 0:
             by_cycle = np.reshape(patterns, (len(patterns), len(counts), -1))
@@ -101,12 +90,11 @@ class BacklogEngine(Engine):
         starts = self._ends - demand.lengths
         reached = np.minimum(np.searchsorted(starts, self._ends + self._target) - 1, self.spans[:, 1])
         self.reach = int(np.max(reached - np.arange(count)))
-        # The stretches of time in order, each period after its closure. The period -1 is a closure.
-        self._periods = np.column_stack([np.full(count, -1), np.arange(count)]).ravel()
-        self._lengths = np.column_stack([closures, demand.lengths]).ravel()
+        self._periods, self._lengths = _stretches(demand, np.arange(count), closures)
         ends_unstaffed = shifts is not None and not (shifts.cover @ (shifts.most > 0))[-1]
         if carry_over or (demand.is_round_the_clock and ends_unstaffed and demand.given is None):
-            self.repeats_from, self.last_closure = _repetition(demand)
+            self.repetition = repetition(demand)
+            self.repeats_from = int(self.repetition.periods[0])
             self.reach = max(self.reach, count - int(np.searchsorted(self._ends + self._target, self._ends[-1])))
         longest = demand.lengths.max()
         # Unless periods are brief, a customer who may abandon is followed to its deadline exactly, which is slow.
@@ -132,14 +120,14 @@ class BacklogEngine(Engine):
         if not self.must_keep_up:
             return True
         spare = servers[: len(self.demand)] * self.demand.lengths - self.work
-        return bool(np.all(self.by_cycle @ spare > -_SAME))
+        return bool(np.all(self.by_cycle @ spare > -SAME))
 
     def capacity_after(self, period: int, servers: np.ndarray) -> float:
         if self.repeats_from is None:
             return super().capacity_after(period, servers)
-        demand, repeated = self.demand, slice(self.repeats_from, len(self.demand))
-        cycle = self._lengths[2 * self.repeats_from + 1 :].sum() + self.last_closure
-        return float(servers[repeated] @ (demand.lengths / demand.services)[repeated] / cycle)
+        repeated, lengths = self.repetition.periods, self.demand.lengths
+        cycle = lengths[repeated].sum() + self.repetition.closures.sum()
+        return float(servers[repeated] @ (lengths / self.demand.services)[repeated] / cycle)
 
     def _laid_out(self, servers: np.ndarray) -> _Timeline:
         """The duties of this schedule, repeated if it repeats until they could serve every customer."""
@@ -147,8 +135,7 @@ class BacklogEngine(Engine):
             return self._timeline[1]
         periods, lengths = self._periods, self._lengths
         if self.repeats_from is not None and (capacity := self.capacity_after(-1, servers)) > 0:
-            again = np.append(-1, periods[2 * self.repeats_from + 1 :])
-            lasting = np.append(self.last_closure, lengths[2 * self.repeats_from + 1 :])
+            again, lasting = _stretches(self.demand, self.repetition.periods, self.repetition.closures)
             most = _enough(_enough(self.demand.counts.sum(axis=(1, 2)).max()))
             times = min(math.ceil(most / (capacity * lasting.sum())), max(2 * _MAX_REPEATED // len(again), 1))
             # The timeline must end with staff, since its last ones stay on.
@@ -167,10 +154,10 @@ class BacklogEngine(Engine):
     def _from(self, period: int, servers: np.ndarray, line: _Timeline, states: int, horizon: float) -> duty.Duties:
         """The duty before `period`, its own, and later ones for the time `horizon` or until any queue has cleared."""
         now, end = self._ends[period], math.inf if self.repeats_from is not None else self._ends[self.spans[period, 1]]
-        first = min(int(np.searchsorted(line.ends, now + _SAME)), len(line.ends) - 1)
+        first = min(int(np.searchsorted(line.ends, now + SAME)), len(line.ends) - 1)
         cleared = np.searchsorted(line.services, line.services[first] + _enough(states))
-        last = min(cleared, np.searchsorted(line.ends, min(now + horizon, end) - _SAME), len(line.ends) - 1)
-        later = slice(first, last + 1 if now < min(end, line.ends[-1]) - _SAME else first)
+        last = min(cleared, np.searchsorted(line.ends, min(now + horizon, end) - SAME), len(line.ends) - 1)
+        later = slice(first, last + 1 if now < min(end, line.ends[-1]) - SAME else first)
         before, rate = 0.0 if self.demand.opens[period] else servers[period - 1], self._constants[0][period]
         return self._duties_of(
             np.append([before, servers[period]], line.servers[later]),
@@ -219,7 +206,7 @@ class BacklogEngine(Engine):
             # The intervals are cut at each arrival time whose deadline is the end of a duty.
             crossings = np.cumsum(duties.lengths[1 : duties.last]) - x
             is_cut = (crossings > 0) & (crossings < edges[-1])
-            is_cut &= np.abs(crossings[:, None] - edges).min(axis=1) > _SAME / 1000
+            is_cut &= np.abs(crossings[:, None] - edges).min(axis=1) > SAME / 1000
             stops = np.sort(np.append(edges, crossings[is_cut]))
             lengths = np.diff(stops, prepend=0.0)
             owners, deadlines = (np.searchsorted(each, stops - lengths / 2) for each in (edges, crossings))

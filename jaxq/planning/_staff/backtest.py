@@ -27,12 +27,12 @@ def _one_day(
 ) -> dict[str, Any]:
     """A `BacktestDay`. The day's actual counts are taken as the rates of Poisson arrivals."""
     forecast, scenarios, summary = history.forecast(day)
-    expected = demand_from(forecast, period)
-    planner = engine_for(demand_from(forecast, period, scenarios), goal, patience, ROUGH, carry_over)
+    expected, later = demand_from(forecast, period), history.later_days(day)
+    planner = engine_for(demand_from(forecast, period, scenarios, later), goal, patience, ROUGH, carry_over)
     # The first estimate takes a third of the whole search's time, and comes within about one server of its answer.
     servers = descent.estimate(planner, show)[: len(expected)]
     actual, when_closed = history.actual(forecast, day)
-    engine = engine_for(demand_from(actual, period), goal, patience, ROUGH, carry_over)
+    engine = engine_for(demand_from(actual, period, later_days=later), goal, patience, ROUGH, carry_over)
 
     # Unknown intervals keep the queue going, but count in no measure.
     assert actual._is_filled is not None

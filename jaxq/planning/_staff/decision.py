@@ -23,6 +23,7 @@ from .history import History
 from .holidays import with_calendar
 from .levelling import Levelling
 from .search import Progress, part
+from .service_doubts import service_doubts
 from .shifts import Shifts, read_shifts
 
 # An offered load above this many erlangs is more likely to come from a wrong unit than to be real.
@@ -119,19 +120,20 @@ def decide(source: Counts, request: Request, progress: bool | None) -> Findings:
     check_goal(goal, patience)
     services = counts.services if request.service_time is None else np.full(counts.rows, request.service_time)
     counts = dataclasses.replace(counts, services=None if services is None else overhead * services)
-    scenarios, summary, test_days = None, None, []
+    scenarios, summary, test_days, later_days = None, None, [], tuple[int, ...]()
     if day is not None:
         history = History(counts, holidays)
         warnings = [*warnings, *history.warnings(day)]
         counts, scenarios, summary = history.forecast(day)
-        test_days = history.testable_days(day, request.record_days)
+        test_days, later_days = history.testable_days(day, request.record_days), history.later_days(day)
     counts = with_every_service(counts)
     expected = demand_from(counts, period)
     if (load := np.max(expected.arrivals / expected.lengths * expected.services)) > _MAX_LOAD:
         raise ValueError(f"The offered load is {load:,.0f} erlangs, and the limit is {_MAX_LOAD:,}. Check the units.")
     shifts = None if request.shifts is None else read_shifts(request.shifts, expected, source._unit, source._formats)
     accuracy = EXACT if scenarios is None else ROUGH
-    engine = engine_for(demand_from(counts, period, scenarios), goal, patience, accuracy, request.carry_over, shifts)
+    demand = demand_from(counts, period, scenarios, later_days)
+    engine = engine_for(demand, goal, patience, accuracy, request.carry_over, shifts)
 
     with progress_bar(f"{len(expected):,} periods", 1.0, progress) as show:
         own_share = 1 / (1 + len(test_days) / 4)  # A day of the backtest takes about a quarter as long.
@@ -146,9 +148,11 @@ def decide(source: Counts, request: Request, progress: bool | None) -> Findings:
 
     system = _system(source, counts, expected, request, overhead, patience)
     found = _findings(expected, request, system, ours, erlang, needed, rostered, engine.demand)
-    found = dataclasses.replace(found, history=summary)
+    found = dataclasses.replace(found, history=summary, _leaves_backlog=engine.repeats_from is not None)
     own_notes, own_warnings = diagnosis.about(found, source, request.service_time is None, request.record_days)
     backlog_notes, backlog_warnings = diagnosis.about_backlog(found, engine, ours)
+    if request.service_time is None:
+        doubts = [*service_doubts(source, expected, goal), *doubts]
     doubts = [*doubts, *source.warnings, *skipped_rows(source.skipped)]
     warnings = [*doubts, *warnings, *backlog_warnings, *own_warnings, *(shifts.warnings if shifts else [])]
     return dataclasses.replace(found, notes=backlog_notes + own_notes + notes, warnings=warnings, _doubts=len(doubts))

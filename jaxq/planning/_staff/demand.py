@@ -38,6 +38,8 @@ class Demand:
     has_clock: bool  # false if the times are plain numbers
     date: datetime.date | None
     elapsed: np.ndarray | None = None  # when each period starts, on a clock that summer time does not change
+    has_year: bool = True  # false if the weekday of `date` is arbitrary
+    later_days: tuple[int, ...] = ()  # for a day that was forecast, the days from it to each later one that is open
 
     def __len__(self) -> int:
         return len(self.clock)
@@ -166,7 +168,9 @@ def _require_few_periods(count: float) -> None:
         )
 
 
-def demand_from(counts: Counts, period: float | None, scenarios: np.ndarray | None = None) -> Demand:
+def demand_from(
+    counts: Counts, period: float | None, scenarios: np.ndarray | None = None, later_days: tuple[int, ...] = ()
+) -> Demand:
     """Group the intervals of `counts` into periods, or split them, starting again at each opening.
 
     `counts` must have an interval and every service time. `scenarios` replaces its numbers of arrivals, with one row
@@ -204,6 +208,8 @@ def demand_from(counts: Counts, period: float | None, scenarios: np.ndarray | No
         counts.has_clock,
         counts.date,
         counts.starts[rows[firsts]] + within[firsts],
+        counts._has_year,
+        later_days,
     )
     if given is not None and (changes := np.ptp(given, axis=1) > 0).any():
         raise ValueError(

@@ -50,7 +50,14 @@ def about(found: Findings, source: Counts, uses_services: bool, record_days: int
         )
     if missed := [i for i, period in enumerate(found.periods) if not period["meets_goal"]]:
         warnings.append(f"The goal is missed in {counted(len(missed), 'period')}: {demand.labels(missed, 6)}.")
-    if total["worked_hours"] > (1 + _MUCH_OVERTIME) * total["server_hours"]:
+    is_much = total["worked_hours"] > (1 + _MUCH_OVERTIME) * total["server_hours"]
+    if is_much and found._leaves_backlog:
+        warnings.append(
+            f"Beyond the server-hours, finishing customers after going off duty takes {total['finishing_hours']:,.1f} "
+            f"hours, and {total['clearing_hours']:,.1f} hours of work are left in the backlog at the end, for later "
+            "staff. Schedules are compared with both included."
+        )
+    elif is_much:
         warnings.append(
             f"Beyond the server-hours, finishing customers after going off duty takes {total['finishing_hours']:,.1f} "
             f"hours, and the queue that is left takes {total['clearing_hours']:,.1f}. The hours worked include both."
@@ -74,11 +81,17 @@ def about_backlog(found: Findings, engine: Engine, ours: Assessment) -> tuple[li
     notes, warnings = list[str](), list[str]()
     demand, total, carry_over = engine.demand, found.total, found.system["carry_over"]
     if isinstance(engine, BacklogEngine) and engine.repeats_from is not None:
-        pause = f"after {duration(engine.last_closure)} closed" if engine.last_closure > 1 else "at once"
+        closure = engine.repetition.closures[0]
+        pause = f"after {duration(closure)} closed" if closure > 1 else "at once"
         notes.append(
             "For work that is left after the last period, the staff are taken to repeat from "
             f"{demand.label(engine.repeats_from)}, {pause}."
         )
+        if engine.repetition.assumes_weekend:
+            warnings.append(
+                "The staff are taken to repeat through the weekend, which the counts do not show. If it is closed, the "
+                "last waits will be longer than shown. To allow for it, give a whole week of counts."
+            )
         if (left := ours.clearing[-1] / demand.services[-1]) >= 1:
             warnings.append(
                 f"The queue is assumed to be empty at {demand.label(0)}, but about {left:,.0f} are left waiting at the "

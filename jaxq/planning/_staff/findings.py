@@ -157,10 +157,13 @@ class Total(_Day):
         finishing_hours: The expected hours that servers spend finishing a customer after their time on duty ends.
             These are in neither `server_hours` nor `scheduled_hours`.
         clearing_hours: The expected hours of serving those who are still waiting after the last period and, without
-            `carry_over`, at each closure. These are in neither, too.
+            `carry_over`, at each closure. These are in neither, too. They are overtime unless the staff are taken to
+            repeat, as they are with `carry_over`. They are then the work left in the backlog at the end, which later
+            staff do.
         worked_hours: `server_hours + finishing_hours + clearing_hours`. Without shifts, this is what is minimised.
-        paid_hours: `scheduled_hours + finishing_hours + clearing_hours`: the hours worked, with shrinkage. Where the
-            service is not assessed, those two are NaN and are left out.
+        paid_hours: `scheduled_hours + finishing_hours + clearing_hours`: the hours worked, with shrinkage. So that
+            schedules compare fairly, it includes any work left in the backlog, although later staff are paid for that.
+            Where the service is not assessed, those two are NaN and are left out.
         erlang_c_finishing_hours: The finishing hours of Erlang C's schedule.
         erlang_c_clearing_hours: Its clearing hours.
         erlang_c_worked_hours: Its hours worked, to compare with `worked_hours`.
@@ -254,7 +257,7 @@ class Backtest(_Comparison):
 
     Attributes:
         server_hours: The mean server-hours per day, unweighted.
-        worked_hours: The mean hours worked per day, with overtime, unweighted.
+        worked_hours: The mean hours worked per day, with overtime and any backlog left, unweighted.
         mean_answer_wait: The mean wait of those who are served (ASA), in seconds.
         erlang_c_worked_hours: The mean hours worked per day under Erlang C's schedules, unweighted.
         erlang_c_mean_answer_wait: Their ASA, in seconds.
@@ -310,3 +313,4 @@ class Findings:
     _demand: Any  # the `Demand` that was expected
     _people: Any  # with shifts, a sparse matrix of the people at work, by period and shift
     _doubts: int = 0  # how many of the warnings, from the first, are printed before the answer
+    _leaves_backlog: bool = False  # whether the clearing hours are work left for later staff, and not overtime

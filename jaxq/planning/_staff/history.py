@@ -17,6 +17,8 @@ from .holidays import date_to_staff, day_numbers, read_holidays
 
 # Times in a block of this many seconds share a forecast error.
 _BLOCK = 1800
+# The calendar after a day is followed for this many weeks, and then repeats.
+_WEEKS_AHEAD = 4
 
 
 class History:
@@ -72,19 +74,30 @@ class History:
             )
         return day
 
-    def _may_open(self, day: int) -> bool:
-        """Whether that weekday has been open lately. In the first week, any day from Monday to Friday may be."""
-        earlier = self.days[self.days < day]
-        may_be_workday = self._names.date(day).weekday() < 5 or not self.source._has_year
-        return bool(np.any(earlier[-7 * WEEKS :] % 7 == day % 7) or (day - earlier[0] < 7 and may_be_workday))
+    def _may_open(self, day: int, seen_until: int | None = None) -> bool:
+        """Whether that weekday has been open lately. In the first week, any day from Monday to Friday may be.
 
-    def _would_open(self, day: int) -> bool:
+        Only the rows before `seen_until` count, which by default is the day itself.
+        """
+        until = day if seen_until is None else seen_until
+        earlier = self.days[self.days < until]
+        may_be_workday = self._names.date(day).weekday() < 5 or not self.source._has_year
+        is_unseen = earlier[0] + (day - earlier[0]) % 7 >= until
+        return bool(np.any(earlier[-7 * WEEKS :] % 7 == day % 7) or (is_unseen and may_be_workday))
+
+    def _would_open(self, day: int, seen_until: int | None = None) -> bool:
         """Whether the service would be open. On a listed holiday, it would if it was on the last one."""
         if day in self._holidays:
-            passed = [each for each in self._holidays if self.days[0] < each <= self.days[-1] and self._may_open(each)]
+            end = min(self.days[-1] + 1, day if seen_until is None else seen_until)
+            passed = [each for each in self._holidays if self.days[0] < each < end and self._may_open(each)]
             if not passed or not np.nansum(self._table.filled[self.days == max(passed)]):
                 return False
-        return self._may_open(day)
+        return self._may_open(day, seen_until)
+
+    def later_days(self, day: int) -> tuple[int, ...]:
+        """The days from `day` to each later one that would be open, for a whole number of weeks."""
+        last = 7 * _WEEKS_AHEAD
+        return (*(ahead for ahead in range(1, last) if self._would_open(day + ahead, day)), last)
 
     def warnings(self, day: int) -> list[str]:
         """What the forecast for `day` left out, and what else may make it wrong."""

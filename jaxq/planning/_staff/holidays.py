@@ -14,6 +14,7 @@ from ..logs._cells.dates import read_date
 from ..logs._formats.sources import open_table
 from ..logs.counts import Counts
 from .demand import DAY
+from .repetition import WEEKEND
 
 _HEADINGS = ["date", "dates", "day", "holiday", "holidays"]  # from the likeliest
 # `read_date` puts a date that has no year in a year before this one.
@@ -21,6 +22,10 @@ _FIRST_YEAR = 1700
 # A comma before a bare year, as in "May 26, 2025", is inside a date.
 _BETWEEN_DATES = r"[;\n]|,(?!\s*\d{4}\s*(?:[,;\n]|$))|(?<=\d-\d\d)\s+(?=\d{4}-)"
 _TIME_OF_DAY = r"[T ]\d\d?:\d\d.*"
+# A holiday up to this many days after the last row may affect the day that is staffed.
+_DAYS_AHEAD = 7
+# A day is quiet below this share of its weekday's median, and a weekend below this share of the mean day.
+_QUIET = 0.75
 _FORMS = "Write dates as 2030-12-25, divided by commas."
 
 
@@ -34,12 +39,37 @@ def with_calendar(counts: Counts, day: Any, holidays: Any) -> tuple[Counts, list
     ends = _in_years(counts.date + span, {date.year + step for date in typed for step in (-1, 0, 1)})
     if not ends:
         return counts, dates
+    if day is None:
+        first = _first_day(counts, sorted(end - span for end in ends), typed)
+    else:
+        first = min(ends, key=lambda end: (not end - span <= typed[0] <= end, abs(typed[0] - end))) - span
+    return dataclasses.replace(counts, date=first, _has_year=True), dates
 
-    def merit(end: datetime.date) -> tuple[int, int, datetime.date]:
-        inside = sum(end - span <= date <= end for date in typed)
-        return inside, 0 if inside else -min(abs((date - end).days) for date in typed), end
 
-    return dataclasses.replace(counts, date=max(ends, key=merit) - span, _has_year=True), dates
+def _first_day(counts: Counts, firsts: list[datetime.date], holidays: list[datetime.date]) -> datetime.date:
+    """Which of `firsts` the counts start on, judging by their quiet days: the holidays first, and then the weekends."""
+    totals = np.bincount((np.round(counts.clock, 1) // DAY).astype(int), counts.counts)
+    usual = np.array([np.median(totals[weekday::7]) for weekday in range(min(len(totals), 7))])
+    quiet = set(np.flatnonzero(totals < _QUIET * np.resize(usual, len(totals))).tolist())
+    reach, years = len(totals) + _DAYS_AHEAD, {date.year for date in holidays}
+    listed = {first: {day for date in holidays if 0 <= (day := (date - first).days) < reach} for first in firsts}
+
+    def preferring(chosen: Iterable[datetime.date]) -> list[datetime.date]:
+        return list(chosen) or firsts
+
+    firsts = preferring(f for f in firsts if years & set(range(f.year, (f + datetime.timedelta(reach)).year + 1)))
+    firsts = preferring(first for first in firsts if len(listed[first]) == len(set(holidays)))
+    most = max(len(listed[first] & quiet) for first in firsts)
+    firsts = [first for first in firsts if len(listed[first] & quiet) == most]
+    if len(usual) == 7:
+        weekends = {first: max(usual[(day - first.weekday()) % 7] for day in WEEKEND) for first in firsts}
+        firsts = preferring(first for first in firsts if weekends[first] < _QUIET * usual.mean())
+    if any(listed[first] != listed[firsts[0]] for first in firsts):
+        raise ValueError(
+            f"The counts' dates have no year, and could start in {' or '.join(str(first.year) for first in firsts)}, "
+            "which have different `holidays`. Give the `day` to staff, with its year."
+        )
+    return firsts[-1]
 
 
 def date_to_staff(wanted: Any, example: datetime.date) -> datetime.date:

@@ -67,6 +67,11 @@ def _is_assessed(found: Findings) -> bool:
     return not math.isnan(found.system["mean_service"])
 
 
+def _backlog(found: Findings) -> float:
+    """The hours of work that are left for later staff."""
+    return found.total["clearing_hours"] if found._leaves_backlog else 0.0
+
+
 def headline(found: Findings) -> str:
     total, goal, amount = found.total, _goal(found), f"{_hours(found.total['server_hours'])} server-hours"
     if found.shifts is not None:
@@ -76,7 +81,11 @@ def headline(found: Findings) -> str:
         else:
             amount = f"{total['people']:,} {'person' if total['people'] == 1 else 'people'} on shifts ({amount})"
     if found.method != "given":
-        worked = f" With overtime, {_hours(total['worked_hours'])} hours are worked." if "worked_hours" in total else ""
+        worked = ""
+        if "worked_hours" in total:
+            worked = f" With overtime, {_hours(total['worked_hours'] - _backlog(found))} hours are worked."
+        if found._leaves_backlog:
+            worked += f" Work left in the backlog at the end: {_backlog(found):,.1f} hours."
         return f"For {goal} in every period, use {amount}.{worked}"
     if found.shifts is not None:
         return f"To cover the staff given, use {amount}."
@@ -136,7 +145,7 @@ def _table(first: str, columns: list[_Column], rows: Iterable[tuple[str, Mapping
 def _comparison(found: Findings, totals: Mapping[str, Any], *more: _Column, has_shifts: bool = False) -> Table:
     columns: list[_Column] = [("server_hours", "server-\nhours", _hours), *_measures(found, in_total=True), *more]
     if "worked_hours" in totals:
-        columns.insert(1, ("worked_hours", "hours\nworked", _hours))
+        columns.insert(1, ("worked_hours", "worked\n+ backlog" if found._leaves_backlog else "hours\nworked", _hours))
     rows = [("this roster" if has_shifts else "this schedule", totals)]
     if "erlang_c_server_hours" in totals:
         label = "Erlang C, without shifts" if has_shifts else "Erlang C"
@@ -175,11 +184,11 @@ def _shifts(shifts: list[Shift]) -> Table:
 def _about_roster(found: Findings) -> str:
     """What the roster costs, and the server-hours to compare with a schedule that has no shifts."""
     total, needed = found.total, sum(period["needed"] * period["length"] for period in found.periods) / 3600
-    gap, overtime = total.get("optimality_gap", math.nan), total.get("paid_hours", 0.0) - total["scheduled_hours"]
+    gap, paid = total.get("optimality_gap", math.nan), total.get("paid_hours", 0.0) - _backlog(found)
     text = f"Cost of the shifts: {total['cost']:,.10g}. "
     text += "The optimality gap is not known.\n" if math.isnan(gap) else f"The optimality gap is {gap:.1%}.\n"
     text += f"Rostered hours, with any shrinkage but without breaks: {_hours(total['scheduled_hours'])}."
-    text += f" Paid hours, with overtime: {_hours(total['paid_hours'])}.\n" if overtime > 0 else "\n"
+    text += f" Paid hours, with overtime: {_hours(paid)}.\n" if paid > total["scheduled_hours"] else "\n"
     if found.method == "given":
         return f"{text}The staff given come to {_hours(needed)} server-hours."
     return f"{text}Without shifts, {_hours(needed)} server-hours would meet the goal."

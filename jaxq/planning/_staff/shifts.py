@@ -198,6 +198,24 @@ def _some(names: list[str]) -> str:
     return first_few(list(map(repr, dict.fromkeys(names))), 5)
 
 
+def _why_idle(demand: Demand, longest: float, partial: list[str]) -> str:
+    """Why no shift covers a period. `longest` is the longest stint, and the `partial` shifts work part of a period."""
+    period = demand.lengths.max()
+    if not partial:
+        return "Check their times."
+    if longest + _SAME >= period:
+        return (
+            f"They work only parts of the periods of {duration(period)}. Check their times, or give a shorter `period`."
+        )
+    text = (
+        f"A period lasts {duration(period)}, and no shift works for more than {duration(longest)} at a stretch. Give a "
+        "shorter `period`"
+    )
+    if period < DAY:
+        return f"{text}."
+    return f"{text}, such as 3600. A day's total is then spread evenly over all 24 hours, so counts by hour are better."
+
+
 def read_shifts(source: Any, demand: Demand, unit: float, options: dict[str, Any]) -> Shifts:
     """Read the shifts, with the counts' `unit` and format `options`. By default, a shift costs its hours of work."""
     headings = [name for names in _COLUMNS.values() for name in names]
@@ -217,12 +235,14 @@ def read_shifts(source: Any, demand: Demand, unit: float, options: dict[str, Any
         for role in ("cost", "most")
     )
     entries: list[tuple[Any, ...]] = []
+    longest = 0.0
     idle, partial, changes = [], [], clock_changes(demand, options.get("timezone"))
     for row, name in enumerate(names):
         place = f"on line {lines[row]}"
         start, length = clock.span(cells["start"].iloc[row], cells["end"].iloc[row], place)
         breaks = list(_breaks(clock, cells["breaks"].iloc[row], start, length, place)) if "breaks" in cells else []
         stints = _stints(length, breaks)
+        longest = max([longest, *(high - low for low, high in stints)])
         if start.cycle == DAY and length > _LONG:
             warnings.append(f"The shift {name!r} {place} lasts {duration(length)}. Times are on a 24-hour clock.")
         before = len(entries)
@@ -239,7 +259,9 @@ def read_shifts(source: Any, demand: Demand, unit: float, options: dict[str, Any
         if len(entries) == before:
             idle.append(name)
     if not entries:
-        raise ValueError("`shifts`: no shift covers a whole period of the counts. Check their times.")
+        raise ValueError(
+            f"`shifts`: no shift covers a whole period of the counts. {_why_idle(demand, longest, partial)}"
+        )
     if idle:
         warnings.append(f"These shifts cover no whole period, and are not used: {_some(idle)}.")
     if partial:
