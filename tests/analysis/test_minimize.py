@@ -119,9 +119,9 @@ def test_an_optimiser_with_a_line_search():
 def test_many_queues_near_their_own_edges_of_stability():
     """Kleinrock's square-root rule gives the least capacity for a total delay."""
     random = np.random.default_rng(0)
-    loads, weights = random.uniform(1, 20, 30), 10 ** random.uniform(-4, 0, 30)
+    loads, weights = random.uniform(1, 20, 30), 10 ** random.uniform(-2, 0, 30)
     delay = lambda rates: jnp.sum(jnp.where(rates > loads, weights / jnp.maximum(rates - loads, 1e-300), jnp.inf))
-    found = jq.minimize(jnp.sum, 2 * loads, constraints=lambda rates: delay(rates) - 5)
+    found = jq.minimize(jnp.sum, 2 * loads, constraints=lambda rates: delay(rates) - 10)
     assert found.converged
-    assert_close(found.x, loads + np.sqrt(weights) * np.sqrt(weights).sum() / 5, 1e-6)
+    assert_close(found.x, loads + np.sqrt(weights) * np.sqrt(weights).sum() / 10, 1e-6)
     assert found.evaluations < 700

@@ -39,6 +39,8 @@ _MOST_RESTARTS = 20
 # A constraint has kinks if this many steps each turn its gradient by this share: either by this multiple of their
 # length, or when the search has long made no progress.
 _SWERVES, _SWERVE, _ABRUPT = 3, 0.05, 30.0
+# Near a wall a smooth constraint's gradient turns abruptly too, so after one this many more are needed.
+_EXCUSED = 12
 # Its exact penalty begins at this multiple of a typical multiplier, and this share inside the constraint.
 _FIRST_FINE, _MARGIN = 3.0, 3e-7
 # Jumps in the cost up to this share of its scale are noise, such as overtaking makes in a replay. Larger ones are not.
@@ -244,7 +246,7 @@ class _Search(NamedTuple):
             is_fresh=state.is_fresh & ~(moved @ change > 0),
             variation=xp.maximum(state.variation, xp.abs(after.of_cost) @ self.size(after.x)),
             is_curved=state.is_curved | (turns > _LAST_DIGITS),
-            swerves=state.swerves + ((turns > _SWERVE) & is_abrupt),
+            swerves=xp.where(found.met_a_wall, -_EXCUSED, state.swerves + ((turns > _SWERVE) & is_abrupt)),
             noise=xp.maximum(state.noise, xp.where(is_rough, found.jump / scale, 0.0)),
             steps=state.steps + 1,
             evaluations=state.evaluations + found.evaluations,
