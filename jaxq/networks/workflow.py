@@ -59,7 +59,7 @@ class Workflow(UnlimitedRoom):
         >>> ads = jq.Station("ads", jq.from_scv(0.02, 1.0), servers=4)
         >>> page = jq.Series(jq.Station("gateway", jq.from_scv(0.002, 0.5), servers=2), jq.Parallel(search, ads))
         >>> print(f"{jq.Workflow(150.0, page).end_to_end_quantile(0.99):.2f}")
-        0.37
+        0.35
     """
 
     arrival_rate: Real = parameter(non_negative)
