@@ -185,8 +185,9 @@ def test_generated_workflows_beside_simulation(kind, error):
     ],
 )
 def test_a_plain_call_warns_where_the_approximation_is_weak(step, message):
-    with pytest.warns(jq.ApproximationWarning, match=f"{message}.*simulate") as caught:
+    with pytest.warns(jq.ApproximationWarning, match="simulate") as caught:
         Workflow(1.0, step).end_to_end_sojourn()
+    assert message in str(caught[0].message)
     assert caught[0].filename == __file__
     assert np.isfinite(jax.jit(lambda rate: Workflow(rate, step).end_to_end_sojourn())(1.0))
 
