@@ -82,7 +82,9 @@ def test_transformations_broadcasting_and_lowering_for_a_gpu(make, measures, sec
     if second_order:
         forwards, hessians = forward_mode
         assert_close(forwards[0], gradients[0], 1e-7)
-        assert_close(hessians[0] @ direction, slope(gradients), 2e-3 if "Workflow" in name else 2e-4, 1e-6)
+        # A workflow's grid moves with its parameters, and its splines have only a rough second derivative.
+        tolerance = 2e-3 if isinstance(make(*POINT), jq.Workflow) else 2e-4
+        assert_close(hessians[0] @ direction, slope(gradients), tolerance, 1e-6)
         assert np.isnan(forwards[-1, 0])
         assert_close(np.diag(np.broadcast_to(together(make(a, b)), (2, 3))), values[:2], 1e-9)
 
