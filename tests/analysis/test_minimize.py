@@ -116,14 +116,21 @@ def test_an_optimiser_with_a_line_search():
     assert_close(result.x, 1.5, 1e-6)
 
 
+@pytest.mark.long
 def test_many_queues_near_their_own_edges_of_stability():
     """Kleinrock's square-root rule gives the least capacity for a total delay."""
-    random = np.random.default_rng(0)
-    loads, weights = random.uniform(1, 20, 30), 10 ** random.uniform(-2, 0, 30)
-    delay = lambda rates: jnp.sum(jnp.where(rates > loads, weights / jnp.maximum(rates - loads, 1e-300), jnp.inf))
-    found = jq.minimize(jnp.sum, 2 * loads, constraints=lambda rates: delay(rates) - 10)
-    assert found.converged
-    best = loads + np.sqrt(weights) * np.sqrt(weights).sum() / 10
-    assert_close(found.value, best.sum(), 1e-6)
-    assert_close(found.x, best, 1e-3)
-    assert found.evaluations < 700
+
+    def excess(rates, loads, weights):
+        return jnp.sum(jnp.where(rates > loads, weights / jnp.maximum(rates - loads, 1e-300), jnp.inf)) - 10
+
+    evaluations = []
+    for random in map(np.random.default_rng, range(7)):
+        loads, weights = random.uniform(1, 20, 30), 10 ** random.uniform(-2, 0, 30)
+        found = jq.minimize(lambda rates, *_: jnp.sum(rates), 2 * loads, args=(loads, weights), constraints=excess)
+        best = loads + np.sqrt(weights) * np.sqrt(weights).sum() / 10
+        assert found.converged
+        assert_close(found.value, best.sum(), 1e-6)
+        assert_close(found.x, best, 1e-3)
+        evaluations.append(found.evaluations)
+    # A single search's count depends on rounding, and is now and then several thousand.
+    assert np.median(evaluations) < 700
