@@ -98,6 +98,11 @@ def one_level(level: Any) -> float:
     return float(value)
 
 
+def as_vector(tree: Any) -> np.ndarray:
+    """All the numbers of a pytree, end to end, in NumPy."""
+    return np.concatenate([np.zeros(0), *(np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(tree))])
+
+
 def as_numbers(name: str, tree: Any, domain: Domain) -> Any:
     return jax.tree.map(lambda leaf: checked(name, leaf, domain), tree, is_leaf=is_numbers)
 

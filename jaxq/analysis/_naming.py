@@ -1,10 +1,13 @@
 """A name for each number in a pytree, for tables and messages."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MOST_LISTED = 6
 
@@ -19,6 +22,16 @@ def named_entries(tree: Any, name: str = "", leading: int = 0) -> Iterator[tuple
         array = np.asarray(leaf)
         for index in np.ndindex(array.shape[leading:]):
             yield f"{name or 'x'}{jax.tree_util.keystr(path)}{list(index) or ''}", array[(..., *index)]
+
+
+def table_by_input(names: list[str], columns: dict[tuple[int, ...], dict[str, np.ndarray]]) -> "pd.DataFrame":
+    """A row for each input. If the answer is an array, its entries are a first level, each with its `columns`."""
+    import pandas as pd
+
+    frames = {index: pd.DataFrame(own, names) for index, own in columns.items()}
+    if list(frames) == [()]:
+        return frames[()].rename_axis("input")
+    return pd.concat({str(list(index)): frame for index, frame in frames.items()}, names=["entry", "input"])
 
 
 def in_order_of(example: Any, tree: Any) -> Any:

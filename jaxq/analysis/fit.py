@@ -17,7 +17,7 @@ from .._core.parameters import Result
 from .._core.progress import progress_bar
 from .._jax.internals.tracers import is_outside_transformations
 from .._jax.precision import require_double_precision
-from ._arguments import PyTree, as_bounds, as_numbers, one_level
+from ._arguments import PyTree, as_bounds, as_numbers, as_vector, one_level
 from ._fit.assessment import assessed
 from ._fit.function import Function
 from ._fit.losses import LOSSES, Loss
@@ -200,7 +200,7 @@ def fit(
         labelled | {"weights": weights, "groups": groups} | {f"args[{i}]": a for i, a in enumerate(args)}
     )
     x0 = in_order_of(x0, as_numbers("x0", x0, real))
-    start, least, most = map(_as_vector, (x0, *as_bounds(lower, upper, x0)))
+    start, least, most = map(as_vector, (x0, *as_bounds(lower, upper, x0)))
     is_free = least < most
     if not is_free.any():
         raise ValueError("There is nothing to fit: x0 is empty, or equal bounds fix every parameter.")
@@ -241,10 +241,6 @@ def fit(
     )
     _warn_of(result.warnings)
     return result
-
-
-def _as_vector(tree: Any) -> np.ndarray:
-    return np.concatenate([np.zeros(0), *(np.ravel(leaf) for leaf in jax.tree.leaves(tree))])
 
 
 def _require_a_plain_call(name: str, remedy: str) -> None:

@@ -21,7 +21,7 @@ from .._jax.precision import require_double_precision
 from .._jax.staging import stage
 from ._arguments import PyTree, one_level
 from ._grid import evaluate_grid
-from ._naming import listed
+from ._naming import listed, table_by_input
 from .estimate import EstimateWarning
 from .scenarios import MOST_DRAWS, at_shares, sobol_points, split
 
@@ -80,12 +80,7 @@ class GlobalSensitivity(Result):
             `first_order_low`, `first_order_high`, `total_order`, `total_order_low` and `total_order_high`. If the
             answer is an array, the index has a first level for its entries.
         """
-        import pandas as pd
-
-        frames = {index: pd.DataFrame(self._columns(index), list(self.first_order)) for index in self._entries()}
-        if list(frames) == [()]:
-            return frames[()].rename_axis("input")
-        return pd.concat({str(list(index)): frame for index, frame in frames.items()}, names=["entry", "input"])
+        return table_by_input(list(self.first_order), {index: self._columns(index) for index in self._entries()})
 
     def plot(self, file: str | os.PathLike[str] | None = None) -> Figure:
         """Plot the indices, from the input that matters most, beside a histogram of the answer.

@@ -21,7 +21,7 @@ from .._jax.precision import require_double_precision
 from .._jax.sharding import wherever_placed
 from .._jax.staging import Staged, stage
 from ._arguments import PyTree
-from ._naming import named_entries
+from ._naming import named_entries, table_by_input
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,17 +52,10 @@ class Sensitivity(Result):
             such as `rate`, `servers[2]` or `service.scale`. If the value is an array, the index has a first level for
             its entries. They are NaN where the value is infinite.
         """
-        import pandas as pd
-
         names, gradients = self._by_entry(self.gradient)
         elasticities = self._by_entry(self.elasticity)[1]
-        frames = {
-            index: pd.DataFrame({"gradient": own, "elasticity": elasticities[index]}, names)
-            for index, own in gradients.items()
-        }
-        if list(frames) == [()]:
-            return frames[()].rename_axis("input")
-        return pd.concat({str(list(index)): frame for index, frame in frames.items()}, names=["entry", "input"])
+        columns = {index: {"gradient": own, "elasticity": elasticities[index]} for index, own in gradients.items()}
+        return table_by_input(names, columns)
 
     def plot(self, file: str | os.PathLike[str] | None = None) -> Figure:
         """Plot the elasticities as a tornado: a bar for each input, from the one that the answer responds to most.

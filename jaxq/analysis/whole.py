@@ -16,7 +16,7 @@ from .._core.parameters import Result
 from .._jax import compiling
 from .._jax.precision import require_double_precision
 from .._jax.staging import Staged, stage
-from ._arguments import Constraint, PyTree, as_bounds, as_constraints
+from ._arguments import Constraint, PyTree, as_bounds, as_constraints, as_vector
 from ._whole.counting import UNTRACEABLE, fewest
 from ._whole.fewest import FALLING, RISING, UNKNOWN
 from ._whole.local_search import OUTSIDE, Verdict, descend, descend_from_afar
@@ -153,7 +153,7 @@ def allocate_servers(
         x = np.reshape(point, start.shape)
         if np.any((x < low) | (x > high)) or (found := evaluate(x)) is None:
             return OUTSIDE
-        cost, values = float(np.sum(found[0])), _as_vector(found[1])
+        cost, values = float(np.sum(found[0])), as_vector(found[1])
         excess = float(np.sum(np.where(values <= rounding, 0.0, values)))
         return Verdict(cost, excess, values) if cost < np.inf and not np.isnan(excess) else OUTSIDE
 
@@ -196,12 +196,8 @@ def _plainly(problem: Callable[[Any], Any], x: np.ndarray) -> Any:
         return None
 
 
-def _as_vector(limits: Any) -> np.ndarray:
-    return np.concatenate([np.zeros(0), *(np.ravel(np.asarray(each, float)) for each in jax.tree.leaves(limits))])
-
-
 def _sizes_of_terms(evaluate: Callable[[Any], Any], x: np.ndarray) -> np.ndarray:
     """How much each constraint would change if `x` doubled. A sum of prices is rounded in proportion to that."""
-    here, beside = (_as_vector(evaluate(x * factor)[1]) for factor in (1.0, 1 - _WHOLE))
+    here, beside = (as_vector(evaluate(x * factor)[1]) for factor in (1.0, 1 - _WHOLE))
     with np.errstate(invalid="ignore"):
         return np.nan_to_num(np.abs(here - beside) / _WHOLE, posinf=0.0)

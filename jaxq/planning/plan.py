@@ -63,9 +63,7 @@ class Plan(Findings, Reported):
 
         with jax.enable_x64(True):  # The scope in which the plan was made may have ended.
             figure = draw(self)
-        if file is not None:
-            figure.write(file)
-        return figure
+        return figure.written_to(file)
 
     def _renderable(self) -> Any:
         from ._plan.report import as_renderable

@@ -100,10 +100,7 @@ class Staffing(Findings, Reported):
         """
         from ._staff.plot import draw
 
-        figure = draw(self)
-        if file is not None:
-            figure.write(file)
-        return figure
+        return draw(self).written_to(file)
 
     def _renderable(self) -> Any:
         from ._staff.report import as_renderable

@@ -69,10 +69,8 @@ class Function:
             except TypeError:  # A function with a `custom_vjp` has no forward derivative.
                 self._is_forward = False
                 values, jacobian = _with_jacobian(*operands, self._is_forward)
-            self._latest, self.evaluations = (
-                (x.tobytes(), (np.asarray(values), np.asarray(jacobian))),
-                self.evaluations + 1,
-            )
+            self._latest = x.tobytes(), (np.asarray(values), np.asarray(jacobian))
+            self.evaluations += 1
         return self._latest[1]
 
     def as_parameters(self, vector: Any) -> Any:

@@ -67,7 +67,7 @@ class Loss(NamedTuple):
             np.abs(excess) < 1e-4, series, 2 * (excess - np.log1p(np.maximum(excess, 1e-15 - 1))) - excess**2
         )
         # Below a fitted value of 0 the loss goes on as a square.
-        deviance = np.where(excess == errors, excess**2 + saving, errors**2 + saving)
+        deviance = errors**2 + saving
         residuals = np.sign(errors) * np.sqrt(np.maximum(deviance, 0.0))
         return residuals, -np.where(residuals == 0, 1.0, errors / residuals) / units
 

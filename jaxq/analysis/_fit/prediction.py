@@ -107,7 +107,8 @@ def predicted(fn: Function, known: Uncertainty, level: float, notes: list[str]) 
             "The prediction has no derivative, so its interval is rough. If it contains a search, that may have "
             "failed: make the same call on the fitted x, and read its message."
         )
-    is_read = (~has_slope & ~np.isnan(value)) | (np.isfinite(stderr) & _has_steps(fn, known, level, margins))
+    has_steps = _has_steps(fn, known, level, value, jacobian, margins)
+    is_read = (~has_slope & ~np.isnan(value)) | (np.isfinite(stderr) & has_steps)
     if is_read.any() or is_waiting.any():
         seen = np.array([value, *(fn(point)[0] for point in _around(known, level))])
         least, most = np.fmin.reduce(seen), np.fmax.reduce(seen)
@@ -124,9 +125,10 @@ def predicted(fn: Function, known: Uncertainty, level: float, notes: list[str]) 
     return Prediction(value, stderr, low, high, zero, zero, zero, _notes=tuple(notes))
 
 
-def _has_steps(fn: Function, known: Uncertainty, level: float, margins: np.ndarray) -> np.ndarray:
+def _has_steps(
+    fn: Function, known: Uncertainty, level: float, value: np.ndarray, jacobian: np.ndarray, margins: np.ndarray
+) -> np.ndarray:
     """Which results jump, as a cost does that counts whole servers. Their derivatives do not show their uncertainty."""
-    value, jacobian = fn(known.x)
     found, steps = np.zeros(len(value), bool), known.steps(np.eye(known.is_free.sum())[:_MOST_AXES], level)
     for step in (*steps, *-steps):
         point = np.clip(known.moved(step), known.lower, known.upper)

@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from ..._core.domains import is_readable
 from ..._core.scenarios import callers_level
-from . import pools
 from .layout import Kind
 from .solution import Solution
 
@@ -55,7 +54,7 @@ def doubts_about(solution: Solution) -> Doubts:
     # A pool's holding time already has its callees' times in it.
     own_times = jnp.where(traffic.is_source, queues.mean_holding, 0.0) + queues.prob_wait * queues.typical_wait
     shares = solution.visits * queues.prob_wait * queues.typical_wait / (solution.visits @ own_times)
-    stations, kept = np.arange(len(layout.names)), pools.shares_of_waits(workflow, traffic)
+    stations, kept = np.arange(len(layout.names)), solution.shares_of_waits
     has_callees = np.array([bool(callees) for callees in layout.callees().values()])
     at_once = layout.visits_at_once(through_pools=True)[-1]
     others = np.array([at_once[station] - 1 for station in range(len(layout.names))])

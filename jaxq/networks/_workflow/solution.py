@@ -73,9 +73,13 @@ class Solution:
         return scv_shifts(self.workflow, self.traffic, self.shares)
 
     @functools.cached_property
+    def shares_of_waits(self) -> Array:
+        return pools.shares_of_waits(self.workflow, self.traffic)
+
+    @functools.cached_property
     def queues(self) -> Queues:
         """Every station, in the order of their names. There must be at least one."""
-        shared = self.traffic.rate, self.scv_shifts, pools.shares_of_waits(self.workflow, self.traffic)
+        shared = self.traffic.rate, self.scv_shifts, self.shares_of_waits
         for depth, stations in enumerate(self.layout.rounds()):
             if stations:
                 own = np.array(stations)
