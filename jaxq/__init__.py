@@ -69,6 +69,7 @@ from .queues.mg1 import MG1
 from .queues.mg1k import MG1K
 from .queues.mmc import MMc
 from .queues.mmck import MMcK
+from .queues.multiclass import MulticlassQueue
 from .queues.priority import PriorityMG1
 from .queues.priority_mmc import PriorityMMc
 from .queues.processor_sharing import ProcessorSharing
@@ -121,6 +122,7 @@ __all__ = [
     "MMcK",
     "Mixture",
     "MulticlassNetwork",
+    "MulticlassQueue",
     "OpenNetwork",
     "Parallel",
     "Pareto",

@@ -22,7 +22,7 @@ def draws_of_run(program: Program, rate: Array, form: Packed, key: Array, reques
 
     def add_time(family: Family, table: Array, member: tuple[Array, Any]) -> tuple[Array, None]:
         row, numbers = member
-        return table.at[row].set(_sample(family.member(numbers), jax.random.fold_in(key, row), requests)), None
+        return table.at[row].set(quick_sample(family.member(numbers), jax.random.fold_in(key, row), requests)), None
 
     def add_choice(table: Array, choice: tuple[Any, Any]) -> tuple[Array, None]:
         row, places = choice
@@ -32,7 +32,8 @@ def draws_of_run(program: Program, rate: Array, form: Packed, key: Array, reques
         branch = jnp.minimum(branch, jnp.sum(places >= 0) - 1)  # Even with NaN probabilities, a request must go on.
         return table.at[row].set(jnp.asarray(program.branches, float)[places[0] + branch]), None
 
-    table = jnp.zeros((program.draws, requests)).at[0].set(_sample(poisson(rate), jax.random.fold_in(key, 0), requests))
+    gaps = quick_sample(poisson(rate), jax.random.fold_in(key, 0), requests)
+    table = jnp.zeros((program.draws, requests)).at[0].set(gaps)
     for family, members, stacked in zip(form.families, form.members, form.parameters, strict=True):
         table = lax.scan(functools.partial(add_time, family), table, (1 + np.array(members), stacked))[0]
     if choices := [form.layout.nodes[index] for index in form.layout.of_kind(Kind.CHOICE)]:
@@ -43,7 +44,7 @@ def draws_of_run(program: Program, rate: Array, form: Packed, key: Array, reques
     return table
 
 
-def _sample(time: Distribution, key: Array, count: int) -> Array:
+def quick_sample(time: Distribution, key: Array, count: int) -> Array:
     """`time._sample`, by a faster method for the gamma family, whose draws would take longer than the event loop."""
     if type(time) is Deterministic:
         return jnp.full(count, time.value)

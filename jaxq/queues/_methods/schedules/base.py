@@ -38,14 +38,14 @@ class Day(NamedTuple):
     first_work: Array | None = None  # the service time of the first of them, if it is known
 
 
-def flag(name: str) -> Any:
-    """A static boolean field called `name`, false by default."""
+def flag(name: str, **options: Any) -> Any:
+    """A static boolean field called `name`, false by default. `options` are those of a dataclass field."""
 
     # Equinox shows the annotation of the converter's parameter as the field's type in the class's signature.
     def checked(value: bool) -> bool:
         return one_of(name, value, (False, True))
 
-    return eqx.field(static=True, default=False, converter=checked)
+    return eqx.field(static=True, default=False, converter=checked, **options)
 
 
 class Scheduled(Parametric):
