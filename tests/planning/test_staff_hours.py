@@ -69,6 +69,15 @@ def test_a_flat_load_gets_level_staff(calls, service, target):
 
 
 @pytest.mark.long
+def test_the_staff_follow_a_dip_just_after_opening():
+    counts = jq.read_counts(frame([90, 78, 95, 100], "2030-01-07 09:00", "30min"))
+    found = jq.staff(counts, service_time=240, patience=300, target_wait=20, percentile=80)
+    assert found.servers[1] < min(found.servers[0], found.servers[2])
+    assert found.total["periods_missed"] == 0
+    check(found, 500)
+
+
+@pytest.mark.long
 def test_no_rising_schedule_works_fewer_hours_where_the_work_could_be_left_until_after_closing():
     calls, goal = [3, 7, 9], {"service_time": 1800, "target_wait": HOUR, "percentile": 80}
     found = jq.staff(jq.read_counts(frame(calls, step="1h")), **goal)

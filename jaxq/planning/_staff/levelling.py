@@ -41,7 +41,11 @@ class Levelling:
         # A period also needs more staff for a busy interval within it, and for scenarios that differ widely.
         highest = ((demand.counts.mean(axis=0) + demand.counts.std(axis=0)) / demand.intervals).max(axis=1)
         felt = -demand.services * np.expm1(-demand.intervals.max(axis=1) / demand.services)
-        loads = engine.loads, engine.loads + np.maximum(highest - demand.arrivals / demand.lengths, 0.0) * felt
+        # An opening starts empty. Its first period is staffed for the load that it reaches, which is above its mean.
+        rates = demand.arrivals / demand.lengths
+        reached = -rates * demand.services * np.expm1(-demand.lengths / demand.services)
+        usual = np.where(demand.opens, np.maximum(engine.loads, reached), engine.loads)
+        loads = usual, engine.loads + np.maximum(highest - rates, 0.0) * felt
         occupancy = engine.goal["max_occupancy"] or 1.0
         needs = [self._laid_out(load / occupancy + _SAFETY * np.sqrt(np.abs(load))) for load in loads]
         self._allowed = []
