@@ -43,6 +43,9 @@ __all__ = [
     "size_bound",
 ]
 
+# An array of up to `_MOST_SHOWN` numbers prints on about one line. So do `_END_SHOWN` from each end of a longer one.
+_MOST_SHOWN, _END_SHOWN = 12, 4
+
 # The type of a numeric field: it accepts numbers, lists and arrays, and holds an array.
 if TYPE_CHECKING:
     Real: TypeAlias = Any
@@ -289,28 +292,38 @@ def labelled_by(model: Model, **inputs: Any) -> Model:
     return model
 
 
-def _as_call(instance: Any, names: Iterable[str]) -> str:
-    shown = ((name, getattr(instance, name)) for name in names)
-    return f"{type(instance).__name__}({', '.join(f'{n}={describe(v)}' for n, v in shown if v is not None)})"
+def _as_call(instance: Any, names: Iterable[str], with_ends: bool = False) -> str:
+    values = {name: getattr(instance, name) for name in names}
+    shown = [f"{name}={describe(value, with_ends)}" for name, value in values.items() if value is not None]
+    return f"{type(instance).__name__}({', '.join(shown)})"
 
 
 def _children(value: Any) -> list[Any]:
     return jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Parametric))
 
 
-def describe(value: Any) -> str:
-    """A short text for a value or a container of them: numbers to six digits, long arrays by shape."""
+def describe(value: Any, with_ends: bool = False) -> str:
+    """A short text for a value or a container of them, with numbers to six digits.
+
+    A long array is given by its shape and, `with_ends`, by its first and last entries too.
+    """
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key!r}: {describe(item)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(f"{key!r}: {describe(item, with_ends)}" for key, item in value.items()) + "}"
     if isinstance(value, tuple | list):
-        return "[" + ", ".join(map(describe, value)) + "]"
+        return "[" + ", ".join(describe(item, with_ends) for item in value) + "]"
     if isinstance(value, float):
         return f"{value:.6g}"
     if not isinstance(value, np.ndarray | np.generic | jax.Array):
         return repr(value)
-    if is_traced(value) or value.size > 12:
-        return f"<{'traced ' if is_traced(value) else ''}array of shape {value.shape}>"
-    return describe(value.tolist())
+    if is_traced(value):
+        return f"<traced array of shape {value.shape}>"
+    if value.size <= _MOST_SHOWN:
+        return describe(value.tolist())
+    if not with_ends or not getattr(value, "is_fully_addressable", True):  # Other processes may hold the ends.
+        return f"<array of shape {value.shape}>"
+    entries = np.asarray(value).flat
+    first, last = (", ".join(map(describe, end.tolist())) for end in (entries[:_END_SHOWN], entries[-_END_SHOWN:]))
+    return f"[{first}, ..., {last}] of shape {value.shape}"
 
 
 def batch_shape(shapes: list[tuple[str, tuple[int, ...]]]) -> tuple[int, ...]:
@@ -338,4 +351,4 @@ class Result(eqx.Module):
 
     def __repr__(self) -> str:
         names = self._shown or [field.name for field in dataclasses.fields(self)]
-        return _as_call(self, names)
+        return _as_call(self, names, with_ends=True)
