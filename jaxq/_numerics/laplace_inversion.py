@@ -1,8 +1,8 @@
 """Numerical Laplace inversion by Abate and Whitt's Euler algorithm, with terms added until it converges.
 
 Euler summation does not converge for a function with kinks or jumps. In that case the series is ended by a smooth
-window, called the fade, over its last octave (the second half of its terms). The change from one octave to the next
-estimates the error. docs/methods.md has the derivation.
+window over its last octave (the second half of its terms). The change from one octave to the next estimates the error.
+docs/methods.md has the derivation.
 """
 
 import functools
@@ -26,9 +26,9 @@ from .error_estimates import Approximate
 _DAMPING = 23.0
 # One block of terms, with its last 15 partial sums averaged, is enough for a smooth function.
 _BLOCK, _AVERAGED = 32, 15
-# A fade over fewer terms than this is too abrupt to be accurate.
-_SHORTEST_FADE = 128
-# A faded series has `USUAL_TERMS` terms. Near a kink it may need more, up to `_MOST_TERMS`.
+# A window over fewer terms than this is too abrupt to be accurate.
+_SHORTEST_WINDOW = 128
+# A windowed series has `USUAL_TERMS` terms. Near a kink it may need more, up to `_MOST_TERMS`.
 USUAL_TERMS = 2048
 _MOST_TERMS = 32768
 # Near a kink the error falls only as 1 / terms, so a tighter tolerance than this would always use the most terms.
@@ -46,23 +46,23 @@ def _euler_weights(plain: int) -> np.ndarray:
 _WEIGHTS = _euler_weights(_BLOCK - _AVERAGED - 1)
 # A block's plain sum, its tapered sum, and two estimates of the taper's error.
 _SUMS = np.stack([np.ones(_BLOCK), _WEIGHTS, *(_WEIGHTS - _euler_weights(_BLOCK - _AVERAGED - n) for n in (2, 4))])
-# At this rate, the fade is 1 at the start of an octave and 0 at its end, to within rounding error.
-_FADE_RATE = 24.0
+# At this steepness, the window is 1 at the start of an octave and 0 at its end, to within rounding error.
+_STEEPNESS = 24.0
 
 
-def _fade(position: ArrayLike) -> Array:
+def _window(position: ArrayLike) -> Array:
     """A window that is 1 over the first half of a series, and falls smoothly to 0 at its end (`position = 1`)."""
-    return jax.scipy.special.erfc(_FADE_RATE * (position - 0.75)) / 2
+    return jax.scipy.special.erfc(_STEEPNESS * (position - 0.75)) / 2
 
 
 def _bump(position: Array) -> Array:
-    """Minus the derivative of `_fade`."""
-    return _FADE_RATE / math.sqrt(math.pi) * jnp.exp(-((_FADE_RATE * (position - 0.75)) ** 2))
+    """Minus the derivative of `_window`."""
+    return _STEEPNESS / math.sqrt(math.pi) * jnp.exp(-((_STEEPNESS * (position - 0.75)) ** 2))
 
 
 def _taper(position: Array) -> Array:
-    """The fade, plus the remainder due to a kink at `t`, whose terms fall as 1 / k^2 and do not alternate."""
-    return _fade(position) + position * _bump(position)
+    """The window, plus the remainder due to a kink at `t`, whose terms fall as 1 / k^2 and do not alternate."""
+    return _window(position) + position * _bump(position)
 
 
 def quiet_rule(t: Array, terms: int) -> tuple[Array, Array, Array]:
@@ -75,11 +75,11 @@ def quiet_rule(t: Array, terms: int) -> tuple[Array, Array, Array]:
     exponents = (_DAMPING / 2 + 1j * np.pi * k) / 3
     phases = np.exp(_DAMPING / 6 + 1j * np.pi * (k % 6) / 3) * np.where(k == 0, 0.5, 1.0) / (3 * t)
 
-    def window(terms: float) -> Array:
+    def weights(terms: float) -> Array:
         position = jnp.asarray(k / (3 * terms))
         return _taper(position) + exponents * _bump(position) / (2 * terms)  # Adds half of a jump, like `invert`.
 
-    whole, half = window(terms), window(terms / 2)
+    whole, half = weights(terms), weights(terms / 2)
     return jnp.asarray(exponents) / t, phases * whole, phases * (whole - half)
 
 
@@ -96,9 +96,9 @@ class _Sums(NamedTuple):
     error: Array
     plain: Array  # the sum of all terms so far
     squares: Array  # the sum of their squares, which sets the rounding error
-    faded: Array  # the sum with this octave faded out
-    last_faded: Array  # the same for the octave before
-    fading_error: Array
+    windowed: Array  # the sum with the window over this octave
+    last_windowed: Array  # the same for the octave before
+    window_error: Array
     derivative: Array  # with respect to time
     gradient: list[Array]
 
@@ -115,14 +115,14 @@ def invert(
     """The value and the estimated error, at one `t > 0`, of the function whose transform is `transform(s, *operands)`.
 
     Terms are added a block at a time until the estimated error is below `tolerance * (|value| + floor)`. Exactly at a
-    jump, a faded series gives the limit from the right.
+    jump, a windowed series gives the limit from the right.
 
     Args:
         transform: The Laplace transform. It must get every array through `operands`, and none by closure.
         t: The time.
         *operands: Pytrees that are passed to `transform`, and with respect to which the result is differentiable.
         bandwidth: An angular frequency that the terms must pass. The error estimate cannot detect an oscillation that
-            is faster than the terms so far, so give this where there may be one. Infinity forces a faded series.
+            is faster than the terms so far, so give this where there may be one. Infinity forces a windowed series.
         tolerance: The relative error to aim for.
         floor: The size of value below which the tolerance is absolute.
         reach: An angular frequency that the terms must not pass.
@@ -181,32 +181,33 @@ def _sum_blocks(terms: Callable[..., Any], goal: _Goal, t: Array, leaves: list[A
 
         # The terms times `s t` average to the jump at `t`. The series converges to the middle of a jump, so half of the
         # jump is added.
-        octave_end = 2 << (63 - lax.clz(jnp.maximum(first, _SHORTEST_FADE)))
+        octave_end = 2 << (63 - lax.clz(jnp.maximum(first, _SHORTEST_WINDOW)))
         window = _taper(k / octave_end)
         times_st = values * _DAMPING / 2 - imaginary * jnp.pi * k
-        faded = jnp.where(2 * first == octave_end, sums.plain, sums.faded)
-        faded += jnp.sum(values * window + times_st * _bump(k / octave_end) / (2 * octave_end))
+        windowed = jnp.where(2 * first == octave_end, sums.plain, sums.windowed)
+        windowed += jnp.sum(values * window + times_st * _bump(k / octave_end) / (2 * octave_end))
         octave_done = end == octave_end
-        fading_error = jnp.where(octave_done, jnp.abs(faded - sums.last_faded), sums.fading_error)
+        window_error = jnp.where(octave_done, jnp.abs(windowed - sums.last_windowed), sums.window_error)
 
         # The gradient needs to know in advance which octave is the last.
         resolved = jnp.isinf(goal.least_terms) | (2 * goal.least_terms <= octave_end)
         kink_tolerance = jnp.maximum(goal.tolerance, _KINK_TOLERANCE)
-        enough = sums.fading_error <= kink_tolerance * (jnp.abs(sums.last_faded) + goal.floor)
+        enough = sums.window_error <= kink_tolerance * (jnp.abs(sums.last_windowed) + goal.floor)
         is_last = ((octave_end >= USUAL_TERMS) & enough & resolved) | (octave_end >= goal.most_terms)
-        fading = is_last & (first >= _SHORTEST_FADE)
-        active = (fading | ~converged) & ~(fading & octave_done) & (end < goal.most_terms) & ~jnp.isnan(averaged)
+        uses_window = is_last & (first >= _SHORTEST_WINDOW)
+        unfinished = (uses_window | ~converged) & ~(uses_window & octave_done)
+        active = unfinished & (end < goal.most_terms) & ~jnp.isnan(averaged)
 
-        weights = jnp.where(fading, window, jnp.where(active, 1.0, _WEIGHTS))
+        weights = jnp.where(uses_window, window, jnp.where(active, 1.0, _WEIGHTS))
         return _Sums(
             active,
-            jnp.where(fading, faded, averaged),
-            jnp.where(fading, fading_error, change) + rounding,
+            jnp.where(uses_window, windowed, averaged),
+            jnp.where(uses_window, window_error, change) + rounding,
             sums.plain + plain,
             squares,
-            faded,
-            jnp.where(end <= _SHORTEST_FADE, averaged, jnp.where(octave_done, faded, sums.last_faded)),
-            fading_error,
+            windowed,
+            jnp.where(end <= _SHORTEST_WINDOW, averaged, jnp.where(octave_done, windowed, sums.last_windowed)),
+            window_error,
             sums.derivative + jnp.sum(weights * times_st) / t,  # A derivative's transform is `s` times this one.
             [total + part for total, part in zip(sums.gradient, pull_back(weights), strict=True)],
         )
