@@ -79,7 +79,7 @@ def call_centre_data(random):
     return {"observed": observed, "args": (calls, agents), "groups": days, "weights": calls}
 
 
-def simulated_report(random, is_counted):
+def simulated_report(random, given):
     """Two weeks of a simulated call centre, whose load is steady within each day. Its first two hours are not kept."""
     rows, truth = [], CALL_CENTRE.truth
     for day in range(14):
@@ -96,7 +96,7 @@ def simulated_report(random, is_counted):
             np.bincount(times.astype(int) // 3600, each) for each in (None, waits, waits == patiences)
         )
         for hour in range(2, 14):
-            load = calls[hour] if is_counted else rate
+            load = {"rate": rate, "mean": calls[2:].mean(), "count": calls[hour]}[given]
             rows.append((day, calls[hour], load, len(free), waited[hour] / calls[hour], left[hour] / calls[hour]))
     days, calls, loads, agents, wait, abandoned = np.array(rows).T
     return {
@@ -132,9 +132,13 @@ KINDS = {
 # These come from a simulated queue, and not from the model's formula.
 SIMULATED = {
     f"a simulated call centre, given {rate}": CALL_CENTRE._replace(
-        generate=functools.partial(simulated_report, is_counted=is_counted)
+        generate=functools.partial(simulated_report, given=given)
     )
-    for rate, is_counted in (("its true arrival rates", False), ("each hour's own count of calls", True))
+    for given, rate in {
+        "rate": "its true arrival rates",
+        "mean": "the mean count of the 12 hours that share a rate",
+        "count": "each hour's own count of calls",
+    }.items()
 }
 
 
