@@ -4,6 +4,7 @@ theme: readthedocs
 nav:
   - Tutorial: index.md
   - Which model?: choosing.md
+  - Recipes: recipes.md
   - Guides:
       - Optimising: optimising.md
       - Sweeping: sweeping.md
@@ -13,8 +14,10 @@ nav:
       - Planning from a log: logs.md
       - Staffing a day: staffing.md
       - Many servers: servers.md
+      - Priorities and skills: classes.md
       - Workflows: workflows.md
       - Networks: networks.md
+      - Production lines: lines.md
   - Reference:
       - Models: models.md
       - Accuracy: accuracy.md

@@ -68,7 +68,7 @@ def cover_by_diving(costs: Any, matrix: Any, least: Any, most: np.ndarray) -> So
     """A cheap cover in whole numbers, by rounding up the largest fractions of the linear relaxation and solving again.
 
     `matrix` has no negative entry and `most` is whole, so rounding up keeps the problem feasible. With hundreds of
-    shifts, this usually comes within 1% of the bound in a tenth of the time that branch and bound takes to do so.
+    shifts, this comes close to the bound far sooner than branch and bound does.
     """
     fewest = np.zeros(len(costs))
     x, bound = cheapest(costs, matrix, least, (fewest, most), whole=0)
