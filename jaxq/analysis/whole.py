@@ -113,8 +113,8 @@ def allocate_servers(
 
     The optimum over real numbers is rounded up, brought within the constraints one server at a time, and then improved
     by adding, removing and moving single servers, or trading two for one. That is a local search. A function that takes
-    only whole numbers, as `replay` and `GIGc` do, is searched in the same way from `x0`, with a plain call for each
-    point.
+    only whole numbers, as `simulate`, `replay` and `GIGc` do, is searched in the same way from `x0`, with a plain call
+    for each point. Give `simulate` the same key each time. `x0` may be far from the answer, or overloaded.
 
     Args:
         fn: The cost, called as `fn(x, *args)` with an array `x`, which returns one number.

@@ -85,7 +85,9 @@ def _on_arrays(
         return None
     extra, ones = min(set(range(2, len(shape) + 3)) - set(shape)), (1,) * len(own)
     if gives((extra, *ones), (extra, *own)):
-        return fn if gives(shape, shape) else None
+        # An axis of servers that may have any length, such as one of groups, is not an axis of the result.
+        longer = ((*shape[:axis], shape[axis] + 1, *shape[axis + 1 :]) for axis in range(len(shape)))
+        return fn if gives(shape, shape) and not any(gives(given, shape) for given in longer) else None
     # A function of the user's own may take one number for each entry, and yet know nothing of batches.
     if shape[-len(own) :] == own and gives(own, own) and not gives((extra, *ones, 1), (extra, *own)):
         return fn if shape == own else by_rows

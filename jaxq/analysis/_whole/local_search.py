@@ -28,10 +28,15 @@ Assess = Callable[[np.ndarray], Verdict]
 # second number are tried.
 _CANDIDATES, _TRADES = 16, 32
 _MOVES_A_NODE = 50
+# The numbers of servers that an exchange adds.
+_EXCHANGED = (1, 2)
 # A relative difference in cost that is rounding.
 _COST_ROUNDING = 1e-13
 # A start outside the domain is raised by 1, 2, 4 and so on, this many times. A stride is doubled as often at most.
 _DOUBLINGS = 17
+# A finite violation that does not change is climbed only this far. It may be a target that nothing can meet, and a
+# model with very many servers is slow.
+_PLATEAU_DOUBLINGS = 12
 
 
 def descend(assess: Assess, x: np.ndarray) -> np.ndarray:
@@ -57,12 +62,56 @@ def descend_from_afar(assess: Assess, x: np.ndarray, upper: np.ndarray) -> np.nd
     x = next((point for point in raised if assess(point).cost < np.inf), x)
     for _ in range(_MOVES_A_NODE * len(x)):
         if not (moves := _good_moves(assess, x)):
-            return x
+            further = _beyond_plateau(assess, x, upper) if assess(x).excess > 0 else _after_exchange(assess, x)
+            if further is None:
+                return x
+            x = further
+            continue
         for power in range(_DOUBLINGS):
             if power and not rank(x + moves[0] * 2**power) < rank(x):
                 break
             x = x + moves[0] * 2**power
     raise ValueError("allocate_servers: the cost was still falling after many moves. Give bounds, or a nearer x0.")
+
+
+def _beyond_plateau(assess: Assess, x: np.ndarray, upper: np.ndarray) -> np.ndarray | None:
+    """The nearest point with more of every entry that violates the constraints less than `x` does, if there is one.
+
+    An overloaded queue has a service level of 0 and an infinite wait, which one more server need not change.
+    """
+    excess = assess(x).excess
+    for power in range(_DOUBLINGS if excess == np.inf else _PLATEAU_DOUBLINGS):
+        point = np.minimum(x + 2**power, upper)
+        if assess(point).excess != excess:
+            return point if assess(point).excess < excess else None
+    return None
+
+
+def _after_exchange(assess: Assess, x: np.ndarray) -> np.ndarray | None:
+    """A cheaper point, from adding a few servers to one entry and taking all that can then be spared from the others.
+
+    Two servers with several skills may replace three that each have one. No relaxed optimum has shown that here.
+    """
+    here = assess(x)
+    if not len(here.limits):
+        return None
+    ups, downs = _promising_moves(assess, x)
+    for count, up in itertools.product(_EXCHANGED, ups):
+        point, removals = x + count * up, [down for down in downs if not down @ up]
+        while removals and assess(point).excess == 0:
+            down = removals.pop(0)
+            if assess(point + down).beats(assess(point)):
+                point = point + down
+                removals.append(down)
+        if assess(point).beats(here):
+            return point
+    return None
+
+
+def _promising_moves(assess: Assess, x: np.ndarray) -> list[list[np.ndarray]]:
+    """The best additions of one server, and the best removals, to build larger moves from."""
+    here, unit = assess(x), np.eye(len(x))
+    return [sorted(side, key=lambda move: _promise(here, assess(x + move)))[:_CANDIDATES] for side in (unit, -unit)]
 
 
 def _good_moves(assess: Assess, x: np.ndarray) -> list[np.ndarray]:
@@ -75,9 +124,7 @@ def _good_moves(assess: Assess, x: np.ndarray) -> list[np.ndarray]:
 
     if moves := good([*unit, *-unit]):
         return moves
-    ups, downs = (
-        sorted(side, key=lambda move: _promise(here, assess(x + move)))[:_CANDIDATES] for side in (unit, -unit)
-    )
+    ups, downs = _promising_moves(assess, x)
     swaps = good(up + down for up in ups for down in downs)
     return swaps or good(itertools.islice(_trades(assess, x, ups, downs), _TRADES))
 
