@@ -87,7 +87,7 @@ class MulticlassQueue(Parametric):
         >>> services = [jq.Exponential(1.0), jq.from_scv(0.5, 2.0)]
         >>> centre = jq.MulticlassQueue([2.0, 3.0], services, servers=[2, 3], skills=[[1, 0], [0.8, 1]])
         >>> print(jq.simulate(centre, jax.random.key(0), 20_000).mean_wait.value.round(1))
-        [0.1 0.5]
+        [0.1 1.4]
     """
 
     arrival_rates: Real = parameter(non_negative, rank=1)

@@ -10,10 +10,10 @@ ALL_PERIODS = "all periods: "
 
 # Each follows the numbers of the classes that it applies to.
 _WARNINGS = {
-    "overloaded": "overloaded. More work arrives than the servers can do after the classes above, so the queue grows "
-    "without end, and the waits are infinite.",
+    "overloaded": "overloaded. More work arrives than the servers have time left for, so the queue grows without end, "
+    "and the waits are infinite.",
     "growing": "overloaded, to judge by the runs. The queue grew through all of them, so the waits are given as "
-    "infinite. With these priorities and skills, too little of the servers' time is left for it.",
+    "infinite. With these priorities and skills, too little of the servers' time is left.",
     "unsettled": "not settled by the end of a run, and perhaps overloaded. The waits are likely to be too low, so "
     "their confidence intervals have no upper bound. Simulate more customers, with a warm-up, or add servers.",
     "heavy": "delayed by services that are so long and so rare that a run misses those that matter. The mean times are "
@@ -43,7 +43,7 @@ class MulticlassSimulation(Simulation):
             raised, so read them.
     """
 
-    _shown = ("mean_wait", "prob_wait", "prob_abandon", "utilization")
+    _shown = ("mean_wait", "prob_abandon", "utilization")
 
     @property
     def utilization(self) -> Interval:

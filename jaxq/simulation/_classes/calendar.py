@@ -86,7 +86,8 @@ def design_for(queue: MulticlassQueue, customers: int, warmup: int) -> tuple[Des
 
 def _daily_arrivals(queue: MulticlassQueue) -> Any:
     """The mean number of arrivals in a day of each scenario, in NumPy unless it is traced."""
-    rates, lengths = known_value(queue.arrival_rates), known_value(queue.period)
+    rates: Any = known_value(queue.arrival_rates)
+    lengths: Any = known_value(queue.period)
     if rates is None or lengths is None:
         rates, lengths = lax.stop_gradient((jnp.asarray(queue.arrival_rates), jnp.asarray(queue.period)))
     return (rates.sum(-2) * lengths * np.ones(queue._periods())).sum(-1)

@@ -65,13 +65,14 @@ def _add_class(
         today = jnp.maximum(marks - day * daily, 0.0)
         period = jnp.searchsorted(before, today, side="right", method="scan_unrolled") - 1
         time_of_day = calendar.starts[period] + (today - before[period]) * (calendar.lengths / expected)[period]
-        role = hashed_uniform(jax.random.bits(role_key, (), jnp.uint64), jnp.arange(design.block))
+        # It is moved off 0, or one customer in two billion would be real however rare the class.
+        role = hashed_uniform(jax.random.bits(role_key, (), jnp.uint64), jnp.arange(design.block)) + 2.0**-32
         comes = day < calendar.in_all
         block = Arrivals(
             jnp.where(comes, day * calendar.day_length + time_of_day, jnp.inf),
             jnp.where(comes, day, -1).astype(jnp.int32),
             (number * periods + period).astype(jnp.int32),
-            role + 2.0**-32 < calendar.real[number, period],
+            role < calendar.real[number, period],
             role < calendar.weights[number, period],
         )
         arrivals = jax.tree.map(lambda old, new: lax.dynamic_update_slice(old, new, [first + count]), arrivals, block)

@@ -140,12 +140,13 @@ def _with_new_staff(state: _State, staff: Array, now: Array, seed: Array) -> _St
         token = jnp.where(jnp.any(is_picked), len(staff), token)
         return tokens, place + 1, token, leaving - is_picked, unseen - is_own
 
+    def goes_on(carried: tuple[Array, ...]) -> Array:
+        _, place, _, leaving, _ = carried
+        return jnp.any(leaving > 0) & (place < state.size)
+
     none = jnp.zeros_like(state.size)
-    tokens, place, token, *_ = lax.while_loop(
-        lambda carried: jnp.any(carried[3] > 0) & (carried[1] < state.size),
-        consider,
-        (state.heap.token, none, none, jnp.maximum(state.busy - staff, 0), state.busy),
-    )
+    start: tuple[Array, ...] = state.heap.token, none, none, jnp.maximum(state.busy - staff, 0), state.busy
+    tokens, place, token, *_ = lax.while_loop(goes_on, consider, start)
     return state._replace(
         heap=Event(state.heap.bits, written(tokens, place, token)),
         now=now,

@@ -1,6 +1,6 @@
 """The replications of a `MulticlassQueue`, and the measures that follow from their totals."""
 
-import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,12 @@ from ..._core.parameters import Real, parameter
 from ..._jax.compiling import on_a_cpu
 from ..._jax.internals.kernels import one_scenario_at_a_time
 from ..._jax.internals.tracers import known_value
-from ...queues.multiclass import MulticlassQueue
+from ...queues.multiclass import MulticlassQueue, System
 from ..experiment import Experiment
 from ..intervals import Findings, Interval
 from ..multiclass_results import ALL_PERIODS
 from ..quantiles import ABSENT, pooled_quantiles, stride_for
-from .calendar import Design, calendar_for, design_for
+from .calendar import Calendar, Design, calendar_for, design_for
 from .intervals import Doubts, by_class, doubts_about, utilization, with_doubts
 from .overload import proved_overloaded
 from .tally import QUANTILES, Run, one_run
@@ -74,16 +74,9 @@ class ClassesExperiment(Experiment):
 
         runs = one_scenario_at_a_time(lambda: self._replicate(run_group, replications, 1))
         doubts = doubts_about(system, calendar, runs, is_overloaded)
-        on_duty = system.servers * calendar.lengths * calendar.days
-        busy = functools.partial(utilization, system, days=calendar.days, doubts=doubts, t=quantile)
-        found = by_class(system, calendar, runs.all_periods, doubts, quantile)
-        found["utilization"] = busy(jnp.sum(runs.busy_time, axis=-1), jnp.sum(on_duty, axis=-1))
-        found |= self._quantiles(runs, doubts, system.rates.shape, quantile, by_period=False)
-        if system.lengths is not None:
-            found = {ALL_PERIODS + name: each for name, each in found.items()}
-            found |= by_class(system, calendar, runs.by_period, doubts, quantile)
-            found["utilization"] = busy(runs.busy_time, on_duty)
-            found |= self._quantiles(runs, doubts, system.rates.shape, quantile, by_period=True)
+        found = _measures(system, calendar, runs, doubts, quantile)
+        if self.quantiles is not None:
+            found |= _quantiles(system, runs, doubts, self.quantiles, quantile)
 
         overflowed = jnp.any(runs.overflowed)
         reasons = {
@@ -96,20 +89,36 @@ class ClassesExperiment(Experiment):
         found = jax.tree.map(lambda part: jnp.where(overflowed, jnp.nan, part), found)
         return found, {name: applies & ~overflowed for name, applies in reasons.items()} | {"no room": overflowed}
 
-    def _quantiles(
-        self, runs: Run, doubts: Doubts, sizes: tuple[int, ...], t: Array, by_period: bool
-    ) -> dict[str, Interval]:
-        """`sizes` holds the numbers of classes and of periods."""
-        if self.quantiles is None:
-            return {}
-        (classes, periods), cells, found = sizes, runs.samples["cell"], {}
-        for name in QUANTILES:
-            if by_period:
-                estimate = pooled_quantiles(runs.samples[name], self.quantiles, t, cells, classes * periods)
-            else:
-                typical = jnp.where(runs.samples["is_typical"], runs.samples[name], ABSENT)
-                estimate = pooled_quantiles(typical, self.quantiles, t, cells // periods, classes)
-            rows = jax.tree.map(lambda part: part.reshape(classes, -1), estimate)
-            rows = with_doubts(rows, jax.tree.map(lambda each: each[:, None], doubts))
-            found[name] = jax.tree.map(lambda part: part.reshape(*(sizes if by_period else [classes]), -1), rows)
-        return found
+
+def _measures(system: System, calendar: Calendar, runs: Run, doubts: Doubts, t: Array) -> dict[str, Interval]:
+    """The figures over all periods go in one more column, so that their code is compiled only once."""
+
+    def with_total(values: Array) -> Array:
+        return jnp.concatenate([values, jnp.sum(values, axis=-1, keepdims=True)], axis=-1)
+
+    totals = jax.tree.map(lambda each, whole: jnp.dstack([each, whole]), runs.by_period, runs.all_periods)
+    found = by_class(system, calendar, totals, doubts, t)
+    on_duty = with_total(system.servers * calendar.lengths * calendar.days)
+    found["utilization"] = utilization(system, with_total(runs.busy_time), on_duty, calendar.days, doubts, t)
+    overall = jax.tree.map(lambda part: part[:, -1], found)
+    if system.lengths is None:
+        return overall
+    return jax.tree.map(lambda part: part[:, :-1], found) | {ALL_PERIODS + name: overall[name] for name in overall}
+
+
+def _quantiles(system: System, runs: Run, doubts: Doubts, probs: Array, t: Array) -> dict[str, Interval]:
+    (classes, periods), cells = system.rates.shape, runs.samples["cell"]
+    times = jnp.stack([runs.samples[name] for name in QUANTILES])
+
+    def estimates(times: Array, groups: Array, shape: tuple[int, ...], prefix: str = "") -> dict[str, Interval]:
+        both = lax.map(lambda each: pooled_quantiles(each, probs, t, groups, math.prod(shape)), times)
+        both = with_doubts(jax.tree.map(lambda part: part.reshape(len(times), classes, -1), both), doubts)
+        return {
+            prefix + name: jax.tree.map(lambda part, row=row: part[row].reshape(*shape, -1), both)
+            for row, name in enumerate(QUANTILES)
+        }
+
+    if system.lengths is None:
+        return estimates(times, cells, (classes,))
+    typical = jnp.where(runs.samples["is_typical"], times, ABSENT)
+    return estimates(times, cells, (classes, periods)) | estimates(typical, cells // periods, (classes,), ALL_PERIODS)

@@ -23,6 +23,9 @@ _ROUNDING = 1e-13
 # At a load of exactly 1, a queue stays occupied through the second half of one run in two. In this many runs at once
 # that is rare, and below 1 it is rarer.
 _RUNS_FOR_GROWTH = 8
+# A run must last this many times as long as a queue's memory. A run cuts long spells short, so the memory that it
+# measures is too low, and at 8 times the intervals of an M/M/c priority queue missed one time in six.
+_MEMORIES = 12
 # One run whose spells are this many times too long is enough for doubt: it may have met a collapse that others missed.
 _ONE_RUN = 3
 # If a larger share of a class was still waiting when the runs stopped, its estimates are too low.
@@ -90,11 +93,13 @@ class Evidence(NamedTuple):
 
     is_growing: Array  # Its queue grew through every run.
     is_unsettled: Array  # The runs are too short to show that it has a steady state, or what that is.
+    memory: Array  # The time that its queue takes to forget its past, as a share of all the runs together.
 
 
 def evidence_of_runs(system: System, calendar: Calendar, runs: Run) -> Evidence:
     if not system.repeats:
-        return Evidence(*[jnp.zeros(len(system.rates), bool)] * 2)
+        none = jnp.zeros(len(system.rates))
+        return Evidence(none > 0, none > 0, none)
     sums = {name: jnp.sum(rows, axis=0) for name, rows in runs.all_periods.sums.items()}
     duration, sojourn = calendar.duration, sums["mean_sojourn"] / sums["customers"]
     # A queue forgets its past when it empties. So its memory is the length of the spell that a random moment falls in.
@@ -103,7 +108,7 @@ def evidence_of_runs(system: System, calendar: Calendar, runs: Run) -> Evidence:
     # Abandonment clears a queue that never empties, in about the total wait divided by the number who abandon.
     memory = jnp.minimum(spell, jnp.where(sums["prob_abandon"] > 0, sums["mean_wait"] / sums["prob_abandon"], jnp.inf))
     is_unsettled = (
-        (duration < SETTLING * memory)
+        (duration < _MEMORIES * memory)
         | (calendar.warmup * calendar.day_length < WARMUP_SETTLING * sojourn)
         | (jnp.sum(runs.cut_off, axis=0) > _CUT_OFF * sums["customers"])
     )
@@ -111,4 +116,4 @@ def evidence_of_runs(system: System, calendar: Calendar, runs: Run) -> Evidence:
     longest = jnp.max(jnp.where((system.speeds > 0) & jnp.any(system.rates > 0, axis=1), means / system.speeds, 0.0))
     can_tell = (len(runs.spells) >= _RUNS_FOR_GROWTH) & (duration > SETTLING * longest)
     is_growing = can_tell & system.is_patient & jnp.all(runs.last_spell > duration / 2, axis=0)
-    return Evidence(is_growing, is_unsettled | is_growing)
+    return Evidence(is_growing, is_unsettled | is_growing, memory / (duration * len(runs.spells)))
