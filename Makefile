@@ -66,7 +66,7 @@ check-device: $(VENV)/.installed
 # The peers hold pandas back, so they get an environment of their own.
 bench:
 	$(MAKE) VENV=.venv-bench .venv-bench/.installed-bench
-	for name in speed optimisers first_answers schedules rosters allocation scale logs networks workflows simpy_workflow fit_speed; do .venv-bench/bin/python -m benchmarks.$$name || exit; done
+	for name in speed optimisers first_answers schedules rosters allocation scale logs networks workflows simpy_workflow lines multiclass fit_speed; do .venv-bench/bin/python -m benchmarks.$$name || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -30,7 +30,7 @@ nav:
       - Queues with one server: api/single_server.md
       - Queues with many servers: api/many_servers.md
       - Queues whose load changes: api/time_varying.md
-      - Workflows and networks: api/networks.md
+      - Workflows, lines and networks: api/networks.md
       - Approximations and bounds: api/approximations.md
       - Optimisation: api/optimisation.md
       - Sweeps, sensitivity, fitting and estimation: api/analysis.md

@@ -74,6 +74,9 @@ CASES = {
     "OpenNetwork": lambda load, x: line(load, x, 40).end_to_end_sojourn(),
     "OpenNetwork spectral": lambda load, x: line(load, x, 2, "spectral").end_to_end_sojourn(),
     "Workflow": lambda load, x: page(load, x).end_to_end_quantile(0.99),
+    "ProductionLine": lambda load, x: jq.ProductionLine(
+        jnp.array([load, 1.0, load, 0.7]), 3, x, 0.01, 8.0
+    ).throughput(),
     "ClosedNetwork": lambda load, x: jq.ClosedNetwork(pair(4 * load, 0.5), 12, x, [4, 1]).throughput(),
     "MulticlassNetwork": lambda load, x: jq.MulticlassNetwork(
         jnp.stack([pair(load, 0.4), pair(0.3, x)]), [4, 3], [2.0, 1.0]

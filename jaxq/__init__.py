@@ -43,8 +43,9 @@ from .distributions.three_moment import ThreeMoment
 from .distributions.tweedie import InverseGaussian
 from .distributions.uniform import Uniform
 from .distributions.weibull import Weibull
-from .networks._workflow.doubts import ApproximationWarning
+from .networks._approximation import ApproximationWarning
 from .networks.closed import ClosedNetwork
+from .networks.line import ProductionLine
 from .networks.multiclass import MulticlassNetwork
 from .networks.open import OpenNetwork
 from .networks.steps import Choice, Parallel, Series, Station
@@ -130,6 +131,7 @@ __all__ = [
     "PriorityMG1",
     "PriorityMMc",
     "ProcessorSharing",
+    "ProductionLine",
     "ScenarioWarning",
     "Series",
     "Shifted",

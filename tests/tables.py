@@ -175,6 +175,11 @@ def workflow(p):
     return jq.Workflow(p.load / p.unit, jq.Series(jq.Station("a", p.distribution(p.unit)), after))
 
 
+def production_line(p):
+    means, buffers = vector(1.0, p.load, 0.9) * p.unit, vector(2 * p.scv, 1.0)
+    return jq.ProductionLine(means, buffers, vector(p.scv), vector(0.02 * p.load / p.unit), vector(5 * p.scv * p.unit))
+
+
 def with_feedback(p):
     share, scv = p.load / (4 + 4 * p.load), vector(p.scv)
     routing = jnp.stack([vector(0.5, share), vector(0 * share, 0.0)], -2)
@@ -323,6 +328,7 @@ MODELS = {
     "OpenNetwork": Row(with_feedback, accuracy="exact with SCVs of 1, else [approximate](networks.md)", costly=True),
     "OpenNetwork spectral": Row(spectral_loop, calls={"mean_wait": ()}, very_costly=True),
     "Workflow": Row(workflow, accuracy="[approximate](workflows.md)", costly=True),
+    "ProductionLine": Row(production_line, calls=dict.fromkeys(measures_of(jq.ProductionLine), ()), very_costly=True),
     "ClosedNetwork": Row(lambda p: jq.ClosedNetwork(vector(p.load * p.unit, p.unit), 5, p.scv * p.unit), costly=True),
     "ClosedNetwork with servers": Row(
         lambda p: jq.ClosedNetwork(

@@ -12,7 +12,9 @@ from scipy import linalg, optimize, stats
 
 import jaxq as jq
 from tests.helpers import assert_close, stationary
+from tests.line_oracles import plain_line
 from tests.oracles import birth_death, standard_means, takacs_mean_wait
+from tests.plain_multiclass import plain_service_levels
 from tests.schedules import simulated_day
 
 FOLDER = Path(__file__).parents[1] / "examples"
@@ -242,3 +244,30 @@ def check_autoscaler(names, printed):
         came, answered = sum(map(np.array, days))
         assert_close(answered.sum() / came.sum(), names["on_time"](staffing), 0, 0.002)
     assert names["targets"][1] < names["targets"][0] - 0.05
+
+
+def check_emergency_department(names, printed):
+    triage, check, on_duty = names["TRIAGE"], names["check"], names["department"](names["best"].x).servers.astype(int)
+    times = [(minutes / 60, 0.5) for minutes in triage.minutes], on_duty, names["SKILLS"], [None, None, (4.0, 0.5)]
+    by_hour, daily = plain_service_levels(names["RATES"], *times, triage.within.to_numpy() / 60, 1.0, days=2000)
+    assert names["best"].feasible
+    assert np.all(daily > triage.target - 0.005)
+    assert_close(check.all_periods.service_level.value, daily, 0, 0.015)
+    assert_close(check.service_level.value, by_hour, 0, 0.08)
+
+
+def check_contact_centre(names, printed):
+    calls, mixed = names["CALLS"], names["mixed"]
+    times = [(minutes, 0.8) for minutes in calls.minutes], mixed.x[:, None], names["SKILLS"], [(10.0, 1.0)] * 3
+    _, levels = plain_service_levels(calls[["a minute"]], *times, calls.within.to_numpy(), 500.0, days=200)
+    assert mixed.feasible
+    assert mixed.value < names["apart"].value
+    assert np.all(levels > calls.target - 0.005)
+    assert_close(names["check"].service_level.value, levels, 0, 0.015)
+
+
+def check_line_buffers(names, printed):
+    plain = {name: plain_line(names["line"](places), 150_000)["throughput"] for name, places in names["plans"].items()}
+    assert names["best"].feasible
+    assert plain["by allocate_servers"] > 1.015 * plain["evenly"]
+    assert_close(-names["best"].value, plain["by allocate_servers"], 0.03)

@@ -26,7 +26,7 @@ def sample_quantile(values: ArrayLike, p: ArrayLike) -> Array:
 
     `jnp.quantile` follows one or two of the values, so its derivative describes only those. This is a weighted mean of
     the sorted values in a band around the quantile (a kernel quantile estimator). The band of a p99 runs from 98.2% to
-    99.45%, and narrows beyond 100,000 values. On skewed data the result is a per cent or two high. **A jump inside the
+    99.45%, and narrows beyond 100,000 values. On skewed data the result is slightly high. **A jump inside the
     band is blended in**, so 0.8% of timeouts raise a p99 greatly. Only to report a percentile, use `np.quantile`.
 
     Args:

@@ -33,7 +33,25 @@ _WARNINGS = {
 }
 
 
-class Simulation(Result):
+class Estimates(Result):
+    """What every result of `simulate` holds."""
+
+    _measures: dict[str, Interval]
+    _doubts: dict[str, Array]
+    _moved: Array  # Zero, but it depends on every traced parameter, so that a derivative can be detected.
+    _jumps: str | None = eqx.field(static=True)  # The event that makes the sample paths discontinuous, if any.
+
+    def _quantiles(self, name: str) -> Interval:
+        if name not in self._measures:
+            raise AttributeError(f"For {name}, give simulate the probabilities, as in quantiles=[0.95, 0.99].")
+        return self._get(name, _ONE_CUSTOMER)
+
+    def _get(self, name: str, jumps: str | None) -> Interval:
+        found = self._measures[name]
+        return jax.tree.map(lambda x: _refused(name, jumps, x, jnp.sum(self._moved)), found) if jumps else found
+
+
+class Simulation(Estimates):
     """The result of `simulate`: an estimate of each measure, with its confidence interval.
 
     The measures are attributes, not methods, and each is an `Interval`: read `result.mean_wait.value`. Their shape is
@@ -54,11 +72,6 @@ class Simulation(Result):
         sojourn_quantile: The same for the time from arrival to departure.
         warnings: Reasons to doubt the confidence intervals. They are not raised, so read them.
     """
-
-    _measures: dict[str, Interval]
-    _doubts: dict[str, Array]
-    _moved: Array  # Zero, but it depends on every traced parameter, so that a derivative can be detected.
-    _jumps: str | None = eqx.field(static=True)  # The event that makes the sample paths discontinuous, if any.
 
     _shown = ("mean_wait", "mean_sojourn", "prob_wait")
 
@@ -111,15 +124,6 @@ class Simulation(Result):
     def warnings(self) -> list[str]:
         """Reasons to doubt the confidence intervals, in any scenario. Read them outside `jit`."""
         return [message for name, message in _WARNINGS.items() if np.any(self._doubts.get(name, 0) > 0)]
-
-    def _quantiles(self, name: str) -> Interval:
-        if name not in self._measures:
-            raise AttributeError(f"For {name}, give simulate the probabilities, as in quantiles=[0.95, 0.99].")
-        return self._get(name, _ONE_CUSTOMER)
-
-    def _get(self, name: str, jumps: str | None) -> Interval:
-        found = self._measures[name]
-        return jax.tree.map(lambda x: _refused(name, jumps, x, jnp.sum(self._moved)), found) if jumps else found
 
 
 class _StationsSimulation(Simulation):

@@ -10,15 +10,18 @@ from jax.typing import ArrayLike
 from .._core.domains import checked, open_probability, random_key, whole_number
 from .._jax.internals.tracers import is_traced
 from .._sample_paths.priority import OVERTAKING
+from ..networks.line import ProductionLine
 from ..networks.multiclass import MulticlassNetwork
 from ..networks.workflow import Workflow
 from ..queues._methods.schedules.base import Scheduled
 from ..queues.base import Queue
 from ..queues.multiclass import MulticlassQueue
 from ._classes.experiment import simulate_classes
+from ._lines.experiment import simulate_line
 from ._networks.experiment import Network, simulate_network
 from ._workflows.experiment import simulate_workflow
 from .intervals import Interval as Interval  # Old pickles name this, and the results, here.
+from .line_results import LineSimulation
 from .multiclass_results import MulticlassSimulation
 from .results import SEVERAL_CLASSES, NetworkSimulation, Simulation, WorkflowSimulation
 from .scheduled import simulate_schedule
@@ -28,7 +31,7 @@ MAX_CUSTOMERS = 10**8
 
 
 def simulate(
-    queue: Queue | Scheduled | MulticlassQueue,
+    queue: Queue | Scheduled | MulticlassQueue | ProductionLine,
     key: Array,
     customers: int = 100_000,
     replications: int = 16,
@@ -37,7 +40,7 @@ def simulate(
     level: ArrayLike = 0.95,
     within: ArrayLike | None = None,
     quantiles: ArrayLike | None = None,
-) -> Simulation:
+) -> Simulation | LineSimulation:
     """Estimate a model's measures by simulation, with confidence intervals from independent replications.
 
     The intervals are Student t intervals, widened for heavy tails and for events that were seldom or never seen. A mean
@@ -61,15 +64,19 @@ def simulate(
     A `MulticlassQueue` gives one value for each class, or for each class and period, and has no simulated derivatives.
     An overloaded class gets a warning and no upper bound, and the other classes keep their intervals.
 
+    A `ProductionLine` starts empty, has gamma service times, and gives the measures that the model has, with no
+    derivatives. Its customers are parts.
+
     Quantiles are those of all replications' customers together, and have no derivatives. A bound is infinite where too
     few customers lie beyond it. Of more than about 8 million times, an evenly spread sample is used. A network's
     nodes serve first come, first served, except that a `MulticlassNetwork` has processor sharing. A closed network then
     needs whole numbers of servers, and gives each node one visit in a cycle.
 
     Args:
-        queue: The model: a queue, a network, a workflow or a model with a schedule. A queue's servers and capacity, and
-            an open network's servers, must be whole numbers of at most 100,000 that are not traced. A workflow's
-            servers and replicas, and the servers of a `MulticlassQueue`, must be whole and not traced too.
+        queue: The model: a queue, a network, a workflow, a line or a model with a schedule. A queue's servers and
+            capacity, and an open network's servers, must be whole numbers of at most 100,000 that are not traced. A
+            workflow's servers and replicas, the servers of a `MulticlassQueue` and the buffers of a line must be whole
+            and not traced too.
         key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
         customers: The number of customers counted in each replication, from 2 to 100,000,000. In a network it is the
             average number of visits to a node, and in a workflow the number of requests. With a schedule, a replication
@@ -86,8 +93,8 @@ def simulate(
             gives them a last axis. The other measures do not change.
 
     Returns:
-        A `Simulation`, a `NetworkSimulation`, a `WorkflowSimulation` or a `MulticlassSimulation`. Each measure is an
-        `Interval`. Check its `warnings`.
+        A `Simulation`, a `NetworkSimulation`, a `WorkflowSimulation`, a `MulticlassSimulation` or a `LineSimulation`.
+        Each measure is an `Interval`. Check its `warnings`.
 
     Raises:
         TypeError: `queue` is not a model that can be simulated, `key` is not a random key, a size is traced, or
@@ -101,7 +108,7 @@ def simulate(
         >>> bool(wait.low < 9 / 7 < wait.high)
         True
     """
-    if not isinstance(queue, Queue | Scheduled | MulticlassQueue):
+    if not isinstance(queue, Queue | Scheduled | MulticlassQueue | ProductionLine):
         raise TypeError(f"simulate takes a model, such as MG1(0.5, Exponential(1.0)), but got {queue!r}.")
     customers = whole_number("customers", customers, 2, MAX_CUSTOMERS)
     warmup = whole_number("warmup", customers // 4 if warmup is None else warmup, 0, MAX_CUSTOMERS)
@@ -111,7 +118,7 @@ def simulate(
     if probs is not None and (probs.ndim > 1 or not probs.size):
         raise ValueError(f"quantiles must be one probability or a list of them, but it has shape {probs.shape}.")
     listed = None if probs is None else probs.reshape(-1)
-    result = Simulation
+    result: type[Simulation | LineSimulation] = Simulation
     jumps: str | None
     if isinstance(queue, Scheduled):
         found, doubts = simulate_schedule(queue, *settings, within, listed)
@@ -127,6 +134,9 @@ def simulate(
     elif isinstance(queue, Workflow):
         found, doubts = simulate_workflow(queue, *settings, listed)
         result, jumps = WorkflowSimulation, "one request overtakes another"
+    elif isinstance(queue, ProductionLine):
+        found, doubts = simulate_line(queue, *settings, listed)
+        result, jumps = LineSimulation, "a failure passes from one part to the next"
     elif queue._simulator is not None:
         found, doubts = simulate_queue(queue, *settings, listed)
         jumps = queue._simulator.jumps

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from ..._core.domains import is_readable
 from ..._core.scenarios import callers_level
+from .._approximation import ApproximationWarning
 from .layout import Kind
 from .solution import Solution
 
@@ -36,10 +37,6 @@ _CROWDED = 0.25
 # A station in a race is busy if its wait is above this share of its service. One that is visited again matters if its
 # waits are above the second share of a request's time.
 _BUSY, _MUCH = 0.2, 0.15
-
-
-class ApproximationWarning(UserWarning):
-    """A workflow is of a kind for which its measures are known to be inaccurate. `simulate` gives the true values."""
 
 
 def doubts_about(solution: Solution) -> Doubts:

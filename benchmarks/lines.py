@@ -1,0 +1,91 @@
+"""Production lines beside long simulations. Usage: python -m benchmarks.lines [accuracy | allocation | speed]"""
+
+import itertools
+import sys
+import time
+import warnings
+
+import jax
+import numpy as np
+
+import jaxq as jq
+
+from .line_cases import KINDS, line, padded, simulated
+
+LINES, PARTS, PARTS_WITH_REPAIRS = 60, 200_000, 600_000
+
+
+def accuracy():
+    @jax.jit
+    def measures(*arguments):
+        model = jq.ProductionLine(*arguments)
+        return model.throughput(), model.mean_in_buffer(), model.prob_starved()
+
+    print("| lines | throughput: median error | range | WIP: median error | 90% within | range |")
+    for kind, description in KINDS.items():
+        errors = []
+        for seed in range(LINES):
+            arguments = line(kind, seed)
+            machines, truth = (
+                len(arguments[0]),
+                simulated(arguments, PARTS_WITH_REPAIRS if arguments[3].any() else PARTS, seed),
+            )
+            throughput, levels, starved = map(np.asarray, measures(*padded(arguments)))
+            stock = levels[: machines - 1].sum() + (1 - starved[:machines]).sum()
+            errors.append([throughput / truth.throughput - 1, stock / truth.stock - 1])
+        rate, stock = np.transpose(errors)
+        print(
+            f"| {description} | {np.median(abs(rate)):.1%} | {rate.min():+.1%} to {rate.max():+.1%} "
+            f"| {np.median(abs(stock)):.1%} | {np.quantile(abs(stock), 0.9):.0%} "
+            f"| {stock.min():+.0%} to {stock.max():+.0%} |",
+            flush=True,
+        )
+
+
+def _shared_out(arguments, places):
+    def cost(buffers, means, *others):
+        return -jq.ProductionLine(means, buffers, *others).throughput()
+
+    start, rest = np.full(len(arguments[1]), places // len(arguments[1])), (arguments[0], *arguments[2:])
+    return jq.allocate_servers(cost, start, args=rest, lower=0, constraints=lambda buffers: buffers.sum() - places)
+
+
+def allocation():
+    """On lines of five machines, what the best move of one place would gain. All moves share their random numbers."""
+    gains, unit = [], np.eye(4, dtype=int)
+    for kind, seed in itertools.product(["variable", "unreliable", "both"], range(8)):
+        arguments = line(kind, seed, 5)
+        best = _shared_out(arguments, max(arguments[1].sum(), 4)).x
+        moved = [best + up - down for up, down in itertools.permutations(unit, 2) if min(best - down) >= 0]
+        rates = [simulated((arguments[0], each, *arguments[2:]), PARTS, seed).throughput for each in [best, *moved]]
+        gains.append(max(rates) / rates[0] - 1)
+    print(
+        f"On {len(gains)} lines, the best move gains a median of {np.median(gains):.2%}, and at most {max(gains):.2%}."
+    )
+
+
+def speed():
+    """Run it alone, so that the first figure is from a cold start."""
+    for seed in range(3):
+        arguments, started = line("both", seed, 30), time.perf_counter()
+        found = _shared_out(arguments, 290)
+        print(f"290 places among 30 machines: {time.perf_counter() - started:.1f} s, feasible: {found.feasible}")
+    model = jq.ProductionLine(*arguments)
+    gradient = jax.jit(jax.grad(lambda buffers: jq.ProductionLine(arguments[0], buffers, *arguments[2:]).throughput()))
+    for name, call, repeats in [
+        ("throughput", model.throughput, 20),
+        ("its gradient", lambda: gradient(arguments[1] * 1.0), 20),
+        ("simulate, of a million parts", lambda: jq.simulate(model, jax.random.key(0), 100_000, 8), 1),
+    ]:
+        times = []
+        for _ in range(1 + repeats):
+            started = time.perf_counter()
+            jax.block_until_ready(call())
+            times.append(time.perf_counter() - started)
+        print(f"{name}: {min(times[1:]):.2g} s, after {times[0] - min(times[1:]):.0f} s of compiling")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", jq.ApproximationWarning)
+    for name in sys.argv[1:] or ["speed", "accuracy", "allocation"]:
+        {"accuracy": accuracy, "allocation": allocation, "speed": speed}[name]()

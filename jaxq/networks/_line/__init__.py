@@ -1,0 +1,1 @@
+"""The decomposition of a production line. docs/methods.md derives it."""
