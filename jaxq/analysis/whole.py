@@ -85,7 +85,8 @@ class Allocation(Result):
     Attributes:
         x: The whole numbers, as an array of integers with the shape of `x0`.
         value: The cost at `x`.
-        feasible: Whether `x` meets the bounds and the constraints, at a finite cost. Always check it.
+        feasible: Whether `x` meets the bounds and the constraints, at a finite cost. Always check it. If it is
+            false, `x` is as near as the search came, so a measure at `x` shows about the best that can be reached.
         gap: `value` less the cost of the relaxed optimum. For a convex problem no allocation can cost less than that,
             so the gap bounds how much better one could be. It is NaN if there is no relaxed optimum.
         relaxed: The `Optimum` over real numbers, or None if the function takes only whole numbers.

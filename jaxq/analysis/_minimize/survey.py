@@ -34,8 +34,11 @@ _MOST_SOFT = 3
 _REACHED = 1e-6
 # Such a variable has lost its scale. It is given this share of the one that it started with.
 _LEAST_SIZE = 1 / 16
-# With more variables than the first at their bounds, a ray that keeps rising takes this many rungs at once.
+# With more variables than the first at their bounds, a ray that keeps rising takes this many rungs at once. So does a
+# ray that brings a problem of that many variables no nearer to its constraints, unless all the variables move.
 _FEW_AT_BOUNDS, _STRIDE = 4, 4
+# Where the constraints fail, a smaller relative fall in their violation is not worth another search.
+_NEARER = 1e-5
 # Rays go up, down, towards 0 and away from it.
 _RAYS = 4
 
@@ -144,7 +147,7 @@ def survey(problem: Values, landing: Landing, box: Box, typical: Array, noise: A
         excess = xp.sum(xp.where(broken, xp.maximum(limits, 0.0) / pricing.units, 0.0))
         merit, lagrangian, size = (select([lost, infeasible], [0.0, excess], score) for score in priced)
         finite = _is_finite(cost, limits)
-        least_change = xp.where(size < xp.inf, noise * size, 0.0)
+        least_change = xp.where(size < xp.inf, xp.where(infeasible, _NEARER, noise) * size, 0.0)
         return xp.where(finite, merit, xp.inf), xp.where(finite, lagrangian, xp.inf), least_change
 
     merit_here, lagrangian_here, noise_here = scores(cost, landing.limits)
@@ -184,7 +187,8 @@ def survey(problem: Values, landing: Landing, box: Box, typical: Array, noise: A
         stop = xp.where(succeeds, walk.rung - 1, walk.last_rung)
         ray_done = blocked | (walk.rung >= stop) | (merit_rose & lagrangian_rose & ~suspect)
         is_hurried = alone & lagrangian_rose & (status == Status.CONVERGED) & (xp.sum(rays.at_bound) > _FEW_AT_BOUNDS)
-        stride = xp.where(is_hurried & ~walk.sliding & (lagrangian > walk.last), _STRIDE, 1)
+        is_futile = infeasible & (len(x) > _FEW_AT_BOUNDS) & (walk.group != rays.everything) & ~falls
+        stride = xp.where(is_futile | (is_hurried & ~walk.sliding & (lagrangian > walk.last)), _STRIDE, 1)
         group_done = ray_done & ((walk.ray == rays.last_ray) | (stop < first_rung))
         # Variables move together only if none can do better alone.
         following = rays.following(walk.group)

@@ -16,7 +16,7 @@ class Verdict(NamedTuple):
 
     def beats(self, other: "Verdict") -> bool:
         if other.excess > 0:
-            return self.excess < other.excess
+            return self.excess < other.excess * (1 - _EXCESS_NOISE)
         return self.excess == 0 and self.cost < other.cost - _COST_ROUNDING * abs(other.cost)
 
 
@@ -32,6 +32,8 @@ _MOVES_A_NODE = 50
 _EXCHANGED = (1, 2)
 # A relative difference in cost that is rounding.
 _COST_ROUNDING = 1e-13
+# A smaller relative fall in the violation is no progress. Near a target that nothing can meet, it would never end.
+_EXCESS_NOISE = 1e-7
 # A start outside the domain is raised by 1, 2, 4 and so on, this many times. A stride is doubled as often at most.
 _DOUBLINGS = 17
 # A finite violation that does not change is climbed only this far. It may be a target that nothing can meet, and a
@@ -79,11 +81,13 @@ def _beyond_plateau(assess: Assess, x: np.ndarray, upper: np.ndarray) -> np.ndar
 
     An overloaded queue has a service level of 0 and an infinite wait, which one more server need not change.
     """
-    excess = assess(x).excess
-    for power in range(_DOUBLINGS if excess == np.inf else _PLATEAU_DOUBLINGS):
+    here = assess(x)
+    for power in range(_DOUBLINGS if here.excess == np.inf else _PLATEAU_DOUBLINGS):
         point = np.minimum(x + 2**power, upper)
-        if assess(point).excess != excess:
-            return point if assess(point).excess < excess else None
+        if assess(point).beats(here):
+            return point
+        if here.beats(assess(point)):
+            break
     return None
 
 
