@@ -12,7 +12,9 @@ KINDS = {
     "uneven": "cycle times from 0.1 to 1, and SCVs from 0.02 to 6",
     "mixed repairs": "SCVs up to 1, and repairs from 0.2 to 200 cycles",
     "bottlenecks": "SCVs from 0.1 to 2, and fast machines between nearly equal bottlenecks",
+    "fast machines": "cycle times from 0.05 to 1, SCVs up to 0.3, repairs of 5 to 30 cycles, and many tiny buffers",
 }
+INSTANT = 1e-3
 
 
 def _log_uniform(random, low, high, size=None):
@@ -51,15 +53,21 @@ def line(kind, seed, machines=None):
         scvs = _alike_or_not(random, machines, 0.001, 0.1) * (random.random() < 0.6)
     if kind == "mixed repairs":
         scvs, repairs = _alike_or_not(random, machines, 0.001, 1), _alike_or_not(random, machines, 0.2, 200)
+    buffers = None
+    if kind == "fast machines":
+        means = np.where(random.random(machines) < 0.35, *random.uniform([[0.05], [0.7]], [[0.4], [1]], (2, machines)))
+        scvs = _alike_or_not(random, machines, 0.001, 0.3)
+        buffers = _buffers(random, machines, sizes[1:])
+        buffers = np.where(random.random(machines - 1) < 0.5, random.integers(0, 2, machines - 1), buffers)
     failure_rates = (1 / availability - 1) / np.where(repairs > 0, repairs, 1)
-    return means, _buffers(random, machines, sizes), scvs, failure_rates, repairs
+    return means, _buffers(random, machines, sizes) if buffers is None else buffers, scvs, failure_rates, repairs
 
 
 def padded(arguments, machines=30):
     """The same line with instant machines added at its end, so that all lines share one compilation."""
     more = machines - len(arguments[0])
     return [
-        np.append(own, np.full(more, fill)) for own, fill in zip(arguments, (1e-3, 1e3, 1e-3, 0.0, 0.0), strict=True)
+        np.append(own, np.full(more, fill)) for own, fill in zip(arguments, (INSTANT, 1e3, 1e-3, 0.0, 0.0), strict=True)
     ]
 
 

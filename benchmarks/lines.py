@@ -1,4 +1,4 @@
-"""Production lines beside long simulations. Usage: python -m benchmarks.lines [accuracy | allocation | speed]"""
+"""Production lines beside simulations. Usage: python -m benchmarks.lines [accuracy | signs | allocation | speed]"""
 
 import itertools
 import sys
@@ -40,6 +40,15 @@ def accuracy():
             f"| {stock.min():+.0%} to {stock.max():+.0%} |",
             flush=True,
         )
+
+
+def signs():
+    """A place more can only raise the true throughput. How often does the approximation's derivative say otherwise?"""
+    slopes = jax.jit(jax.grad(lambda *own: jax.numpy.log(jq.ProductionLine(*own).throughput()), 1))
+    for kind, description in KINDS.items():
+        lines = [line(kind, seed) for seed in range(LINES)]
+        least = np.array([np.asarray(slopes(*padded(own)))[: len(own[1])].min() for own in lines])
+        print(f"{description}: {np.sum(least < -1e-4)} lines lose over 0.01% a place, and at most {-least.min():.2%}")
 
 
 def _shared_out(arguments, places):
@@ -87,5 +96,5 @@ def speed():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jq.ApproximationWarning)
-    for name in sys.argv[1:] or ["speed", "accuracy", "allocation"]:
-        {"accuracy": accuracy, "allocation": allocation, "speed": speed}[name]()
+    for name in sys.argv[1:] or ["speed", "accuracy", "signs", "allocation"]:
+        {"accuracy": accuracy, "signs": signs, "allocation": allocation, "speed": speed}[name]()

@@ -1,36 +1,36 @@
-"""From a dashboard's request rate, replicas, mean and p95 for each minute: how many replicas for twice the traffic?"""
+"""From a dashboard's request rate, replicas, mean and p95 over a day: how many replicas for twice the traffic?"""
 
 import numpy as np
 import pandas as pd
 
 import jaxq as jq
 
-WORKERS, TARGET_MS = 4, 250.0  # in each replica; and the p95 to keep to
+WORKERS, TARGET_MS = 4, 200.0  # in each replica; and the p95 to keep to
+
+
+def service(x, rate, replicas):
+    """Requests go to a random replica. A p95 depends on how much their times vary, so the SCV is fitted too."""
+    work = jq.LogNormal.from_scv(x["service_ms"], x["scv"])
+    return jq.Workflow(rate / 1000, jq.Station("app", work, WORKERS, replicas=replicas))
 
 
 def latency(x, rate, replicas):
-    """Requests go to a random replica. Each also spends a fixed time on the network, in no queue."""
-    replica = jq.MMc(rate / replicas, 1000 / x["service_ms"], WORKERS)
-    return {
-        "mean_ms": x["network_ms"] + 1000 * replica.mean_sojourn(),
-        "p95_ms": x["network_ms"] + 1000 * replica.sojourn_quantile(0.95),
-    }
+    model = service(x, rate, replicas)
+    return {"mean_ms": model.end_to_end_sojourn(), "p95_ms": model.end_to_end_quantile(0.95)}
 
 
 # A generated day. The autoscaler follows the traffic, each hour has its own noise, and monitoring is down for a while.
-TRUTH = {"service_ms": 45.0, "network_ms": 12.0}
-random = np.random.default_rng(0)
-minutes = pd.date_range("2026-03-02", periods=1440, freq="min")
-usual = 330 - 230 * np.cos(2 * np.pi * np.arange(1440) / 1440)
-table = pd.DataFrame({"rate": usual * random.normal(1, 0.04, 1440), "replicas": np.ceil(usual / 65)}, minutes)
-slowness = random.lognormal(0, 0.04, 24)[minutes.hour]
+TRUTH = {"service_ms": 45.0, "scv": 0.5}
+random = np.random.default_rng(1)
+times = pd.date_range("2026-03-02", periods=96, freq="15min")
+usual = 330 - 230 * np.cos(2 * np.pi * np.arange(96) / 96)
+table = pd.DataFrame({"rate": usual * random.normal(1, 0.04, 96), "replicas": np.ceil(usual / 72)}, times)
+slowness = random.lognormal(0, 0.04, 24)[times.hour]
 for name, values in latency(TRUTH, table.rate, table.replicas).items():
-    table[name] = np.asarray(values) * slowness * random.gamma(100, 0.01, 1440)
-table.iloc[600:620] = np.nan
+    table[name] = np.asarray(values) * slowness * random.gamma(400, 1 / 400, 96)
+table.iloc[40:42] = np.nan
 
-found = jq.fit(
-    latency, {"service_ms": 100.0, "network_ms": 1.0}, table, args=(table.rate, table.replicas), groups=minutes.hour
-)
+found = jq.fit(latency, {"service_ms": 20.0, "scv": 1.0}, table, args=(table.rate, table.replicas), groups=times.hour)
 print(found)
 
 peak = 2 * table.rate.quantile(0.99)

@@ -13,18 +13,19 @@ def centre(x, calls, handling, agents):
 
 
 def measures(x, rows):
-    queue = centre(x, rows.calls, rows.handling, rows.agents)
+    queue = centre(x, rows.forecast, rows.handling, rows.agents)
     return {"wait": queue.mean_wait(), "abandoned": queue.prob_abandon()}
 
 
-# A generated report, of ten working days. Some days are worse than others. Here each count is the hour's true rate.
-# With a real report, give the model a smoothed rate: docs/fitting.md says why.
+# A generated report, of ten working days. Some days are worse than others. The model gets each hour's
+# forecast, and not its own count of calls: docs/fitting.md says why.
 TRUTH = {"overhead": 1.2, "patience": 240.0}
 random = np.random.default_rng(1)
 report = pd.DataFrame({"day": np.repeat(np.arange(10), 10), "hour": np.tile(np.arange(8, 18), 10)})
-report["calls"] = random.poisson(np.tile([60, 130, 180, 170, 120, 130, 160, 150, 110, 70], 10))
+report["forecast"] = np.tile([60, 130, 180, 170, 120, 130, 160, 150, 110, 70], 10)
+report["calls"] = random.poisson(report.forecast)
 report["handling"] = random.gamma(report.calls, 210 / report.calls)
-report["agents"] = np.round(report.calls * 210 / 3600 * random.uniform(1.1, 1.5, 100) + 1)
+report["agents"] = np.round(report.forecast * 210 / 3600 * random.uniform(1.1, 1.5, 100) + 1)
 luck = random.gamma(40, 1 / 40, 10)[report.day] * random.gamma(8, 1 / 8, 100)
 expected = measures(TRUTH, report)
 report["wait"] = np.asarray(expected["wait"]) * luck

@@ -53,11 +53,11 @@ def check_appointments(names, printed):
 
 
 def check_dashboard(names, printed):
-    found, service = names["found"], names["TRUTH"]["service_ms"]
-    assert all(found.low[name] < value < found.high[name] for name, value in names["TRUTH"].items())
-    replica = jq.MMc(names["peak"] / names["replicas"], 1000 / service, 4)
-    simulated = jq.simulate(replica, jax.random.key(0), quantiles=0.95).sojourn_quantile.value
-    assert names["p95"].low < 12 + 1000 * simulated < names["p95"].high < 250
+    found, truth = names["found"], names["TRUTH"]
+    assert all(found.low[name] < value < found.high[name] for name, value in truth.items())
+    true_service = names["service"](truth, names["peak"], names["replicas"])
+    simulated = jq.simulate(true_service, jax.random.key(0), quantiles=0.95).end_to_end_quantile.value
+    assert names["p95"].low < simulated < names["p95"].high < names["TARGET_MS"]
 
 
 def check_hourly_report(names, printed):

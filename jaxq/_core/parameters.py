@@ -45,6 +45,8 @@ __all__ = [
 
 # An array of up to `_MOST_SHOWN` numbers prints on about one line. So do `_END_SHOWN` from each end of a longer one.
 _MOST_SHOWN, _END_SHOWN = 12, 4
+# Whole numbers in a result, such as the servers at each station, are short, and are the answer itself.
+_MOST_WHOLE_SHOWN = 50
 
 # The type of a numeric field: it accepts numbers, lists and arrays, and holds an array.
 if TYPE_CHECKING:
@@ -317,7 +319,7 @@ def describe(value: Any, with_ends: bool = False) -> str:
         return repr(value)
     if is_traced(value):
         return f"<traced array of shape {value.shape}>"
-    if value.size <= _MOST_SHOWN:
+    if value.size <= (_MOST_WHOLE_SHOWN if with_ends and value.dtype == np.int64 else _MOST_SHOWN):
         return describe(value.tolist())
     if not with_ends or not getattr(value, "is_fully_addressable", True):  # Other processes may hold the ends.
         return f"<array of shape {value.shape}>"

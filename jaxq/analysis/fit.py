@@ -15,6 +15,7 @@ from .._core.domains import one_of, real
 from .._core.labels import require_same_order
 from .._core.parameters import Result
 from .._core.progress import progress_bar
+from .._core.scenarios import callers_level
 from .._jax.internals.tracers import is_outside_transformations
 from .._jax.precision import require_double_precision
 from ._arguments import PyTree, as_bounds, as_numbers, as_vector, one_level
@@ -279,4 +280,4 @@ def _where_finite(space: Space, x: np.ndarray, data: Observations, notes: list[s
 
 def _warn_of(messages: list[str]) -> None:
     for message in messages:
-        warnings.warn(message, EstimateWarning, stacklevel=3)
+        warnings.warn(message, EstimateWarning, stacklevel=callers_level())

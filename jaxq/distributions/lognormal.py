@@ -1,5 +1,7 @@
 """The lognormal distribution."""
 
+from __future__ import annotations
+
 import math
 
 import jax
@@ -7,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
+from jax.typing import ArrayLike
 
-from .._core.domains import Domain, real
-from .._core.parameters import Real, parameter
+from .._core.domains import Domain, checked, positive, real
+from .._core.parameters import Real, batch_shape, labelled_by, parameter
 from .._jax.elementary import exp
+from .._jax.sharding import eagerly
 from .._numerics.tails import Tails
 from ._contour import from_nodes, lowered, polar
 from .base import Continuous, Distribution, Transforms
@@ -21,6 +25,7 @@ _NODES = 192  # Enough to reach rounding error at the largest sigma.
 _DEEPEST = 1.5
 # Beyond this many standard deviations, the normal density is below rounding error.
 _REACH = 8.6
+_SCVS = Domain("positive and at most 1e10", lambda x: (x > 0) & (x <= 1e10))
 
 
 class LogNormal(Continuous):
@@ -28,7 +33,7 @@ class LogNormal(Continuous):
 
     `mu` and `sigma` are not the mean and the standard deviation of the time itself. Its mean is
     `exp(mu + sigma^2 / 2)`, its median is `exp(mu)`, and its SCV is `exp(sigma^2) - 1`. For a given mean and SCV, use
-    `sigma = sqrt(log(1 + scv))` and `mu = log(mean) - sigma^2 / 2`.
+    `LogNormal.from_scv`.
 
     This is `scipy.stats.lognorm(s=sigma, scale=exp(mu))`. SciPy's `loc` is a shift, not `mu`.
 
@@ -41,15 +46,39 @@ class LogNormal(Continuous):
 
     Example:
         >>> import jaxq as jq
-        >>> import math
-        >>> sigma = math.sqrt(math.log(1 + 4.0))  # for a mean of 3 and an SCV of 4
-        >>> service = jq.LogNormal(mu=math.log(3.0) - sigma**2 / 2, sigma=sigma)
+        >>> service = jq.LogNormal(mu=0.0, sigma=1.0)
         >>> print(f"{service.mean:.2f} {service.scv:.2f}")
-        3.00 4.00
+        1.65 1.72
     """
 
     mu: Real = parameter(real)
     sigma: Real = parameter(Domain("positive and at most 5", lambda x: (x > 0) & (x <= 5)))
+
+    @staticmethod
+    def from_scv(mean: ArrayLike, scv: ArrayLike) -> LogNormal:
+        """The lognormal distribution with a given mean and squared coefficient of variation (SCV).
+
+        Args:
+            mean: The mean of the time itself, positive and finite.
+            scv: Its variance divided by the square of its mean, positive and at most 1e10.
+
+        Returns:
+            A `LogNormal` with `sigma = sqrt(log(1 + scv))` and `mu = log(mean) - sigma^2 / 2`.
+
+        Raises:
+            ValueError: A concrete parameter is out of range. A traced one gives NaN.
+
+        Example:
+            >>> import jaxq as jq
+            >>> service = jq.LogNormal.from_scv(mean=3.0, scv=4.0)
+            >>> print(f"{service.mean:.2f} {service.scv:.2f} {service.sigma:.2f}")
+            3.00 4.00 1.27
+        """
+        means, scvs = checked("mean", mean, positive), checked("scv", scv, _SCVS)
+        batch_shape([("mean", means.shape), ("scv", scvs.shape)])
+        with eagerly(means, scvs):
+            variance = jnp.log1p(scvs)
+            return labelled_by(LogNormal(jnp.log(means) - variance / 2, jnp.sqrt(variance)), mean=mean, scv=scv)
 
     def _transforms(self, s: Array) -> Transforms:
         # The line of integration passes through the saddle point, `z = -W(s sigma^2 exp(mu)) / sigma`, where W is

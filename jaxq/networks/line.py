@@ -120,7 +120,7 @@ class ProductionLine(Parametric):
             >>> import jaxq as jq
             >>> line = jq.ProductionLine([1.0, 1.0], buffers=2, failure_rates=[0.01, 0.0], repair_means=10.0)
             >>> print(line.prob_down().round(3))
-            [0.075 0.   ]
+            [0.074 0.   ]
         """
         return self.utilization() * self.failure_rates * self.repair_means
 

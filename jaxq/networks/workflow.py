@@ -283,9 +283,10 @@ class Workflow(UnlimitedRoom):
         Returns:
             A pandas table, indexed by name. Its columns are `servers` and `replicas`; `visits`, the mean number for a
             request; `utilization`, `prob_wait`, `mean_wait` and `mean_sojourn`; `one_more_server`, the change in the
-            percentile with one more server in each replica; and `one_percent_faster`, its change if the station's own
-            service is 1% faster. The changes are times, and a negative one is a gain. In an unstable workflow they are
-            `-inf` where the change makes it stable, and NaN elsewhere.
+            percentile with one more server in each replica; `one_more_replica`, its change with another replica; and
+            `one_percent_faster`, its change if the station's own service is 1% faster. The changes are times, and a
+            negative one is a gain. In an unstable workflow they are `-inf` where the change makes it stable, and NaN
+            elsewhere.
 
         Raises:
             ValueError: The workflow has several scenarios, or `p` is out of range.
@@ -320,6 +321,7 @@ class Workflow(UnlimitedRoom):
             **{name: stations[name] for name in ("utilization", "prob_wait", "mean_wait")},
             "mean_sojourn": stations["mean_wait"] + holding,
             "one_more_server": [quantile(sizes=form.sizes + row) - now for row in more],
+            "one_more_replica": [quantile(copies=form.copies + row) - now for row in more],
             "one_percent_faster": [quantile(factors=row) - now for row in faster],
         }
         return pd.DataFrame(columns, pd.Index(self.names, name="station"))

@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from .intervals import Interval
+from .intervals import FEW_EVENTS, Interval
 from .results import Estimates
 
-_WARNINGS = {
-    "filling": "The buffers were still filling after the warm-up, so the stock and the flow time are too low, and have "
-    "no upper bound. Simulate more customers.",
-    "rare": "Some machine fails so seldom that the runs saw few of its repairs, so the confidence intervals are "
-    "widened. Simulate more customers.",
-}
+_FILLING = (
+    "The buffers were still filling after the warm-up, so the stock and the flow time are too low, and have no upper "
+    "bound. Simulate more customers."
+)
+_RARE = (
+    "Machines {} (counting from 0) fail so seldom that the runs saw few of their repairs, so the confidence intervals "
+    f"are widened. Simulate enough customers, over all the replications, for each to fail {FEW_EVENTS} times or more."
+)
 
 
 class LineSimulation(Estimates):
@@ -82,4 +84,6 @@ class LineSimulation(Estimates):
     @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the confidence intervals, in any scenario. Read them outside `jit`."""
-        return [message for name, message in _WARNINGS.items() if np.any(self._doubts[name] > 0)]
+        is_rare = np.asarray(self._doubts["rare"]) > 0
+        rare = np.unique(np.nonzero(is_rare)[-1]).tolist()
+        return [_FILLING] * bool(np.any(self._doubts["filling"] > 0)) + [_RARE.format(rare)] * bool(rare)

@@ -63,6 +63,16 @@ def test_infeasible_and_unbounded_problems_are_stated():
         jq.minimize(lambda x: x, 1.0, constraints=lambda x: x >= 0)
 
 
+@pytest.mark.long
+def test_a_target_below_the_service_times_is_given_up():
+    """Each stay lasts at least 1, so no number of servers brings their sum to 7."""
+    stays = lambda servers: jq.MMc(np.arange(1.0, 9.0), 1.0, servers).mean_sojourn().sum()
+    best = jq.allocate_servers(jnp.sum, np.full(8, 10), constraints=lambda servers: stays(servers) - 7)
+    assert not best.feasible
+    assert_close(stays(best.x), 8.0, 1e-4)
+    assert best.relaxed.evaluations < 700
+
+
 def test_the_fewest_servers():
     loads = np.array([0.1, 7.3, 95.0, 40_000.0])
     waits = lambda servers: jq.MMc(loads, 1.0, servers).prob_wait()

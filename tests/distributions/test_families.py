@@ -2,6 +2,7 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxq as jq
 from jaxq._core.measure import elementwise
@@ -131,3 +132,13 @@ def test_a_uniform_service_in_which_thousands_arrive():
     # With room for two, the server is idle only after a service in which nobody came.
     none, load = 1 / 20_000, 10_000
     assert_close(jq.MG1K(1.0, jq.Uniform(0.0, 20_000.0), 2).number_pmf(0), [none / (none + load)], 1e-10)
+
+
+def test_a_lognormal_from_its_mean_and_scv():
+    found = jq.LogNormal.from_scv([0.02, 3.0], 4.0)
+    mean, variance = stats.lognorm(s=found.sigma, scale=np.exp(found.mu)).stats()
+    assert_close(mean, [0.02, 3.0], 1e-12)
+    assert_close(variance / mean**2, [4.0, 4.0], 1e-12)
+    with pytest.raises(ValueError, match="scv must be positive"):
+        jq.LogNormal.from_scv(1.0, 0.0)
+    assert np.isnan(jax.jit(lambda scv: jq.LogNormal.from_scv(1.0, scv).mean)(-0.5))

@@ -94,6 +94,16 @@ def test_six_machines_are_near_a_plain_simulation(scv, rate, buffers):
     assert_close(found["mean_in_system"], right["mean_in_system"], 0.08)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)], ids=["forward", "reversed"])
+def test_a_buffer_beside_a_fast_machine_keeps_the_pace_of_the_slow_one_beyond(order):
+    means, buffers, rates = np.array([1.0, 0.1, 0.1, 0.85]), np.array([40, 0, 0]), np.array([0.003, 0, 0, 0.016])
+    line = jq.ProductionLine(means[order], buffers[order], 0.01, rates[order], 15.0)
+    found, right = every_measure(line), plain_line(line, 200_000)
+    assert_close(found["throughput"], right["throughput"], 0.03)
+    assert_close(found["mean_in_system"], right["mean_in_system"], 0.15)
+
+
 def extreme_lines(count, machines=8):
     random = np.random.default_rng(0)
 

@@ -160,6 +160,8 @@ def test_the_table_gives_the_effect_of_each_improvement():
     assert_close(table.mean_sojourn, [1, 0.5], 1e-9)
     assert_close(table.one_more_server["a"], changed(2.0, 2).end_to_end_quantile(0.99) - now, 1e-6)
     assert_close(table.one_percent_faster["a"], changed(2.02, 1).end_to_end_quantile(0.99) - now, 1e-6)
+    # Two replicas of "a" are M/M/1 queues with half the arrivals each, like one whose service rate is higher by 0.5.
+    assert_close(table.one_more_replica["a"], changed(2.5, 1).end_to_end_quantile(0.99) - now, 1e-3)
     assert tandem(2.5).to_frame().one_more_server.fillna(0).tolist() == [-np.inf, 0]
     with pytest.raises(ValueError, match="one scenario"):
         tandem(np.ones(2)).to_frame()

@@ -60,7 +60,7 @@ def test_runs_that_are_too_short_say_so():
     assert filling.prob_blocked.high[0] > 0.1
     case = CASE[0], CASE[1], [1e-6, 0.0, 0.0], [1e5, 1.0, 1.0]
     rare = jq.simulate(exponential(*case), KEY, 4000, 8)
-    assert "seldom" in rare.warnings[0]
+    assert "Machines [0] (counting from 0) fail so seldom" in rare.warnings[0]
     assert rare.throughput.low < markov_line(*case)["throughput"] < rare.throughput.high
 
 

@@ -21,6 +21,10 @@ _ALIKE = 0.01
 _MOST_PAIRS, _AT_RANDOM = 200, 32
 # Jumps are looked for along so many parameters, and count if they are this share of a result's margin.
 _MOST_AXES, _JUMP = 20, 0.25
+_FAILED_SEARCH = (
+    " If it contains a search, that may have failed, as it does for a target that nothing can meet: make the same call "
+    "on the fitted x, and read its message."
+)
 
 
 class Prediction(Estimate):
@@ -71,7 +75,7 @@ class Uncertainty(NamedTuple):
 def predicted(fn: Function, known: Uncertainty, level: float, notes: list[str]) -> Prediction:
     value, jacobian = fn(known.x)
     if np.isnan(value).any():
-        notes.append(f"The prediction is NaN at the fitted parameters.{fn.complaint(known.x)}")
+        notes.append(f"The prediction is NaN at the fitted parameters.{fn.complaint(known.x) or _FAILED_SEARCH}")
     sandwich, gradients = known.sandwich, jacobian[:, known.is_free]
     has_slope = np.isfinite(value) & np.isfinite(gradients).all(axis=1) & gradients.any(axis=1)
     gradients = np.where(has_slope[:, None], gradients, 0.0)
@@ -103,10 +107,7 @@ def predicted(fn: Function, known: Uncertainty, level: float, notes: list[str]) 
         is_waiting &= ~is_served
 
     if np.any(np.isfinite(value) & np.isnan(jacobian[:, known.is_free]).any(axis=1)):
-        notes.append(
-            "The prediction has no derivative, so its interval is rough. If it contains a search, that may have "
-            "failed: make the same call on the fitted x, and read its message."
-        )
+        notes.append(f"The prediction has no derivative, so its interval is rough.{_FAILED_SEARCH}")
     has_steps = _has_steps(fn, known, level, value, jacobian, margins)
     is_read = (~has_slope & ~np.isnan(value)) | (np.isfinite(stderr) & has_steps)
     if is_read.any() or is_waiting.any():

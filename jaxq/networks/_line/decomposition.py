@@ -32,10 +32,17 @@ class Constants(NamedTuple):
     hidden_repair: float  # and how much shorter if the machine is often idle for the other reason.
     coupling: float  # The loss from a machine that is starved in some spells and blocked in others.
     bound_width: float  # How gradually the bound from two distant machines sets in.
+    untying: float  # How quickly places free a machine from the pace of a slower one,
+    tying_power: float  # and the power of its other buffer's size by which they count for less.
+    most_hidden: float  # The most time blocked that each unit of time starved can hide, and the reverse.
+    stop_loss: float  # The weight of breakdowns in the loss that the coupling grows with,
+    stop_span: float  # and how quickly it falls as the buffer outlasts a repair.
 
 
 # From `python -m benchmarks.line_fit`.
-FITTED = Constants(0.65, 0.26, 0.72, 0.6, 0.63, 0.17, 1.1, 0.93, 0.22, 0.56, 0.71, 5600.0, 0.72)
+FITTED = Constants(
+    0.65, 0.29, 0.71, 0.57, 0.62, 0.12, 1.3, 0.43, 0.2, 0.46, 0.18, 5100.0, 0.71, 0.063, 0.89, 1.1, 0.069, 9.6
+)
 
 # Downtime of this share of a cycle is counted with a machine's own repair time, so that an average always exists.
 _TRACE = 1e-9
@@ -126,6 +133,8 @@ def _coupling(link: Link, side: _Side, other_idle: Idle, fit: Constants) -> Arra
     """
     first, second, length, step = link
     loss = step / (length + step)  # About the share of output that the pair would lose if it were balanced.
+    for each in (first, second):
+        loss += fit.stop_loss * each.downtime / each.cycle / (1 + fit.stop_span * length / each.repair)
     scale = loss * (first.cycle + second.cycle) / 2
     outer, inner, idle = side.outer.total, side.inner.total, other_idle.short + other_idle.long
     both = outer * inner / (outer + inner + _ONSET * scale) ** 2

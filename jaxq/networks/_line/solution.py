@@ -14,6 +14,7 @@ from ..._jax.loops import implicitly, repeat_while, with_derivatives_of
 from ..._numerics import block_tridiagonal
 from .decomposition import FITTED, Constants, Machines, links, mean_levels, passed_on, starved_and_blocked
 from .distant import further_loss
+from .pace import paced
 from .pair import Idle, Link, Machine, solve_pair
 
 # Between two equal bottlenecks, the equations hardly say which buffers are full. So each machine passes on all but this
@@ -53,7 +54,7 @@ class Solution(NamedTuple):
         return (starved + leaked * weights[0]) / cycle, (blocked + leaked * weights[1]) / cycle
 
     def mean_in_buffer(self) -> Array:
-        return clip_rounding(mean_levels(*self[1:]), 0.0, self.buffers)
+        return clip_rounding(mean_levels(paced(*self[1:]), *self[2:]), 0.0, self.buffers)
 
     def _cycle(self) -> Array:
         """The mean time between one part and the next."""

@@ -68,7 +68,8 @@ class LineExperiment(Experiment):
 
         # While the buffers fill, the first machine is ahead of the last. No share can be trusted more than they agree.
         filling = jnp.ptp(jnp.mean(elapsed, axis=-1)) / jnp.mean(elapsed)
-        unseen = _unseen_downtime(line, design.customers * replications, jnp.mean(elapsed) / design.customers)
+        by_machine = _unseen_downtime(line, design.customers * replications, jnp.mean(elapsed) / design.customers)
+        unseen = jnp.sum(by_machine)
         rise, error = ratio_estimate(runs.rise, jnp.ones(replications))
         is_rising = rise > jnp.maximum(DRIFT * quantile * error, _ROUNDING * jnp.mean(flow) / design.customers)
         is_unbounded = is_rising | (unseen > _NEGLIGIBLE)
@@ -96,7 +97,7 @@ class LineExperiment(Experiment):
         if self.quantiles is not None:
             estimate = pooled_quantiles(runs.flow_times, self.quantiles, quantile)
             found["end_to_end_quantile"] = with_limits(estimate, jnp.array(False), is_unbounded)
-        return found, {"filling": is_rising, "rare": unseen > _NEGLIGIBLE}
+        return found, {"filling": is_rising, "rare": (unseen > _NEGLIGIBLE) & (by_machine > 0)}
 
 
 def _run(line: tuple[Array, ...], design: Design, stride: int | None, key: Array) -> _Run:
@@ -116,9 +117,9 @@ def _flow_time(times: Times) -> Array:
 
 
 def _unseen_downtime(line: tuple[Array, ...], parts: int, cycle: Array) -> Array:
-    """The share of time in repairs that are so rare that all the runs together may have missed it."""
+    """Each machine's share of time in repairs that are so rare that all the runs together may have missed it."""
     means, _, _, failure_rates, repair_means = line
     failures = parts * means * failure_rates
     # The total of n repairs has a relative standard deviation of sqrt(2 / n).
     doubt = jnp.where(failures < FEW_EVENTS, jnp.minimum(jnp.sqrt(2 / failures), 1.0), 0.0)
-    return jnp.sum(doubt * means * failure_rates * repair_means) / cycle
+    return doubt * means * failure_rates * repair_means / cycle
