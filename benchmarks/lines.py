@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import jaxq as jq
+from jaxq.networks._line.doubts import TILT, is_rough, tilted
 
 from .line_cases import KINDS, line, padded, simulated
 
@@ -21,23 +22,25 @@ def accuracy():
         model = jq.ProductionLine(*arguments)
         return model.throughput(), model.mean_in_buffer(), model.prob_starved()
 
-    print("| lines | throughput: median error | range | WIP: median error | 90% within | range |")
+    def found(arguments, tilt):
+        means, buffers, *rest = arguments
+        throughput, levels, starved = map(np.asarray, measures(*padded([tilted(means, buffers, tilt), buffers, *rest])))
+        return throughput, levels[: len(buffers)].sum() + (1 - starved[: len(means)]).sum()
+
+    span = lambda errors, digits=0: f"{errors.min():+.{digits}%} to {errors.max():+.{digits}%}"
+    print("| lines | throughput: median error | range | WIP: median error | range | warned | range of the rest |")
     for kind, description in KINDS.items():
-        errors = []
+        rows = []
         for seed in range(LINES):
             arguments = line(kind, seed)
-            machines, truth = (
-                len(arguments[0]),
-                simulated(arguments, PARTS_WITH_REPAIRS if arguments[3].any() else PARTS, seed),
-            )
-            throughput, levels, starved = map(np.asarray, measures(*padded(arguments)))
-            stock = levels[: machines - 1].sum() + (1 - starved[:machines]).sum()
-            errors.append([throughput / truth.throughput - 1, stock / truth.stock - 1])
-        rate, stock = np.transpose(errors)
+            truth = simulated(arguments, PARTS_WITH_REPAIRS if arguments[3].any() else PARTS, seed)
+            throughputs, stocks = zip(*(found(arguments, tilt) for tilt in (0, -TILT, TILT)), strict=True)
+            warned = is_rough(stocks, np.sum(arguments[1] + 1))
+            rows.append([throughputs[0] / truth.throughput - 1, stocks[0] / truth.stock - 1, warned])
+        rate, stock, warned = np.transpose(rows)
         print(
-            f"| {description} | {np.median(abs(rate)):.1%} | {rate.min():+.1%} to {rate.max():+.1%} "
-            f"| {np.median(abs(stock)):.1%} | {np.quantile(abs(stock), 0.9):.0%} "
-            f"| {stock.min():+.0%} to {stock.max():+.0%} |",
+            f"| {description} | {np.median(abs(rate)):.1%} | {span(rate, 1)} | {np.median(abs(stock)):.1%} "
+            f"| {span(stock)} | {warned.sum():.0f} | {span(stock[warned == 0])} |",
             flush=True,
         )
 

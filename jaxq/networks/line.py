@@ -5,14 +5,15 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._core.domains import is_readable
 from .._core.fields import row_for_each
 from .._core.parameters import Parametric
 from .._core.scenarios import callers_level
-from ..extend import Real, measure, non_negative, parameter, positive
+from ..extend import Real, measure, non_negative, parameter, positive, real
 from ._fields import check_length
-from ._line.doubts import rivals, warn_of_rivals
+from ._line.doubts import TILT, tilted, warn_if_rough
 from ._line.solution import Solution, solve_line
 
 MAX_MACHINES = 1000
@@ -193,17 +194,21 @@ class ProductionLine(Parametric):
         return self._from_stock("sojourn")
 
     def _from_stock(self, name: str) -> Array:
-        stock = self._stock()
-        warn_of_rivals(stock["rivals"])
+        stock = self._stock(0.0)
+        if is_readable(stock[name]):
+            stocks = [stock["in system"], *(self._stock(tilt)["in system"] for tilt in (-TILT, TILT))]
+            warn_if_rough(stocks, stock["room"])
         return stock[name]
 
-    @measure
-    def _stock(self) -> dict[str, Array]:
-        solution = self._solution()
+    @measure(tilt=real)
+    def _stock(self, tilt: ArrayLike) -> dict[str, Array]:
+        means, buffers, scvs, rates, repairs = self._by_machine()
+        solution = solve_line(tilted(means, buffers, tilt), buffers, scvs, rates, repairs)
         levels = solution.mean_in_buffer()
         parts = jnp.sum(levels) + jnp.sum(1 - solution.idle_shares()[0])
-        sojourn = parts / solution.throughput()
-        return {"in buffer": levels, "in system": parts, "sojourn": sojourn, "rivals": rivals(solution)}
+        # Two machines are never rough, unless they have no randomness at all, and so keep the stock they start with.
+        room = jnp.where((len(means) > 2) | jnp.all(scvs + rates * repairs == 0), jnp.sum(buffers + 1), jnp.inf)
+        return {"in buffer": levels, "in system": parts, "sojourn": parts / solution.throughput(), "room": room}
 
     @measure
     def _solution(self) -> Solution:

@@ -158,13 +158,17 @@ def test_limits_and_symmetry():
 
 @pytest.mark.long
 def test_equal_bottlenecks_get_a_warning_about_their_stock():
-    with pytest.warns(jq.ApproximationWarning, match=r"machines \[0, 3\]"):
+    warns = lambda: pytest.warns(jq.ApproximationWarning, match="nearly equal bottlenecks")
+    with warns():
         levels = jq.ProductionLine([1.0, 0.5, 0.5, 1.0], 20).mean_in_buffer()
     assert_close(levels[1], 10.0, 1e-3)
-    with pytest.warns(jq.ApproximationWarning, match=r"machines \[0, 1, 2, 3\]"):
+    with warns():
         jq.ProductionLine([1.0] * 4, 20, 0).end_to_end_sojourn()
+    with warns():  # The last two are a bottleneck only together.
+        jq.ProductionLine([1.0, 0.2, 0.67, 0.67], [40, 40, 0]).mean_in_system()
+    assert_close(jq.ProductionLine([1.0, 1.0], 200).mean_in_buffer(), [100.0], 1e-9)
     assert np.all(jq.ProductionLine([1.0, 0.5, 0.5, 0.8], 20).mean_in_buffer() < 5)
-    assert_close(jq.ProductionLine([1.0] * 4, 20).mean_in_buffer()[1], 10.0, 1e-6)
+    assert_close(jq.ProductionLine([1.0] * 4, 10).mean_in_buffer()[1], 5.0, 1e-6)
 
 
 @pytest.mark.long

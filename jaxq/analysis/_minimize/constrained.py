@@ -20,9 +20,6 @@ _RETREAT_LIMIT = 1e8
 # It is then kept below this share of the level at which it was flat.
 _CEILING = 0.9
 _ROUNDS = 40
-# At the usual limit of the penalty, the search gives up if the cost rises by the first share, and that takes less than
-# the second off each violation. The constraints then level off short of being met, as a percentile does with no waits.
-_DEARER, _NO_NEARER = 0.01, 1e-5
 
 
 def unconstrained(descent: Descent) -> Landing:
@@ -72,9 +69,7 @@ def augmented_lagrangian(
         error = xp.max(xp.abs(xp.minimum(-limits / old.units, old.prices / old.penalty)))
         settled = (found == Status.CONVERGED) | ((found == Status.FLAT) & xp.all(limits <= 0))
         runaway, broken = found == Status.UNBOUNDED, limits / old.units > tolerance
-        no_nearer = xp.any(broken) & xp.all(~broken | (limits > (1 - _NO_NEARER) * state.start.limits))
-        futile = settled & no_nearer & (cost > state.start.cost + _DEARER * old.cost_unit)
-        last = (old.penalty >= xp.where(futile, _USUAL_LIMIT, _LAST_PENALTY)) | (state.rounds >= _ROUNDS)
+        last = (old.penalty >= _LAST_PENALTY) | (state.rounds >= _ROUNDS)
         outcomes = [
             (first & ~(cost < xp.inf), Status.NO_START),
             (first & ~xp.all(limits < xp.inf), Status.INFEASIBLE),

@@ -16,6 +16,8 @@ from .restarts import Answer, search
 
 # The most steps, unless the caller says. Near a kink the quasi-Newton method needs more for each variable.
 _NEWTON_STEPS, _FIRST_ORDER_STEPS, _QUASI_NEWTON_STEPS, _STEPS_PER_VARIABLE = 300, 5000, 500, 50
+# A constraint is out of reach if doubling every variable would, to first order, mend less than this share of it.
+_WITHIN_REACH = 0.1
 
 
 class Method(NamedTuple):
@@ -55,6 +57,8 @@ class Method(NamedTuple):
             return first
         status = first.descent.status
         is_stuck = status == Status.STALLED or (status == Status.OUT_OF_STEPS and self.max_steps is None)
+        if is_stuck and not caution.is_late and _is_out_of_reach(problem, box, x, first, typical):
+            return first._replace(descent=first.descent._replace(status=xp.array(int(Status.INFEASIBLE))))
         may_be_misled = status == Status.UNBOUNDED or (caution.careful and xp.any(first.descent.flat))
         if not (is_stuck or caution.is_late or (problem.limits.size > 0 and may_be_misled)):
             return first
@@ -66,3 +70,16 @@ class Method(NamedTuple):
         if descent.status == Status.INFEASIBLE and (first.is_feasible() or xp.all(problem.first_order(x).limits <= 0)):
             descent = descent._replace(status=xp.array(int(Status.STALLED)))
         return best._replace(descent=descent)
+
+
+def _is_out_of_reach(problem: Problem, box: Box, start: Array, end: Landing, typical: Array) -> bool:
+    """Whether a search that began outside the constraints has ended where one of them levels off, short of being met.
+
+    Another local method would do no better there. The survey that follows looks further afield.
+    """
+    if end.is_feasible() or xp.all(problem.first_order(start).limits <= 0):
+        return False
+    point = problem.first_order(end.descent.x)
+    room = xp.where(point.of_limits > 0, point.x - box.lower, box.upper - point.x)
+    gains = xp.sum(xp.abs(point.of_limits) * xp.minimum(room, xp.maximum(xp.abs(point.x), typical)), axis=1)
+    return bool(xp.any(gains < _WITHIN_REACH * point.limits))
