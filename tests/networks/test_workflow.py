@@ -70,7 +70,10 @@ def test_many_servers_with_exponential_service():
         jq.MMc(0.97 * servers, 1.0, servers),
     )
     x = np.array([-1.0, 0.0, 1e-6, 0.5, 9.0, np.inf])[:, None]
-    assert_close(workflow.end_to_end_sf(x), queue.sojourn_sf(x), 5e-5)
+    # The grid's error is a share of the time. In the tail, that is a larger share of the probability.
+    found = workflow.end_to_end_sf(x)
+    assert np.all(found <= queue.sojourn_sf(x * (1 - 5e-5)) * (1 + 1e-6))
+    assert np.all(found >= queue.sojourn_sf(x * (1 + 5e-5)) * (1 - 1e-6))
     assert_close(workflow.end_to_end_cdf(2.0), queue.sojourn_cdf(2.0), 5e-5)
 
 
