@@ -5,13 +5,12 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._core.domains import is_readable
 from .._core.fields import row_for_each
 from .._core.parameters import Parametric
 from .._core.scenarios import callers_level
-from ..extend import Real, measure, non_negative, parameter, positive, real
+from ..extend import Real, measure, non_negative, parameter, positive
 from ._fields import check_length
 from ._line.doubts import TILT, tilted, warn_if_rough
 from ._line.solution import Solution, solve_line
@@ -194,16 +193,16 @@ class ProductionLine(Parametric):
         return self._from_stock("sojourn")
 
     def _from_stock(self, name: str) -> Array:
-        stock = self._stock(0.0)
+        stock = self._stock()
         if is_readable(stock[name]):
-            stocks = [stock["in system"], *(self._stock(tilt)["in system"] for tilt in (-TILT, TILT))]
-            warn_if_rough(stocks, stock["room"])
+            means = (tilted(self.service_means, self.buffers, tilt) for tilt in (-TILT, TILT))
+            others = (self._replaced(service_means=each) for each in means)
+            warn_if_rough([stock["in system"], *(other._stock()["in system"] for other in others)], stock["room"])
         return stock[name]
 
-    @measure(tilt=real)
-    def _stock(self, tilt: ArrayLike) -> dict[str, Array]:
-        means, buffers, scvs, rates, repairs = self._by_machine()
-        solution = solve_line(tilted(means, buffers, tilt), buffers, scvs, rates, repairs)
+    @measure
+    def _stock(self) -> dict[str, Array]:
+        solution, (means, buffers, scvs, rates, repairs) = self._solution(), self._by_machine()
         levels = solution.mean_in_buffer()
         parts = jnp.sum(levels) + jnp.sum(1 - solution.idle_shares()[0])
         # Two machines are never rough, unless they have no randomness at all, and so keep the stock they start with.

@@ -133,9 +133,10 @@ def _coupling(link: Link, side: _Side, other_idle: Idle, fit: Constants) -> Arra
     """
     first, second, length, step = link
     loss = step / (length + step)  # About the share of output that the pair would lose if it were balanced.
+    cycle = (first.cycle + second.cycle) / 2
     for each in (first, second):
-        loss += fit.stop_loss * each.downtime / each.cycle / (1 + fit.stop_span * length / each.repair)
-    scale = loss * (first.cycle + second.cycle) / 2
+        loss += fit.stop_loss * each.downtime / each.cycle / (1 + fit.stop_span * length * cycle / each.repair)
+    scale = loss * cycle
     outer, inner, idle = side.outer.total, side.inner.total, other_idle.short + other_idle.long
     both = outer * inner / (outer + inner + _ONSET * scale) ** 2
     strength = fit.coupling * loss * both**2

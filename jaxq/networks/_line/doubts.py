@@ -7,7 +7,6 @@ bottleneck may be a group of machines, so this is tested directly, by slowing on
 import warnings
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -22,10 +21,11 @@ TILT = 0.02
 _OF_STOCK, _OF_ROOM = 0.3, 0.075
 
 
-def tilted(means: Array, buffers: Array, tilt: ArrayLike) -> Array:
+def tilted(means: ArrayLike, buffers: ArrayLike, tilt: float) -> np.ndarray:
     """The cycle times, changed by a share that runs from `-tilt` to `tilt` in step with the places passed."""
-    places = jnp.cumsum(jnp.pad(buffers + 1, (1, 0)))
-    return means * (1 + tilt * (2 * places / places[-1] - 1))
+    cycles = np.asarray(means)
+    places = np.cumsum(np.asarray(buffers) + np.ones(cycles.shape[-1] - 1), axis=-1)
+    return cycles * (1 + tilt * (2 * np.insert(places / places[..., -1:], 0, 0.0, axis=-1) - 1))
 
 
 def is_rough(stocks: Sequence[Array], room: ArrayLike) -> np.ndarray:

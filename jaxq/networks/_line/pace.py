@@ -21,6 +21,7 @@ _TINY = 1e-30
 def paced(unknowns: Array, machines: Machines, buffers: Array, fit: Constants) -> Array:
     """The idle times of each machine as its two buffers see them, with the parts restored that hide each other."""
     starved, blocked = starved_and_blocked(unknowns)
+    cycles = machines.work + machines.downtime + starved.total + blocked.total
     places, count = jnp.cumsum(jnp.pad(buffers, (1, 0))), np.arange(len(buffers) + 1)
 
     def restored(spells: Spells, others: Spells, direction: int, own_buffer: Array) -> Array:
@@ -29,9 +30,9 @@ def paced(unknowns: Array, machines: Machines, buffers: Array, fit: Constants) -
         is_beyond = direction * (count - count[:, None]) >= 0
         tie = 1 / (1 + fit.untying * is_beyond * between / (1 + own_buffer[:, None]) ** fit.tying_power)
         gaps = tie * (machines.work - machines.work[:, None])
-        weights = jax.nn.softmax(jnp.where(is_beyond, gaps / _BLEND, -jnp.inf), axis=1)
+        weights = jax.nn.softmax(jnp.where(is_beyond, gaps / (_BLEND * cycles[:, None]), -jnp.inf), axis=1)
         short = jnp.maximum(jnp.sum(weights * gaps, axis=1) - spells.short, 0.0)
-        short, most = short**3 / (short**2 + _SLIGHT**2), fit.most_hidden * others.short
+        short, most = short**3 / (short**2 + (_SLIGHT * cycles) ** 2), fit.most_hidden * others.short
         hidden = short * most / (short**8 + most**8 + _TINY**2) ** 0.125
         scvs = jnp.sum(weights * machines.scv, axis=1)
         return jnp.stack([spells.short + hidden, spells.by_scv + hidden * scvs, spells.long, spells.by_repair], axis=1)

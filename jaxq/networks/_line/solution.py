@@ -70,6 +70,7 @@ def solve_line(
     means: Array, buffers: Array, scvs: Array, failure_rates: Array, repair_means: Array, fit: Constants = FITTED
 ) -> Solution:
     downtimes = means * failure_rates * repair_means
+    # Derivatives ignore the unit, so nothing but guards against rounding may depend on it.
     unit = lax.stop_gradient(jnp.max(means + downtimes))
     repairs = clip_rounding(repair_means / unit, _SHORTEST_REPAIR)
     line = Machines(means / unit, clip_rounding(scvs, _LEAST_SCV), downtimes / unit, repairs), buffers, fit
