@@ -4,6 +4,7 @@ The right answers were computed on a CPU, by `JAX_PLATFORMS=cpu python -m benchm
 """
 
 import argparse
+import functools
 import json
 import os
 import sys
@@ -30,6 +31,7 @@ SWEEPS = {
     "finite-time wait": (lambda load, x: jq.MG1(load, jq.from_scv(1.0, x)).mean_wait_at(20.0), 1000),
     "M/G/1 percentile": (CASES["MG1 percentile"], 1000),
     "GI/G/1 mean wait": (CASES["GIG1"], 100),
+    "simulated M/G/1, 4 runs of 500": (CASES["simulate a queue"], 100),
 }
 
 
@@ -66,11 +68,20 @@ def check_the_models():
 
 
 def time_the_sweeps():
-    print("\n| sweep, with gradients | scenarios | time | scenarios a second |\n| --- | --- | --- | --- |")
+    """On the device, and side by side with that on the same machine's CPU."""
+    print(
+        f"\n| sweep, with gradients | scenarios | device | {os.cpu_count()} CPU cores | ratio |\n" + "| --- " * 5 + "|"
+    )
     for name, (fn, loads) in SWEEPS.items():
         grid = {"load": np.linspace(0.05, 0.95, loads), "x": np.linspace(0.3, 3, 100)}
-        ((seconds, _),) = race(lambda fn=fn, grid=grid: jq.sweep(fn, grid, grad=True, progress=False), rounds=2)
-        print(f"| {name} | {100 * loads:,} | {seconds:.3g} s | {100 * loads / seconds:,.0f} |", flush=True)
+        run = functools.partial(jq.sweep, fn, grid, grad=True, progress=False)
+
+        def on_the_cpu(run=run):
+            with jax.default_device("cpu"):
+                return run()
+
+        (device, _), (cpu, _) = race(run, on_the_cpu, rounds=3)
+        print(f"| {name} | {100 * loads:,} | {device:.3g} s | {cpu:.3g} s | {cpu / device:.2g} |", flush=True)
 
 
 def main():

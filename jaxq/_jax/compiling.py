@@ -1,6 +1,5 @@
 """Compiling a small computation quickly, since its first call is nearly all of its time."""
 
-import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -9,6 +8,7 @@ from typing import Any, TypeVar, cast
 import jax
 
 from .internals.tracers import is_outside_transformations
+from .placement import on_a_cpu, platform
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -33,18 +33,10 @@ def _is_known(name: str, value: Any) -> bool:
 
 def cpu_options(options: dict[str, Any]) -> dict[str, Any]:
     """Those compiler options that this version of XLA knows and the user has not set; none unless JAX is on a CPU."""
-    if jax.default_backend() != "cpu":
+    if platform() != "cpu":
         return {}
     flags = os.environ.get("XLA_FLAGS", "")
     return {name: value for name, value in options.items() if name not in flags and _is_known(name, value)}
-
-
-def on_a_cpu() -> contextlib.AbstractContextManager[Any]:
-    """A context for a plain call whose loop works on single numbers, which would take hours on an accelerator."""
-    if jax.default_backend() != "cpu" and is_outside_transformations():
-        with contextlib.suppress(RuntimeError):  # The user may have switched the CPU off.
-            return jax.default_device(jax.local_devices(backend="cpu")[0])
-    return contextlib.nullcontext()
 
 
 def _has_few_numbers(*args: Any) -> bool:
@@ -52,7 +44,7 @@ def _has_few_numbers(*args: Any) -> bool:
 
 
 def jit(fn: Function, is_small: Callable[..., bool] = _has_few_numbers, **options: Any) -> Function:
-    """`jax.jit`, with less optimisation for a plain call whose arguments pass `is_small`.
+    """`jax.jit`, but a plain call whose arguments pass `is_small` runs on the CPU, with less optimisation.
 
     Inside a transformation, the caller's program decides.
     """
@@ -64,6 +56,9 @@ def jit(fn: Function, is_small: Callable[..., bool] = _has_few_numbers, **option
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
-        return quick()(*args) if is_small(*args) and is_outside_transformations() else thorough(*args)
+        if not (is_small(*args) and is_outside_transformations()):
+            return thorough(*args)
+        with on_a_cpu():
+            return quick()(*args)
 
     return cast(Function, call)

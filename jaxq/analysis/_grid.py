@@ -18,6 +18,7 @@ from .._core.progress import progress_bar
 from .._jax.compiling import cpu_options
 from .._jax.internals.programs import gives_lapack_a_batch
 from .._jax.internals.runtime import gathered
+from .._jax.placement import platform, suited_to
 from .._jax.sharding import involves_a_mesh
 from .._jax.staging import Staged, widest_array
 
@@ -34,7 +35,8 @@ _EXCHANGED = 2**22  # numbers received from other processes at a time
 
 def evaluate_grid(fn: Staged, axes: list[np.ndarray], grad: bool, progress: bool | None) -> dict[Key, np.ndarray]:
     """Each variable, and with `grad` each derivative, over the flattened product of `axes`."""
-    devices = jax.local_devices()
+    with suited_to(fn.program.jaxpr):
+        devices, run = jax.local_devices(backend=platform()), _compiled_run(platform())
     on_cpu = devices[0].platform == "cpu"
     total = math.prod(map(len, axes))
     leaves, tree = jax.tree.flatten(fn)
@@ -63,17 +65,19 @@ def evaluate_grid(fn: Staged, axes: list[np.ndarray], grad: bool, progress: bool
     size = block * blocks
     share = size * math.ceil(total / size / processes)  # Each process takes one stretch of the grid.
     own = range(min(process * share, total), min((process + 1) * share, total))
-    run, stop_early = _compiled_run(), threading.Event()
+    stop_early = threading.Event()
     finished = [0] * workers
 
     def work(worker: int, show: Callable[[int], None] = lambda done: None) -> None:
-        local_fn, local_axes = (fn, axes) if on_mesh else jax.device_put((fn, axes), devices[worker % len(devices)])
+        def place(arrays: Any) -> Any:
+            return arrays if on_mesh else jax.device_put(arrays, devices[worker % len(devices)])
 
+        local_fn, local_axes = place((fn, axes))
         starts = itertools.takewhile(lambda _: not stop_early.is_set(), own[worker * size :: workers * size])
 
         def launch(start: int) -> tuple[int, list[Array]]:
             origin = np.array(np.unravel_index(start, tuple(map(len, axes))), np.int32)
-            return start, run(local_fn, local_axes, origin, blocks, block, grad)
+            return start, run(local_fn, local_axes, place(origin), blocks, block, grad)
 
         # Each task is launched before the one ahead of it is collected, so that no core falls idle in between.
         for (start, parts), _ in itertools.pairwise(itertools.chain(map(launch, starts), [(0, [])])):
@@ -184,7 +188,8 @@ def _survey(tree: Any, avals: tuple[Any, ...], count: int, grad: bool) -> _Surve
 
 
 @functools.cache
-def _compiled_run() -> Callable[..., list[Array]]:
+def _compiled_run(platform: str) -> Callable[..., list[Array]]:
+    """One for each platform, since the options depend on the one in force."""
     options = cpu_options({"xla_cpu_prefer_vector_width": 512})
     return jax.jit(_run, static_argnums=(3, 4, 5), compiler_options=options)
 

@@ -16,8 +16,10 @@ from jax.typing import ArrayLike
 from .._core.domains import checked, one_of, open_probability, random_key, whole_number
 from .._core.padding import is_worth_padding, padded, shared_length
 from .._core.parameters import Result
+from .._core.scenarios import callers_level
 from .._jax.guards import replace_where
 from .._jax.internals.tracers import is_traced
+from .._jax.placement import runs_on_a_cpu
 from .._jax.precision import require_double_precision
 from .._jax.staging import Staged, stage
 from .._numerics.student import log_scale_interval
@@ -90,6 +92,7 @@ class Estimate(Result):
         return [message for message, applies in found.items() if np.any(applies)]
 
 
+@runs_on_a_cpu
 def estimate(
     fn: Callable[..., ArrayLike],
     *samples: ArrayLike | Empirical,
@@ -157,7 +160,7 @@ def estimate(
     result = _estimate(staged, data, np.array(counts), levels, key, count)
     if not is_traced(result.value):
         for message in result.warnings:
-            warnings.warn(message, EstimateWarning, stacklevel=2)
+            warnings.warn(message, EstimateWarning, stacklevel=callers_level())
     return result
 
 

@@ -17,6 +17,7 @@ from .._core.parameters import Result
 from .._core.progress import progress_bar
 from .._core.scenarios import callers_level
 from .._jax.internals.tracers import is_outside_transformations
+from .._jax.placement import runs_on_a_cpu
 from .._jax.precision import require_double_precision
 from ._arguments import PyTree, as_bounds, as_numbers, as_vector, one_level
 from ._fit.assessment import assessed
@@ -62,6 +63,7 @@ class Fit(Result):
     _values: np.ndarray  # fitted, for each observation
     _is_outlier: np.ndarray
 
+    @runs_on_a_cpu
     def predict(self, fn: Callable[[Any], PyTree], *, level: float | None = None) -> Estimate:
         """Carry the parameters' uncertainty to something that was not observed, such as the p95 at twice the traffic.
 
@@ -129,6 +131,7 @@ class Fit(Result):
         return "\n".join(lines + [f"Warning: {message}" for message in self.warnings])
 
 
+@runs_on_a_cpu
 def fit(
     model: Callable[..., PyTree],
     x0: PyTree,

@@ -17,6 +17,7 @@ from .._core.labels import require_same_order
 from .._core.progress import progress_bar
 from .._jax import host
 from .._jax.kinks import may_have_kinks
+from .._jax.placement import runs_on_a_cpu
 from .._jax.precision import require_double_precision
 from .._jax.staging import Staged, search_on_each_device, stage
 from ._arguments import Constraint, PyTree, as_bounds, as_constraints, as_numbers
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     import optax
 
 
+@runs_on_a_cpu
 def minimize(
     fn: Callable[..., ArrayLike],
     x0: PyTree,

@@ -17,6 +17,7 @@ from .._core.domains import checked, is_readable, real
 from .._core.labels import MisalignedError, is_labelled, require_same_order
 from .._core.parameters import Parametric, Result
 from .._jax.compiling import jit
+from .._jax.placement import runs_on_a_cpu
 from .._jax.precision import require_double_precision
 from .._jax.sharding import wherever_placed
 from .._jax.staging import Staged, stage
@@ -78,6 +79,7 @@ class Sensitivity(Result):
         return list(named), {index: stacked[index] for index in np.ndindex(self.value.shape)}
 
 
+@runs_on_a_cpu
 def sensitivity(fn: Callable[..., ArrayLike], /, **params: PyTree) -> Sensitivity:
     """Find how an answer responds to a small change in each of its inputs: the derivatives, and the elasticities.
 

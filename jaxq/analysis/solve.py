@@ -18,6 +18,7 @@ from .._jax import host
 from .._jax.guards import guarded, nan_unless
 from .._jax.host import each, select, while_loop, xp
 from .._jax.loops import implicitly
+from .._jax.placement import runs_on_a_cpu
 from .._jax.precision import require_double_precision
 from .._jax.sharding import eagerly
 from .._jax.staging import Staged, search_on_each_device, stage
@@ -34,12 +35,13 @@ _BRACKET_STEPS = 120
 _EDGE_STEPS = 200
 # A root is flat if the target is still met this far from it, relatively. It is well above the error of the root.
 _BESIDE = 1e-9
-_LAST_DIGIT = 4 * float(jnp.finfo(jnp.float64).eps)
+_LAST_DIGIT, _LARGEST = 4 * float(jnp.finfo(jnp.float64).eps), float(jnp.finfo(jnp.float64).max)
 # A function that only tends to its target seems to reach it: by underflow at 0, and elsewhere by rounding, with a
 # relative derivative of about 1e-14.
 _UNDERFLOW, _VANISHING_DERIVATIVE = 1e-250, 1e-13
 
 
+@runs_on_a_cpu
 def solve(fn: Callable[[Array], ArrayLike], target: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Solution:
     """Find the value of one variable at which a measure meets a target.
 
@@ -179,7 +181,8 @@ def _flat_edge(residual: Residual, root: Array, end: Array, reach: Array) -> _Ed
 def _residual(fn: Staged, target: Array, x: Array) -> Array:
     # Bounded, and nearly linear beside the pole that a wait has at utilization 1.
     def relative(value: Array, target: Array) -> Array:
-        return (value / 2 - target / 2) / jnp.where(target == 0, 0.5, abs(value) / 2 + abs(target) / 2)
+        size = jnp.minimum(abs(value) / 2 + abs(target) / 2, _LARGEST)  # XLA may add before it halves, and overflow.
+        return (value / 2 - target / 2) / jnp.where(target == 0, 0.5, size)
 
     value = fn(x)
     return guarded(~jnp.isinf(value), relative, value, target, otherwise=jnp.sign(lax.stop_gradient(value)))

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from .._core.domains import checked, one_of, real, whole_number
 from .._core.parameters import Result
 from .._jax import compiling
+from .._jax.placement import runs_on_a_cpu
 from .._jax.precision import require_double_precision
 from .._jax.staging import Staged, stage
 from ._arguments import Constraint, PyTree, as_bounds, as_constraints, as_vector
@@ -32,6 +33,7 @@ _WHOLE = 1e-6
 _LIMIT_ROUNDING, _PLAIN_LIMIT_ROUNDING = 1e-14, 1e-13
 
 
+@runs_on_a_cpu
 def fewest_servers(
     fn: Callable[..., ArrayLike],
     target: ArrayLike,
@@ -101,6 +103,7 @@ class Allocation(Result):
     _shown = ("x", "value", "feasible", "gap")
 
 
+@runs_on_a_cpu
 def allocate_servers(
     fn: Callable[..., ArrayLike],
     x0: ArrayLike,

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .._core.domains import Domain, one_of
+from .._jax.placement import runs_on_a_cpu
 from .._jax.precision import require_double_precision
 from ._checks import Assumptions, checked_assumptions, optional_number, optional_share, raise_first
 from ._keywords import naming_the_reader
@@ -47,6 +48,7 @@ class Plan(Findings, Reported):
         warnings: Sentences that say what may have been misread, and why the figures may mislead.
     """
 
+    @runs_on_a_cpu
     def plot(self, file: str | os.PathLike[str] | None = None) -> Figure:
         """Plot the wait against capacity, beside the load and the waits over time.
 
@@ -71,6 +73,7 @@ class Plan(Findings, Reported):
         return as_renderable(self)
 
 
+@runs_on_a_cpu
 def plan(
     log: Log,
     *,

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.domains import Domain, non_negative, whole_number
+from .._jax.placement import runs_on_a_cpu
 from .._jax.precision import require_double_precision
 from ._checks import checked_assumptions, optional_number, optional_share, raise_first
 from ._keywords import naming_the_reader
@@ -108,6 +109,7 @@ class Staffing(Findings, Reported):
         return as_renderable(self)
 
 
+@runs_on_a_cpu
 def staff(
     counts: Counts,
     *,

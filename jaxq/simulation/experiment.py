@@ -22,7 +22,9 @@ from jax import Array, lax
 from .._core.domains import open_probability
 from .._core.measure import measure
 from .._core.parameters import Parametric, Real, parameter
+from .._jax.internals.kernels import one_scenario_at_a_time
 from .._jax.kinks import with_kinks
+from .._jax.placement import from_an_event_loop
 from .._numerics.student import student_quantile
 from .intervals import Findings
 
@@ -80,3 +82,7 @@ class Experiment(Parametric):
                 lambda group: lax.cond(group[0], run_group, lambda *_: zeros, *group[1]), (is_needed, inputs)
             )
         return jax.tree.map(lambda rows: rows.reshape(groups * size, *rows.shape[2:])[:count], results)
+
+    def _replicate_in_turn(self, run_group: Callable[..., Any], count: int) -> Any:
+        """`_replicate` for an event loop, which makes one run of one scenario at a time, and has no derivatives."""
+        return from_an_event_loop(one_scenario_at_a_time(lambda: self._replicate(run_group, count, 1)))

@@ -13,12 +13,14 @@ from .._core.measure import measure
 from .._core.padding import is_worth_padding, padded, shared_length, trimmed
 from .._core.parameters import Parametric, Real, parameter, size_bound
 from .._jax.kinks import with_kinks
+from .._jax.placement import runs_on_a_cpu
 from .._sample_paths.fcfs import MAX_SERVERS, first_come_first_served, idle_servers
 from .._sample_paths.fcfs_with_shifts import offered_starts
 
 _PATIENCE = Domain("non-negative, or inf", lambda x: x >= 0)
 
 
+@runs_on_a_cpu
 def replay(
     interarrivals: ArrayLike,
     services: ArrayLike,

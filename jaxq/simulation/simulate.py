@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from .._core.domains import checked, open_probability, random_key, whole_number
 from .._jax.internals.tracers import is_traced
+from .._jax.placement import runs_on_a_cpu
 from .._sample_paths.priority import OVERTAKING
 from ..networks.line import ProductionLine
 from ..networks.multiclass import MulticlassNetwork
@@ -30,6 +31,7 @@ from .single_queue import simulate_queue
 MAX_CUSTOMERS = 10**8
 
 
+@runs_on_a_cpu
 def simulate(
     queue: Queue | Scheduled | MulticlassQueue | ProductionLine,
     key: Array,

@@ -39,8 +39,9 @@ def test_a_loop_runs_as_usual_where_it_cannot_be_marked(monkeypatch):
 
 def test_compiler_options_are_for_a_cpu_that_knows_them(monkeypatch):
     options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_no_such_option": 1}
-    assert list(compiling.cpu_options(options)) == ["xla_cpu_prefer_vector_width"]
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with jax.default_device("cpu"):
+        assert list(compiling.cpu_options(options)) == ["xla_cpu_prefer_vector_width"]
     assert compiling.cpu_options(options) == {}
 
 

@@ -25,6 +25,7 @@ def test_mismatched_lengths_are_named():
         jq.replay([1, 1, 1], [1, 1])
 
 
+@pytest.mark.filterwarnings("ignore:Pickle, copy, and deepcopy support")  # Ciw copies an iterator.
 def test_many_servers_match_ciw_on_the_same_trace():
     interarrivals, services = [1.0, *INTERARRIVALS[:-1] / 3, np.inf], list(SERVICES)
     network = ciw.create_network(

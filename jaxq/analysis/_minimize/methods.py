@@ -67,9 +67,13 @@ class Method(NamedTuple):
         is_worse = not second.is_feasible() and second.descent.status not in (Status.CONVERGED, Status.UNBOUNDED)
         best = either(is_usable and (is_worse or first.descent.value < second.descent.value), first, second)
         descent = best.descent._replace(evaluations=first.descent.evaluations + second.descent.evaluations)
-        if descent.status == Status.INFEASIBLE and (first.is_feasible() or xp.all(problem.first_order(x).limits <= 0)):
+        if descent.status == Status.INFEASIBLE and _is_either_feasible(problem, x, first):
             descent = descent._replace(status=xp.array(int(Status.STALLED)))
         return best._replace(descent=descent)
+
+
+def _is_either_feasible(problem: Problem, start: Array, end: Landing) -> bool:
+    return bool(end.is_feasible() or xp.all(problem.first_order(start).limits <= 0))
 
 
 def _is_out_of_reach(problem: Problem, box: Box, start: Array, end: Landing, typical: Array) -> bool:
@@ -77,7 +81,7 @@ def _is_out_of_reach(problem: Problem, box: Box, start: Array, end: Landing, typ
 
     Another local method would do no better there. The survey that follows looks further afield.
     """
-    if end.is_feasible() or xp.all(problem.first_order(start).limits <= 0):
+    if _is_either_feasible(problem, start, end):
         return False
     point = problem.first_order(end.descent.x)
     room = xp.where(point.of_limits > 0, point.x - box.lower, box.upper - point.x)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._jax.compiling import jit
+from ..._jax.placement import on_a_cpu
 from ..._numerics.linear_ode import Accuracy
 from ...queues._methods.schedules import duty, sizes
 from ...queues._methods.schedules.service_level import PLACES
@@ -237,7 +238,7 @@ class Engine:
 
     def _over_scenarios(self, period: int, pmfs: list[Any], run: Solver) -> duty.Outcome:
         def one(scenario: int) -> duty.Outcome:
-            with jax.enable_x64(True):  # A thread does not inherit a scoped setting.
+            with jax.enable_x64(True), on_a_cpu():  # A thread does not inherit a scoped setting.
                 return self._with_enough_states(functools.partial(run, scenario), pmfs[scenario], period)
 
         found = [one(0)] if len(pmfs) == 1 else _threads().map(one, range(len(pmfs)))

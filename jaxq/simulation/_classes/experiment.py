@@ -9,8 +9,6 @@ from jax.typing import ArrayLike
 
 from ..._core import domains
 from ..._core.parameters import Real, parameter
-from ..._jax.compiling import on_a_cpu
-from ..._jax.internals.kernels import one_scenario_at_a_time
 from ..._jax.internals.tracers import known_value
 from ...queues.multiclass import MulticlassQueue, System
 from ..experiment import Experiment
@@ -49,8 +47,7 @@ def simulate_classes(
     design, early, days = design_for(ready, customers, warmup)
     target = target if within is None else within  # It may have labels, which must match those of the classes.
     experiment = ClassesExperiment(queue, key, level, within=target, warmup=early, days=days, quantiles=quantiles)
-    with on_a_cpu():
-        found, doubts = experiment.run(design, count)
+    found, doubts = experiment.run(design, count)
     if within is None:
         found = {name: each for name, each in found.items() if not name.endswith("service_level")}
     return found, doubts
@@ -72,7 +69,7 @@ class ClassesExperiment(Experiment):
             run = one_run(system, calendar, design, is_overloaded, within, stride, keys[0])
             return jax.tree.map(lambda part: part[None], run)
 
-        runs = one_scenario_at_a_time(lambda: self._replicate(run_group, replications, 1))
+        runs = self._replicate_in_turn(run_group, replications)
         doubts = doubts_about(system, calendar, runs, is_overloaded)
         found = _measures(system, calendar, runs, doubts, quantile)
         if self.quantiles is not None:

@@ -10,8 +10,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..._core.domains import is_readable, largest_whole_number
-from ..._jax.compiling import on_a_cpu
-from ..._jax.internals.kernels import one_scenario_at_a_time
 from ...networks.line import ProductionLine
 from ..experiment import Experiment
 from ..intervals import DRIFT, FEW_EVENTS, Findings, Interval, ratio_estimate
@@ -50,8 +48,7 @@ def simulate_line(
             f"{customers + warmup:,}. Give fewer customers, and more replications."
         )
     can_fail = not is_readable(line.failure_rates) or bool(np.any(np.asarray(line.failure_rates)))
-    with on_a_cpu():
-        return LineExperiment(line, key, level, quantiles=quantiles).run(Design(warmup, customers, can_fail), count)
+    return LineExperiment(line, key, level, quantiles=quantiles).run(Design(warmup, customers, can_fail), count)
 
 
 class LineExperiment(Experiment):
@@ -62,7 +59,7 @@ class LineExperiment(Experiment):
         def run_group(keys: Array) -> _Run:
             return jax.tree.map(lambda part: part[None], _run(line, design, stride, keys[0]))
 
-        runs = one_scenario_at_a_time(lambda: self._replicate(run_group, replications, 1))
+        runs = self._replicate_in_turn(run_group, replications)
         totals, parts = Times(*(each.T for each in runs.totals)), jnp.full(replications, float(design.customers))
         elapsed, flow = totals.working + totals.down + totals.blocked + totals.starved, _flow_time(runs.totals)
 

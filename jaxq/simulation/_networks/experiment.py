@@ -1,6 +1,5 @@
 """The size of a network's simulation, and the measures that follow from its tallies."""
 
-import contextlib
 import math
 from typing import Any
 
@@ -11,8 +10,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..._core.domains import largest_whole_number
-from ..._jax.compiling import on_a_cpu
-from ..._jax.internals.kernels import one_scenario_at_a_time
 from ..._jax.internals.tracers import known_value
 from ..._sample_paths.fcfs import MAX_SERVERS
 from ...networks.closed import ClosedNetwork
@@ -60,8 +57,7 @@ def simulate_network(
         quantiles is not None and (sizes := known_value(queue.servers)) is not None and np.any(np.floor(sizes) != sizes)
     ):
         raise ValueError(f"For quantiles, a closed network's servers must be whole numbers or inf, but got {sizes}.")
-    with contextlib.nullcontext() if quantiles is None else on_a_cpu():
-        return NetworkExperiment(queue, key, level, quantiles=quantiles).run((length, slots), count)
+    return NetworkExperiment(queue, key, level, quantiles=quantiles).run((length, slots), count)
 
 
 class NetworkExperiment(Experiment):
@@ -100,7 +96,7 @@ class NetworkExperiment(Experiment):
             samples = _samples(engine.visits(network, keys[0], slots, length), length.warmup, stride)
             return {name: values[None] for name, values in samples.items()}
 
-        rows = one_scenario_at_a_time(lambda: self._replicate(run_group, count, 1))
+        rows = self._replicate_in_turn(run_group, count)
 
         def estimate(name: str, groups: Array, shape: tuple[int, ...], is_unstable: Array) -> Interval:
             times = jnp.where(engine.is_empty(network), ABSENT, rows[name])

@@ -11,8 +11,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..._core.domains import largest_whole_number
-from ..._jax.compiling import on_a_cpu
-from ..._jax.internals.kernels import one_scenario_at_a_time
 from ..._sample_paths import heavy_tails
 from ...distributions._moments import first_moments
 from ...networks._workflow.layout import Kind, laid_out
@@ -78,8 +76,7 @@ def simulate_workflow(
             f"A run of this workflow may have at most {most:,} customers, with its warm-up, but got "
             f"{customers + warmup:,}. Give fewer customers, and more replications."
         )
-    with on_a_cpu():
-        return WorkflowExperiment(workflow, key, level, quantiles=quantiles).run(design, count)
+    return WorkflowExperiment(workflow, key, level, quantiles=quantiles).run(design, count)
 
 
 class WorkflowExperiment(Experiment):
@@ -93,7 +90,7 @@ class WorkflowExperiment(Experiment):
         def run_group(keys: Array) -> _Run:
             return jax.tree.map(lambda part: part[None], _run(program, design, strides, rate, form, keys[0]))
 
-        rows = one_scenario_at_a_time(lambda: self._replicate(run_group, replications, 1))
+        rows = self._replicate_in_turn(run_group, replications)
         halves = Tally(*(jnp.moveaxis(part, 0, -1) for part in rows.halves))
         runs = Tally(*(jnp.sum(part, axis=0) for part in halves))
         load, profile = _profile(rate, form, runs, jnp.mean(rows.response) / design.customers, design.customers)
