@@ -79,6 +79,7 @@ DISTRIBUTIONS = {
     "from_moments(2)": lambda a, b: jq.from_moments(a, b),
     "from_moments(3)": lambda a, b: jq.from_moments(a, b, 3.0),
     "LogNormal": lambda a, b: jq.LogNormal(a - 1, b / 2),
+    "LogNormal.from_scv": lambda a, b: jq.LogNormal.from_scv(a, b / 2),
     "Weibull": lambda a, b: jq.Weibull(b, a),
     "Pareto": lambda a, b: jq.Pareto(3 * b, a),
     "Uniform": lambda a, b: jq.Uniform(a / 2, b),
