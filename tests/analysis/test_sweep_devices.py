@@ -20,8 +20,8 @@ if cluster:
                                cluster_detection_method="deactivate", initialization_timeout=60)
 import jaxq as jq
 from jaxq.analysis import _grid
-run, used = _grid._compiled_run(), []
-_grid._compiled_run = lambda: lambda *args: used.append(result := run(*args)) or result
+run, used = _grid._compiled_run("cpu"), []
+_grid._compiled_run = lambda platform: lambda *args: used.append(result := run(*args)) or result
 wait = lambda load, scv: jq.MG1(load, jq.from_scv(1.0, scv)).mean_wait()
 table = jq.sweep(wait, {"load": np.linspace(0.1, 0.9, 301), "scv": np.linspace(0, 3, 2003)}, grad=True)
 np.savez(file, value=table.value, slope=table.d_value_d_scv, scenarios=sum(len(r[0]) for r in used),
