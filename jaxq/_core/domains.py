@@ -139,6 +139,10 @@ class TracedSizeError(TypeError):
     """A traced value stands where a plain whole number is needed."""
 
 
+# A function raises one of these if it needs plain numbers, as GIMc does, or as Python's `int` and `if` do.
+UNTRACEABLE = (TracedSizeError, jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+
+
 def random_key(key: Any) -> Any:
     if not isinstance(key, jax.Array | np.ndarray):
         raise TypeError(f"key must be a JAX random key, but got {key!r}. Write jax.random.key(0).")

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.domains import TracedSizeError
+from .._core.domains import UNTRACEABLE
 from .._core.fields import sharing_sizes
 from .._jax.internals.tracers import is_traced
 from .._jax.precision import require_double_precision
@@ -66,9 +66,17 @@ def sweep(
     for sizes in choices[:-1]:
         try:
             return _sweep(fn, axes, looped | sizes, grad, progress)
-        except TracedSizeError:
+        except UNTRACEABLE:
             continue
-    return _sweep(fn, axes, looped | choices[-1], grad, progress)
+    try:
+        return _sweep(fn, axes, looped | choices[-1], grad, progress)
+    except UNTRACEABLE as error:
+        error.add_note(
+            "sweep traces its function, and gives it plain numbers only from axes whose values are all whole. Keep "
+            "those out of jax.numpy. If the function needs other plain numbers, as it does to read `warnings` or to "
+            "search around a simulation, call it in a Python loop instead."
+        )
+        raise
 
 
 def _axis(name: str, values: Any) -> np.ndarray:

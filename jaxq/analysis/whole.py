@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.domains import checked, one_of, real, whole_number
+from .._core.domains import UNTRACEABLE, checked, one_of, real, whole_number
 from .._core.parameters import Result
 from .._jax import compiling
 from .._jax.placement import runs_on_a_cpu
 from .._jax.precision import require_double_precision
 from .._jax.staging import Staged, stage
 from ._arguments import Constraint, PyTree, as_bounds, as_constraints, as_vector
-from ._whole.counting import UNTRACEABLE, fewest
+from ._whole.counting import fewest
 from ._whole.fewest import FALLING, RISING, UNKNOWN
 from ._whole.local_search import OUTSIDE, Verdict, descend, descend_from_afar
 from .minimize import minimize

@@ -224,5 +224,6 @@ def _refuse(name: str, jumps: str, primals: Any, tangents: Any) -> Any:
         )
     raise TypeError(
         f"The pathwise derivative of the simulated {name} would be biased: a sample path jumps when {jumps}, and "
-        "its derivative misses those jumps. Differentiate the model's own measure."
+        "its derivative misses those jumps. Differentiate the model's own measure, if it has one. Otherwise sweep the "
+        "input, with the same key at every value."
     )

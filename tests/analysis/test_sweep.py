@@ -100,3 +100,16 @@ def test_an_axis_of_populations_compiles_once():
         table = jq.sweep(lambda users: jq.ClosedNetwork([1.0] * 3, users).throughput(), {"users": np.arange(1, 101, 9)})
     assert len(seen) == 1
     assert_close(table.value, table.users / (table.users + 2))
+
+
+def test_a_whole_axis_is_plain_for_a_function_that_needs_it_so():
+    def waits(load, servers):
+        return jq.MMc(load, 1.0, np.array([1, int(servers)])).mean_wait()
+
+    table = jq.sweep(waits, {"load": [0.5], "servers": [1, 2]})
+    assert_close(table.value[0], [[1, 1], [1, 1 / 15]])
+
+
+def test_a_function_that_cannot_be_traced_is_told_to_loop():
+    with pytest.raises(TypeError, match="in a Python loop"):
+        jq.sweep(lambda load: float(load), {"load": [0.5, 0.7]})

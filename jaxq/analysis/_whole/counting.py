@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core.domains import TracedSizeError
+from ..._core.domains import UNTRACEABLE
 from ..._core.scenarios import ScenarioWarning
 from ..._jax import host
 from ..._jax.staging import Staged, search_on_each_device, stage
@@ -19,8 +19,6 @@ from .fewest import Task, search
 
 Shape = tuple[int, ...]
 
-# A function raises one of these if it needs plain numbers, as GIMc does, or as Python's `int` and `if` do.
-UNTRACEABLE = (TracedSizeError, jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 # The most that GIMc takes.
 _MOST_PLAIN_SERVERS = 100_000
 
