@@ -4,7 +4,7 @@ from typing import TypeVar
 
 import jax
 
-from .internals.programs import Jaxpr, JaxprEqn, all_steps, compiled_body, is_from_this_package
+from .internals.programs import Jaxpr, JaxprEqn, all_steps, calls, compiled_body, is_from_this_package
 
 Tree = TypeVar("Tree")
 
@@ -24,5 +24,5 @@ def may_have_kinks(jaxpr: Jaxpr) -> bool:
         body = compiled_body(step)
         return body is None or not is_from_this_package(body)
 
-    is_marked = any(step.params.get("name") == "with_kinks" for step in all_steps(jaxpr))
+    is_marked = calls("with_kinks", jaxpr)
     return is_marked or any(step.primitive.name in _KINKED for step in all_steps(jaxpr, is_the_users))

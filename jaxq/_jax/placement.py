@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from .internals.programs import Jaxpr, all_steps
+from .internals.programs import Jaxpr, calls
 from .internals.tracers import is_outside_transformations
 
 Tree = TypeVar("Tree")
@@ -51,5 +51,5 @@ def from_an_event_loop(values: Tree) -> Tree:
 
 def suited_to(jaxpr: Jaxpr) -> contextlib.AbstractContextManager[Any]:
     """The context in which to run a batch of this program: on the CPU if it holds that mark."""
-    is_marked = platform() != "cpu" and any(s.params.get("name") == "from_an_event_loop" for s in all_steps(jaxpr))
+    is_marked = platform() != "cpu" and calls("from_an_event_loop", jaxpr)
     return on_a_cpu() if is_marked else contextlib.nullcontext()

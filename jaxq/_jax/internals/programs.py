@@ -46,6 +46,11 @@ def count_of(operation: str, jaxpr: Jaxpr) -> int:
     return sum(step.primitive.name == operation for step in all_steps(jaxpr))
 
 
+def calls(name: str, jaxpr: Jaxpr) -> bool:
+    """Whether `jaxpr` calls a `jit` function of this name, at any depth."""
+    return any(step.params.get("name") == name for step in all_steps(jaxpr))
+
+
 _LAPACK = re.compile("lu|triangular_solve|cholesky|eigh?|svd|qr|geq(rf|p3)|schur|hessenberg|tridiagonal(_solve)?")
 
 
