@@ -1,11 +1,9 @@
 """The base of every distribution and model: fields that declare their range and rank."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NewType, Self, TypeAlias, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,28 +23,22 @@ from .fields import (
     size_for,
 )
 from .labels import Label, labels_of, require_aligned
+from .printing import as_call
 from .undeclared import with_real_leaves
 from .values import Value
 
 __all__ = [
     "Parametric",
     "Real",
-    "Result",
     "batch_shape",
     "converted",
     "declared_fields",
-    "describe",
     "fixed_size",
     "is_built_in",
     "labelled_by",
     "parameter",
     "size_bound",
 ]
-
-# An array of up to `_MOST_SHOWN` numbers prints on about one line. So do `_END_SHOWN` from each end of a longer one.
-_MOST_SHOWN, _END_SHOWN = 12, 4
-# Whole numbers in a result, such as the servers at each station, are short, and are the answer itself.
-_MOST_WHOLE_SHOWN = 50
 
 # The type of a numeric field: it accepts numbers, lists and arrays, and holds an array.
 if TYPE_CHECKING:
@@ -250,7 +242,7 @@ class Parametric(Value):
         return valid
 
     def __repr__(self) -> str:
-        return _as_call(self, [field.name for field in dataclasses.fields(self) if field.repr])
+        return as_call(self, [field.name for field in dataclasses.fields(self) if field.repr])
 
 
 def is_built_in(definition: Any) -> bool:
@@ -294,38 +286,8 @@ def labelled_by(model: Model, **inputs: Any) -> Model:
     return model
 
 
-def _as_call(instance: Any, names: Iterable[str], with_ends: bool = False) -> str:
-    values = {name: getattr(instance, name) for name in names}
-    shown = [f"{name}={describe(value, with_ends)}" for name, value in values.items() if value is not None]
-    return f"{type(instance).__name__}({', '.join(shown)})"
-
-
 def _children(value: Any) -> list[Any]:
     return jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Parametric))
-
-
-def describe(value: Any, with_ends: bool = False) -> str:
-    """A short text for a value or a container of them, with numbers to six digits.
-
-    A long array is given by its shape and, `with_ends`, by its first and last entries too.
-    """
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{key!r}: {describe(item, with_ends)}" for key, item in value.items()) + "}"
-    if isinstance(value, tuple | list):
-        return "[" + ", ".join(describe(item, with_ends) for item in value) + "]"
-    if isinstance(value, float):
-        return f"{value:.6g}"
-    if not isinstance(value, np.ndarray | np.generic | jax.Array):
-        return repr(value)
-    if is_traced(value):
-        return f"<traced array of shape {value.shape}>"
-    if value.size <= (_MOST_WHOLE_SHOWN if with_ends and value.dtype == np.int64 else _MOST_SHOWN):
-        return describe(value.tolist())
-    if not with_ends or not getattr(value, "is_fully_addressable", True):  # Other processes may hold the ends.
-        return f"<array of shape {value.shape}>"
-    entries = np.asarray(value).flat
-    first, last = (", ".join(map(describe, end.tolist())) for end in (entries[:_END_SHOWN], entries[-_END_SHOWN:]))
-    return f"[{first}, ..., {last}] of shape {value.shape}"
 
 
 def batch_shape(shapes: list[tuple[str, tuple[int, ...]]]) -> tuple[int, ...]:
@@ -335,22 +297,3 @@ def batch_shape(shapes: list[tuple[str, tuple[int, ...]]]) -> tuple[int, ...]:
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes if shape)
         raise ValueError(f"The shapes of these parameters do not broadcast together: {listed}.") from None
-
-
-class Result(eqx.Module):
-    """The base of result objects: pytrees that print readably."""
-
-    _shown: ClassVar[tuple[str, ...]] = ()
-
-    if not TYPE_CHECKING:  # which would take any name for an attribute
-
-        def __getattribute__(self, name: str) -> Any:
-            # A result may be read after the 64-bit scope that made it has ended, and its properties compute.
-            if not isinstance(getattr(type(self), name, None), property | functools.cached_property):
-                return super().__getattribute__(name)
-            with jax.enable_x64(True):
-                return super().__getattribute__(name)
-
-    def __repr__(self) -> str:
-        names = self._shown or [field.name for field in dataclasses.fields(self)]
-        return _as_call(self, names, with_ends=True)

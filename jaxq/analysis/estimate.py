@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from .._core.domains import checked, one_of, open_probability, random_key, whole_number
 from .._core.padding import is_worth_padding, padded, shared_length
-from .._core.parameters import Result
+from .._core.result import Result
 from .._core.scenarios import callers_level
 from .._jax.guards import replace_where
 from .._jax.internals.tracers import is_traced

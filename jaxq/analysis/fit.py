@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 
 from .._core.domains import one_of, real
 from .._core.labels import require_same_order
-from .._core.parameters import Result
 from .._core.progress import progress_bar
+from .._core.result import Result
 from .._core.scenarios import callers_level
 from .._jax.internals.tracers import is_outside_transformations
 from .._jax.placement import runs_on_a_cpu
@@ -156,7 +156,8 @@ def fit(
     Args:
         model: Called as `model(x, *args)`, it returns an array shaped like `observed`, or a dict of them. It is traced
             by JAX, so write it with `jax.numpy` and jaxq's measures, for all rows at once.
-        x0: A first guess of the parameters: a number, an array, or a dict or other pytree of them.
+        x0: A first guess of the parameters: a number, an array, or a dict or other pytree of them. JAX sorts a dict's
+            keys, so read it by name in the model.
         observed: An array or a pandas column; or a dict of them, or a pandas table, with the names that the model
             returns. NaN marks a gap, which is skipped. Each measure may have its own unit, since its noise is estimated
             from the data. The columns of a table are separate measures, as are up to four arrays that are stacked.

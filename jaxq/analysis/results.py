@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from .._core.parameters import Result
+from .._core.result import Result
 
 
 class Status(enum.IntEnum):

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.domains import UNTRACEABLE, checked, one_of, real, whole_number
-from .._core.parameters import Result
+from .._core.result import Result
 from .._jax import compiling
 from .._jax.placement import runs_on_a_cpu
 from .._jax.precision import require_double_precision

@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 import equinox as eqx
 
 from .._core.domains import Condition, Domain, whole_number
-from .._core.parameters import Parametric, converted, describe
+from .._core.parameters import Parametric, converted
+from .._core.printing import describe
 from ..distributions._weights import sums_to_one
 from ..distributions.base import as_distribution
 from ..extend import Distribution, Real, parameter, positive, probability

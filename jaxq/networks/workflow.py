@@ -11,7 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.domains import checked, extended_real, open_probability
-from .._core.parameters import batch_shape, converted, describe
+from .._core.parameters import batch_shape, converted
+from .._core.printing import describe
 from .._jax.guards import gate, nan_unless, ratio
 from ..extend import Real, measure, non_negative, parameter, probability
 from ..queues.base import UnlimitedRoom

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 from .._core.domains import Condition, open_probability, real
 from .._core.measure import measure
 from .._core.padding import is_worth_padding, padded, shared_length
-from .._core.parameters import Parametric, Real, Result, parameter
+from .._core.parameters import Parametric, Real, parameter
+from .._core.result import Result
 from .._numerics.student import log_scale_interval
 from ..analysis.estimate import Estimate
 from ..distributions.empirical import Empirical

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core.parameters import Result
+from .._core.result import Result
 
 MEANS = ("mean_wait", "mean_sojourn")
 # The measures of an unstable queue. Those that are not listed are 0.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.parameters import Result
+from .._core.result import Result
 from .._sample_paths.runs import ABANDONMENT, BLOCKING
 from ._workflows.events import MOST_PENDING
 from .intervals import Interval
