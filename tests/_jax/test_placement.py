@@ -10,6 +10,7 @@ import jaxq as jq
 from jaxq._jax import placement
 from jaxq.analysis import _grid
 from jaxq.planning._replay import system
+from jaxq.planning._staff import decision
 from jaxq.simulation import replay as replaying
 from jaxq.simulation.experiment import Experiment
 from tests.helpers import assert_close
@@ -34,6 +35,11 @@ def planned():
     return jq.plan(jq.read_log(pd.DataFrame({"arrival": np.arange(9.0), "service": 0.5})))
 
 
+def staffed():
+    counts = jq.read_counts(pd.DataFrame({"time": ["09:00", "09:30"], "calls": [40, 90]}))
+    return jq.staff(counts, service_time=240, target_wait=20, percentile=80)
+
+
 CALLS = {
     "minimize": lambda: jq.minimize(report, 1.0),
     "solve": lambda: jq.solve(report, 1.0, 0.0, 2.0),
@@ -45,6 +51,7 @@ CALLS = {
     "simulate": lambda: jq.simulate(jq.MMc(0.5, 1.0, 1), KEY),
     "replay": lambda: jq.replay([1.0], [1.0]),
     "plan": planned,
+    "staff": staffed,
 }
 
 
@@ -53,6 +60,7 @@ def test_work_in_many_small_steps_stays_on_the_cpu(name, monkeypatch):
     monkeypatch.setattr(Experiment, "run", report)
     monkeypatch.setattr(replaying, "Trace", report)
     monkeypatch.setattr(system, "check", report)
+    monkeypatch.setattr(decision, "decide", report)
     with pytest.raises(Seen) as seen:
         CALLS[name]()
     assert seen.value.args[0].platform == "cpu"
