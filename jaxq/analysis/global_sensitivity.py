@@ -15,12 +15,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.domains import checked, probability, whole_number
-from .._core.parameters import Result, describe
+from .._core.printing import describe
+from .._core.result import Result
 from .._jax.internals.tracers import is_outside_transformations
 from .._jax.precision import require_double_precision
 from .._jax.staging import stage
 from ._arguments import PyTree, one_level
 from ._grid import evaluate_grid
+from ._keywords import in_order
 from ._naming import listed, table_by_input
 from .estimate import EstimateWarning
 from .scenarios import MOST_DRAWS, at_shares, sobol_points, split
@@ -176,6 +178,7 @@ def global_sensitivity(
     if not uncertain:
         raise ValueError("Every input is a fixed number. Give at least one a (low, high) range or a distribution.")
     _require_names(fn, list(inputs))
+    fn = in_order(fn, inputs)
     # Two independent sets of draws. Each further set is the first, with one input taken from the second.
     shares = sobol_points(2 * len(uncertain), count, key).T.reshape(len(uncertain), 2 * count)
     table = np.stack([at_shares(*item, own) for item, own in zip(uncertain.items(), shares, strict=True)])

@@ -56,7 +56,7 @@ def minimize(
             `jax.numpy` and jaxq's measures, not with NumPy or with an `if` on `x`. Whole numbers that set a size, such
             as the servers of `GIGc` or `replay`, cannot be variables here: use `allocate_servers`.
         x0: The starting point: a number, an array, or a dict or other pytree of them. A list of numbers is one array.
-            Start within a few orders of magnitude of the answer.
+            Start within a few orders of magnitude of the answer. JAX sorts a dict's keys, so read it by name in `fn`.
         args: Further arguments of `fn`, as a tuple.
         lower: The least value of each variable: one number for all, or the structure of `x0`, with None for no bound.
             A dict may leave keys out.

@@ -15,13 +15,15 @@ from jax.typing import ArrayLike
 
 from .._core.domains import checked, is_readable, real
 from .._core.labels import MisalignedError, is_labelled, require_same_order
-from .._core.parameters import Parametric, Result
+from .._core.parameters import Parametric
+from .._core.result import Result
 from .._jax.compiling import jit
 from .._jax.placement import runs_on_a_cpu
 from .._jax.precision import require_double_precision
 from .._jax.sharding import wherever_placed
 from .._jax.staging import Staged, stage
 from ._arguments import PyTree
+from ._keywords import in_order
 from ._naming import named_entries, table_by_input
 
 if TYPE_CHECKING:
@@ -111,7 +113,7 @@ def sensitivity(fn: Callable[..., ArrayLike], /, **params: PyTree) -> Sensitivit
         name: p._differentiable() if isinstance(p, Parametric) else checked(name, p, real) for name, p in params.items()
     }
     point, fixed = eqx.partition(given, eqx.is_inexact_array_like)
-    staged, shape = stage(lambda point: fn(**eqx.combine(point, fixed)), point)
+    staged, shape = stage(lambda point: in_order(fn, params)(**eqx.combine(point, fixed)), point)
     if not hasattr(shape, "shape"):
         raise TypeError(f"fn must return a number or an array, but it returned a {type(shape).__name__}.")
     value, *derivatives = _differentiate(staged, point)

@@ -1,5 +1,6 @@
 """A function on every point of a grid, as a labelled dataset."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -12,11 +13,15 @@ from .._core.domains import UNTRACEABLE
 from .._core.fields import sharing_sizes
 from .._jax.internals.tracers import is_traced
 from .._jax.precision import require_double_precision
-from .._jax.staging import stage
+from .._jax.staging import Staged, stage
 from ._grid import evaluate_grid
+from ._keywords import in_order
 
 if TYPE_CHECKING:
     import xarray
+
+# With more whole-number axes than this, each is tried alone first, since their subsets are too many to try in turn.
+_FEW_WHOLE = 3
 
 
 def sweep(
@@ -30,8 +35,9 @@ def sweep(
         fn: A function that takes one value from each axis as keywords, and can be traced by JAX. It returns a number,
             an array, or a dict of them.
         grid: The axes: each keyword of `fn`, with a list or a one-dimensional array of its values. A single number is
-            held fixed. An axis of strings, of distributions, or of whole numbers that set a size (a capacity, a
-            population, the servers of `GIGc`) is looped over, and has no derivatives.
+            held fixed. An axis of strings or distributions is looped over, and has no derivatives. So is an axis of
+            whole numbers that `fn` needs as plain numbers: to set a size (a capacity, a population, the servers of
+            `GIGc`), or for `int`, `if` or NumPy.
         grad: Whether to give the derivatives along each real axis too.
         progress: Whether to show a progress bar. By default a sweep that lasts over a second shows one on a terminal.
 
@@ -61,15 +67,16 @@ def sweep(
         for name, axis in axes.items()
         if axis.dtype.kind == "f" and np.all(np.isfinite(axis) & (np.trunc(axis) == axis))
     ]
+    if len(whole) > _FEW_WHOLE:
+        looped |= {name for name in whole if _must_be_plain(name, fn, axes, looped, whole)}
+        whole = [name for name in whole if name not in looped]
     # Loop over as few of the whole-number axes as will do.
-    choices = [set(some) for count in range(len(whole) + 1) for some in itertools.combinations(whole, count)]
-    for sizes in choices[:-1]:
-        try:
-            return _sweep(fn, axes, looped | sizes, grad, progress)
-        except UNTRACEABLE:
-            continue
+    for count in range(len(whole)):
+        for some in itertools.combinations(whole, count):
+            with contextlib.suppress(*UNTRACEABLE):
+                return _sweep(fn, axes, looped | set(some), grad, progress)
     try:
-        return _sweep(fn, axes, looped | choices[-1], grad, progress)
+        return _sweep(fn, axes, looped | set(whole), grad, progress)
     except UNTRACEABLE as error:
         error.add_note(
             "sweep traces its function, and gives it plain numbers only from axes whose values are all whole. Keep "
@@ -93,6 +100,34 @@ def _axis(name: str, values: Any) -> np.ndarray:
     return axis
 
 
+def _points(axes: dict[str, np.ndarray], names: list[str]) -> list[dict[str, Any]]:
+    combinations = itertools.product(*(axes[name].ravel().tolist() for name in names))
+    return [dict(zip(names, values, strict=True)) for values in combinations]
+
+
+def _staged(fn: Callable[..., Any], names: list[str], fixed: dict[str, Any]) -> tuple[Staged, Any]:
+    """`fn`, traced in those of its keywords, `names`, that are not `fixed`."""
+    traced = [name for name in names if name not in fixed]
+
+    def call(*xs: jax.Array) -> dict[str, jax.Array]:
+        return _variables(in_order(fn, names)(**fixed, **dict(zip(traced, xs, strict=True))))
+
+    return stage(call, *[jax.ShapeDtypeStruct((), float)] * len(traced))
+
+
+def _must_be_plain(
+    name: str, fn: Callable[..., Any], axes: dict[str, np.ndarray], looped: set[str], whole: list[str]
+) -> bool:
+    """Whether `fn` cannot be traced in one whole-number axis, even when all the others are plain."""
+    try:
+        plain = {other: int(axes[other].flat[0]) for other in whole if other != name}
+        for point in _points(axes, list(looped)):
+            _staged(fn, list(axes), point | plain)
+    except Exception as error:  # Another error settles nothing: an invalid value raises if plain, and not if traced.
+        return isinstance(error, UNTRACEABLE)
+    return False
+
+
 def _sweep(
     fn: Callable[..., Any], axes: dict[str, np.ndarray], looped: set[str], grad: bool, progress: bool | None
 ) -> "xarray.Dataset":
@@ -100,20 +135,13 @@ def _sweep(
 
     outer = [name for name in axes if name in looped]
     inner = [name for name in axes if name not in looped]
-    points = [
-        dict(zip(outer, values, strict=True))
-        for values in itertools.product(*(axes[n].ravel().tolist() for n in outer))
-    ]
+    points = _points(axes, outer)
     sizes = [name for name in outer if axes[name].dtype.kind in "iuf"]
     parts: list[Any] = [None] * len(points)
     with sharing_sizes():
         for index in sorted(range(len(points)), key=lambda index: [-points[index][name] for name in sizes]):
             fixed = points[index] | {name: int(points[index][name]) for name in sizes}
-
-            def call(*xs: jax.Array, fixed: dict[str, Any] = fixed) -> dict[str, jax.Array]:
-                return _variables(fn(**fixed, **dict(zip(inner, xs, strict=True))))
-
-            staged, shapes = stage(call, *[jax.ShapeDtypeStruct((), float)] * len(inner))
+            staged, shapes = _staged(fn, list(axes), fixed)
             real_axes = [axes[name].ravel().astype(float) for name in inner]
             parts[index] = evaluate_grid(staged, real_axes, grad, progress)
     if not parts:

@@ -134,3 +134,8 @@ def test_a_bad_input(rate, error, message):
 def test_a_bad_call(inputs, options, message):
     with pytest.raises(ValueError, match=message):
         jq.global_sensitivity(wait, inputs, **options)
+
+
+def test_keywords_come_in_the_order_given():
+    found = jq.global_sensitivity(lambda **xs: next(iter(xs.values())), {"web": (0, 1), "app": 2.0, "db": (0, 1)})
+    np.testing.assert_allclose([found.total_order["web"], found.total_order["db"]], [1, 0], atol=0.01)

@@ -30,3 +30,8 @@ def test_the_table_and_the_tornado():
     bars = found.plot().axes[0]
     assert [label.get_text() for label in bars.get_yticklabels()] == ["rates[1]", "service.rate", "rates[0]"]
     assert_close([bar.get_width() for bar in bars.patches], [-3, -2, 0], 1e-12, 1e-12)
+
+
+def test_keywords_come_in_the_order_given():
+    found = jq.sensitivity(lambda **xs: sum(10**i * x for i, x in enumerate(xs.values())), web=1.0, app=2.0, db=3.0)
+    assert_close([found.value, *found.gradient.values()], [321, 1, 10, 100])

@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray
@@ -108,6 +109,38 @@ def test_a_whole_axis_is_plain_for_a_function_that_needs_it_so():
 
     table = jq.sweep(waits, {"load": [0.5], "servers": [1, 2]})
     assert_close(table.value[0], [[1, 1], [1, 1 / 15]])
+
+
+def test_keywords_come_in_the_order_of_the_grid():
+    def digits(**xs):
+        int(xs["b"])
+        return jnp.array(list(xs.values())) @ np.array([100, 10, 1])
+
+    assert_close(jq.sweep(digits, {"a": [1], "b": [2], "c": [3]}).value.item(), 123)
+
+
+def test_many_whole_axes_are_sorted_out_in_few_traces():
+    traces, grid = [], {f"x{i}": 2 for i in range(20)}
+
+    def total(kind, **xs):
+        traces.append(kind)
+        assert len(traces) < 100
+        return sum(int(x) if kind == "plain" and i % 2 else x**2 for i, x in enumerate(xs.values()))
+
+    table = jq.sweep(total, grid | {"kind": ["traced", "plain"], "x0": [1, 3]}, grad=True)
+    assert_close(table.value, [[77, 57], [85, 65]])
+    assert_close(table.d_value_d_x0, [[2, 2], [6, 6]])
+    assert set(table) == {"value"} | {f"d_value_d_x{i}" for i in range(0, 20, 2)}
+    traces.clear()
+    with pytest.raises(TypeError, match="in a Python loop"):
+        jq.sweep(lambda **xs: float(jnp.sin(total("traced", **xs))), grid)
+
+
+def test_an_invalid_value_among_many_whole_axes_gives_nan():
+    wait = lambda servers, speed, a, b: a * b * jq.MG1(0.5, jq.Exponential(speed)).mean_wait() * int(servers)
+    table = jq.sweep(wait, {"servers": [2], "speed": [-1, 1], "a": 1, "b": 3})
+    assert np.isnan(table.value[0, 0])
+    assert_close(table.value[0, 1], 6.0)
 
 
 def test_a_function_that_cannot_be_traced_is_told_to_loop():
